@@ -1,0 +1,102 @@
+"""Public conversions from Neo objects to arrays on one time grid."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .binning import count_spikes
+from .grid import TimeGrid, check_bins
+from .notes import warn_once
+from .recording import Recording, Trial, as_recording
+from .resampling import resample
+from .spans import fixed_bin_size, trial_grids
+from .units import optional_seconds
+
+
+def ensemble_means(
+    spiketrains: Any,
+    *,
+    bin_size: Any = None,
+    t_start: Any = None,
+    t_stop: Any = None,
+    exclude: Any = None,
+    clip: bool = False,
+) -> tuple[np.ndarray, TimeGrid]:
+    """Bin spike trains and average them over each ensemble.
+
+    Parameters
+    ----------
+    spiketrains
+        Any form that `ppmt_evolutionary_spectrum` takes, except trials.
+    bin_size : Quantity, optional
+        Width of a bin. A BinnedSpikeTrain brings its own.
+    t_start, t_stop : Quantity, optional
+        The span to bin. Default: the time that all inputs share.
+    exclude : neo.Epoch, optional
+        Times to leave out.
+    clip : bool
+        Count at most one spike per unit and bin, as the paper's model does.
+
+    Returns
+    -------
+    means : ndarray, shape (n_bins, n_ensembles)
+        Spikes per observed unit and bin; NaN where no unit is observed.
+    grid : TimeGrid
+    """
+    recording = as_recording(spiketrains, None, exclude)
+    if not recording.n_ensembles:
+        raise ValueError("spiketrains holds no spike trains")
+    trial = _only_trial(recording)
+    grid = _grid(recording, bin_size, t_start, t_stop)
+    means = np.full((grid.n_bins, recording.n_ensembles), np.nan)
+    for ensemble, column in zip(trial.ensembles, means.T, strict=True):
+        counts = count_spikes(ensemble, grid, trial.excluded, clip)
+        np.divide(counts.spikes, counts.n_observed, out=column, where=counts.n_observed > 0)
+    warn_once(recording.notes)
+    return means, grid
+
+
+def aligned_signals(signals: Any, grid: TimeGrid, *, exclude: Any = None) -> np.ndarray:
+    """Anti-alias signals and sample them at the centres of a grid's bins.
+
+    Parameters
+    ----------
+    signals : neo.AnalogSignal or list of them
+        At any rates. They must cover the grid.
+    grid : TimeGrid
+        For example the one that `ensemble_means` returns.
+    exclude : neo.Epoch, optional
+        Times to leave out.
+
+    Returns
+    -------
+    ndarray, shape (n_bins, n_columns)
+        Each column in its signal's unit; NaN where data is missing. Frequencies up to 0.4 times
+        the lower of the two rates keep their amplitude and phase.
+    """
+    if not isinstance(grid, TimeGrid):
+        raise TypeError(f"grid must be a TimeGrid; got {type(grid).__name__}")
+    check_bins(grid.n_bins, grid.bin_size)
+    recording = as_recording(None, signals, exclude)
+    trial_grids(recording, grid.bin_size, grid.t_start, grid.t_stop)  # refuses an uncovered grid
+    trial = recording.trials[0]
+    passband = 0.4 / grid.bin_size
+    return np.column_stack([resample(*c, grid, trial.excluded, passband) for c in trial.columns])
+
+
+def _only_trial(recording: Recording) -> Trial:
+    if len(recording.trials) > 1:
+        raise ValueError(f"spiketrains holds {len(recording.trials)} trials; pass one at a time")
+    return recording.trials[0]
+
+
+def _grid(recording: Recording, bin_size: Any, t_start: Any, t_stop: Any) -> TimeGrid:
+    size = fixed_bin_size(recording, optional_seconds(bin_size, "bin_size", positive=True))
+    if size is None:
+        raise TypeError("bin_size is needed, such as bin_size=10 * pq.ms")
+    span = optional_seconds(t_start, "t_start"), optional_seconds(t_stop, "t_stop")
+    (grid,), _ = trial_grids(recording, size, *span)
+    check_bins(grid.n_bins, size)
+    return grid

@@ -1,0 +1,131 @@
+"""Count an ensemble's spikes on a time grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import neo
+import numpy as np
+import quantities as pq
+
+from .grid import TimeGrid, complement, slack, touched_bins
+from .recording import is_binned
+from .spans import extent
+from .units import factor, in_seconds
+
+OBSERVED_ANNOTATION = "obs_intervals"
+"""A spike train with this annotation, (start, stop) rows, was observed only at those times."""
+
+
+@dataclass(frozen=True)
+class Counts:
+    """An ensemble on a grid. Each array has shape (n_bins,) and may be a read-only view."""
+
+    spikes: np.ndarray
+    n_observed: np.ndarray  # units under observation; zero where the time is unusable
+    exposure: np.ndarray  # the same, with each unit weighted by its share of the firing rate
+    n_clipped: int
+
+
+def count_spikes(
+    ensemble: Any, grid: TimeGrid, excluded: np.ndarray, clip: bool, half: int | None = None
+) -> Counts:
+    """Count spikes per bin; with `clip`, at most one per unit and bin.
+
+    A `half` of 0 or 1 takes every other unit, in an order that their spikes alone decide.
+    """
+    if is_binned(ensemble):
+        bins = _unbin(ensemble, grid)
+        hidden: list[np.ndarray | None] = [None] * len(bins)
+    else:
+        bins = [_spike_bins(train, grid) for train in ensemble]
+        hidden = [_unobserved(train, grid) for train in ensemble]
+    if half is not None:
+        taken = sorted(range(len(bins)), key=lambda u: (len(bins[u]), bins[u].sum()))[half::2]
+        bins, hidden = [bins[unit] for unit in taken], [hidden[unit] for unit in taken]
+    n_observed = exposure = np.broadcast_to(float(len(bins)), grid.n_bins)
+    if len(excluded) or any(intervals is not None for intervals in hidden):
+        bins, n_observed, exposure = _observe(bins, hidden, grid, ~touched_bins(grid, excluded))
+    n_spikes = sum(map(len, bins))
+    if clip:
+        bins = [np.unique(own) for own in bins]
+    pooled = np.concatenate([np.empty(0, dtype=np.int64), *bins])
+    spikes = np.bincount(pooled, minlength=grid.n_bins).astype(np.float32)
+    return Counts(spikes, n_observed, exposure, n_spikes - len(pooled))
+
+
+def has_spikes(ensemble: Any, grid: TimeGrid) -> bool:
+    """Tell whether any spike of the ensemble lies on the grid."""
+    if is_binned(ensemble):
+        return any(len(bins) for bins in _unbin(ensemble, grid))
+    return any(len(_spike_bins(train, grid)) for train in ensemble)
+
+
+def spike_clock(ensemble: Any) -> float | None:
+    """Return the tick, in seconds, of a coarse clock that all spike times lie on, if they do."""
+    if is_binned(ensemble) or not all(isinstance(train, neo.SpikeTrain) for train in ensemble):
+        return None
+    times = [train.magnitude[:500].astype(float) * factor(train, pq.s) for train in ensemble[:50]]
+    steps = np.diff(np.sort(np.concatenate([np.empty(0), *times])))
+    steps = steps[steps > 1e-6]
+    if len(steps) < 100:
+        return None
+    ticks = steps[steps < 50 * steps.min()] / steps.min()
+    on_clock = len(ticks) >= 30 and np.abs(ticks - ticks.round()).max() < 0.02
+    return float(steps.min() * ticks.sum() / ticks.round().sum()) if on_clock else None
+
+
+def _spike_bins(train: Any, grid: TimeGrid) -> np.ndarray:
+    """Return the bin of each spike that lies on the grid."""
+    stop = extent(train)[1]
+    if not isinstance(train, neo.SpikeTrain):
+        span = ((grid.t_start - grid.bin_size) * pq.s, (grid.t_stop + grid.bin_size) * pq.s)
+        train = train.load(time_slice=span, strict_slicing=False)
+    stored = train.magnitude
+    if not np.isfinite(stored).all():
+        raise ValueError(f"spike train {train.name!r} holds NaN or infinite times; remove them")
+    times = stored.astype(np.float64)
+    if stored.dtype == np.float32:
+        # A time on an edge may have been rounded down by half a step of its type.
+        times += np.spacing(np.abs(stored)) / 2
+    position = (times * factor(train, pq.s) - grid.t_start) / grid.bin_size + slack(grid)
+    if (stop - grid.t_stop) / grid.bin_size <= 1e-6 + slack(grid):
+        position = np.minimum(position, grid.n_bins - 1)  # a spike at t_stop has no later bin
+    return position[(position >= 0) & (position < grid.n_bins)].astype(np.int64)
+
+
+def _unbin(binned: Any, grid: TimeGrid) -> list[np.ndarray]:
+    first = round((grid.t_start - extent(binned)[0]) / grid.bin_size)
+    matrix = binned.sparse_matrix.tocsr()[:, first : first + grid.n_bins]
+    rows = [slice(*ends) for ends in zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True)]
+    return [np.repeat(matrix.indices[row], matrix.data[row].astype(int)) for row in rows]
+
+
+def _unobserved(train: Any, grid: TimeGrid) -> np.ndarray | None:
+    """Return the intervals in which a unit was not observed, or None if none meets the grid."""
+    observed = train.annotations.get(OBSERVED_ANNOTATION)
+    if observed is None:
+        return None
+    if not isinstance(observed, pq.Quantity):
+        observed = np.asarray(observed, dtype=float) * pq.s  # as NWB stores them
+    gaps = complement(in_seconds(observed, OBSERVED_ANNOTATION).reshape(-1, 2))
+    gaps = gaps[(gaps[:, 1] > grid.t_start) & (gaps[:, 0] < grid.t_stop)]
+    return gaps if len(gaps) else None
+
+
+def _observe(
+    bins: list[np.ndarray], hidden: list[np.ndarray | None], grid: TimeGrid, usable: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """Drop unobserved spikes; return the rest, the units observed per bin, and their exposure."""
+    n_observed, exposure = np.zeros((2, grid.n_bins))
+    kept, total_rate = [], 0.0
+    for own, gaps in zip(bins, hidden, strict=True):
+        seen = usable if gaps is None else usable & ~touched_bins(grid, gaps)
+        kept.append(own[seen[own]])
+        # Half a spike keeps the exposure above zero while only silent units are observed.
+        rate = (len(kept[-1]) + 0.5) / np.count_nonzero(seen) if seen.any() else 0.0
+        n_observed += seen
+        exposure += rate * seen
+        total_rate += rate
+    return kept, n_observed, exposure * len(bins) / (total_rate or 1.0)

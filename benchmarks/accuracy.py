@@ -1,0 +1,199 @@
+"""The accuracy studies of the calibrated estimator, printed as the tables of docs/validation.md.
+
+    python benchmarks/accuracy.py [STUDY ...] [--seeds 40] [--first-seed 1000]
+
+Seeds under 1000 were used for tuning.
+"""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import joblib
+import numpy as np
+import quantities as pq
+from scipy import signal as dsp
+
+from elephant_ppmt import ppmt_evolutionary_spectrum, simulate
+from scenarios import as_trials, at_peak, band_power, bursty, drifting, near
+
+Scores = dict[str, float]
+
+
+def case_1(seed: int, **options: Any) -> Scores:
+    """Score the paper's Case 1."""
+    simulation = simulate.case_1(seed=seed)
+    result, oracle = simulation.estimate(**options), simulation.oracle()
+    onset = result.psd(0).magnitude[:, near(result, 0.65, 0.02)].mean(axis=1)
+    power = result.matrix().diagonal(axis1=2, axis2=3).real
+    peak = near(result, 1.5, 0.02)
+    cross = [r.average().csd(0, 1).magnitude[0, peak].sum() for r in (result, simulation.truth)]
+    return {
+        "Table I error": simulate.table_error(result, simulation.truth),
+        "power / oracle": power.sum() / oracle.matrix().diagonal(axis1=2, axis2=3).real.sum(),
+        "coherence at 1.5 Hz": result.average().coherence(0, 1).magnitude[0, peak].mean(),
+        "phase error (rad)": abs(np.angle(cross[0] / cross[1])),
+        "drop before onset (dB)": 10 * np.log10(onset[8:].mean() / onset[7]),
+        "0.02-0.1 Hz under peak (dB)": 10 * np.log10(power.mean(0).max() / power.mean(0)[:5].max()),
+    }
+
+
+def coupling(seed: int, frequency: float = 8.0, rate: float = 2.0, **options: Any) -> Scores:
+    """Score the pooled estimates. Rates and times scale with the frequency."""
+    scale = frequency / 8
+    simulation = simulate.coupling(
+        seed=seed,
+        frequency=frequency,
+        firing_rate=rate * scale,
+        duration=300 / scale * pq.s,
+        sampling_rate=1250 * scale,
+        **options,
+    )
+    result, oracle = simulation.estimate(), simulation.oracle().average()
+    pooled, truth = result.average(), at_peak(simulation.truth.coherence(0, 1), frequency)[0]
+    scores = {
+        "coherence": at_peak(pooled.coherence(0, 1), frequency).mean(),
+        "classical": at_peak(
+            simulation.estimate(method="psth").average().coherence(0, 1), frequency
+        ).mean(),
+        "phase error (rad)": np.angle(at_peak(pooled.csd(0, 1), frequency).sum() * np.exp(0.8j)),
+        "power / oracle": band_power(pooled, 0, frequency) / band_power(oracle, 0, frequency),
+        "per window": band_power(result, 0, frequency) / band_power(oracle, 0, frequency),
+    }
+    for name, own in (("pooled", pooled), ("window", result)):
+        low, high = (at_peak(limit, frequency) for limit in own.coherence_interval(0, 1))
+        scores[f"{name} coverage"] = np.mean((low <= truth) & (truth <= high))
+        scores[f"{name} width"] = np.mean(high - low)
+    return scores
+
+
+def grid(seed: int, rate: float) -> Scores:
+    """Score how band power moves when the bins or the frequency grid are halved."""
+    simulation = simulate.coupling(seed=seed, firing_rate=rate)
+    changes: list[dict[str, Any]] = [{}, {"bin_size": 5 * pq.ms}, {"frequency_resolution": 0.125}]
+    base, bins, fine = (band_power(simulation.estimate(**c).average(), 0, 8.0) for c in changes)
+    return {
+        "half bin_size": abs(bins / base - 1),
+        "half frequency_resolution": abs(fine / base - 1),
+    }
+
+
+def null(
+    seed: int, variant: str = "", study: dict[str, Any] | None = None, **options: Any
+) -> Scores:
+    """Score the test and the interval where there is no coupling."""
+    simulation = simulate.coupling(seed=seed, coherence=0, **study or {})
+    inputs: Any = simulation.spiketrains, simulation.signals
+    if variant == "trials":
+        inputs = (as_trials(simulation, 12.0),)
+    elif variant == "spikes":
+        other = simulate.coupling(seed=seed + 100_000, **study or {})
+        inputs = ([simulation.spiketrains["units"], other.spiketrains["units"]],)
+    elif variant:
+        inputs = (
+            {"bursty": bursty, "drift": drifting}[variant](simulation, seed),
+            simulation.signals,
+        )
+    result = ppmt_evolutionary_spectrum(*inputs, **simulation.settings | options)
+    scores = {}
+    for name, own in (("window", result), ("pooled", result.average())):
+        p = own.p_values(0, 1)
+        scores[f"{name} p < 0.05"] = np.mean(p.magnitude < 0.05)
+        scores[f"{name}, at peak"] = np.mean(at_peak(p, 8.0) < 0.05)
+        scores[f"{name} coverage"] = np.mean(own.coherence_interval(0, 1)[0].magnitude == 0)
+        scores[f"{name} coherence"] = own.coherence(0, 1).magnitude.mean()
+    return scores
+
+
+def switch(seed: int, rate: float) -> Scores:
+    """Score window-wise coherence when coupling starts halfway."""
+    result = simulate.coupling(seed=seed, firing_rate=rate, onset=150 * pq.s).estimate()
+    coherence = at_peak(result.coherence(0, 1), 8.0)
+    return {"before": coherence[:37].mean(), "after": coherence[38:].mean()}
+
+
+def lfp(seed: int) -> Scores:
+    """Compare two LFP channels with SciPy."""
+    simulation = simulate.coupling(seed=seed, duration=1200 * pq.s, firing_rate=0.5)
+    signals = [simulation.signals[0], simulation.latent]
+    pooled = ppmt_evolutionary_spectrum(
+        simulation.spiketrains, signals, **simulation.settings
+    ).average()
+    x, y = (signal.magnitude[:, 0] for signal in signals)
+    f, power = dsp.welch(x, 1250, nperseg=5000)
+    cross = dsp.csd(x, y, 1250, nperseg=5000)[1][np.abs(f - 8) <= 0.5].sum()
+    return {
+        "power / Welch": band_power(pooled, 1, 8.0) / (power[np.abs(f - 8) <= 2].sum() * f[1]),
+        "phase against csd (rad)": abs(np.angle(at_peak(pooled.csd(1, 2), 8.0).sum() / cross)),
+    }
+
+
+STUDIES: dict[str, dict[str, Callable[[int], Scores]]] = {
+    "case-1": {
+        "default bins and grid spacing 0.02 Hz": partial(case_1, bin_size=None),
+        "the paper's bins": case_1,
+    },
+    "coupling": {
+        **{f"{r} spikes/s": partial(coupling, rate=r) for r in (0.1, 0.5, 2, 10)},
+        **{
+            f"{f} Hz, {r * f / 8:g} spikes/s": partial(coupling, frequency=f, rate=r)
+            for f in (1, 40)
+            for r in (0.1, 0.5, 10)
+        },
+        **{
+            f"truth 0.25, {r} spikes/s": partial(coupling, rate=r, coherence=0.25)
+            for r in (0.5, 10)
+        },
+        "1 unit, 2 spikes/s": partial(coupling, n_units=1),
+        "1 unit, 10 spikes/s": partial(coupling, n_units=1, rate=10),
+        "100 units, 2 spikes/s": partial(coupling, n_units=100),
+        "modulation 1.5, 2 spikes/s": partial(coupling, modulation=1.5),
+    },
+    "grid": {f"{r} spikes/s": partial(grid, rate=r) for r in (0.5, 10)},
+    "null": {
+        **{f"{r} spikes/s": partial(null, study={"firing_rate": r}) for r in (0.1, 2, 10)},
+        "overlap 0.5": partial(null, overlap=0.5),
+        "overlap 0.9": partial(null, overlap=0.9),
+        "25 trials": partial(null, variant="trials"),
+        "25 trials, overlap 0.5": partial(null, variant="trials", overlap=0.5),
+        "bursty units": partial(null, variant="bursty"),
+        "tenfold drift": partial(null, variant="drift"),
+        "peak narrower than the tapers": partial(null, window_size=0.5 * pq.s),
+        "two ensembles": partial(null, variant="spikes"),
+        "1 unit, 0.5 spikes/s": partial(null, study={"n_units": 1, "firing_rate": 0.5}),
+    },
+    "switch": {f"{r} spikes/s": partial(switch, rate=r) for r in (0.1, 0.5, 2, 10)},
+    "lfp": {"20 minutes": lfp},
+}
+
+
+def _quietly(score: Callable[[int], Scores], seed: int) -> Scores:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", message=".*did not converge")
+        return score(seed)
+
+
+def main() -> None:
+    """Print the mean (and standard deviation) over seeds of each score."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=list(STUDIES), help=", ".join(STUDIES))
+    parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--first-seed", type=int, default=1000)
+    args = parser.parse_args()
+    seeds = range(args.first_seed, args.first_seed + args.seeds)
+    for study in args.studies:
+        for number, (label, score) in enumerate(STUDIES[study].items()):
+            runs = joblib.Parallel(-1)(joblib.delayed(_quietly)(score, seed) for seed in seeds)
+            if not number:
+                print(f"\n| {study} | {' | '.join(runs[0])} |\n{'|---' * (len(runs[0]) + 1)}|")
+            values = np.array([list(run.values()) for run in runs]).T
+            cells = [f"{own.mean():.3f} ({own.std():.3f})" for own in values]
+            print(f"| {label} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

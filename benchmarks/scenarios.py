@@ -1,0 +1,61 @@
+"""Simulated recordings and scores that the accuracy studies and the tests share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import neo
+import numpy as np
+import quantities as pq
+
+from elephant_ppmt import EvolutionarySpectrum
+from elephant_ppmt.simulate import Simulation
+
+
+def near(result: EvolutionarySpectrum, frequency: float, distance: float) -> np.ndarray:
+    """Return the mask of the frequencies within `distance` hertz of one."""
+    return np.abs(result.frequencies.magnitude - frequency) <= distance * (1 + 1e-9)
+
+
+def band_power(result: EvolutionarySpectrum, channel: int, peak: float) -> float:
+    """Return the mean power within 25% of a peak, which holds all of the study's rhythm."""
+    density = result.psd(channel).magnitude[:, near(result, peak, peak / 4)]
+    return float(np.nanmean(density.sum(axis=1)) * result.annotations["frequency_resolution"])
+
+
+def at_peak(signal: neo.AnalogSignal, peak: float) -> np.ndarray:
+    """Return the columns within the study's taper half-bandwidth of a peak."""
+    distance = np.abs(signal.array_annotations["frequency"].magnitude - peak)
+    return signal.magnitude[:, distance <= peak / 16 * (1 + 1e-9)]
+
+
+def bursty(simulation: Simulation, seed: int) -> list[neo.SpikeTrain]:
+    """Return the units with up to three more spikes, 4 to 8 ms apart, after each one."""
+    rng, trains = np.random.default_rng(seed), []
+    for train in simulation.spiketrains["units"]:
+        delays = np.cumsum(rng.uniform(0.004, 0.008, (len(train), 3)), axis=1)
+        kept = np.arange(3) < rng.integers(0, 4, (len(train), 1))
+        times = np.append(train.magnitude, (train.magnitude[:, None] + delays)[kept])
+        trains.append(neo.SpikeTrain(np.sort(times[times < train.t_stop]) * pq.s, train.t_stop))
+    return trains
+
+
+def drifting(simulation: Simulation, seed: int) -> list[neo.SpikeTrain]:
+    """Return the units, thinned so that their rates fall tenfold over the recording."""
+    rng = np.random.default_rng(seed)
+    return [
+        train[rng.random(len(train)) < 0.1 ** (train.magnitude / float(train.t_stop))]
+        for train in simulation.spiketrains["units"]
+    ]
+
+
+def as_trials(simulation: Simulation, length: float) -> neo.Block:
+    """Return the recording cut into trials of `length` seconds."""
+    block, (lfp,) = neo.Block(), simulation.signals
+    for start in np.arange(0, float(lfp.duration.rescale(pq.s)) - length / 2, length):
+        span: Any = (start * pq.s, (start + length) * pq.s)
+        segment = neo.Segment()
+        segment.spiketrains = [t.time_slice(*span) for t in simulation.spiketrains["units"]]
+        segment.analogsignals.append(lfp.time_slice(*span))
+        block.segments.append(segment)
+    return block

@@ -1,0 +1,18 @@
+"""Evolutionary spectra and spike-LFP coherence of the latent processes behind spike trains.
+
+The names exported here, and those of `elephant_ppmt.plots` and `elephant_ppmt.simulate`, are
+public. The other modules are not.
+"""
+
+from ._version import __version__
+from .estimators.options import Calibrated, Published
+from .result import EvolutionarySpectrum
+from .spectrum import ppmt_evolutionary_spectrum
+
+__all__ = [
+    "Calibrated",
+    "EvolutionarySpectrum",
+    "Published",
+    "__version__",
+    "ppmt_evolutionary_spectrum",
+]

@@ -1,0 +1,66 @@
+"""Pool the windows of a result over a time span."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+
+import neo
+import numpy as np
+
+from elephant_ppmt_adapters.grid import clock_error
+from elephant_ppmt_adapters.units import seconds
+
+from .estimators.multitaper import from_evidence
+from .estimators.problem import Estimate, Pair
+from .methods import calibrated_options
+from .packing import pack, per_ensemble, signal_units, stored, unpack_evidence, unpack_layout
+
+
+def average_into(
+    target: neo.Block, source: neo.Block, t_start: float | None, t_stop: float | None
+) -> None:
+    """Fill an empty Block with the pooled windows of `source` that lie wholly in a span."""
+    notes, layout = source.annotations, unpack_layout(source)
+    first, last = seconds(notes["t_start"], "t_start"), seconds(notes["t_stop"], "t_stop")
+    starts = first + layout.row_window * layout.step_bins * layout.bin_size
+    stops = starts + layout.window_size
+    error = 1e-6 * layout.bin_size + 2 * clock_error(first, last)
+    low, high = first if t_start is None else t_start, last if t_stop is None else t_stop
+    inside = np.flatnonzero((starts >= low - error) & (stops <= high + error))
+    if layout.pooled and low <= first + error and high >= last - error:
+        target.name, target.annotations = source.name, copy.deepcopy(notes)
+        target.segments.append(copy.deepcopy(source.segments[0]))
+        return
+    if layout.pooled or not len(inside):
+        raise ValueError(
+            f"no whole window lies between t_start={low:.12g} s and t_stop={high:.12g} s; the "
+            f"result spans {first:.12g} to {last:.12g} s in windows of "
+            f"{last - first if layout.pooled else layout.window_size:g} s"
+        )
+    rows = slice(inside[0], inside[-1] + 1)
+    windows = layout.row_window[rows]
+    layout = replace(layout, row_window=windows - windows[0], pooled=True)
+    if (evidence := unpack_evidence(source, layout, rows)) is not None:
+        estimate = from_evidence(evidence, calibrated_options(notes))
+    else:
+        spectra = {pair: s.magnitude for pair, s in stored(source, "psd", "csd").items()}
+        estimate = Estimate(_mean_spectra(spectra, slice(windows[0], windows[-1] + 1)))
+    annotations = copy.deepcopy(notes) | per_ensemble(estimate, notes["n_ensembles"])
+    annotations.pop("nix_name", None)
+    pack(target, estimate, layout, starts[rows][0], signal_units(source), annotations)
+
+
+def _mean_spectra(spectra: dict[Pair, np.ndarray], windows: slice) -> dict[Pair, np.ndarray]:
+    """Average spectra over windows. A pair keeps the coherency of the windows that it has."""
+
+    def mean(pair: Pair, like: Pair) -> np.ndarray:
+        usable = np.isfinite(spectra[like][windows, 0])
+        total = spectra[pair][windows][usable].sum(axis=0, keepdims=True)
+        return total / usable.sum() if usable.any() else total * np.nan
+
+    def rescaling(channel: int, pair: Pair) -> np.ndarray:
+        own = (channel, channel)
+        return np.sqrt(mean(own, own) / np.maximum(mean(own, pair), 1e-300))
+
+    return {p: mean(p, p) * rescaling(p[0], p) * rescaling(p[1], p) for p in spectra}

@@ -1,0 +1,1 @@
+"""Estimators on NumPy arrays, in seconds and hertz. Nothing here knows Neo, units or NWB."""

@@ -1,0 +1,1 @@
+"""The calibrated estimator. `docs/calibrated.md` derives it."""

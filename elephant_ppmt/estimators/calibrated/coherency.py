@@ -1,0 +1,68 @@
+"""A pair's latent coherency, with the attenuation by spiking noise undone."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import expit
+
+from ..options import Calibrated
+from ..pooling import PairMoments, PairRows
+from ..problem import Evidence, Pair
+from ..spans import ratio
+from .neighbourhoods import Track, choose_spans, fixed_spans, thinned
+
+_PRIOR_LOG_ODDS = -1.0  # that a cell has any coupling
+_RESTING_COHERENCE = 0.03  # reported where the data says nothing; less would claim a deep null
+
+
+def pair_moments(evidence: Evidence, pair: Pair, options: Calibrated | None) -> PairMoments:
+    """Return the moments behind a pair's coherency. Without options, no windows are pooled."""
+    rows = PairRows(evidence, pair)
+    spans = fixed_spans(rows.layout, options.time_smoothing if options else 0)
+    return PairMoments(rows, spans or choose_spans(_track(rows), rows.layout))
+
+
+def latent_coherency(moments: PairMoments) -> np.ndarray:
+    """Return the coherency of each cell, of magnitude up to one; NaN without data.
+
+    Dividing by the attenuation would turn noise into perfect coherence wherever there is no
+    latent power. This is the posterior mean under a prior that allows for no coupling, which is
+    that quotient when the data is good and nearly zero when it says nothing.
+    """
+    coherency = moments.coherency.copy()
+    if moments.latent_shares:
+        attenuation = np.prod(positive_shares(moments), axis=0)
+        information = moments.dof * attenuation
+        shrink = information / (1 + information)
+        evidence = moments.dof * moments.coherence * shrink - np.log1p(information)
+        gain = expit(evidence + _PRIOR_LOG_ODDS) * shrink / np.sqrt(attenuation)
+        coherence = gain**2 * moments.coherence + _RESTING_COHERENCE / (1 + information)
+        coherency *= np.sqrt(ratio(np.minimum(coherence, 1), moments.coherence))
+    coherency[~moments.usable] = np.nan
+    return coherency
+
+
+def positive_shares(moments: PairMoments) -> list[np.ndarray]:
+    """Return the latent shares, kept above zero by about their standard error."""
+    shares = [np.maximum(share, -1) for share in moments.latent_shares]
+    return [
+        np.minimum((share + np.sqrt(share**2 + 2 * (1 - share) ** 2 / moments.dof)) / 2, 1)
+        for share in shares
+    ]
+
+
+def _track(rows: PairRows) -> Track:
+    """Return each window's own coherency, which changes of power alone do not move."""
+    layout = rows.layout
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        return layout.sum_trials(thinned(np.broadcast_to(values, rows.cross.shape), layout))
+
+    scale = np.sqrt(summed(rows.powers[0]) * summed(rows.powers[1]))
+    values = ratio(summed(rows.cross), scale).astype(np.complex64)
+    dof = (summed(rows.weights) * thinned(rows.tapers[:1], layout)).astype(np.float32)
+    # 1 - |coherency|^2 has mean (1 - 1 / dof) under no coupling, and falls with coupling.
+    spare = np.maximum(dof - 1, 0)
+    unexplained = np.sum((1 - np.abs(values) ** 2) * dof * (spare > 0), axis=0)
+    variance = (unexplained + 1) / (spare.sum(axis=0) + 1)
+    return Track(values, dof, variance.clip(1e-3, 1).astype(np.float32))

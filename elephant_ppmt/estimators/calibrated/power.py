@@ -1,0 +1,100 @@
+"""An ensemble's latent auto-spectrum, from its own evidence alone."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from ..options import Calibrated
+from ..pooling import cells_with_data, filled, inflation, row_weights
+from ..problem import ChannelEvidence, Layout
+from ..spans import Spans, ratio
+from .neighbourhoods import Track, choose_spans, fixed_spans, thinned
+from .whittle import RESTING_LEVEL, Periodogram, choose_weight, fit_log_power
+
+_LEAST_POWER = 0.03  # of its standard error; the data cannot support a lower figure
+_CLEARLY_LOWER = 6.0  # a log-likelihood ratio
+
+
+def latent_power(
+    channel: ChannelEvidence, layout: Layout, options: Calibrated
+) -> tuple[np.ndarray, float]:
+    """Return the spectrum, shape (window, frequency), and the frequency smoothing used."""
+    weights = row_weights(channel)
+    spans = power_spans(channel, weights, layout, options)
+    usable = cells_with_data(weights, spans)
+    power = np.full((len(usable), layout.n_frequencies), np.nan)
+    if not usable.any():
+        return power, np.nan
+    data, noise = periodogram(channel, weights, spans)
+    data, noise = data.rows(usable), noise[usable]
+    if len(usable) > 1 and options.time_smoothing == "auto":
+        whole, level = periodogram(channel, weights, Spans(replace(layout, pooled=True)))
+        average = fit_log_power(whole, _weight(whole, options)) + np.log(level / noise)
+        data = replace(data, guide=_guide(data, average.astype(np.float32)))
+    weight = _weight(data, options)
+    binning = np.sinc(layout.frequencies * layout.bin_size) ** 2
+    fitted = np.maximum(np.exp(fit_log_power(data, weight)), _LEAST_POWER / np.sqrt(data.dof))
+    power[usable] = fitted * noise / binning
+    return power, weight
+
+
+def _guide(data: Periodogram, average: np.ndarray) -> np.ndarray:
+    """Return the recording's average as the prior of each cell, unless the cell is clearly lower.
+
+    A weak rhythm that takes the whole recording to detect then shows in every window, but a
+    strong one leaves no ghost where it is absent.
+    """
+    share = np.minimum(np.maximum(data.values, 1) / (1 + np.exp(average)), 1)
+    against = data.dof * (share - np.log(share) - 1)
+    against = maximum_filter1d(against, 2 * round(2 / data.spacing) + 1, axis=1)
+    belief = np.exp(-((against / _CLEARLY_LOWER) ** 2))
+    return np.minimum(RESTING_LEVEL + belief * (average - RESTING_LEVEL), average)
+
+
+def _weight(data: Periodogram, options: Calibrated) -> float:
+    """Return the frequency smoothing that the options give, or that the data chooses."""
+    given = options.frequency_smoothing
+    return choose_weight(data) if given == "auto" else float(given)
+
+
+def power_spans(
+    channel: ChannelEvidence, weights: np.ndarray, layout: Layout, options: Calibrated
+) -> Spans:
+    """Return the windows that each cell of an auto-spectrum pools."""
+    if (spans := fixed_spans(layout, options.time_smoothing)) is not None:
+        return spans
+    excess, noise = _excess_and_noise(channel)
+    excess = thinned(excess, layout)
+    weights = thinned(np.broadcast_to(weights, channel.power.shape), layout)
+    total = layout.sum_trials(weights)
+    track = Track(
+        ratio(layout.sum_trials(weights * excess), total).astype(np.float32),
+        (layout.n_tapers * total).astype(np.float32),
+        np.where(total > 0, ratio(layout.sum_trials(weights * noise), total), 1).astype(np.float32),
+    )
+    return choose_spans(track, layout)
+
+
+def periodogram(
+    channel: ChannelEvidence, weights: np.ndarray, spans: Spans
+) -> tuple[Periodogram, np.ndarray]:
+    """Return the pooled power of each cell relative to its noise, and that noise."""
+    layout = spans.layout
+    excess, noise = _excess_and_noise(channel)
+    total, noise_sum = spans.total(weights), spans.total(weights * noise)
+    values = np.maximum(1 + ratio(spans.total(weights * excess), noise_sum), 0)
+    rows = ratio(noise_sum**2, spans.total((weights * noise) ** 2))
+    dof = np.maximum(layout.n_tapers * rows / inflation(weights, spans), 1)
+    dof = np.broadcast_to(dof, values.shape)
+    resting = np.broadcast_to(np.float32(RESTING_LEVEL), values.shape)
+    spacing = 2 / layout.points_per_band
+    data = Periodogram(values.astype(np.float32), dof.astype(np.float32), spacing, resting)
+    return data, ratio(noise_sum, total)
+
+
+def _excess_and_noise(channel: ChannelEvidence) -> tuple[np.ndarray, np.ndarray]:
+    assert channel.floor is not None and channel.noise is not None
+    return filled(channel.power - channel.floor[:, None]), filled(channel.noise[:, None])

@@ -1,0 +1,92 @@
+"""The settings of the two main estimators."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Literal
+
+
+def check_number(
+    name: str, value: Any, valid: Callable[[Any], bool], wanted: str, *, integer: bool = False
+) -> None:
+    """Refuse a value that is not a finite number for which `valid` holds."""
+    if isinstance(value, bool) or not isinstance(value, Integral if integer else Real):
+        error = ValueError if isinstance(value, str) else TypeError
+        raise error(f"{name} must be {wanted}; got {value!r}")
+    if not (math.isfinite(value) and valid(value)):  # type: ignore[arg-type]
+        raise ValueError(f"{name} must be {wanted}; got {value!r}")
+
+
+def _is_word(value: Any, *words: str) -> bool:
+    return isinstance(value, str) and value in words
+
+
+@dataclass(frozen=True)
+class Published:
+    """Algorithms 1 and 2 of Rupasinghe & Babadi, as printed.
+
+    It shows where rhythms are. It does not measure their power or coupling.
+
+    Parameters
+    ----------
+    alpha : float, "auto" or "cv"
+        Dependence of a window's Fourier coefficients on the last window's, from 0 to 1. "auto"
+        estimates it within EM, and "cv" chooses it by cross-validation on held-out units.
+    rho : float or "cv"
+        Weight of the prior that keeps log variances smooth over frequency.
+    n_iterations : int
+        EM iterations. Stopping early suppresses noise, so this is a setting and not a limit.
+    taper_gain : float
+        Factor on the unit-norm tapers. The paper has 1, and its authors' code 20.
+    noise_variance : float, optional
+        Observation noise of continuous channels, as a share of each one's variance.
+        Default: estimated from the lowest point of its spectrum.
+    """
+
+    alpha: float | Literal["auto", "cv"] = 0.4
+    rho: float | Literal["cv"] = 0.2
+    n_iterations: int = 16
+    taper_gain: float = 1.0
+    noise_variance: float | None = None
+
+    def __post_init__(self) -> None:
+        if not _is_word(self.alpha, "auto", "cv"):
+            check_number("alpha", self.alpha, lambda a: 0 <= a <= 1, 'from 0 to 1, "auto" or "cv"')
+        if not _is_word(self.rho, "cv"):
+            check_number("rho", self.rho, lambda r: r >= 0, 'zero or more, or "cv"')
+        wanted = "an integer of 1 or more"
+        check_number("n_iterations", self.n_iterations, lambda n: n >= 1, wanted, integer=True)
+        check_number("taper_gain", self.taper_gain, lambda g: g > 0, "positive")
+        if self.noise_variance is not None:
+            check_number("noise_variance", self.noise_variance, lambda v: v > 0, "positive")
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """The default estimator, whose power and coherence do not depend on firing rate.
+
+    Parameters
+    ----------
+    frequency_smoothing : float or "auto"
+        Weight on the squared change of log latent power over one taper half-bandwidth.
+        "auto" maximises the marginal likelihood, for each ensemble.
+    time_smoothing : float or "auto"
+        Window lengths on each side that are pooled with a window; 0 pools none. "auto" chooses
+        up to 16 for each channel, pair, frequency and time, and does not pool across a jump.
+    max_iterations : int
+        Most iterations of expectation propagation. Reaching it raises a warning.
+    """
+
+    frequency_smoothing: float | Literal["auto"] = "auto"
+    time_smoothing: float | Literal["auto"] = "auto"
+    max_iterations: int = 60
+
+    def __post_init__(self) -> None:
+        for name in ("frequency_smoothing", "time_smoothing"):
+            if not _is_word(value := getattr(self, name), "auto"):
+                check_number(name, value, lambda v: v >= 0, 'zero or more, or "auto"')
+        wanted = "an integer of 1 or more"
+        check_number("max_iterations", self.max_iterations, lambda n: n >= 1, wanted, integer=True)

@@ -1,0 +1,1 @@
+"""The PPMT-ESD estimator as the paper prints it."""

@@ -1,0 +1,209 @@
+"""Algorithm 1 for one tapered channel.
+
+Q is diagonal, Phi is alpha I and the likelihood is a sum over channels, so each channel has its
+own posterior. The filter runs on precisions, which needs one matrix inverse per window.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..problem import Layout
+from ..tridiagonal import roughness_gradient, solve_chains
+from .basis import Basis
+from .likelihoods import Likelihood
+
+INITIAL_VARIANCE = 0.02
+_NEWTON_DECREMENT = 1e-13
+_MAX_NEWTON_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Smoothed moments of the states, each of shape (window, state)."""
+
+    mean: np.ndarray  # w_{m|M}
+    variance: np.ndarray  # diagonal of Sigma_{m|M}
+    lag_covariance: np.ndarray  # diagonal of Sigma_{m,m-1|M}; zero in the first window
+    alpha: float
+
+
+def fit(
+    likelihoods: Sequence[Likelihood | None],
+    layout: Layout,
+    alpha: float | None,
+    rho: float,
+    n_iterations: int,
+) -> Posterior:
+    """Run EM. A window whose likelihood is None has no data; an alpha of None is estimated."""
+    bases = [Basis(layout, window) for window in range(len(likelihoods))]
+    q = np.full((len(bases), 2 * layout.n_frequencies + 1), INITIAL_VARIANCE)
+    modes = np.zeros_like(q)
+    current = 0.4 if alpha is None else alpha
+    for _ in range(n_iterations):
+        modes, conditionals = forward_filter(likelihoods, bases, q, current, modes)
+        posterior = smooth(modes, conditionals, q, current)
+        if alpha is None:
+            current = update_alpha(posterior, q)
+        q = update_variances(innovation_moments(posterior, current), rho)
+    return posterior
+
+
+def forward_filter(
+    likelihoods: Sequence[Likelihood | None],
+    bases: Sequence[Basis],
+    q: np.ndarray,
+    alpha: float,
+    starts: np.ndarray,
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return w_{m|m}, and G_m = Cov(w_m | w_{m+1}, data to m), which is Sigma_{M|M} at the end."""
+    modes, conditionals = np.empty_like(q), []
+    diagonal = np.diag_indices(q.shape[1])
+    predicted, precision = np.zeros(q.shape[1]), np.diag(1 / q[0])
+    for m, (likelihood, basis) in enumerate(zip(likelihoods, bases, strict=True)):
+        if likelihood is None:
+            modes[m] = predicted
+        else:
+            modes[m], curvature = find_mode(likelihood, basis, predicted, precision, starts[m])
+            precision += basis.gram(curvature)
+        if m + 1 == len(bases):
+            conditionals.append(_inverse(precision))
+            break
+        link = alpha / q[m + 1]
+        precision[diagonal] += alpha * link
+        conditionals.append(_inverse(precision))
+        # The inverse of alpha^2 Sigma_{m|m} + Q_{m+1}, by Woodbury's identity.
+        precision = conditionals[m] * np.outer(-link, link)
+        precision[diagonal] += 1 / q[m + 1]
+        predicted = alpha * modes[m]
+    return modes, conditionals
+
+
+def find_mode(
+    likelihood: Likelihood,
+    basis: Basis,
+    predicted: np.ndarray,
+    precision: np.ndarray,
+    start: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Maximise a window's log posterior; return the mode and the likelihood's curvature there.
+
+    Newton's method, which keeps a Cholesky factor for as long as it converges quickly.
+    """
+
+    def evaluate(state: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        value, slope, curvature = likelihood(basis.apply(state))
+        pull = precision @ (state - predicted)
+        return value - 0.5 * pull @ (state - predicted), basis.transpose(slope) - pull, curvature
+
+    state = start
+    value, gradient, curvature = evaluate(state)
+    factor, last = None, np.inf
+    for _ in range(_MAX_NEWTON_STEPS):
+        if factor is None:
+            factor = _cholesky(precision + basis.gram(curvature))
+        step = lapack.dpotrs(factor, gradient, lower=True)[0]
+        decrement = gradient @ step
+        rounding = 1e-13 * (1 + abs(value))
+        if decrement < _NEWTON_DECREMENT or last <= decrement < rounding:
+            return state + step, curvature
+        if decrement > 0.02 * last:
+            factor = None
+        last, length = decrement, 1.0
+        while (trial := evaluate(state + length * step))[0] < (
+            value + 1e-4 * length * decrement - rounding
+        ):
+            length /= 2
+        state = state + length * step
+        value, gradient, curvature = trial
+    raise RuntimeError("the forward filter found no mode; try a larger noise_variance")
+
+
+def smooth(
+    modes: np.ndarray, conditionals: list[np.ndarray], q: np.ndarray, alpha: float
+) -> Posterior:
+    """Run the fixed-interval and covariance smoothers, using up `conditionals`."""
+    mean, variance, lagged = modes.copy(), np.empty_like(q), np.zeros_like(q)
+    covariance = conditionals.pop()
+    variance[-1] = covariance.diagonal()
+    for m in reversed(range(len(q) - 1)):
+        conditional = conditionals.pop()
+        gain = conditional * (alpha / q[m + 1])  # B_m
+        mean[m] += gain @ (mean[m + 1] - alpha * modes[m])
+        between = gain @ covariance
+        lagged[m + 1] = between.diagonal()
+        covariance = between @ gain.T
+        covariance += conditional
+        variance[m] = covariance.diagonal()
+    return Posterior(mean, variance, lagged, alpha)
+
+
+def _second_moments(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+    """Return the diagonals of E[w_m w_m'], and of E[w_m w_{m-1}'] from the second window on."""
+    mean = posterior.mean
+    return posterior.variance + mean**2, posterior.lag_covariance[1:] + mean[1:] * mean[:-1]
+
+
+def innovation_moments(posterior: Posterior, alpha: float) -> np.ndarray:
+    """Return the diagonal of P_m = E[(w_m - alpha w_{m-1})(w_m - alpha w_{m-1})']."""
+    own, lagged = _second_moments(posterior)
+    own[1:] += alpha**2 * own[:-1] - 2 * alpha * lagged
+    return own
+
+
+def update_alpha(posterior: Posterior, q: np.ndarray) -> float:
+    """Return the alpha from 0 to 1 that maximises the Q-function for the current Q_m.
+
+    The mean is left out. It hardly changes between windows, and would draw alpha to 1.
+    """
+    if len(q) == 1:
+        return posterior.alpha
+    own, lagged = _second_moments(posterior)
+    shared, total = (np.sum((moment / q[1:])[:, 1:]) for moment in (lagged, own[:-1]))
+    return float(np.clip(shared / total, 0, 1))
+
+
+def update_variances(moments: np.ndarray, rho: float) -> np.ndarray:
+    """Return the Q_m of the M step, given the diagonals of P_m.
+
+    In u = log Q this minimises sum(u + P exp(-u)) / 2 + rho sum(diff(u)^2), which is convex,
+    over the cosines and over the sines. The mean has no prior.
+    """
+    chains = moments[:, 1:].reshape(2 * len(moments), -1)
+
+    def cost(u: np.ndarray) -> np.ndarray:
+        return np.sum(u + chains * np.exp(-u), axis=1) / 2 + rho * np.sum(np.diff(u) ** 2, axis=1)
+
+    u = np.log(chains)
+    for _ in range(_MAX_NEWTON_STEPS):
+        curvature = chains * np.exp(-u) / 2
+        gradient = 0.5 - curvature + 2 * rho * roughness_gradient(u)
+        step = solve_chains(curvature, 2 * rho, gradient)[0]
+        step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / 5, 1)
+        before = cost(u)
+        while (worse := cost(u - step) > before + 1e-11 * (1 + np.abs(before))).any():
+            step[worse] /= 2
+        u -= step
+        if np.abs(step).max() < 1e-9:
+            break
+    return np.column_stack([moments[:, 0], np.exp(u).reshape(len(moments), -1)])
+
+
+def _cholesky(matrix: np.ndarray) -> np.ndarray:
+    """Factor a symmetric matrix in place. Its transpose is the layout that LAPACK wants."""
+    factor, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+    if info:
+        raise np.linalg.LinAlgError("a posterior precision is not positive definite")
+    return factor
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """Invert a symmetric positive definite matrix, which is overwritten."""
+    lower = lapack.dpotri(_cholesky(matrix), lower=True, overwrite_c=True)[0]
+    inverse = np.add(lower, lower.T, order="C")
+    np.fill_diagonal(inverse, lower.diagonal())
+    return inverse

@@ -1,0 +1,60 @@
+"""Choose alpha and rho by cross-validation on held-out units."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from ..options import Published
+from ..problem import Layout, Problem, Runner, Spikes
+from ..tapers import tapers_of
+from .basis import Basis
+from .spectrum import fit_spikes, spike_likelihoods
+
+ALPHAS = (0.0, 0.4, 0.85)
+RHOS = (0.02, 0.2, 2.0)
+
+
+def candidates(options: Published) -> list[Published]:
+    """Return the options with each "cv" replaced by each of its candidates."""
+    alphas = ALPHAS if options.alpha == "cv" else (options.alpha,)
+    rhos = RHOS if options.rho == "cv" else (options.rho,)
+    return [replace(options, alpha=alpha, rho=rho) for alpha, rho in product(alphas, rhos)]
+
+
+def cross_validate(problem: Problem, options: Published, run: Runner) -> Published:
+    """Return the candidate whose fit to half of the units best predicts the other half.
+
+    The score is the held-out log-likelihood of the first taper's ensemble mean, summed over
+    both halves and all ensembles.
+    """
+    choices = candidates(options)
+    if len(choices) == 1:
+        return options
+
+    def tasks() -> Iterator[Callable[[], float]]:
+        for channel in problem.ensembles:
+            halves = problem.load_halves(channel)
+            for (fitted, held_out), choice in product((halves, halves[::-1]), choices):
+                yield partial(held_out_likelihood, fitted, held_out, problem.layout, choice)
+
+    scores = list(run(tasks(), 2 * len(problem.ensembles) * len(choices), "cross-validation"))
+    return choices[int(np.reshape(scores, (-1, len(choices))).sum(axis=0).argmax())]
+
+
+def held_out_likelihood(
+    fitted: Spikes, held_out: Spikes, layout: Layout, options: Published
+) -> float:
+    """Return the log-likelihood of some units under the smoothed states of others."""
+    taper = tapers_of(layout)[0]
+    states = fit_spikes(fitted, taper, layout, options).mean
+    likelihoods = spike_likelihoods(held_out, options.taper_gain * taper)
+    return sum(
+        likelihood(Basis(layout, window).apply(states[window]))[0]
+        for window, likelihood in enumerate(likelihoods)
+        if likelihood is not None
+    )

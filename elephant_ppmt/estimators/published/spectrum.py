@@ -1,0 +1,100 @@
+"""Algorithm 2: fit every taper of every channel, and average the eigen-spectra."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from statistics import mean
+
+import numpy as np
+
+from ..options import Published
+from ..problem import Estimate, Layout, Problem, Runner, Spikes
+from ..tapers import eigencoefficients, power_of, tapers_of
+from .em import Posterior, fit
+from .likelihoods import Binomial, Gaussian, Likelihood, tapered_mean
+
+_LEAST_NOISE = 1e-6  # of a signal's variance; keeps the precisions well conditioned
+
+
+def estimate(problem: Problem, options: Published, run: Runner) -> Estimate:
+    """Return the multitaper evolutionary spectral matrix. The options hold no "cv"."""
+    layout = problem.layout
+    direct = {c: power_of(eigencoefficients(rows, layout)) for c, rows in problem.signals.items()}
+    usable = {channel: np.isfinite(power[:, 0]) for channel, power in direct.items()}
+
+    def tasks() -> Iterator[Callable[[], Posterior]]:
+        for channel in problem.ensembles:
+            spikes = problem.load(channel)
+            usable[channel] = spikes.usable
+            for taper in tapers_of(layout):
+                yield partial(fit_spikes, spikes, taper, layout, options)
+        for channel, rows in problem.signals.items():
+            noise = options.noise_variance or _noise_share(rows, direct[channel], layout)
+            for taper in tapers_of(layout):
+                yield partial(_fit_signal, rows, noise, taper, layout, options)
+
+    channels = [*problem.ensembles, *problem.signals]
+    fits = list(run(tasks(), len(channels) * layout.n_tapers, "tapers"))
+    coefficients, spectra, diagnostics = {}, {}, {}
+    for index, channel in enumerate(channels):
+        own = fits[index * layout.n_tapers : (index + 1) * layout.n_tapers]
+        means, power = _eigenspectra(own, layout)
+        means[:, ~usable[channel]] = power[~usable[channel]] = np.nan
+        if channel in direct:
+            gain = np.nansum(direct[channel]) / np.nansum(power)
+            means, power = means * np.sqrt(gain), power * gain
+        else:
+            diagnostics[channel] = {
+                "iterations": int(options.n_iterations),
+                "fitted_alpha": mean(posterior.alpha for posterior in own),
+                "fitted_rho": float(options.rho),
+            }
+        coefficients[channel], spectra[channel, channel] = means, power
+    for i, j in problem.pairs:
+        spectra[i, j] = np.sum(coefficients[i].conj() * coefficients[j], axis=0)
+    return Estimate(spectra, None, diagnostics)
+
+
+def fit_spikes(spikes: Spikes, taper: np.ndarray, layout: Layout, options: Published) -> Posterior:
+    """Fit one taper of an ensemble."""
+    return _fit(spike_likelihoods(spikes, options.taper_gain * taper), layout, options)
+
+
+def spike_likelihoods(spikes: Spikes, taper: np.ndarray) -> list[Likelihood | None]:
+    """Return the likelihood of each window's tapered ensemble mean."""
+    return [
+        Binomial(tapered_mean(counts / n_units, taper), n_units) if n_units[0] else None
+        for counts, n_units in zip(spikes.counts, spikes.n_units, strict=True)
+    ]
+
+
+def _fit_signal(
+    rows: np.ndarray, noise: float, taper: np.ndarray, layout: Layout, options: Published
+) -> Posterior:
+    """Fit one taper of a continuous channel, which is standardised and keeps unit variance."""
+    centred = rows - rows.mean(axis=1, keepdims=True)
+    tapered = centred / np.nanstd(centred) * taper * np.sqrt(len(taper))
+    likelihoods = [Gaussian(row, noise) if np.isfinite(row[0]) else None for row in tapered]
+    return _fit(list(likelihoods), layout, options)
+
+
+def _fit(likelihoods: list[Likelihood | None], layout: Layout, options: Published) -> Posterior:
+    alpha = None if options.alpha == "auto" else float(options.alpha)
+    return fit(likelihoods, layout, alpha, float(options.rho), options.n_iterations)
+
+
+def _noise_share(rows: np.ndarray, power: np.ndarray, layout: Layout) -> float:
+    """Return the variance of the strongest white noise that fits under the mean spectrum."""
+    variance = np.nanmean(power, axis=0).min() / (2 * layout.bin_size)
+    return max(float(variance / np.nanmean(rows.var(axis=1))), _LEAST_NOISE)
+
+
+def _eigenspectra(posteriors: list[Posterior], layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """Return scaled p + iq as (taper, window, frequency), and the power with its variance."""
+    n, half_period = layout.n_frequencies, 1 / (2 * layout.cycles_per_bin)  # N
+    two_sided = (2 * np.pi * layout.bin_size) * np.pi * layout.window_bins / half_period**2
+    scale = 2 * two_sided / len(posteriors)
+    means = np.array([p.mean[:, 1 : n + 1] + 1j * p.mean[:, n + 1 :] for p in posteriors])
+    spread = sum(p.variance[:, 1 : n + 1] + p.variance[:, n + 1 :] for p in posteriors)
+    return means * np.sqrt(scale), scale * (power_of(means) + spread)

@@ -1,0 +1,94 @@
+"""Run tasks on the cores, or on whichever joblib backend the caller has configured."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+import joblib
+from joblib.parallel import get_active_backend
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+T = TypeVar("T")
+
+_THREADS_FROM = 0.5  # expected seconds on one core
+_PROCESSES_FROM = 30.0  # processes take a second or two to start, but share no interpreter lock
+_BAR_DELAY = 1.0
+
+
+@dataclass(frozen=True)
+class Workers:
+    """A `Runner` for a job that is expected to take `seconds` on one core."""
+
+    n_jobs: int | None
+    progress: bool | None
+    seconds: float
+    holds_lock: bool = False  # whether the work is too fine-grained to gain from threads
+
+    def __call__(self, tasks: Iterable[Callable[[], T]], total: int, label: str) -> Iterator[T]:
+        """Yield the tasks' results in order."""
+        if not total:
+            return
+        shown = _interactive() if self.progress is None else self.progress
+        delay = 0 if self.progress else _BAR_DELAY
+        with (
+            tqdm(total=total, desc=label, disable=not shown, delay=delay, leave=False) as bar,
+            closing(self._results(tasks, total)) as results,
+        ):
+            for result in results:
+                bar.update()
+                yield result
+
+    def _results(self, tasks: Iterable[Callable[[], T]], total: int) -> Any:
+        backend, configured_jobs = get_active_backend()
+        on_cluster = type(backend).__name__ == "DaskDistributedBackend"
+        processes = self.seconds >= (4.0 if self.holds_lock else _PROCESSES_FROM)
+        worthwhile = processes or (self.seconds >= _THREADS_FROM and not self.holds_lock)
+        n_jobs = self.n_jobs or configured_jobs or (-1 if on_cluster or worthwhile else 1)
+        if not on_cluster:
+            n_jobs = min(joblib.effective_n_jobs(n_jobs), total)
+        if n_jobs == 1:
+            return (task() for task in tasks)
+        pool = joblib.Parallel(
+            n_jobs,
+            prefer="processes" if processes else "threads",
+            return_as="generator",
+            batch_size=1,
+            max_nbytes=None,
+        )
+        return pool(joblib.delayed(_call)(task) for task in tasks)
+
+
+def in_threads(function: Callable[[int], T], items: list[int], n_jobs: int | None) -> list[T]:
+    """Map a function over items on this machine's threads, whatever backend is configured."""
+    cores = joblib.cpu_count()
+    count = min(cores + 1 + n_jobs if n_jobs and n_jobs < 0 else n_jobs or cores, len(items))
+    if count <= 1:
+        return [function(item) for item in items]
+    return joblib.Parallel(count, backend="threading")(map(joblib.delayed(function), items))
+
+
+def single_threaded_blas() -> Any:
+    """Return a context with one BLAS thread, so that results do not depend on `n_jobs`."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _call(task: Callable[[], T]) -> T:
+    # Arrays travel inside the task. As arguments, Dask would keep the only copy on a worker,
+    # and lose it with that worker.
+    with single_threaded_blas():
+        return task()
+
+
+def _interactive() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

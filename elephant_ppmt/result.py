@@ -1,0 +1,235 @@
+"""The result: a Neo Block with accessors."""
+
+from __future__ import annotations
+
+import copy
+import os
+from typing import TYPE_CHECKING, Any
+
+import neo
+import numpy as np
+import quantities as pq
+
+from elephant_ppmt_adapters.units import optional_seconds
+
+from . import statistics
+from .averaging import average_into
+from .estimators.calibrated.coherency import pair_moments
+from .estimators.options import check_number
+from .estimators.pooling import PairMoments
+from .estimators.problem import Pair
+from .estimators.spans import ratio
+from .methods import calibrated_options
+from .packing import (
+    check_format,
+    restore_annotations,
+    signal_labels,
+    stored,
+    unpack_evidence,
+    unpack_layout,
+)
+from .settings import channel_index
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Channel = int | str
+
+
+class EvolutionarySpectrum(neo.Block):
+    """The cross-spectral matrix of some channels, for each window and frequency.
+
+    Its Segment holds one AnalogSignal of shape (window, frequency) per pair i <= j, and its
+    annotations record how it was made. Channels are given by index or name. The accessors
+    return new AnalogSignals of that shape, with `frequency` as an array annotation.
+
+    Densities are one-sided and per hertz, as in `scipy.signal.csd`. An ensemble's latent
+    process is in logits, so dimensionless. A window without usable data is a row of NaN.
+    """
+
+    @classmethod
+    def from_block(cls, block: neo.Block) -> EvolutionarySpectrum:
+        """Return a copy, with the accessors, of a result that Neo has read as a plain Block."""
+        if not isinstance(block, neo.Block):
+            raise TypeError(f"block must be a neo.Block; got {type(block).__name__}")
+        check_format(block.annotations.get("ppmt_format_version"), "the Block")
+        if not len(block.segments) or not stored(block, "psd"):
+            raise ValueError("the Block has the annotations of a result, but no spectra")
+        block = copy.deepcopy(block)
+        result = cls(block.name, block.description, rec_datetime=block.rec_datetime)
+        result.annotations = restore_annotations(block.annotations)
+        result.segments, result.groups = list(block.segments), list(block.groups)
+        for item in (result, *result.children_recur):
+            for key in ("nix_name", "neo_name"):  # NixIO loses objects that share a nix_name
+                item.annotations.pop(key, None)
+        return result
+
+    @property
+    def channel_names(self) -> list[str]:
+        """The ensembles in order, then the columns of the signals."""
+        return list(self.annotations["channel_names"])
+
+    @property
+    def pairs(self) -> list[Pair]:
+        """The pairs i < j that have a cross-spectrum."""
+        return sorted(stored(self, "csd"))
+
+    @property
+    def frequencies(self) -> pq.Quantity:
+        """The frequency grid, shape (frequency,)."""
+        return unpack_layout(self).frequencies * pq.Hz
+
+    @property
+    def times(self) -> pq.Quantity:
+        """The window centres, shape (window,)."""
+        return next(iter(stored(self, "psd").values())).times.rescale(pq.s)
+
+    def psd(self, i: Channel) -> neo.AnalogSignal:
+        """Return the power spectral density of a channel."""
+        pair = self._pair(i, i)
+        signal = self._spectrum(pair)
+        return self._signal("psd", pair, signal.magnitude.copy(), signal.units)
+
+    def csd(self, i: Channel, j: Channel) -> neo.AnalogSignal:
+        """Return the cross-spectral density E[conj(X_i) X_j]."""
+        pair = self._pair(i, j)
+        return self._signal("csd", pair, self._cross(pair), self._spectrum(pair).units)
+
+    def coherence(self, i: Channel, j: Channel) -> neo.AnalogSignal:
+        """Return the magnitude-squared coherence, from 0 to 1."""
+        pair = self._pair(i, j)
+        return self._signal("coherence", pair, self._coherence(pair))
+
+    def phase(self, i: Channel, j: Channel) -> neo.AnalogSignal:
+        """Return the phase of the cross-spectrum in radians. It is negative when j lags i."""
+        pair = self._pair(i, j)
+        return self._signal("phase", pair, np.angle(self._cross(pair)), pq.rad)
+
+    def p_values(self, i: Channel, j: Channel) -> neo.AnalogSignal:
+        """Return the test of no coupling, from each window's own data, not corrected for search."""
+        pair = self._pair(i, j)
+        p = statistics.p_values(moments_of(self, pair, smoothed=False))
+        return self._signal("p_value", pair, p)
+
+    def coherence_interval(
+        self, i: Channel, j: Channel, level: float = 0.95
+    ) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
+        """Return the limits (low, high) of the coherence. They are 0 and 1 where it is unknown."""
+        check_number("level", level, lambda x: 0 < x < 1, "between 0 and 1, such as 0.95")
+        pair = self._pair(i, j)
+        low, high = statistics.coherence_interval(moments_of(self, pair), float(level))
+        estimate = self._coherence(pair)
+        limits = (
+            self._signal("coherence_low", pair, np.minimum(low, estimate)),
+            self._signal("coherence_high", pair, np.maximum(high, estimate)),
+        )
+        for limit in limits:
+            limit.annotate(level=float(level))
+        return limits
+
+    def average(self, t_start: Any = None, t_stop: Any = None) -> EvolutionarySpectrum:
+        """Return a result of one window that pools the windows lying wholly in a time span.
+
+        It is estimated anew from the pooled data, and so are its statistics.
+        """
+        span = optional_seconds(t_start, "t_start"), optional_seconds(t_stop, "t_stop")
+        pooled = type(self)(rec_datetime=self.rec_datetime)
+        average_into(pooled, self, *span)
+        return pooled
+
+    def matrix(self) -> np.ndarray:
+        """Return all of `csd` as a complex array of shape (window, frequency, channel, channel).
+
+        Entry (i, j) is in unit_i * unit_j / Hz, where an ensemble's unit is 1 and a signal's is
+        its own. Pairs that were not estimated are NaN.
+        """
+        spectra, size = stored(self, "psd", "csd"), len(self.channel_names)
+        matrix = np.full((*next(iter(spectra.values())).shape, size, size), np.nan, complex)
+        for (i, j), signal in spectra.items():
+            matrix[..., j, i] = signal.magnitude.conj()
+            matrix[..., i, j] = signal.magnitude
+        return matrix
+
+    def plot(self, pairs: Any = None, *, max_pairs: int = 4, level: float = 0.95) -> Figure:
+        """Return an overview figure: see `elephant_ppmt.plots.overview`."""
+        from .plots import overview
+
+        return overview(self, pairs, max_pairs=max_pairs, level=level)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a `.nwb` or `.nix` file, whole or not at all, that `load` reads back."""
+        from .storage import save
+
+        save(self, path, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        if "ppmt_format_version" not in self.annotations or not len(self.segments):
+            return "<EvolutionarySpectrum, empty>"
+        frequencies = self.frequencies.magnitude
+        return (
+            f"<EvolutionarySpectrum ({self.annotations['method']}): "
+            f"{len(self.channel_names)} channels, {len(self.times)} windows, "
+            f"{len(frequencies)} frequencies from {frequencies[0]:g} to {frequencies[-1]:g} Hz>"
+        )
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))
+
+    def _pair(self, i: Channel, j: Channel) -> Pair:
+        names = self.channel_names
+        return channel_index(i, names), channel_index(j, names)
+
+    def _spectrum(self, pair: Pair) -> neo.AnalogSignal:
+        signal = stored(self, "psd", "csd").get((min(pair), max(pair)))
+        if signal is None:
+            names = tuple(self.channel_names[channel] for channel in pair)
+            raise ValueError(f"the pair {names} was not estimated; add it to pairs")
+        return signal
+
+    def _cross(self, pair: Pair) -> np.ndarray:
+        values = self._spectrum(pair).magnitude.astype(complex)
+        return values.conj() if pair[0] > pair[1] else values
+
+    def _coherence(self, pair: Pair) -> np.ndarray:
+        cross = np.abs(self._cross(pair))
+        first, second = (self._spectrum((c, c)).magnitude.astype(float) for c in pair)
+        return np.minimum(ratio(cross**2, first * second), 1)
+
+    def _signal(
+        self, measure: str, pair: Pair, values: np.ndarray, units: Any = pq.dimensionless
+    ) -> neo.AnalogSignal:
+        like = self._spectrum(pair)
+        return neo.AnalogSignal(
+            values,
+            units=units,
+            t_start=like.t_start.copy(),
+            sampling_rate=like.sampling_rate.copy(),
+            array_annotations={"frequency": self.frequencies},
+            method=self.annotations["method"],
+            **signal_labels(measure, *pair, self.channel_names),
+        )
+
+
+# Neo finds a child's link to its parent, and NixIO an object's type, by the name of the class.
+# Pickling and repr use the qualified name, which stays.
+EvolutionarySpectrum.__name__ = "Block"
+
+
+def has_statistics(result: EvolutionarySpectrum) -> bool:
+    """Tell whether the result's method gives p-values and intervals."""
+    return bool(stored(result, "raw_psd"))
+
+
+def moments_of(result: EvolutionarySpectrum, pair: Pair, smoothed: bool = True) -> PairMoments:
+    """Return the moments behind a pair's coherence, or those of each window on its own."""
+    evidence = unpack_evidence(result, unpack_layout(result))
+    if evidence is None:
+        raise ValueError(
+            f"method {result.annotations['method']!r} gives no p-values or intervals, as its "
+            "coherence has no known sampling law. Use method 'calibrated'"
+        )
+    if pair[0] == pair[1]:
+        raise ValueError(f"statistics need two different channels; got {pair[0]} twice")
+    result._spectrum(pair)
+    options = calibrated_options(result.annotations) if smoothed else None
+    return pair_moments(evidence, (min(pair), max(pair)), options)

@@ -1,0 +1,155 @@
+"""Check the options of an analysis, and choose the ones that were left open."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from elephant_ppmt_adapters.grid import check_bins, whole
+from elephant_ppmt_adapters.notes import listing
+
+from .estimators.options import check_number
+from .estimators.problem import Pair
+
+_FEWEST_BINS = 64  # per window by default: leaves room for the tapers and for a noise floor
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The numerical options as given, in seconds and hertz."""
+
+    window_size: float
+    max_frequency: float
+    frequency_resolution: float
+    overlap: float
+    nw: float
+    n_tapers: int
+
+    @property
+    def n_frequencies(self) -> int:
+        """Grid points up to and including `max_frequency`."""
+        return int(self.max_frequency / self.frequency_resolution * (1 + 1e-9))
+
+
+def check_settings(
+    window_size: float,
+    max_frequency: float,
+    resolution: float | None,
+    overlap: Any,
+    nw: Any,
+    num_tapers: Any,
+) -> Settings:
+    """Return valid settings, with the defaults filled in."""
+    check_number("overlap", overlap, lambda x: 0 <= x < 1, "a fraction from 0 to below 1")
+    check_number("nw", nw, lambda x: x >= 1, "1 or more")
+    most = math.floor(2 * nw)
+    if num_tapers is None:
+        num_tapers = most - 1
+    wanted = f"an integer from 1 to 2 nw = {most}, since further tapers leak"
+    check_number("num_tapers", num_tapers, lambda k: 1 <= k <= most, wanted, integer=True)
+    resolution = resolution or 1 / window_size
+    settings = Settings(
+        window_size, max_frequency, resolution, float(overlap), float(nw), int(num_tapers)
+    )
+    if settings.n_frequencies < 1:
+        raise ValueError(
+            f"max_frequency is {max_frequency:g} Hz, below the lowest frequency of the grid, "
+            f"{resolution:g} Hz. Raise it, or use a longer window_size or a finer "
+            "frequency_resolution"
+        )
+    return settings
+
+
+def default_bin_size(settings: Settings, fine: bool) -> float:
+    """Return a bin size that divides the window, at 4 to 8 bins per cycle, or 16 if `fine`.
+
+    Whole milliseconds come first, because spike times often lie on a millisecond clock, which
+    beats against other bins. Then come sizes that divide the step between windows and suit the
+    FFT, and the largest of those wins.
+    """
+    window = settings.window_size
+    per_cycle = 16 if fine else 4
+    least = max(
+        math.ceil(per_cycle * settings.max_frequency * window - 1e-6),
+        math.ceil(16 * settings.nw),
+        _FEWEST_BINS,
+    )
+    check_bins(least, window / least)
+    candidates = [next_fast_len(least, real=True)]
+    while (larger := next_fast_len(candidates[-1] + 1, real=True)) <= 2 * least:
+        candidates.append(larger)
+
+    def flaws(n_bins: int) -> tuple[bool, bool, bool, int]:
+        return (
+            not fine and whole(1000 * window / n_bins) in (None, 0),
+            whole(n_bins * settings.overlap) is None,
+            whole(n_bins / window / settings.frequency_resolution) is None,
+            n_bins,
+        )
+
+    widest = int(1000 * window / least)
+    for milliseconds in range(widest, max(widest // 2, widest - 1000), -1):
+        if (n_bins := whole(1000 * window / milliseconds)) and not fine:
+            candidates.append(n_bins)
+    return window / min(candidates, key=flaws)
+
+
+def window_bins(settings: Settings, bin_size: float) -> int:
+    """Return the bins in a window, refusing a bin size that does not suit the settings."""
+    n_bins = whole(settings.window_size / bin_size, 1e-6 * settings.window_size / bin_size)
+    if not n_bins:
+        raise ValueError(
+            f"window_size must be a whole number of bins, but {settings.window_size:g} s is "
+            f"{settings.window_size / bin_size:.6g} times the bin_size of {bin_size:g} s"
+        )
+    if settings.max_frequency > 0.5 / bin_size * (1 + 1e-9):
+        raise ValueError(
+            f"max_frequency is {settings.max_frequency:g} Hz, but a bin_size of {bin_size:g} s "
+            f"holds only up to {0.5 / bin_size:g} Hz. Lower one of them"
+        )
+    if n_bins <= 2 * settings.nw:
+        raise ValueError(
+            f"nw={settings.nw:g} needs more than {2 * settings.nw:g} bins in a window; there are "
+            f"{n_bins}. Use a longer window_size, a smaller bin_size or a lower nw"
+        )
+    return n_bins
+
+
+def channel_index(channel: Any, names: Sequence[str]) -> int:
+    """Return the number of a channel that is given by number or by name."""
+    if isinstance(channel, str):
+        if channel not in names:
+            raise ValueError(f"no channel is named {channel!r}; there are {listing(names)}")
+        return names.index(channel)
+    if isinstance(channel, bool) or not isinstance(channel, Integral):
+        raise TypeError(f"a channel is given by index or name; got {channel!r}")
+    if not -len(names) <= int(channel) < len(names):
+        raise ValueError(
+            f"channel {channel} is out of range; there are {len(names)}: {listing(names)}"
+        )
+    return int(channel) % len(names)
+
+
+def resolve_pairs(pairs: Any, names: Sequence[str]) -> list[Pair]:
+    """Return the distinct pairs i <= j that `pairs` names, in order."""
+    example = "a list of channel pairs, such as [(0, 2), ('CA1', 'lfp')]"
+    if isinstance(pairs, str) or not isinstance(pairs, Iterable):
+        raise TypeError(f"pairs must be {example}; got {pairs!r}")
+    found = set()
+    for pair in pairs:
+        if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+            raise ValueError(f"pairs must be {example}; it holds {pair!r}")
+        try:
+            i, j = sorted(channel_index(channel, names) for channel in pair)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"pairs: {error}") from None
+        found.add((i, j))
+    if not found:
+        raise ValueError("pairs is empty; leave it out to estimate all pairs")
+    return sorted(found)

@@ -1,0 +1,107 @@
+"""What a simulator returns, and the paper's measure of error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import neo
+import numpy as np
+import quantities as pq
+
+from elephant_ppmt_adapters.units import hertz, seconds
+
+from ..estimators.problem import Estimate, Layout
+from ..packing import pack
+from ..result import EvolutionarySpectrum
+from ..settings import check_settings
+from ..spectrum import ppmt_evolutionary_spectrum
+
+Density = Callable[[float, float, np.ndarray], np.ndarray]
+"""The one-sided matrix (frequency, channel, channel), given a start, a stop and frequencies."""
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A simulated recording.
+
+    Attributes
+    ----------
+    spiketrains : dict of str to list of neo.SpikeTrain
+        The ensembles.
+    signals : list of neo.AnalogSignal
+        The continuous channels.
+    latent : neo.AnalogSignal
+        The processes behind the ensembles, one column each.
+    settings : dict
+        The study's keyword arguments for `ppmt_evolutionary_spectrum`.
+    truth : EvolutionarySpectrum
+        The true spectra on the windows and frequencies of `settings`.
+    """
+
+    spiketrains: dict[str, list[neo.SpikeTrain]]
+    signals: list[neo.AnalogSignal]
+    latent: neo.AnalogSignal
+    settings: dict[str, Any]
+    truth: EvolutionarySpectrum
+
+    def estimate(self, **options: Any) -> EvolutionarySpectrum:
+        """Analyse the recording with `settings`, overridden by `options`."""
+        return ppmt_evolutionary_spectrum(self.spiketrains, self.signals, **self.settings | options)
+
+    def oracle(self, **options: Any) -> EvolutionarySpectrum:
+        """Return the direct multitaper estimate, as if the latent processes could be seen."""
+        train = next(iter(self.spiketrains.values()))[0]
+        options = self.settings | {"t_start": train.t_start, "t_stop": train.t_stop} | options
+        return ppmt_evolutionary_spectrum(None, [self.latent, *self.signals], **options)
+
+
+def table_error(estimate: EvolutionarySpectrum, truth: EvolutionarySpectrum) -> float:
+    """Return the error of the paper's Table I: sum((true dB - dB)^2) / sum(true dB^2).
+
+    The sums run over all entries, windows and frequencies of the two-sided density's magnitude.
+    """
+    ours, true = (10 * np.log10(np.abs(result.matrix()) / 2) for result in (estimate, truth))
+    if ours.shape != true.shape:
+        raise ValueError(f"estimate has shape {ours.shape} and truth {true.shape}; they must match")
+    return float(np.sum((true - ours) ** 2) / np.sum(true**2))
+
+
+def assemble(
+    spiketrains: dict[str, list[neo.SpikeTrain]],
+    signals: list[neo.AnalogSignal],
+    latent: neo.AnalogSignal,
+    settings: dict[str, Any],
+    density: Density,
+) -> Simulation:
+    """Return a Simulation, with `density` evaluated on the grid of `settings`."""
+    window = seconds(settings["window_size"], "window_size", positive=True)
+    top = hertz(settings["max_frequency"], "max_frequency")
+    given = settings.get("frequency_resolution")
+    grid = check_settings(window, top, None if given is None else hertz(given, "grid"), 0, 2, None)
+    duration = seconds(next(iter(spiketrains.values()))[0].t_stop, "duration")
+    windows = np.arange(int(duration / window + 1e-9))
+    if not len(windows):
+        raise ValueError(f"duration must be a window of {window:g} s or more; got {duration:g} s")
+    layout = Layout(window, 1, 1, grid.frequency_resolution, grid.n_frequencies, 0.0, 0, windows)
+    matrix = np.array([density(m * window, (m + 1) * window, layout.frequencies) for m in windows])
+    spectra = {
+        (i, j): matrix[..., i, j].real.copy() if i == j else matrix[..., i, j].astype(complex)
+        for i in range(matrix.shape[2])
+        for j in range(i, matrix.shape[2])
+    }
+    annotations = {
+        "method": "truth",
+        "max_frequency": top,
+        "channel_names": [*spiketrains, *(signal.name for signal in signals)],
+        "n_ensembles": len(spiketrains),
+    }
+    truth = EvolutionarySpectrum(name="True spectra of a simulation")
+    pack(truth, Estimate(spectra), layout, 0.0, [signal.units for signal in signals], annotations)
+    return Simulation(spiketrains, signals, latent, settings, truth)
+
+
+def as_trains(times: list[np.ndarray], duration: float) -> list[neo.SpikeTrain]:
+    """Wrap each unit's spike times, in seconds."""
+    return [neo.SpikeTrain(own, units=pq.s, t_stop=duration, simulated=True) for own in times]

@@ -1,0 +1,184 @@
+"""The public function: from Neo objects to a Neo result."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import numpy as np
+
+from elephant_ppmt_adapters.notes import listing, warn_once
+from elephant_ppmt_adapters.recording import Recording, as_recording, n_units
+from elephant_ppmt_adapters.units import hertz, optional_seconds, seconds
+
+from .channels import Channels
+from .estimators.options import Calibrated, Published, check_number
+from .estimators.problem import Estimate
+from .methods import DIRECT, Method, resolve
+from .packing import pack, per_ensemble
+from .parallel import Workers, single_threaded_blas
+from .plan import Plan, make_plan
+from .result import EvolutionarySpectrum
+from .settings import check_settings
+
+MethodName = Literal["calibrated", "published", "psth", "state-space"]
+
+
+def ppmt_evolutionary_spectrum(
+    spiketrains: Any,
+    signals: Any = None,
+    *,
+    window_size: Any,
+    max_frequency: Any,
+    frequency_resolution: Any = None,
+    bin_size: Any = None,
+    overlap: float = 0.0,
+    nw: float = 2.0,
+    num_tapers: int | None = None,
+    t_start: Any = None,
+    t_stop: Any = None,
+    exclude: Any = None,
+    pairs: Any = None,
+    pool_trials: bool = False,
+    method: MethodName | Calibrated | Published = "calibrated",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> EvolutionarySpectrum:
+    """Estimate the time-varying cross-spectra of the latent processes behind spike trains.
+
+    An *ensemble* is a set of spike trains that share one latent process. The channels of the
+    result are the ensembles in order, then the columns of `signals`. Times must be Quantities,
+    and a bare frequency means hertz.
+
+    Parameters
+    ----------
+    spiketrains
+        One ensemble: a SpikeTrain, a flat list of them, or a BinnedSpikeTrain. Several: a list
+        of lists, or a dict from name to ensemble. A Segment or a Block supplies its signals too,
+        and a Block's Groups are the ensembles. `elephant.trials.Trials` and a Block of several
+        Segments are trials. None gives the direct multitaper estimate of `signals`.
+    signals : neo.AnalogSignal or list of them, optional
+        Continuous channels, at any rates and in any units.
+    window_size : Quantity
+        Length of the windows within which the processes are taken to be stationary.
+    max_frequency : Quantity or float
+        Highest frequency to estimate.
+    frequency_resolution : Quantity or float, optional
+        Spacing of the frequency grid. Default: 1 / window_size.
+    bin_size : Quantity, optional
+        It must divide the window. Default: 4 to 8 bins per cycle of `max_frequency`, or about
+        16 for the paper's methods.
+    overlap : float
+        Fraction of a window that it shares with the next.
+    nw : float
+        Time-half-bandwidth product: spectra are blurred over +- nw / window_size.
+    num_tapers : int, optional
+        Default: floor(2 nw) - 1.
+    t_start, t_stop : Quantity, optional
+        The span to analyse. Default: the time that all inputs share. For trials that start at
+        different times, these count from each trial's start.
+    exclude : neo.Epoch, optional
+        Times to leave out, on the inputs' own clock. Windows that touch them are NaN.
+    pairs : list of (channel, channel), optional
+        Estimate only these pairs and the channels in them, given by index or name.
+    pool_trials : bool
+        Take trials as realisations of one latent path, as the paper does, and average their
+        signals. Otherwise each trial has its own path, and they share only the spectrum.
+    method : str, Calibrated or Published
+        "calibrated", or one of the paper's: "published", "psth" or "state-space".
+    n_jobs : int, optional
+        Workers, counted as in joblib. Default: all cores if the job is large enough.
+    progress : bool, optional
+        Show a progress bar. Default: on long work in a terminal or notebook.
+
+    Returns
+    -------
+    EvolutionarySpectrum
+        A `neo.Block` with one (window, frequency) AnalogSignal per pair of channels.
+    """
+    settings = check_settings(
+        seconds(window_size, "window_size", positive=True),
+        hertz(max_frequency, "max_frequency"),
+        None
+        if frequency_resolution is None
+        else hertz(frequency_resolution, "frequency_resolution"),
+        overlap,
+        nw,
+        num_tapers,
+    )
+    _check_switches(pool_trials, n_jobs, progress)
+    chosen = resolve(method)
+    recording = as_recording(spiketrains, signals, exclude)
+    if not recording.n_ensembles:
+        chosen = Method(DIRECT)
+    plan = make_plan(
+        recording,
+        settings,
+        chosen,
+        bin_size=optional_seconds(bin_size, "bin_size", positive=True),
+        t_start=optional_seconds(t_start, "t_start"),
+        t_stop=optional_seconds(t_stop, "t_stop"),
+        pairs=pairs,
+        pool_trials=bool(pool_trials),
+    )
+    channels = Channels(recording, plan, chosen)
+    workers = Workers(n_jobs, progress, plan.seconds, holds_lock=chosen.name == "published")
+    with single_threaded_blas():
+        estimate = chosen.estimate(channels.problem(n_jobs), workers)
+    annotations = {
+        **chosen.annotations,
+        "max_frequency": settings.max_frequency,
+        **_describe(recording, plan, channels, estimate),
+    }
+    warn_once([*recording.notes, *plan.notes, *channels.notes, *_outcome_notes(annotations)])
+    result = EvolutionarySpectrum(rec_datetime=getattr(spiketrains, "rec_datetime", None))
+    pack(result, estimate, plan.layout, plan.t_start, recording.signal_units, annotations)
+    return result
+
+
+def _check_switches(pool_trials: Any, n_jobs: Any, progress: Any) -> None:
+    if not isinstance(pool_trials, bool | np.bool_):
+        raise TypeError(f"pool_trials must be True or False; got {pool_trials!r}")
+    if not isinstance(progress, bool | np.bool_ | None):
+        raise TypeError(f"progress must be True, False or None; got {progress!r}")
+    if n_jobs is not None:
+        check_number("n_jobs", n_jobs, lambda n: n != 0, "an integer other than 0", integer=True)
+
+
+def _describe(
+    recording: Recording, plan: Plan, channels: Channels, estimate: Estimate
+) -> dict[str, Any]:
+    """Return the annotations about the data and the fit. Lists have one entry per ensemble."""
+    described: dict[str, Any] = {
+        "channel_names": recording.channel_names,
+        "n_ensembles": recording.n_ensembles,
+        "n_trials": sum(count > 0 for count in plan.windows_per_trial),
+        "pool_trials": plan.pool_trials,
+        "dropped_tail": plan.dropped_tail,
+    }
+    excluded = np.unique(np.vstack([trial.excluded for trial in recording.trials]), axis=0)
+    if len(excluded):
+        described |= {"exclude_starts": excluded[:, 0], "exclude_stops": excluded[:, 1]}
+    if ensembles := range(recording.n_ensembles):
+        spikes, clipped = channels.n_spikes, channels.n_clipped
+        described |= {
+            "n_units": [max(n_units(t.ensembles[c]) for t in recording.trials) for c in ensembles],
+            "n_spikes": [spikes[c] for c in ensembles],
+            "clipped_share": [clipped[c] / max(spikes[c], 1) for c in ensembles],
+        }
+    return described | per_ensemble(estimate, recording.n_ensembles)
+
+
+def _outcome_notes(annotations: dict[str, Any]) -> list[str]:
+    notes = []
+    if (lost := max(annotations.get("clipped_share", [0]))) > 0:
+        notes.append(
+            f"method {annotations['method']!r} counts one spike per unit and bin, which clipped "
+            f"up to {lost:.2%} of an ensemble's spikes; a smaller bin_size loses fewer"
+        )
+    outcomes = zip(annotations["channel_names"], annotations.get("converged", []), strict=False)
+    if unsettled := [name for name, converged in outcomes if not converged]:
+        notes.append(
+            f"the fit of {listing(unsettled)} did not converge in {annotations['max_iterations']} "
+            "iterations, so its power may be off; raise Calibrated(max_iterations=...)"
+        )
+    return notes
