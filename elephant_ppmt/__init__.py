@@ -4,15 +4,20 @@ The names exported here, and those of `elephant_ppmt.plots` and `elephant_ppmt.s
 public. The other modules are not.
 """
 
+from elephant_ppmt_adapters import read_nwb
+
 from ._version import __version__
 from .estimators.options import Calibrated, Published
 from .result import EvolutionarySpectrum
 from .spectrum import ppmt_evolutionary_spectrum
+from .storage import load
 
 __all__ = [
     "Calibrated",
     "EvolutionarySpectrum",
     "Published",
     "__version__",
+    "load",
     "ppmt_evolutionary_spectrum",
+    "read_nwb",
 ]

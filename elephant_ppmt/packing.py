@@ -16,9 +16,13 @@ import quantities as pq
 from elephant_ppmt_adapters.units import hertz, in_seconds, seconds
 
 from ._version import __version__
+from .encoding import from_json
 from .estimators.problem import ChannelEvidence, Estimate, Evidence, Layout, Pair, PairEvidence
 
 FORMAT_VERSION = 1
+
+EXACT_FIELDS = "ppmt_exact_fields"
+"""In a .nix file, the Block's annotations as JSON: NixIO alone fails on or mangles some types."""
 
 _TIMES = ("window_size", "bin_size", "t_start", "t_stop", "dropped_tail")
 _TIME_LISTS = ("exclude_starts", "exclude_stops")
@@ -138,6 +142,17 @@ def restore_annotations(annotations: dict[str, Any]) -> dict[str, Any]:
         value = value.rescale(unit).magnitude if isinstance(value, pq.Quantity) else value
         restored[key] = np.reshape(value, -1 if key in _TIME_LISTS else ()) * unit
     return restored
+
+
+def undo_nix(block: neo.Block) -> None:
+    """Undo what NixIO did to a Block. It would lose objects that share a nix_name."""
+    for item in (block, *block.children_recur):
+        for key in ("nix_name", "neo_name"):
+            item.annotations.pop(key, None)
+    if EXACT_FIELDS in block.annotations:
+        fields = from_json(block.annotations.pop(EXACT_FIELDS))
+        block.annotations |= fields["annotations"]
+        block.rec_datetime = fields["rec_datetime"]
 
 
 def check_format(version: Any, source: str) -> None:

@@ -34,10 +34,8 @@ class Workers:
         """Yield the tasks' results in order."""
         if not total:
             return
-        shown = _interactive() if self.progress is None else self.progress
-        delay = 0 if self.progress else _BAR_DELAY
         with (
-            tqdm(total=total, desc=label, disable=not shown, delay=delay, leave=False) as bar,
+            progress_bar(total, label, self.progress) as bar,
             closing(self._results(tasks, total)) as results,
         ):
             for result in results:
@@ -64,6 +62,15 @@ class Workers:
         return pool(joblib.delayed(_call)(task) for task in tasks)
 
 
+def progress_bar(total: int, label: str, shown: bool | None) -> Any:
+    """Return a bar. By default it appears after a second, in a terminal or a notebook."""
+    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    hidden = not (interactive if shown is None else shown)
+    return tqdm(
+        total=total, desc=label, disable=hidden, delay=0 if shown else _BAR_DELAY, leave=False
+    )
+
+
 def in_threads(function: Callable[[int], T], items: list[int], n_jobs: int | None) -> list[T]:
     """Map a function over items on this machine's threads, whatever backend is configured."""
     cores = joblib.cpu_count()
@@ -88,7 +95,3 @@ def _call(task: Callable[[], T]) -> T:
     # and lose it with that worker.
     with single_threaded_blas():
         return task()
-
-
-def _interactive() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

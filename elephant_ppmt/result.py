@@ -25,6 +25,7 @@ from .packing import (
     restore_annotations,
     signal_labels,
     stored,
+    undo_nix,
     unpack_evidence,
     unpack_layout,
 )
@@ -52,17 +53,7 @@ class EvolutionarySpectrum(neo.Block):
         """Return a copy, with the accessors, of a result that Neo has read as a plain Block."""
         if not isinstance(block, neo.Block):
             raise TypeError(f"block must be a neo.Block; got {type(block).__name__}")
-        check_format(block.annotations.get("ppmt_format_version"), "the Block")
-        if not len(block.segments) or not stored(block, "psd"):
-            raise ValueError("the Block has the annotations of a result, but no spectra")
-        block = copy.deepcopy(block)
-        result = cls(block.name, block.description, rec_datetime=block.rec_datetime)
-        result.annotations = restore_annotations(block.annotations)
-        result.segments, result.groups = list(block.segments), list(block.groups)
-        for item in (result, *result.children_recur):
-            for key in ("nix_name", "neo_name"):  # NixIO loses objects that share a nix_name
-                item.annotations.pop(key, None)
-        return result
+        return adopt(copy.deepcopy(block), "the Block")
 
     @property
     def channel_names(self) -> list[str]:
@@ -213,6 +204,20 @@ class EvolutionarySpectrum(neo.Block):
 # Neo finds a child's link to its parent, and NixIO an object's type, by the name of the class.
 # Pickling and repr use the qualified name, which stays.
 EvolutionarySpectrum.__name__ = "Block"
+
+
+def adopt(block: neo.Block, source: str) -> EvolutionarySpectrum:
+    """Return a result that takes over the contents of a Block."""
+    check_format(block.annotations.get("ppmt_format_version"), source)
+    if not len(block.segments) or not stored(block, "psd"):
+        raise ValueError(f"{source} has the annotations of a result, but no spectra")
+    undo_nix(block)
+    result = EvolutionarySpectrum(
+        block.name, block.description, block.file_origin, None, block.rec_datetime, block.index
+    )
+    result.annotations = restore_annotations(block.annotations)
+    result.segments, result.groups = list(block.segments), list(block.groups)
+    return result
 
 
 def has_statistics(result: EvolutionarySpectrum) -> bool:

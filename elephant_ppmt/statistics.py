@@ -8,7 +8,9 @@ import numpy as np
 from scipy.special import chndtr, ndtri
 
 from .estimators.calibrated.coherency import positive_shares
-from .estimators.pooling import PairMoments
+from .estimators.pooling import PairMoments, filled, inflation, row_weights
+from .estimators.problem import ChannelEvidence, Layout
+from .estimators.spans import Spans, ratio
 
 
 def p_values(moments: PairMoments) -> np.ndarray:
@@ -40,6 +42,26 @@ def coherence_interval(moments: PairMoments, level: float) -> tuple[np.ndarray, 
     low = np.where(low > 0, np.exp(2 * np.minimum(centre - _combine(down, magnitude), 0)), 0)
     high = np.exp(2 * np.minimum(centre + _combine(up, magnitude), 0))
     low[~moments.usable] = high[~moments.usable] = np.nan
+    return low, high
+
+
+def power_interval(
+    channel: ChannelEvidence, layout: Layout, level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the limits of a channel's power, or latent power, over a pooled layout."""
+    spans, weights = Spans(layout), row_weights(channel)
+    rows = filled(channel.power).astype(float) * weights
+    total, count = spans.total(rows), spans.total(weights)
+    # A row's squared power overstates its mean's square by one part in its tapers.
+    dof = (layout.n_tapers + 1) * ratio(total**2, spans.total(rows**2)) - 1
+    least, most = _gamma_limits(np.maximum(dof / inflation(weights, spans), 1), level)
+    floor, binning = np.zeros((1, 1)), np.ones(1)
+    if channel.floor is not None:
+        floor = spans.total(weights * filled(channel.floor[:, None]))
+        binning = np.sinc(layout.frequencies * layout.bin_size) ** 2
+    low, high = (
+        ratio(total / f.clip(1e-3) - floor, count).clip(0) / binning for f in (most, least)
+    )
     return low, high
 
 

@@ -5,5 +5,6 @@ The names exported here are public. The modules behind them are not.
 
 from .arrays import aligned_signals, ensemble_means
 from .grid import TimeGrid
+from .nwb.reader import read_nwb
 
-__all__ = ["TimeGrid", "aligned_signals", "ensemble_means"]
+__all__ = ["TimeGrid", "aligned_signals", "ensemble_means", "read_nwb"]

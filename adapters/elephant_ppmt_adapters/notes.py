@@ -1,9 +1,16 @@
-"""Collect what a call should warn about, and warn once."""
+"""Text for the user: names, lists in messages, and the one warning of a call."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
+
+
+def as_text(value: object) -> str:
+    """Return a name as text, however it was stored."""
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return "" if value is None else str(value)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

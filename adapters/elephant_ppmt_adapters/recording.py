@@ -12,7 +12,7 @@ import numpy as np
 from neo.core.objectlist import ObjectList
 from neo.core.spiketrainlist import SpikeTrainList
 
-from .notes import listing
+from .notes import as_text, listing
 from .units import factor, in_seconds
 
 EXCLUDE_ANNOTATION = "ppmt_exclude"
@@ -133,7 +133,7 @@ def _grouped(segment: Any, groups: list[Any], notes: list[str]) -> list[tuple[st
     if any(all(id(train) not in ids for _, ids in groups) for train in trains):
         notes.append("spike trains that are in no Group of the Block were left out")
     return [
-        (_text(name) or f"ensemble {index}", [train for train in trains if id(train) in ids])
+        (as_text(name) or f"ensemble {index}", [train for train in trains if id(train) in ids])
         for index, (name, ids) in enumerate(groups)
     ]
 
@@ -144,7 +144,7 @@ def _named_ensembles(value: Any) -> list[tuple[str, Any]]:
     if isinstance(value, Mapping):
         if not value:
             raise ValueError("spiketrains is an empty dict; pass None to analyse signals alone")
-        return [(_text(k), _ensemble(v, f"spiketrains[{k!r}]")) for k, v in value.items()]
+        return [(as_text(k), _ensemble(v, f"spiketrains[{k!r}]")) for k, v in value.items()]
     nested = [isinstance(v, _SEQUENCES) or is_binned(v) for v in _items(value)]
     if not any(nested):
         return [("ensemble 0", _ensemble(value, "spiketrains"))]
@@ -193,16 +193,10 @@ def _signal_names(signals: Sequence[Any]) -> list[str]:
     for signal in signals:
         labels = signal.array_annotations.get("channel_names", [""] * signal.shape[1])
         for column, label in enumerate(labels):
-            own = _text(signal.name)
+            own = as_text(signal.name)
             numbered = f"{own} {column}" if own and signal.shape[1] > 1 else own
-            names.append(_text(label) or numbered or f"signal {len(names)}")
+            names.append(as_text(label) or numbered or f"signal {len(names)}")
     return names
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return "" if value is None else str(value)
 
 
 def _unique(names: Iterable[str]) -> list[str]:

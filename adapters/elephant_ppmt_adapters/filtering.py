@@ -1,0 +1,74 @@
+"""Low-pass regular samples and read them between the samples, with no phase error."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import ndimage
+from scipy import signal as dsp
+
+BLOCK = 1 << 20
+"""Samples to filter at a time."""
+
+_ATTENUATION_DB = 90.0
+_SPLINE_ORDER = 5
+_SPLINE_OVERSAMPLING = 4.0  # samples per cycle at which that spline errs by 0.15%
+_SPLINE_HALO = 32  # samples over which its prefilter decays to rounding error
+
+
+class Resampler:
+    """A symmetric FIR filter that also changes the rate by a whole factor, then a spline."""
+
+    def __init__(self, rate: float, new_rate: float, passband: float) -> None:
+        """Keep frequencies up to `passband`, and remove all that would fold onto them."""
+        self._taps, self._up, self._down = _lowpass(rate, new_rate, passband)
+        self._width = rate / new_rate
+        self._padding = math.ceil((len(self._taps) // 2 + _SPLINE_HALO * self._down) / self._up)
+        self.halo = self._padding + math.ceil(self._width)  # samples that reach an output
+        self.block = max(int(max(BLOCK, 8 * self.halo) / max(self._width, 1)), 1)  # outputs
+
+    def __call__(self, samples: np.ndarray, positions: np.ndarray, error: float) -> np.ndarray:
+        """Return the values at `positions`, in samples; `samples` may be overwritten.
+
+        An output is NaN if its period overlaps, by more than `error`, that of a non-finite
+        sample. Such samples are bridged by a line first, so they reach no other output.
+        """
+        missing = ~np.isfinite(samples)
+        if not missing.any():
+            return self._interpolate(samples, positions)
+        if missing.all():
+            return np.full(len(positions), np.nan)
+        known = np.flatnonzero(~missing)
+        samples[missing] = np.interp(np.flatnonzero(missing), known, samples[known])
+        before = np.append(0, np.cumsum(missing))
+        first = np.floor(positions - self._width / 2 + error).clip(0, len(missing)).astype(int)
+        stop = np.ceil(positions + self._width / 2 - error).clip(0, len(missing)).astype(int)
+        return np.where(before[stop] > before[first], np.nan, self._interpolate(samples, positions))
+
+    def _interpolate(self, samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        taps, up, down = self._taps, self._up, self._down
+        level = samples[0]  # exact for a constant signal, and keeps an offset out of the filter
+        padded = np.pad(samples - level, self._padding, mode="reflect", reflect_type="odd")
+        filtered = dsp.upfirdn(taps, padded, up, down) if len(taps) > 1 else padded
+        places = ((positions + self._padding) * up + len(taps) // 2) / down
+        values = ndimage.map_coordinates(filtered, [places], order=_SPLINE_ORDER, mode="mirror")
+        return level + values
+
+
+@lru_cache(maxsize=16)
+def _lowpass(rate: float, new_rate: float, passband: float) -> tuple[np.ndarray, int, int]:
+    """Return (taps, up, down) of a filter that leaves few enough frequencies for the spline."""
+    passband = min(passband, 0.49 * rate, 0.49 * new_rate)
+    needed = _SPLINE_OVERSAMPLING * passband
+    up, down = max(math.ceil(needed / rate - 1e-9), 1), max(int(rate / needed + 1e-9), 1)
+    # Whatever is above this would fold into the passband at one of the rates on the way.
+    stopband = min(rate, rate * up / down, new_rate) - passband
+    if up == 1 and passband + stopband >= rate * (1 - 1e-9):
+        return np.ones(1), 1, 1
+    if down > 1 or rate > new_rate:
+        stopband = min(stopband, 2.5 * passband)  # the spline's images must not fold back either
+    length, beta = dsp.kaiserord(_ATTENUATION_DB, (stopband - passband) / (rate * up / 2))
+    taps = dsp.firwin(length | 1, (passband + stopband) / 2, window=("kaiser", beta), fs=rate * up)
+    return taps * up, up, down

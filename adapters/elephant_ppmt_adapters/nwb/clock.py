@@ -1,0 +1,125 @@
+"""When each sample of a series was taken, from its rate or from its timestamps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ..filtering import BLOCK
+
+_PIECE = 1 << 14  # samples per fitted line: enough to average jitter, few enough to follow drift
+_REGULAR = 0.02  # samples by which a regular clock may miss the fitted one
+_MOST_GAPS = 10_000
+
+
+@dataclass(frozen=True)
+class Run:
+    """Samples without a gap. Time is linear in the sample number between the knots."""
+
+    samples: np.ndarray
+    times: np.ndarray
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The runs of a series. If it is `regular`, sample k lies at start + k / rate."""
+
+    runs: list[Run]
+    rate: float
+    regular: bool
+
+    @property
+    def start(self) -> float:
+        """Time of the first sample."""
+        return float(self.runs[0].times[0])
+
+    @property
+    def stop(self) -> float:
+        """End of the last sample's period."""
+        return float(self.runs[-1].times[-1])
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """The (start, stop) rows of the time between the runs."""
+        return np.reshape([(a.times[-1], b.times[0]) for a, b in pairwise(self.runs)], (-1, 2))
+
+
+def nominal_rate(series: Any) -> float:
+    """Return a series' rate, or a rough one from its first timestamps; NaN if it has none."""
+    if series.timestamps is None:
+        return float(series.rate or np.nan)
+    steps = np.diff(np.asarray(series.timestamps[:_PIECE], dtype=float))
+    return 1 / step if len(steps) and (step := float(np.median(steps))) > 0 else np.nan
+
+
+def clock_of(series: Any, n_samples: int, shift: float) -> Clock:
+    """Return the clock of a series, with `shift` seconds added."""
+    rate = nominal_rate(series)
+    if not 0 < rate < np.inf:
+        raise ValueError(f"series {series.name!r} has no positive rate and no rising timestamps")
+    if series.timestamps is None:
+        return _regular(float(series.starting_time or 0.0) + shift, rate, n_samples)
+    stamps = series.timestamps
+    if len(stamps) != n_samples:
+        raise ValueError(
+            f"series {series.name!r} has {n_samples} samples but {len(stamps)} timestamps"
+        )
+    edges = [0, *_gap_positions(stamps, 1 / rate, series.name), n_samples]
+    runs = [_fit_run(stamps, a, b, shift) for a, b in pairwise(edges) if b - a > 1]
+    if not runs:
+        raise ValueError(f"series {series.name!r} has no two samples in a row")
+    longest = max(runs, key=lambda run: np.ptp(run.samples))
+    rate = float(np.ptp(longest.samples) / np.ptp(longest.times))
+    start = float(runs[0].times[0])
+    if np.ptp(longest.samples) == n_samples:
+        # Round figures come first, so that jitter does not cost the last window.
+        for start_digits, rate_digits in ((3, 0), (3, 2), (3, 15), (15, 0), (15, 15)):
+            first, tried = round(start, start_digits), round(rate, rate_digits)
+            if tried and np.abs((longest.times - first) * tried - longest.samples).max() < _REGULAR:
+                return _regular(first, tried, n_samples)
+    return Clock(runs, rate, regular=False)
+
+
+def _regular(start: float, rate: float, n_samples: int) -> Clock:
+    run = Run(np.array([0, n_samples]), np.array([start, start + n_samples / rate]))
+    return Clock([run], rate, regular=True)
+
+
+def _gap_positions(stamps: Any, period: float, name: str) -> list[int]:
+    """Return the samples that follow a step too long to be jitter."""
+    first_steps = np.diff(np.asarray(stamps[:_PIECE], dtype=float))
+    jitter = 1.5 * np.median(np.abs(first_steps - period))
+    positions: list[int] = []
+    for first in range(0, len(stamps) - 1, BLOCK):
+        stored = np.asarray(stamps[first : first + BLOCK + 1])
+        if not np.isfinite(stored).all():
+            raise ValueError(f"the timestamps of series {name!r} hold NaN")
+        steps = np.diff(stored.astype(float))
+        allowed = max(period / 2, 7 * jitter, 2 * float(np.spacing(np.abs(stored).max())))
+        if (back := int(steps.argmin())) >= 0 and steps[back] < min(period - allowed, 0):
+            raise ValueError(
+                f"the timestamps of series {name!r} step backwards, from {stored[back]:g} to "
+                f"{stored[back + 1]:g} s, which suggests a clock reset"
+            )
+        positions += (first + 1 + np.flatnonzero(steps > period + allowed)).tolist()
+        if len(positions) > _MOST_GAPS:
+            raise ValueError(f"series {name!r} has over {_MOST_GAPS:,} gaps, so no regular rate")
+    return positions
+
+
+def _fit_run(stamps: Any, first: int, stop: int, shift: float) -> Run:
+    """Fit a line to each piece of a run; the knots are their middles and the run's ends."""
+    edges = np.linspace(first, stop, -(-(stop - first) // _PIECE) + 1).astype(int)
+    samples, times, slopes = [], [], []
+    for low, high in pairwise(edges):
+        values = np.asarray(stamps[low:high], dtype=float)
+        offsets, since = np.arange(high - low) - (high - low - 1) / 2, values - values[0]
+        samples.append((low + high - 1) / 2)
+        times.append(values[0] + since.mean())
+        slopes.append(offsets @ since / (offsets @ offsets))
+    begin = times[0] + slopes[0] * (first - samples[0])
+    end = times[-1] + slopes[-1] * (stop - samples[-1])
+    return Run(np.array([first, *samples, stop]), np.array([begin, *times, end]) + shift)

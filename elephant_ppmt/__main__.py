@@ -1,0 +1,6 @@
+"""`python -m elephant_ppmt` is the `ppmt` command."""
+
+from .cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,35 @@
+"""The `ppmt` command. It exits with 0, 1 if any file failed, 2 on bad usage, 130 on Ctrl-C."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+
+from elephant_ppmt_adapters.nwb.describe import describe
+
+from .arguments import build_parser
+from .batch import run
+from .demo import demo
+from .jobs import one_line
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit code."""
+    args = build_parser().parse_args(argv)
+    if argv is None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
+    try:
+        if args.command == "info":
+            print(describe(args.file))
+            return 0
+        return demo(args) if args.command == "demo" else run(args)
+    except KeyboardInterrupt:
+        print("ppmt: interrupted", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if args.traceback:
+            raise
+        print(f"ppmt: error: {one_line(error)}", file=sys.stderr)
+        return 1

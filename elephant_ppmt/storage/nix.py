@@ -1,0 +1,59 @@
+"""Results as NIX files, through `neo.NixIO`."""
+
+from __future__ import annotations
+
+import copy
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import neo
+
+from ..encoding import to_json
+from ..packing import EXACT_FIELDS, undo_nix
+
+
+def _open(path: Path, mode: str) -> Any:
+    if find_spec("nixio") is None:
+        raise ImportError(".nix files need the 'nix' extra of elephant-ppmt")
+    return neo.io.NixIO(str(path), mode=mode)
+
+
+def holds_other_data(path: Path) -> bool:
+    """Tell whether a file is NIX, with a Block that is not a result."""
+    try:
+        with _open(path, "ro") as io:
+            sections = [block.metadata for block in io.nix_file.blocks]
+            return any(s is None or "ppmt_format_version" not in s for s in sections)
+    except Exception:  # nixio has no common base for what it raises on other files
+        return False
+
+
+def write(result: neo.Block, path: Path) -> None:
+    """Write a copy of a result, as NixIO annotates what it writes."""
+    block = copy.deepcopy(result)
+    undo_nix(block)
+    exact = to_json({"annotations": block.annotations, "rec_datetime": block.rec_datetime})
+    block.annotations = {k: v for k, v in block.annotations.items() if _is_flat(v)}
+    block.annotations[EXACT_FIELDS] = exact
+    with _open(path, "ow") as io:
+        io.write_block(block)
+
+
+def read(path: Path) -> neo.Block:
+    """Return the first Block of a file."""
+    try:
+        with _open(path, "ro") as io:
+            block = io.read_block() if len(io.nix_file.blocks) else neo.Block()
+    except ImportError:
+        raise
+    except Exception as error:
+        raise ValueError(f"{path} is damaged or is not a NIX file: {error}") from error
+    return block
+
+
+def _is_flat(value: Any) -> bool:
+    items = value if isinstance(value, list | tuple) else [value]
+    same_type = len({type(item) for item in items}) == 1
+    plain = all(isinstance(item, str | int | float) for item in items)
+    return (same_type and plain) or getattr(value, "ndim", 2) < 2
