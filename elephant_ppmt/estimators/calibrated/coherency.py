@@ -11,7 +11,8 @@ from ..problem import Evidence, Pair
 from ..spans import ratio
 from .neighbourhoods import Track, choose_spans, fixed_spans, thinned
 
-_PRIOR_LOG_ODDS = -1.0  # that a cell has any coupling
+_PRIOR_LOG_ODDS = (-7.0, -1.0)  # that a cell has any coupling, where its latent power is ...
+_DETECTION = (1.5, 3.5)  # ... so many standard errors above zero
 _RESTING_COHERENCE = 0.03  # reported where the data says nothing; less would claim a deep null
 
 
@@ -35,7 +36,8 @@ def latent_coherency(moments: PairMoments) -> np.ndarray:
         information = moments.dof * attenuation
         shrink = information / (1 + information)
         evidence = moments.dof * moments.coherence * shrink - np.log1p(information)
-        gain = expit(evidence + _PRIOR_LOG_ODDS) * shrink / np.sqrt(attenuation)
+        detection = np.min(moments.latent_shares, axis=0) * np.sqrt(moments.dof)
+        gain = expit(evidence + np.interp(detection, _DETECTION, _PRIOR_LOG_ODDS)) * shrink / np.sqrt(attenuation)
         coherence = gain**2 * moments.coherence + _RESTING_COHERENCE / (1 + information)
         coherency *= np.sqrt(ratio(np.minimum(coherence, 1), moments.coherence))
     coherency[~moments.usable] = np.nan
