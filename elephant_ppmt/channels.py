@@ -144,4 +144,5 @@ class Channels:
         """Add up the trials of each window, if they are realisations of one path."""
         if not self._plan.pool_trials:
             return rows
-        return np.add.reduceat(rows, np.unique(np.sort(self._windows), return_index=True)[1])
+        firsts = np.unique(np.sort(self._windows), return_index=True)[1]
+        return np.add.reduceat(rows, firsts, dtype=float)

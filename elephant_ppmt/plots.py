@@ -23,7 +23,7 @@ from . import statistics
 from .estimators.options import check_number
 from .estimators.problem import Pair
 from .packing import stored, unpack_evidence, unpack_layout
-from .result import Channel, EvolutionarySpectrum, has_statistics, moments_of
+from .result import Channel, EvolutionarySpectrum, has_statistics, statistic
 from .settings import channel_index, resolve_pairs
 from .summary import peaks
 
@@ -179,8 +179,8 @@ def _faded(
         return None
     check_number("alpha", alpha, lambda x: 0 < x < 1, "between 0 and 1, or None")
     names = result.channel_names
-    moments = moments_of(result, (channel_index(i, names), channel_index(j, names)))
-    return statistics.p_values(moments) >= alpha
+    pair = channel_index(i, names), channel_index(j, names)
+    return statistic(statistics.p_values, result, pair) >= alpha
 
 
 def _title(result: EvolutionarySpectrum, *channels: Channel) -> str:

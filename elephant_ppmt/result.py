@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import os
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import neo
@@ -14,7 +16,7 @@ from elephant_ppmt_adapters.units import optional_seconds
 
 from . import statistics
 from .averaging import average_into
-from .estimators.calibrated.coherency import pair_moments
+from .estimators.calibrated.coherency import over_cells
 from .estimators.options import check_number
 from .estimators.pooling import PairMoments
 from .estimators.problem import Pair
@@ -99,7 +101,7 @@ class EvolutionarySpectrum(neo.Block):
     def p_values(self, i: Channel, j: Channel) -> neo.AnalogSignal:
         """Return the test of no coupling, from each window's own data, not corrected for search."""
         pair = self._pair(i, j)
-        p = statistics.p_values(moments_of(self, pair, smoothed=False))
+        p = statistic(statistics.p_values, self, pair, smoothed=False)
         return self._signal("p_value", pair, p)
 
     def coherence_interval(
@@ -108,7 +110,9 @@ class EvolutionarySpectrum(neo.Block):
         """Return the limits (low, high) of the coherence. They are 0 and 1 where it is unknown."""
         check_number("level", level, lambda x: 0 < x < 1, "between 0 and 1, such as 0.95")
         pair = self._pair(i, j)
-        low, high = statistics.coherence_interval(moments_of(self, pair), float(level))
+        low, high = statistic(
+            partial(statistics.coherence_interval, level=float(level)), self, pair
+        )
         estimate = self._coherence(pair)
         limits = (
             self._signal("coherence_low", pair, np.minimum(low, estimate)),
@@ -225,8 +229,13 @@ def has_statistics(result: EvolutionarySpectrum) -> bool:
     return bool(stored(result, "raw_psd"))
 
 
-def moments_of(result: EvolutionarySpectrum, pair: Pair, smoothed: bool = True) -> PairMoments:
-    """Return the moments behind a pair's coherence, or those of each window on its own."""
+def statistic(
+    measure: Callable[[PairMoments], np.ndarray],
+    result: EvolutionarySpectrum,
+    pair: Pair,
+    smoothed: bool = True,
+) -> np.ndarray:
+    """Return a measure of the windows behind a pair's coherence, or of each on its own."""
     evidence = unpack_evidence(result, unpack_layout(result))
     if evidence is None:
         raise ValueError(
@@ -237,4 +246,4 @@ def moments_of(result: EvolutionarySpectrum, pair: Pair, smoothed: bool = True) 
         raise ValueError(f"statistics need two different channels; got {pair[0]} twice")
     result._spectrum(pair)
     options = calibrated_options(result.annotations) if smoothed else None
-    return pair_moments(evidence, (min(pair), max(pair)), options)
+    return over_cells(measure, evidence, (min(pair), max(pair)), options)

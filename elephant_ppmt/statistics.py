@@ -16,13 +16,18 @@ from .estimators.spans import Spans, ratio
 def p_values(moments: PairMoments) -> np.ndarray:
     """Return the chance of so much ordinary coherence under no coupling; NaN without data."""
     shape = moments.tail_dof
-    p = np.clip(1 - moments.dof * moments.coherence / shape, 0, 1) ** (shape - 1)
+    p = np.clip(1 - strength(moments) / shape, 0, 1) ** (shape - 1)
     p[~moments.usable] = np.nan
     return p
 
 
-def coherence_interval(moments: PairMoments, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the limits of the latent coherence; NaN without data.
+def strength(moments: PairMoments) -> np.ndarray:
+    """Return the ordinary coherence in units of its mean under no coupling."""
+    return moments.dof * moments.coherence
+
+
+def coherence_interval(moments: PairMoments, level: float) -> np.ndarray:
+    """Return the limits (low, high) of the latent coherence; NaN without data.
 
     Its root is |coherency| / sqrt(product of latent shares). Each factor has its own limits,
     and their distances are combined on the log scale, allowing for their correlation.
@@ -42,7 +47,7 @@ def coherence_interval(moments: PairMoments, level: float) -> tuple[np.ndarray, 
     low = np.where(low > 0, np.exp(2 * np.minimum(centre - _combine(down, magnitude), 0)), 0)
     high = np.exp(2 * np.minimum(centre + _combine(up, magnitude), 0))
     low[~moments.usable] = high[~moments.usable] = np.nan
-    return low, high
+    return np.array([low, high])
 
 
 def power_interval(

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from . import statistics
 from .estimators.problem import Pair
 from .packing import stored
-from .result import EvolutionarySpectrum, has_statistics, moments_of
-from .statistics import search_corrected
+from .result import EvolutionarySpectrum, has_statistics, statistic
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,7 @@ def peaks(pooled: EvolutionarySpectrum) -> list[Peak]:
         if np.isnan(coherence).all():
             continue
         if has_statistics(pooled):
-            moments = moments_of(pooled, pair)
-            strength = (moments.dof * moments.coherence)[0]
+            strength = statistic(statistics.strength, pooled, pair)[0]
             signals = (*pooled.coherence_interval(*pair), pooled.p_values(*pair))
             low, high, p = (signal.magnitude[0] for signal in signals)
             at = np.lexsort((-strength, p.clip(1e-30)))[0]
@@ -50,7 +49,7 @@ def peaks(pooled: EvolutionarySpectrum) -> list[Peak]:
             high,
             pooled.phase(*pair).magnitude[0],
         )
-        corrected = search_corrected(float(p[at]), len(p))
+        corrected = statistics.search_corrected(float(p[at]), len(p))
         found.append(Peak(pair, *(float(v[at]) for v in values), corrected, float(strength[at])))  # type: ignore[call-arg]
     return found
 

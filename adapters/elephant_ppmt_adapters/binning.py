@@ -51,8 +51,13 @@ def count_spikes(
     if clip:
         bins = [np.unique(own) for own in bins]
     pooled = np.concatenate([np.empty(0, dtype=np.int64), *bins])
-    spikes = np.bincount(pooled, minlength=grid.n_bins).astype(np.float32)
-    return Counts(spikes, n_observed, exposure, n_spikes - len(pooled))
+    spikes = np.bincount(pooled, minlength=grid.n_bins)
+    return Counts(
+        spikes.astype(np.min_scalar_type(spikes.max(initial=0))),
+        n_observed,
+        exposure,
+        n_spikes - len(pooled),
+    )
 
 
 def has_spikes(ensemble: Any, grid: TimeGrid) -> bool:

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from .calibrated.coherency import latent_coherency, pair_moments
+from .calibrated.coherency import latent_coherency, over_cells
 from .calibrated.definite import repair
 from .calibrated.power import latent_power
 from .options import Calibrated
@@ -31,7 +31,7 @@ from .problem import (
     Runner,
     Spikes,
 )
-from .products import pair_evidence
+from .products import Coefficients, pair_evidence
 from .spans import Spans
 from .tapers import eigencoefficients, power_of
 
@@ -40,7 +40,7 @@ Lineariser = Callable[[Spikes, Layout], Linearised]
 
 @dataclass(frozen=True)
 class _Channel:
-    coefficients: np.ndarray | None  # kept only while a pair still needs them
+    coefficients: Coefficients | None  # kept only while a pair still needs them
     evidence: ChannelEvidence
 
 
@@ -60,9 +60,7 @@ def estimate(
 ) -> Estimate:
     """Return the spectra and the evidence behind them."""
     settings = _Settings(problem.layout, options, problem.single_precision)
-    channels = {
-        c: _transform(Linearised(rows), problem.layout) for c, rows in problem.signals.items()
-    }
+    channels = {c: _transform(Linearised(rows), settings) for c, rows in problem.signals.items()}
     powers = {c: _mean_power(channel.evidence, problem.layout) for c, channel in channels.items()}
     # An ensemble's task also does its pairs with signals, so its coefficients need not be kept.
     later = [(i, j) for i, j in problem.pairs if (i in problem.signals) == (j in problem.signals)]
@@ -97,22 +95,23 @@ def from_evidence(evidence: Evidence, options: Calibrated | None) -> Estimate:
     powers, diagnostics = {}, {}
     for c, channel in evidence.channels.items():
         powers[c], diagnostics[c] = _auto_spectrum(channel, evidence.layout, options)
-    coherencies = {p: latent_coherency(pair_moments(evidence, p, options)) for p in evidence.pairs}
+    coherencies = {p: over_cells(latent_coherency, evidence, p, options) for p in evidence.pairs}
     return Estimate(_assemble(powers, coherencies, evidence, options), evidence, diagnostics)
 
 
-def _transform(channel: Linearised, layout: Layout) -> _Channel:
-    coefficients = eigencoefficients(channel.series, layout)
-    return _Channel(
-        coefficients, ChannelEvidence(power_of(coefficients), channel.floor, channel.noise)
-    )
+def _transform(channel: Linearised, s: _Settings) -> _Channel:
+    values = eigencoefficients(channel.series, s.layout)
+    evidence = ChannelEvidence(power_of(values), channel.floor, channel.noise)
+    if s.single_precision:
+        values = values.astype(np.complex64, copy=False)
+    return _Channel(Coefficients(values, s.layout), evidence)
 
 
 def _fit_ensemble(
     spikes: Spikes, linearise: Lineariser, partners: dict[int, _Channel], keep: bool, s: _Settings
 ) -> _EnsembleResult:
     linearised = linearise(spikes, s.layout)
-    channel, diagnostics = _transform(linearised, s.layout), linearised.diagnostics
+    channel, diagnostics = _transform(linearised, s), linearised.diagnostics
     del linearised
     power, smoothing = _auto_spectrum(channel.evidence, s.layout, s.options)
     pairs = {j: _fit_pair(channel, partner, s) for j, partner in partners.items()}
@@ -127,9 +126,9 @@ def _fit_ensemble(
 
 def _fit_pair(first: _Channel, second: _Channel, s: _Settings) -> _PairResult:
     assert first.coefficients is not None and second.coefficients is not None
-    products = pair_evidence(first.coefficients, second.coefficients, s.layout, s.single_precision)
+    products = pair_evidence(first.coefficients, second.coefficients, s.single_precision)
     evidence = Evidence(s.layout, {0: first.evidence, 1: second.evidence}, {(0, 1): products})
-    coherency = latent_coherency(pair_moments(evidence, (0, 1), s.options))
+    coherency = over_cells(latent_coherency, evidence, (0, 1), s.options)
     return products, coherency.astype(products.cross.dtype, copy=False)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -56,15 +56,18 @@ def inflation(weights: np.ndarray, spans: Spans) -> np.ndarray:
 
 
 class PairRows:
-    """A pair's evidence, weighted, over the rows that both channels have."""
+    """A pair's evidence, weighted, over the rows that both channels have, at some frequencies."""
 
-    def __init__(self, evidence: Evidence, pair: Pair) -> None:
+    def __init__(self, evidence: Evidence, pair: Pair, columns: np.ndarray) -> None:
         self.layout = evidence.layout
-        self.channels = [evidence.channels[channel] for channel in pair]
-        self.tapers = evidence.pairs[pair].tapers
+        whole = [evidence.channels[channel] for channel in pair]
+        self.channels = [
+            replace(channel, power=channel.power.take(columns, axis=1)) for channel in whole
+        ]
+        self.tapers = evidence.pairs[pair].tapers[:, columns]
         self.weights = row_weights(self.channels[0]) * row_weights(self.channels[1])
         weights = self.weights.astype(float)
-        self.cross = filled(evidence.pairs[pair].cross) * weights
+        self.cross = filled(evidence.pairs[pair].cross.take(columns, axis=1)) * weights
         self.powers = [filled(channel.power) * weights for channel in self.channels]
 
 

@@ -11,88 +11,81 @@ import numpy as np
 
 from .problem import Layout, PairEvidence
 from .spans import ratio
+from .tapers import power_of, row_blocks
 
-_SAMPLE_ROWS = 128
+_SAMPLE_ROWS = 256
 _TRUSTED_ROWS = 7.0  # rows at which a measured correlation gets half its weight
 _LOUDEST = 3.0  # times the median row; an artefact must not decide the measurement
 _LARGEST_SERIAL = 0.9
 
 
-def pair_evidence(
-    first: np.ndarray, second: np.ndarray, layout: Layout, single_precision: bool
-) -> PairEvidence:
-    """Return the evidence from two channels' eigencoefficients, each (taper, row, frequency)."""
-    cross = np.zeros(first.shape[1:], complex)
-    for ours, theirs in zip(first, second, strict=True):
-        cross += np.multiply(ours.conj(), theirs, dtype=complex)
-    tapers = _independent_tapers(first, second, np.isfinite(cross[:, 0]), layout)
-    return PairEvidence(cross.astype(np.complex64) if single_precision else cross, tapers)
+class Coefficients:
+    """A channel's eigencoefficients (taper, row, frequency), with their covariances."""
+
+    def __init__(self, values: np.ndarray, layout: Layout) -> None:
+        self.values = values
+        gap = -(-layout.window_bins // layout.step_bins)  # windows this far apart share no bins
+        rows = np.flatnonzero(layout.row_window % gap == 0)
+        rows = rows[:: -(-len(rows) // _SAMPLE_ROWS)]
+        power = np.nan_to_num(power_of(values[:, rows])).astype(float)
+        self.alone = _Covariance(values, rows, rows, np.sqrt(ratio(np.ones(1), power)))
+        self.summed = _Covariance(values, rows, rows, _levelling(power))
+        followed = (rows + gap < layout.n_windows) & (len(layout.row_window) == layout.n_windows)
+        rows, later = rows[followed], rows[followed] + gap
+        power = np.sqrt(power[followed] * np.nan_to_num(power_of(values[:, later])))
+        self.serial = _Covariance(values, rows, later, _levelling(power))
 
 
-def _independent_tapers(
-    first: np.ndarray, second: np.ndarray, usable: np.ndarray, layout: Layout
-) -> np.ndarray:
-    """Return what a row is worth on its own, and in a sum, which its stronger rows dominate."""
-    n_tapers = layout.n_tapers
-    gap = -(-layout.window_bins // layout.step_bins)  # windows this far apart share no bins
-    apart = np.flatnonzero(usable & (layout.row_window % gap == 0))
-    if len(apart) < 2:
-        return np.full((2, layout.n_frequencies), float(n_tapers))
-    rows = _sample(apart)
-    a, b = _Rows(first, rows), _Rows(second, rows)
-    chance = np.array([_chance(a.unit, b.unit), _chance(a.levelled, b.levelled)])
-    trust = len(rows) ** 2 / (len(rows) ** 2 + _TRUSTED_ROWS**2)
+class _Covariance:
+    """The covariance between tapers in some rows and in their partners, after scaling both."""
+
+    def __init__(
+        self, values: np.ndarray, rows: np.ndarray, partners: np.ndarray, scale: np.ndarray
+    ) -> None:
+        self.rows, self.partners, self.weights = rows, partners, scale**2
+        ours, theirs = (np.nan_to_num(values[:, r], copy=False) * scale for r in (rows, partners))
+        self.power = np.sqrt(power_of(ours) * power_of(theirs))
+        self.matrix = np.einsum("prf,qrf->pqf", ours.conj(), theirs)
+        self.n_rows = np.count_nonzero(self.power.any(axis=1))
+
+
+def _levelling(power: np.ndarray) -> np.ndarray:
+    """Return a scale (row, 1) that tones down the rows that are far louder than the others."""
+    loudness = ratio(power, power.sum(axis=0)).mean(axis=1, keepdims=True)
+    if not loudness.any():
+        return loudness
+    usual = np.median(loudness[loudness > 1e-9 * loudness.mean()])
+    return (loudness > 0) / np.sqrt(np.maximum(loudness / usual, _LOUDEST))
+
+
+def pair_evidence(first: Coefficients, second: Coefficients, single: bool) -> PairEvidence:
+    """Return the evidence about two channels, in single precision if asked."""
+    n_tapers, n_rows, n_frequencies = first.values.shape
+    cross = np.empty((n_rows, n_frequencies), np.complex64 if single else complex)
+    for block in row_blocks(n_rows, n_tapers * n_frequencies):
+        ours, theirs = first.values[:, block].conj(), second.values[:, block]
+        cross[block] = np.multiply(ours, theirs, dtype=complex).sum(axis=0)
+    chance = np.array(
+        [_chance(first.alone, second.alone, cross), _chance(first.summed, second.summed, cross)]
+    )
+    sampled = max(min(first.alone.n_rows, second.alone.n_rows) - 1, 0)
+    trust = sampled**2 / (sampled**2 + _TRUSTED_ROWS**2)
     tapers = n_tapers / (1 + trust * (n_tapers * chance - 1).clip(0, n_tapers - 1))
-    rows = _sample(apart[np.isin(apart + gap, apart)])
-    if len(usable) == layout.n_windows and len(rows) > 1:
-        now, later = ([_Rows(y, r).levelled for y in (first, second)] for r in (rows, rows + gap))
-        serial = _chance(*now, *later) * tapers[1]
-        error = n_tapers / len(rows)
-        serial = np.where(serial > 2 * error, np.minimum(serial, _LARGEST_SERIAL), 0)
+    if (sampled := min(first.serial.n_rows, second.serial.n_rows)) > 1:
+        serial = _chance(first.serial, second.serial, cross) * tapers[1]
+        serial = np.where(serial > 2 * n_tapers / sampled, np.minimum(serial, _LARGEST_SERIAL), 0)
         tapers[1] *= (1 - serial) / (1 + serial)
-    return tapers
+    return PairEvidence(cross, tapers)
 
 
-def _sample(rows: np.ndarray) -> np.ndarray:
-    return rows[:: max(-(-len(rows) // _SAMPLE_ROWS), 1)]
+def _chance(a: _Covariance, b: _Covariance, cross: np.ndarray) -> np.ndarray:
+    """Return the covariance of cross-products with their partners', over rows m != n.
 
-
-class _Rows:
-    """Some rows of a channel as (frequency, taper, row), scaled in two ways."""
-
-    def __init__(self, coefficients: np.ndarray, rows: np.ndarray) -> None:
-        self._values = np.ascontiguousarray(coefficients[:, rows].transpose(2, 0, 1), complex)
-        self._power = _power(self._values)
-
-    @property
-    def unit(self) -> np.ndarray:
-        return self._values * np.sqrt(ratio(np.ones(1), self._power))[:, None]
-
-    @property
-    def levelled(self) -> np.ndarray:
-        loudness = ratio(self._power, self._power.mean(axis=1, keepdims=True)).mean(axis=0)
-        usual = np.median(loudness[loudness > 1e-9 * loudness.mean()]) if loudness.any() else 1.0
-        return self._values / np.sqrt(np.maximum(loudness, _LOUDEST * usual))
-
-
-def _power(values: np.ndarray) -> np.ndarray:
-    return np.sum(values.real**2 + values.imag**2, axis=1)
-
-
-def _chance(
-    a: np.ndarray, b: np.ndarray, a2: np.ndarray | None = None, b2: np.ndarray | None = None
-) -> np.ndarray:
-    """Return the mean of (a_m' b_n) conj(a2_m' b2_n) over rows m != n, relative to their power.
-
-    Without a2 and b2 this is the coherence that chance gives, 1 / tapers for a flat spectrum.
+    It is relative to the power. Where rows are their own partners, it is the coherence that
+    chance gives: 1 / tapers for a flat spectrum.
     """
-    conjugates = a.conj(), b.conj()
-    own = np.sum(conjugates[0] * b, axis=1)
-    if a2 is None or b2 is None:
-        a2, b2, other = a, b, own
-    else:
-        other = np.sum(a2.conj() * b2, axis=1)
-    ours, theirs = conjugates[0] @ a2.swapaxes(1, 2), conjugates[1] @ b2.swapaxes(1, 2)
-    products = np.sum(ours * theirs.conj(), axis=(1, 2)) - np.sum(own * other.conj(), axis=1)
-    p, q = _power(a), _power(b)
-    return ratio(products.real, p.sum(axis=1) * q.sum(axis=1) - np.sum(p * q, axis=1))
+    any_rows = np.sum(a.matrix * b.matrix.conj(), axis=(0, 1)).real
+    own = np.multiply(cross[a.rows], cross[a.partners].conj(), dtype=complex).real
+    same_row = np.nansum(own * (a.weights * b.weights), axis=0)
+    power = a.power.sum(axis=0) * b.power.sum(axis=0) - np.sum(a.power * b.power, axis=0)
+    return ratio(any_rows - same_row, power)

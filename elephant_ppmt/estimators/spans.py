@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,8 +19,9 @@ def running_sum(windows: np.ndarray) -> np.ndarray:
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """Return top / bottom, with zero wherever the bottom is not positive."""
-    inverse = np.divide(1, bottom, out=np.zeros_like(bottom), where=bottom > 0)
-    return top * inverse
+    if bottom.size and bottom.min() > 0:
+        return top * (1 / bottom)
+    return top * np.divide(1, bottom, out=np.zeros_like(bottom), where=bottom > 0)
 
 
 @dataclass(frozen=True)
@@ -45,13 +47,18 @@ class Spans:
             return windows.sum(axis=0, keepdims=True)
         if self.first is None or self.stop is None:
             return windows
-        return between(running_sum(windows), self.first, self.stop)
-
-
-def between(sums: np.ndarray, first: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    """Return the sums over windows first .. stop - 1 of each cell, given a running sum."""
-    width = sums.shape[1]
-    if width == 1:
+        sums = running_sum(windows)
+        first, stop = (self.first, self.stop) if sums.shape[1] == 1 else self._flat
         return sums.take(stop) - sums.take(first)
-    columns = np.arange(width)
-    return sums.take(stop * width + columns) - sums.take(first * width + columns)
+
+    def columns(self, columns: slice) -> Spans:
+        """Return the spans of some frequencies."""
+        if self.first is None or self.stop is None:
+            return self
+        return Spans(self.layout, self.first[:, columns], self.stop[:, columns])
+
+    @cached_property
+    def _flat(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self.first is not None and self.stop is not None
+        width = self.first.shape[1]
+        return self.first * width + np.arange(width), self.stop * width + np.arange(width)

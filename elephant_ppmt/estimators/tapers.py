@@ -66,7 +66,9 @@ def synthesise(coefficients: np.ndarray, step: float, length: int) -> np.ndarray
         return _chirp(len(coefficients), length, step)(coefficients.conj()).real
     halves = coefficients / 2
     halves[0] = coefficients[0]
-    return np.resize(fft.irfft(halves, period, norm="forward"), length)
+    return np.concatenate([fft.irfft(halves, period, norm="forward")] * -(-length // period))[
+        :length
+    ]
 
 
 def eigencoefficients(rows: np.ndarray, layout: Layout) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import expit
 
@@ -9,6 +11,7 @@ from ..options import Calibrated
 from ..pooling import PairMoments, PairRows
 from ..problem import Evidence, Pair
 from ..spans import ratio
+from ..tapers import row_blocks
 from .neighbourhoods import Track, choose_spans, fixed_spans, thinned
 
 _PRIOR_LOG_ODDS = (-7.0, -1.0)  # that a cell has any coupling, where its latent power is ...
@@ -16,11 +19,25 @@ _DETECTION = (1.5, 3.5)  # ... so many standard errors above zero
 _RESTING_COHERENCE = 0.03  # reported where the data says nothing; less would claim a deep null
 
 
-def pair_moments(evidence: Evidence, pair: Pair, options: Calibrated | None) -> PairMoments:
-    """Return the moments behind a pair's coherency. Without options, no windows are pooled."""
-    rows = PairRows(evidence, pair)
-    spans = fixed_spans(rows.layout, options.time_smoothing if options else 0)
-    return PairMoments(rows, spans or choose_spans(_track(rows), rows.layout))
+def over_cells(
+    measure: Callable[[PairMoments], np.ndarray],
+    evidence: Evidence,
+    pair: Pair,
+    options: Calibrated | None,
+) -> np.ndarray:
+    """Return a measure of a pair's moments, computed a few frequencies at a time.
+
+    The options decide which windows are pooled; without any, none are.
+    """
+    layout = evidence.layout
+    spans = fixed_spans(layout, options.time_smoothing if options else 0)
+    spans = spans or choose_spans(_track(PairRows(evidence, pair, thinned(layout))), layout)
+    columns = np.arange(layout.n_frequencies)
+    parts = [
+        measure(PairMoments(PairRows(evidence, pair, columns[block]), spans.columns(block)))
+        for block in row_blocks(layout.n_frequencies, 2 * len(layout.row_window))
+    ]
+    return np.concatenate(parts, axis=-1)
 
 
 def latent_coherency(moments: PairMoments) -> np.ndarray:
@@ -37,7 +54,11 @@ def latent_coherency(moments: PairMoments) -> np.ndarray:
         shrink = information / (1 + information)
         evidence = moments.dof * moments.coherence * shrink - np.log1p(information)
         detection = np.min(moments.latent_shares, axis=0) * np.sqrt(moments.dof)
-        gain = expit(evidence + np.interp(detection, _DETECTION, _PRIOR_LOG_ODDS)) * shrink / np.sqrt(attenuation)
+        gain = (
+            expit(evidence + np.interp(detection, _DETECTION, _PRIOR_LOG_ODDS))
+            * shrink
+            / np.sqrt(attenuation)
+        )
         coherence = gain**2 * moments.coherence + _RESTING_COHERENCE / (1 + information)
         coherency *= np.sqrt(ratio(np.minimum(coherence, 1), moments.coherence))
     coherency[~moments.usable] = np.nan
@@ -58,11 +79,11 @@ def _track(rows: PairRows) -> Track:
     layout = rows.layout
 
     def summed(values: np.ndarray) -> np.ndarray:
-        return layout.sum_trials(thinned(np.broadcast_to(values, rows.cross.shape), layout))
+        return layout.sum_trials(np.broadcast_to(values, rows.cross.shape))
 
     scale = np.sqrt(summed(rows.powers[0]) * summed(rows.powers[1]))
     values = ratio(summed(rows.cross), scale).astype(np.complex64)
-    dof = (summed(rows.weights) * thinned(rows.tapers[:1], layout)).astype(np.float32)
+    dof = (summed(rows.weights) * rows.tapers[:1]).astype(np.float32)
     # 1 - |coherency|^2 has mean (1 - 1 / dof) under no coupling, and falls with coupling.
     spare = np.maximum(dof - 1, 0)
     unexplained = np.sum((1 - np.abs(values) ** 2) * dof * (spare > 0), axis=0)

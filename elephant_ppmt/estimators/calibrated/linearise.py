@@ -44,7 +44,7 @@ def linearise(spikes: Spikes, layout: Layout, options: Calibrated) -> Linearised
     """Return r = latent process + white noise, with the level of that noise."""
     usable = spikes.usable
     rows = slice(None) if usable.all() else usable
-    counts, exposure = spikes.counts[rows].astype(np.float32, copy=False), spikes.n_units[rows]
+    counts, exposure = spikes.counts[rows].astype(np.float32), spikes.n_units[rows]
     expected = expected_counts(counts.sum(axis=1, dtype=float), exposure.mean(axis=1))
     blocks = row_blocks(*counts.shape)
     paths = [Path(counts[b], exposure[b], expected[b], band_edge(layout)) for b in blocks]

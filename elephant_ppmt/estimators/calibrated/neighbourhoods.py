@@ -16,7 +16,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ..problem import Layout
-from ..spans import Spans, between, ratio, running_sum
+from ..spans import Spans, ratio, running_sum
 from ..tapers import overlap_inflation
 
 REACHES = (0, 1, 2, 4, 8, 16)
@@ -49,16 +49,14 @@ class Track:
         return share - np.log(share) - 1
 
 
-def stride_of(layout: Layout) -> int:
-    """Return the spacing, in grid points, of the frequencies that a Track needs."""
+def _stride(layout: Layout) -> int:
     return max(round(0.75 * layout.points_per_band), 1)
 
 
-def thinned(values: np.ndarray, layout: Layout) -> np.ndarray:
-    """Return the columns of (row, frequency) that a Track needs."""
-    stride = stride_of(layout)
-    columns = np.arange(0, values.shape[1], stride) + stride // 2
-    return values.take(columns, axis=1, mode="clip")
+def thinned(layout: Layout) -> np.ndarray:
+    """Return the frequencies, as columns, that a Track needs."""
+    stride, n_frequencies = _stride(layout), layout.n_frequencies
+    return np.minimum(np.arange(0, n_frequencies, stride) + stride // 2, n_frequencies - 1)
 
 
 def fixed_spans(layout: Layout, smoothing: float | Literal["auto"]) -> Spans | None:
@@ -83,7 +81,9 @@ def choose_spans(track: Track, layout: Layout) -> Spans:
     chosen = _least_risk(pool, means)
     reach = np.take(reaches, chosen)
     first, stop = _stop_at_jumps(pool, reach)
-    wide = pool.over_cells(first, stop)
+    spans = Spans(layout, first, stop)
+    wide = ratio(spans.over_windows(track.values * track.dof), spans.over_windows(track.dof))
+    wide = wide.astype(track.values.dtype)
     windows = np.arange(layout.n_windows)[:, None]
     best, cell_reach = (
         np.full(first.shape, _EPISODE, np.float32),
@@ -96,8 +96,8 @@ def choose_spans(track: Track, layout: Layout) -> Spans:
         best = np.where(inside, np.maximum(best, gain), best)
     first = np.maximum(first, windows - cell_reach)
     stop = np.minimum(stop, windows + cell_reach + 1)
-    columns = np.arange(layout.n_frequencies) // stride_of(layout)
-    return Spans(layout, first[:, columns], stop[:, columns])
+    columns = np.arange(layout.n_frequencies) // _stride(layout)
+    return Spans(layout, first.take(columns, axis=1), stop.take(columns, axis=1))
 
 
 class _Pool:
@@ -108,14 +108,12 @@ class _Pool:
         self._values, self._dof = running_sum(track.values * track.dof), running_sum(track.dof)
 
     def over(self, first: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        dof = (self._dof[stop] - self._dof[first]).astype(np.float32)
-        total = (self._values[stop] - self._values[first]).astype(self.track.values.dtype)
+        dof, total = (
+            np.subtract(sums[stop], sums[first], out=np.empty_like(like), casting="same_kind")
+            for sums, like in ((self._dof, self.track.dof), (self._values, self.track.values))
+        )
         inflation = overlap_inflation(self._layout, (stop - first)[:, None]).astype(np.float32)
         return ratio(total, dof), dof / inflation
-
-    def over_cells(self, first: np.ndarray, stop: np.ndarray) -> np.ndarray:
-        mean = ratio(between(self._values, first, stop), between(self._dof, first, stop))
-        return mean.astype(self.track.values.dtype)
 
 
 def _in_steps(reach: float, layout: Layout) -> int:

@@ -67,8 +67,8 @@ def power_spans(
     if (spans := fixed_spans(layout, options.time_smoothing)) is not None:
         return spans
     excess, noise = _excess_and_noise(channel)
-    excess = thinned(excess, layout)
-    weights = thinned(np.broadcast_to(weights, channel.power.shape), layout)
+    columns = thinned(layout)
+    excess, weights = (rows.take(columns, axis=1, mode="clip") for rows in (excess, weights))
     total = layout.sum_trials(weights)
     track = Track(
         ratio(layout.sum_trials(weights * excess), total).astype(np.float32),

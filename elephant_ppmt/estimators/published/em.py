@@ -18,7 +18,7 @@ from .basis import Basis
 from .likelihoods import Likelihood
 
 INITIAL_VARIANCE = 0.02
-_NEWTON_DECREMENT = 1e-13
+_NEWTON_DECREMENT = 1e-12
 _MAX_NEWTON_STEPS = 200
 
 
@@ -77,7 +77,8 @@ def forward_filter(
         precision[diagonal] += alpha * link
         conditionals.append(_inverse(precision))
         # The inverse of alpha^2 Sigma_{m|m} + Q_{m+1}, by Woodbury's identity.
-        precision = conditionals[m] * np.outer(-link, link)
+        precision = conditionals[m] * link
+        precision *= -link[:, None]
         precision[diagonal] += 1 / q[m + 1]
         predicted = alpha * modes[m]
     return modes, conditionals
@@ -111,7 +112,7 @@ def find_mode(
         rounding = 1e-13 * (1 + abs(value))
         if decrement < _NEWTON_DECREMENT or last <= decrement < rounding:
             return state + step, curvature
-        if decrement > 0.02 * last:
+        if decrement > 0.01 * last:
             factor = None
         last, length = decrement, 1.0
         while (trial := evaluate(state + length * step))[0] < (

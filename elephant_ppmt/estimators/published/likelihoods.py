@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
+_SATURATED = 40.0  # above this, log(1 + exp(x)) is x to rounding error
+
 
 @dataclass(frozen=True)
 class Binomial:
@@ -17,12 +19,12 @@ class Binomial:
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Return the log-likelihood, and its slope and negative curvature in each x_k."""
-        small = np.exp(-np.abs(x))
-        softplus = np.maximum(x, 0) + np.log1p(small)
-        larger = 1 / (1 + small)
-        rate = np.where(x > 0, larger, small * larger)
-        value = np.sum(self.n_units * (self.mean * x - softplus))
-        return float(value), self.n_units * (self.mean - rate), self.n_units * small * larger**2
+        bounded = np.minimum(x, _SATURATED)
+        odds = np.exp(bounded)
+        total = 1 + odds
+        value = (self.n_units * (self.mean * x - np.log(total) - (x - bounded))).sum()
+        expected = self.n_units * odds / total
+        return float(value), self.n_units * self.mean - expected, expected / total
 
 
 @dataclass(frozen=True)
