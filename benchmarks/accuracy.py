@@ -10,6 +10,7 @@ from __future__ import annotations
 import argparse
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,7 +20,7 @@ import quantities as pq
 from scipy import signal as dsp
 
 from elephant_ppmt import ppmt_evolutionary_spectrum, simulate
-from scenarios import as_trials, at_peak, band_power, bursty, drifting, near
+from scenarios import VARIANTS, as_trials, at_peak, band_power, near
 
 Scores = dict[str, float]
 
@@ -42,19 +43,27 @@ def case_1(seed: int, **options: Any) -> Scores:
     }
 
 
-def coupling(seed: int, frequency: float = 8.0, rate: float = 2.0, **options: Any) -> Scores:
-    """Score the pooled estimates. Rates and times scale with the frequency."""
-    scale = frequency / 8
+WINDOWS = {1.0: 30.0, 8.0: 4.0, 40.0: 1.0}  # seconds, by the frequency of the rhythm
+
+
+def coupling(
+    seed: int, frequency: float = 8.0, rate: float = 2.0, variant: str = "", **options: Any
+) -> Scores:
+    """Score the pooled estimates from 75 windows. `rate` is scaled to keep spikes per cycle."""
+    window = WINDOWS[frequency] * pq.s
     simulation = simulate.coupling(
         seed=seed,
         frequency=frequency,
-        firing_rate=rate * scale,
-        duration=300 / scale * pq.s,
-        sampling_rate=1250 * scale,
+        firing_rate=rate * frequency / 8,
+        duration=75 * window,
+        sampling_rate=1250 if frequency > 1 else 250,
         **options,
     )
+    if variant:
+        simulation = replace(simulation, spiketrains={"units": VARIANTS[variant](simulation, seed)})
+    simulation = replace(simulation, settings=simulation.settings | {"window_size": window})
     result, oracle = simulation.estimate(), simulation.oracle().average()
-    pooled, truth = result.average(), at_peak(simulation.truth.coherence(0, 1), frequency)[0]
+    pooled, truth = result.average(), at_peak(simulation.truth.coherence(0, 1), frequency).mean()
     scores = {
         "coherence": at_peak(pooled.coherence(0, 1), frequency).mean(),
         "classical": at_peak(
@@ -95,7 +104,7 @@ def null(
         inputs = ([simulation.spiketrains["units"], other.spiketrains["units"]],)
     elif variant:
         inputs = (
-            {"bursty": bursty, "drift": drifting}[variant](simulation, seed),
+            VARIANTS[variant](simulation, seed),
             simulation.signals,
         )
     result = ppmt_evolutionary_spectrum(*inputs, **simulation.settings | options)
@@ -151,7 +160,18 @@ STUDIES: dict[str, dict[str, Callable[[int], Scores]]] = {
         "1 unit, 2 spikes/s": partial(coupling, n_units=1),
         "1 unit, 10 spikes/s": partial(coupling, n_units=1, rate=10),
         "100 units, 2 spikes/s": partial(coupling, n_units=100),
-        "modulation 1.5, 2 spikes/s": partial(coupling, modulation=1.5),
+    },
+    "limits": {
+        "modulation 1.5": partial(coupling, modulation=1.5),
+        "modulation 2.5": partial(coupling, modulation=2.5),
+        "tenfold drift": partial(coupling, variant="drift"),
+        "slow swings, 2 spikes/s": partial(coupling, variant="swings", rate=8),
+        "slow swings, 0.25 spikes/s": partial(coupling, variant="swings", rate=1),
+        "5 ms dead time, 1 unit at 40 spikes/s": partial(
+            coupling, variant="dead time", n_units=1, rate=50
+        ),
+        "bursts, 2 a second": partial(coupling, variant="bursty"),
+        "bursts, 0.5 a second": partial(coupling, variant="bursty", rate=0.5),
     },
     "grid": {f"{r} spikes/s": partial(grid, rate=r) for r in (0.5, 10)},
     "null": {
@@ -171,10 +191,10 @@ STUDIES: dict[str, dict[str, Callable[[int], Scores]]] = {
 }
 
 
-def _quietly(score: Callable[[int], Scores], seed: int) -> Scores:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", message=".*did not converge")
-        return score(seed)
+def _counting_warnings(score: Callable[[int], Scores], seed: int) -> Scores:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return score(seed) | {"warned": float(bool(caught))}
 
 
 def main() -> None:
@@ -187,7 +207,9 @@ def main() -> None:
     seeds = range(args.first_seed, args.first_seed + args.seeds)
     for study in args.studies:
         for number, (label, score) in enumerate(STUDIES[study].items()):
-            runs = joblib.Parallel(-1)(joblib.delayed(_quietly)(score, seed) for seed in seeds)
+            runs = joblib.Parallel(-1)(
+                joblib.delayed(_counting_warnings)(score, seed) for seed in seeds
+            )
             if not number:
                 print(f"\n| {study} | {' | '.join(runs[0])} |\n{'|---' * (len(runs[0]) + 1)}|")
             values = np.array([list(run.values()) for run in runs]).T

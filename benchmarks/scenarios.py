@@ -49,6 +49,23 @@ def drifting(simulation: Simulation, seed: int) -> list[neo.SpikeTrain]:
     ]
 
 
+def swinging(simulation: Simulation, seed: int) -> list[neo.SpikeTrain]:
+    """Return the units, thinned to a quarter by swings of about a second, as in place fields."""
+    rng, trains = np.random.default_rng(seed), simulation.spiketrains["units"]
+    knots = np.arange(float(trains[0].t_stop) + 1)
+    kept = rng.random(len(knots)) ** 3
+    return [t[rng.random(len(t)) < np.interp(t.magnitude, knots, kept)] for t in trains]
+
+
+def refractory(simulation: Simulation, seed: int) -> list[neo.SpikeTrain]:
+    """Return the units without the spikes that come within 5 ms of the one before."""
+    trains = simulation.spiketrains["units"]
+    return [train[np.diff(train.magnitude, prepend=-1) > 0.005] for train in trains]
+
+
+VARIANTS = {"bursty": bursty, "drift": drifting, "swings": swinging, "dead time": refractory}
+
+
 def as_trials(simulation: Simulation, length: float) -> neo.Block:
     """Return the recording cut into trials of `length` seconds."""
     block, (lfp,) = neo.Block(), simulation.signals

@@ -22,6 +22,13 @@ def from_json(text: str) -> Any:
     return json.loads(text, object_hook=_unmarked)
 
 
+def parse_unit(text: str) -> pq.Quantity:
+    """Return the unit that a string names. Quantities alone would drop a factor such as 0.195."""
+    unit = pq.unit_registry[text]
+    gain = float(unit.magnitude)
+    return unit.units if gain == 1 else unit.units * pq.CompoundUnit(f"{gain!r}*dimensionless")
+
+
 def _marked(value: Any) -> Any:
     if isinstance(value, pq.Quantity):
         magnitude = _marked(value.magnitude) if value.ndim else value.item()
@@ -56,7 +63,7 @@ def _unmarked(item: dict[str, Any]) -> Any:
     if kind is None:
         return item
     if kind == "quantity":
-        return pq.Quantity(value, item["unit"])
+        return pq.Quantity(value, parse_unit(item["unit"]))
     if kind == "array":
         return np.array(value, dtype=item["dtype"])
     if kind == "complex":

@@ -16,7 +16,7 @@ import quantities as pq
 from elephant_ppmt_adapters.units import hertz, in_seconds, seconds
 
 from ._version import __version__
-from .encoding import from_json
+from .encoding import from_json, parse_unit
 from .estimators.problem import ChannelEvidence, Estimate, Evidence, Layout, Pair, PairEvidence
 
 FORMAT_VERSION = 1
@@ -149,6 +149,14 @@ def undo_nix(block: neo.Block) -> None:
     for item in (block, *block.children_recur):
         for key in ("nix_name", "neo_name"):
             item.annotations.pop(key, None)
+    for signal in (
+        *stored(block, "psd", "csd").values(),
+        *stored(block, "raw_psd", "raw_csd").values(),
+    ):
+        if (text := signal.dimensionality.string).startswith("("):  # made a CompoundUnit
+            signal._dimensionality = parse_unit(text).dimensionality
+        if (frequency := signal.array_annotations.get("frequency")) is not None:
+            signal.array_annotate(frequency=np.asarray(frequency) * pq.Hz)  # one alone loses it
     if EXACT_FIELDS in block.annotations:
         fields = from_json(block.annotations.pop(EXACT_FIELDS))
         block.annotations |= fields["annotations"]

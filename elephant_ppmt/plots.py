@@ -214,16 +214,16 @@ def _image(
     step, frequencies = seconds(signal.sampling_period, "step"), result.frequencies.magnitude
     start = seconds(signal.t_start, "t_start") - step / 2
     bottom, top = frequencies[0] / 2, frequencies[-1] + frequencies[0] / 2
-    ax.imshow(
+    image = ax.imshow(
         np.ma.masked_invalid(values.T),
         cmap=scale.get_cmap(),
-        norm=scale.norm,
         alpha=None if faded is None else np.where(faded.T, _FADED, 1.0),
         origin="lower",
         aspect="auto",
         interpolation="antialiased" if max(values.shape) > 300 else "nearest",
         extent=(start, start + len(values) * step, bottom, top),
     )
+    image.set_norm(scale.norm)
     edges = np.flatnonzero(np.diff(np.isnan(values[:, 0]), prepend=False, append=False))
     for first, stop in edges.reshape(-1, 2):
         corner, width = (start + first * step, bottom), (stop - first) * step

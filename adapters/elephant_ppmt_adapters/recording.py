@@ -146,7 +146,7 @@ def _named_ensembles(value: Any) -> list[tuple[str, Any]]:
             raise ValueError("spiketrains is an empty dict; pass None to analyse signals alone")
         return [(as_text(k), _ensemble(v, f"spiketrains[{k!r}]")) for k, v in value.items()]
     nested = [isinstance(v, _SEQUENCES) or is_binned(v) for v in _items(value)]
-    if not any(nested):
+    if is_binned(value) or not any(nested):
         return [("ensemble 0", _ensemble(value, "spiketrains"))]
     if not all(nested):
         raise TypeError(

@@ -7,7 +7,7 @@ import hashlib
 import os
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
     with (
         closing(outcomes),
         progress_bar(len(jobs), "files", len(jobs) > 1 and args.progress) as bar,
-    ):  # type: ignore[type-var]
+    ):
         for outcome in outcomes:
             with bar.external_write_mode():
                 report(outcome)
@@ -114,7 +114,7 @@ def _stems(sources: list[Path]) -> list[str]:
     ]
 
 
-def _on_cluster(jobs: list[Job], address: str) -> Iterator[Outcome]:
+def _on_cluster(jobs: list[Job], address: str) -> Generator[Outcome, None, None]:
     try:
         from distributed import Client
     except ImportError:

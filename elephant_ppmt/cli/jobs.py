@@ -95,7 +95,8 @@ class Job:
 
     def _estimate(self) -> EvolutionarySpectrum:
         block = read_nwb(self.source, **self.reading)
-        options = self.analysis | {"pairs": expand_pairs(self.analysis.get("pairs"), block)}
+        options = dict(self.analysis)
+        options["pairs"] = expand_pairs(options.get("pairs"), block)
         result = ppmt_evolutionary_spectrum(
             block, n_jobs=self.n_jobs, progress=self.progress, **options
         )

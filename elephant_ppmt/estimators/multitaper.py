@@ -155,7 +155,7 @@ def _assemble(
     options: Calibrated | None,
 ) -> dict[Pair, np.ndarray]:
     """Scale coherencies, in place, to cross-spectra sqrt(S_i S_j) C_ij."""
-    coherencies = {pair: np.require(c, requirements="CW") for pair, c in coherencies.items()}
+    coherencies = {pair: np.require(c, requirements=["C", "W"]) for pair, c in coherencies.items()}
     layout, n_channels = evidence.layout, len(powers)
     one_row_each = not layout.pooled and len(layout.row_window) == layout.n_windows
     if len(coherencies) == n_channels * (n_channels - 1) // 2 and (options or not one_row_each):

@@ -16,7 +16,7 @@ def check_number(
     if isinstance(value, bool) or not isinstance(value, Integral if integer else Real):
         error = ValueError if isinstance(value, str) else TypeError
         raise error(f"{name} must be {wanted}; got {value!r}")
-    if not (math.isfinite(value) and valid(value)):  # type: ignore[arg-type]
+    if not (math.isfinite(value) and valid(value)):
         raise ValueError(f"{name} must be {wanted}; got {value!r}")
 
 

@@ -28,7 +28,7 @@ class Coefficients:
         rows = np.flatnonzero(layout.row_window % gap == 0)
         rows = rows[:: -(-len(rows) // _SAMPLE_ROWS)]
         power = np.nan_to_num(power_of(values[:, rows])).astype(float)
-        self.alone = _Covariance(values, rows, rows, np.sqrt(ratio(np.ones(1), power)))
+        self.alone = _Covariance(values, rows, rows, np.sqrt(ratio(1.0, power)))
         self.summed = _Covariance(values, rows, rows, _levelling(power))
         followed = (rows + gap < layout.n_windows) & (len(layout.row_window) == layout.n_windows)
         rows, later = rows[followed], rows[followed] + gap
@@ -46,7 +46,7 @@ class _Covariance:
         ours, theirs = (np.nan_to_num(values[:, r], copy=False) * scale for r in (rows, partners))
         self.power = np.sqrt(power_of(ours) * power_of(theirs))
         self.matrix = np.einsum("prf,qrf->pqf", ours.conj(), theirs)
-        self.n_rows = np.count_nonzero(self.power.any(axis=1))
+        self.n_rows = int(np.count_nonzero(self.power.any(axis=1)))
 
 
 def _levelling(power: np.ndarray) -> np.ndarray:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -17,7 +16,7 @@ def running_sum(windows: np.ndarray) -> np.ndarray:
     return sums
 
 
-def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+def ratio(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
     """Return top / bottom, with zero wherever the bottom is not positive."""
     if bottom.size and bottom.min() > 0:
         return top * (1 / bottom)
@@ -47,18 +46,22 @@ class Spans:
             return windows.sum(axis=0, keepdims=True)
         if self.first is None or self.stop is None:
             return windows
-        sums = running_sum(windows)
-        first, stop = (self.first, self.stop) if sums.shape[1] == 1 else self._flat
-        return sums.take(stop) - sums.take(first)
+        return between(running_sum(windows), self.first, self.stop)
 
     def columns(self, columns: slice) -> Spans:
         """Return the spans of some frequencies."""
-        if self.first is None or self.stop is None:
+        if self.first is None or self.stop is None or self.first.shape[1] == 1:
             return self
-        return Spans(self.layout, self.first[:, columns], self.stop[:, columns])
+        return Spans(
+            self.layout, self.first[:, columns].astype(int), self.stop[:, columns].astype(int)
+        )
 
-    @cached_property
-    def _flat(self) -> tuple[np.ndarray, np.ndarray]:
-        assert self.first is not None and self.stop is not None
-        width = self.first.shape[1]
-        return self.first * width + np.arange(width), self.stop * width + np.arange(width)
+
+def between(sums: np.ndarray, first: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """Return sums over windows first .. stop - 1 from a running sum; all broadcast in frequency."""
+    width = sums.shape[1]
+    if first.shape[1] == 1:
+        return sums[stop[:, 0]] - sums[first[:, 0]]
+    if width > 1:
+        first, stop = first * width + np.arange(width), stop * width + np.arange(width)
+    return sums.take(stop) - sums.take(first)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 from scipy import fft
@@ -89,7 +89,7 @@ def eigencoefficients(rows: np.ndarray, layout: Layout) -> np.ndarray:
 
 def power_of(coefficients: np.ndarray) -> np.ndarray:
     """Return the multitaper power, shape (row, frequency)."""
-    return sum((y.real**2 + y.imag**2 for y in coefficients), start=np.float32(0))  # type: ignore[return-value]
+    return reduce(np.add, (y.real**2 + y.imag**2 for y in coefficients))
 
 
 def overlap_inflation(layout: Layout, n_windows: np.ndarray) -> np.ndarray:

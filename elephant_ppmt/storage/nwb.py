@@ -15,7 +15,7 @@ from elephant_ppmt_adapters.notes import as_text
 from elephant_ppmt_adapters.nwb.files import open_nwb
 from elephant_ppmt_adapters.units import in_seconds
 
-from ..encoding import from_json, to_json
+from ..encoding import from_json, parse_unit, to_json
 from ..packing import FORMAT_VERSION, check_format, signal_units
 from ..result import EvolutionarySpectrum
 
@@ -25,7 +25,8 @@ _ABOUT = (
     "Evolutionary spectra from elephant-ppmt. Each table psd_i_i or csd_i_j has one row per "
     "window, and columns whose second axis is the table 'frequencies'; i and j are rows of "
     "'channels'. Densities are one-sided and per hertz, csd is E[conj(X_i) X_j], and coherence "
-    "is |csd|^2 / (psd_i psd_j). NaN marks a window without data. 'signals' gives each table's unit."
+    "is |csd|^2 / (psd_i psd_j). NaN marks a window without data. "
+    "'signals' gives each table's unit."
 )
 _MEASURES = {
     "psd": "Power spectral density",
@@ -181,6 +182,8 @@ def _signal(table: Any, unit: str, text: str | bytes) -> Any:
         values = values.astype(np.result_type(values, np.complex64))
         values.imag = table["imaginary"].data[:]
     if "sampling_rate" in from_json(as_text(text)):
-        return _with_fields(neo.AnalogSignal(values, units=unit, sampling_rate=1 * pq.Hz), text)
+        return _with_fields(
+            neo.AnalogSignal(values, units=parse_unit(unit), sampling_rate=1 * pq.Hz), text
+        )
     times = table["time"].data[:] * pq.s
-    return _with_fields(neo.IrregularlySampledSignal(times, values, units=unit), text)
+    return _with_fields(neo.IrregularlySampledSignal(times, values, units=parse_unit(unit)), text)

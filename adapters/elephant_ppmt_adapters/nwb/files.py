@@ -103,7 +103,7 @@ def path_of(item: Any) -> str:
     if parent.parent is not None:
         return f"{path_of(parent)}/{item.name}"
     for group in _TOP_GROUPS:
-        if (getattr(parent, group, None) or {}).get(item.name) is item:
+        if any(member is item for member in (getattr(parent, group, None) or {}).values()):
             return f"/{group}/{item.name}"
     return f"/intervals/{item.name}" if hasattr(item, "add_interval") else f"/{item.name}"
 

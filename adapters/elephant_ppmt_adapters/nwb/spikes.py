@@ -158,7 +158,7 @@ def partly_recorded(units: list[Unit], start: float, stop: float) -> list[int]:
     """Return the ids of units without obs_intervals that begin late or end early."""
     found = []
     for unit in units:
-        if unit.observed is None and len(unit.times) > 1 and unit.times[-1] > unit.times[0]:
+        if unit.observed is None and len(unit.times) > 5 and unit.times[-1] > unit.times[0]:
             silence = max(unit.times[0] - start, stop - unit.times[-1])
             rate = len(unit.times) / (unit.times[-1] - unit.times[0])
             if silence > _LONG_SILENCE * (stop - start) and rate * silence > _MISSING_SPIKES:

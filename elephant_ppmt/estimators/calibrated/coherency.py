@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit
@@ -10,13 +11,13 @@ from scipy.special import expit
 from ..options import Calibrated
 from ..pooling import PairMoments, PairRows
 from ..problem import Evidence, Pair
-from ..spans import ratio
+from ..spans import Spans, ratio
 from ..tapers import row_blocks
 from .neighbourhoods import Track, choose_spans, fixed_spans, thinned
 
 _PRIOR_LOG_ODDS = (-7.0, -1.0)  # that a cell has any coupling, where its latent power is ...
 _DETECTION = (1.5, 3.5)  # ... so many standard errors above zero
-_RESTING_COHERENCE = 0.03  # reported where the data says nothing; less would claim a deep null
+_RESTING_COHERENCE = 0.06  # reported where the data says nothing; less would claim a deep null
 
 
 def over_cells(
@@ -53,7 +54,8 @@ def latent_coherency(moments: PairMoments) -> np.ndarray:
         information = moments.dof * attenuation
         shrink = information / (1 + information)
         evidence = moments.dof * moments.coherence * shrink - np.log1p(information)
-        detection = np.min(moments.latent_shares, axis=0) * np.sqrt(moments.dof)
+        whole = PairMoments(moments.rows, Spans(replace(moments.rows.layout, pooled=True)))
+        detection = np.maximum(_detection(moments), _detection(whole))
         gain = (
             expit(evidence + np.interp(detection, _DETECTION, _PRIOR_LOG_ODDS))
             * shrink
@@ -63,6 +65,11 @@ def latent_coherency(moments: PairMoments) -> np.ndarray:
         coherency *= np.sqrt(ratio(np.minimum(coherence, 1), moments.coherence))
     coherency[~moments.usable] = np.nan
     return coherency
+
+
+def _detection(moments: PairMoments) -> np.ndarray:
+    """Return by how many standard errors the weaker latent power is above zero."""
+    return np.min(moments.latent_shares, axis=0) * np.sqrt(moments.dof)
 
 
 def positive_shares(moments: PairMoments) -> list[np.ndarray]:

@@ -90,7 +90,7 @@ def _clip(matrices: np.ndarray) -> np.ndarray:
 
 
 def _into_ellipsoid(columns: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Move each column c to the nearest one with sum(|c|^2 / variances) <= 1; return it whitened."""
+    """Return, whitened, the nearest columns c for which sum(|c|^2 / variances) <= 1."""
     weights = variances * np.abs(columns) ** 2
     ridge = np.maximum((np.sqrt(weights) - variances).max(axis=1, keepdims=True), 0)
     for _ in range(8):  # Newton's method on 1 / norm, which is nearly linear in the ridge

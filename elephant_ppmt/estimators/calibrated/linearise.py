@@ -30,7 +30,7 @@ _LEAST_DAMPING = 0.03
 
 def band_edge(layout: Layout) -> int:
     """Return the number of a window's Fourier frequencies that the latent process may fill."""
-    top = layout.frequencies[-1] * layout.window_size
+    top = layout.n_frequencies * layout.frequency_resolution * layout.window_size
     edge = int(np.ceil(max(_BAND_MARGIN * top, top + layout.nw) - 1e-9))
     return min(edge, (layout.window_bins - 1) // 2)
 
@@ -62,9 +62,9 @@ def linearise(spikes: Spikes, layout: Layout, options: Calibrated) -> Linearised
         scale[place] = path.lost_power()
         series[place] = path.series() * np.sqrt(scale[place, None])
     diagnostics = {"iterations": iteration, "converged": bool(change < _TOLERANCE)}
-    return Linearised(
-        series, prior.evidence.floor * scale, prior.evidence.noise * scale, diagnostics
-    )
+    floor, noise = prior.evidence.floor, prior.evidence.noise
+    assert floor is not None and noise is not None
+    return Linearised(series, floor * scale, noise * scale, diagnostics)
 
 
 class _Prior:

@@ -1,30 +1,36 @@
 """Choose, from the data, which neighbouring windows each cell pools.
 
-Three steps, each guarding against a failure of the one before:
-
-1. Each frequency takes the reach with the lowest Akaike risk over the recording.
-2. Pooling stops at a jump, where the windows on its two sides clearly differ.
-3. A cell falls back on a shorter reach that clearly disagrees, as in a brief episode.
+Each frequency takes the reach with the lowest Akaike risk over the whole recording. That alone
+would blur an onset and erase a brief episode, so pooling also stops at jumps, where the windows
+on the two sides clearly differ.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Literal
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ..problem import Layout
-from ..spans import Spans, ratio, running_sum
+from ..spans import Spans, between, ratio, running_sum
 from ..tapers import overlap_inflation
 
 REACHES = (0, 1, 2, 4, 8, 16)
 """Candidates, in window lengths on each side. The last bounds how far an error can spread."""
 
 _RISK_PENALTY = 1.25  # times Akaike's, since the lowest of several noisy risks is picked
-_JUMP = 7.0  # log-likelihood ratios over three nearly independent frequencies
-_EPISODE = 9.0
+_LONG = 32
+# The window lengths that are compared before and after an edge, and the log-likelihood ratio
+# that makes it a jump. Uneven sides find the ends of an episode.
+_CONTRASTS = (
+    (_LONG, _LONG, 7.0),
+    *((short, _LONG, 10.0) for short in (1, 3, 9)),
+    *((_LONG, short, 10.0) for short in (1, 3, 9)),
+)
+_MOST_PASSES = 8
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,21 @@ class Track:
         share = (np.maximum(seen, low) + self.scale) / (np.maximum(fitted, low) + self.scale)
         return share - np.log(share) - 1
 
+    def contrast(
+        self, a: np.ndarray, n_a: np.ndarray, b: np.ndarray, n_b: np.ndarray
+    ) -> np.ndarray:
+        """Return the log-likelihood ratio of two means against one, given their dof."""
+        share = ratio(n_b, n_a + n_b)
+        if np.iscomplexobj(a):
+            return n_a * share * self.deviance(a, b)
+        both = a + share * (b - a)
+        return n_a * self.deviance(a, both) + n_b * self.deviance(b, both)
+
+    def columns(self, columns: np.ndarray) -> Track:
+        """Return the track at some of its frequencies."""
+        parts = self.values, self.dof, self.scale
+        return Track(*(part.take(columns, axis=-1, mode="clip") for part in parts))
+
 
 def _stride(layout: Layout) -> int:
     return max(round(0.75 * layout.points_per_band), 1)
@@ -65,39 +86,18 @@ def fixed_spans(layout: Layout, smoothing: float | Literal["auto"]) -> Spans | N
         return Spans(layout)
     if smoothing == "auto":
         return None
-    first, stop = _around(layout.n_windows, _in_steps(smoothing, layout))
-    shape = (layout.n_windows, layout.n_frequencies)
-    return Spans(
-        layout, np.broadcast_to(first[:, None], shape), np.broadcast_to(stop[:, None], shape)
-    )
+    return Spans(layout, *_around(layout.n_windows, _in_steps(smoothing, layout)))
 
 
 def choose_spans(track: Track, layout: Layout) -> Spans:
     """Return the spans for a thinned track."""
     pool = _Pool(track, layout)
-    reaches = [_in_steps(reach, layout) for reach in REACHES]
-    boxes = [_around(layout.n_windows, reach) for reach in reaches]
-    means = [pool.over(*box) for box in boxes]
-    chosen = _least_risk(pool, means)
-    reach = np.take(reaches, chosen)
-    first, stop = _stop_at_jumps(pool, reach)
-    spans = Spans(layout, first, stop)
-    wide = ratio(spans.over_windows(track.values * track.dof), spans.over_windows(track.dof))
-    wide = wide.astype(track.values.dtype)
+    reach = _least_risk_reach(pool, layout)
+    first, stop = _between_jumps(_find_jumps(pool, layout))
     windows = np.arange(layout.n_windows)[:, None]
-    best, cell_reach = (
-        np.full(first.shape, _EPISODE, np.float32),
-        np.broadcast_to(reach, first.shape),
-    )
-    for shorter, (mean, dof), (low, high) in zip(reaches[:-1], means, boxes, strict=False):
-        inside = (first <= low[:, None]) & (high[:, None] <= stop) & (shorter < reach)
-        gain = _across(track.deviance(mean, wide) * dof * inside)
-        cell_reach = np.where(inside & (gain > best), shorter, cell_reach)
-        best = np.where(inside, np.maximum(best, gain), best)
-    first = np.maximum(first, windows - cell_reach)
-    stop = np.minimum(stop, windows + cell_reach + 1)
+    limits = np.maximum(first, windows - reach), np.minimum(stop, windows + reach + 1)
     columns = np.arange(layout.n_frequencies) // _stride(layout)
-    return Spans(layout, first.take(columns, axis=1), stop.take(columns, axis=1))
+    return Spans(layout, *(limit.astype(np.int32).take(columns, axis=1) for limit in limits))
 
 
 class _Pool:
@@ -105,14 +105,15 @@ class _Pool:
 
     def __init__(self, track: Track, layout: Layout) -> None:
         self.track, self._layout = track, layout
-        self._values, self._dof = running_sum(track.values * track.dof), running_sum(track.dof)
+        self._sums = running_sum(track.values * track.dof), running_sum(track.dof)
 
     def over(self, first: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        dof, total = (
-            np.subtract(sums[stop], sums[first], out=np.empty_like(like), casting="same_kind")
-            for sums, like in ((self._dof, self.track.dof), (self._values, self.track.values))
+        """Pool windows first .. stop - 1, given as (window, frequency or 1)."""
+        total, dof = (
+            between(sums, first, stop).astype(like.dtype)
+            for sums, like in zip(self._sums, (self.track.values, self.track.dof), strict=True)
         )
-        inflation = overlap_inflation(self._layout, (stop - first)[:, None]).astype(np.float32)
+        inflation = overlap_inflation(self._layout, stop - first).astype(np.float32)
         return ratio(total, dof), dof / inflation
 
 
@@ -121,7 +122,7 @@ def _in_steps(reach: float, layout: Layout) -> int:
 
 
 def _around(n_windows: int, reach: int) -> tuple[np.ndarray, np.ndarray]:
-    windows = np.arange(n_windows)
+    windows = np.arange(n_windows)[:, None]
     return np.maximum(windows - reach, 0), np.minimum(windows + reach + 1, n_windows)
 
 
@@ -130,31 +131,55 @@ def _across(values: np.ndarray) -> np.ndarray:
     return 0.5 * values + 1.5 * uniform_filter1d(values, 3, axis=-1, mode="constant")
 
 
-def _least_risk(pool: _Pool, means: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    track = pool.track
+def _least_risk_reach(pool: _Pool, layout: Layout) -> np.ndarray:
+    """Return each frequency's reach in windows; of equal risks, the longest wins."""
+    track, risks = pool.track, []
     penalty = _RISK_PENALTY * (2 if np.iscomplexobj(track.values) else 1)
-    risks = [
-        np.sum(track.dof * (track.deviance(track.values, mean) + ratio(penalty, dof)), axis=0)
-        for mean, dof in means
-    ]
-    return len(means) - 1 - _across(np.array(risks))[::-1].argmin(axis=0)
+    reaches = [_in_steps(reach, layout) for reach in reversed(REACHES)]
+    for reach in reaches:
+        mean, dof = pool.over(*_around(layout.n_windows, reach))
+        risk = track.deviance(track.values, mean) + ratio(penalty, dof)
+        risks.append(np.sum(track.dof * risk, axis=0))
+    return np.take(reaches, _across(np.array(risks)).argmin(axis=0))
 
 
-def _stop_at_jumps(pool: _Pool, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each cell's first and stop window: its reach, cut short at the nearest jumps."""
-    n_windows = len(pool.track.values)
-    edges = np.arange(n_windows)  # edge m lies before window m
-    jumps = np.zeros((n_windows, len(reach)), dtype=bool)
-    for size in np.unique(reach[reach > 0]):
-        left, n_left = pool.over(np.maximum(edges - 2 * size, 0), edges)
-        right, n_right = pool.over(edges, np.minimum(edges + 2 * size, n_windows))
-        both = ratio(left * n_left + right * n_right, n_left + n_right)
-        deviance = pool.track.deviance
-        gain = _across(n_left * deviance(left, both) + n_right * deviance(right, both))
-        peaks = gain == maximum_filter1d(gain, 2 * size + 1, axis=0)
-        jumps |= peaks & (gain > _JUMP) & (reach == size)
-    windows = edges[:, None]
+def _find_jumps(pool: _Pool, layout: Layout) -> np.ndarray:
+    """Return the mask of the windows that follow a jump, by binary segmentation.
+
+    Each pass takes the clearest edges that lie far apart, and the next looks between them.
+    """
+    track = pool.track
+    jumps = np.zeros(track.values.shape, dtype=bool)
+    columns = np.arange(track.values.shape[1])
+    first, stop = _between_jumps(jumps[:, :1])
+    for _ in range(_MOST_PASSES):
+        clarity = np.zeros(jumps.shape, np.float32)
+        clarity[:, columns] = _clarity(pool, first, stop, layout)
+        clarity = _across(clarity)
+        clearest = maximum_filter1d(clarity, 2 * _in_steps(_LONG, layout) + 1, axis=0)
+        found = (clarity == clearest) & (clarity > 1) & ~jumps
+        if not found.any():
+            break
+        jumps |= found
+        columns = np.flatnonzero(maximum_filter1d(found.any(axis=0), 3))
+        pool = _Pool(track.columns(columns), layout)
+        first, stop = _between_jumps(jumps.take(columns, axis=1))
+    return jumps
+
+
+def _clarity(pool: _Pool, first: np.ndarray, stop: np.ndarray, layout: Layout) -> np.ndarray:
+    """Return the best contrast at the edge before each window, relative to its threshold."""
+    edges = np.broadcast_to(np.arange(layout.n_windows)[:, None], first.shape)
+    steps = {size: _in_steps(size, layout) for size, _, _ in _CONTRASTS}
+    before = {size: pool.over(np.maximum(edges - n, first), edges) for size, n in steps.items()}
+    after = {size: pool.over(edges, np.minimum(edges + n, stop)) for size, n in steps.items()}
+    contrasts = (pool.track.contrast(*before[a], *after[b]) / limit for a, b, limit in _CONTRASTS)
+    return reduce(np.maximum, contrasts)
+
+
+def _between_jumps(jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first and stop window of the stretch without jumps that each cell lies in."""
+    windows = np.arange(len(jumps))[:, None]
     first = np.maximum.accumulate(np.where(jumps, windows, 0), axis=0)
-    later = np.where(np.roll(jumps, -1, axis=0), windows + 1, n_windows)
-    stop = np.minimum.accumulate(later[::-1], axis=0)[::-1]
-    return np.maximum(first, windows - reach), np.minimum(stop, windows + reach + 1)
+    later = np.where(np.roll(jumps, -1, axis=0), windows + 1, len(jumps))
+    return first, np.minimum.accumulate(later[::-1], axis=0)[::-1]

@@ -31,10 +31,12 @@ class Path:
         self._counts = counts
         self._exposure = exposure.astype(np.float32) if exposure.shape[1] > 1 else None
         self._mean_rate = (expected[:, None] / counts.shape[1]).astype(np.float32)
-        self._spectrum = np.zeros((len(counts), edge), np.complex64)  # X, from frequency 1
-        self._mean = np.zeros(counts.shape, np.float32)  # x
+        self._spectrum: np.ndarray = np.zeros(
+            (len(counts), edge), np.complex64
+        )  # X, from frequency 1
+        self._mean: np.ndarray = np.zeros(counts.shape, np.float32)  # x
         self._cavity = np.zeros_like(self._mean_rate)  # v
-        self._ratio = np.zeros(self._spectrum.shape, np.float32)  # S / s
+        self._ratio: np.ndarray = np.zeros(self._spectrum.shape, np.float32)  # S / s
         self._rate = self._normalised(np.ones_like(self._mean))
         self.noise = 1 / self._mean_rate  # s, the variance of the series about the latent process
 
@@ -54,7 +56,8 @@ class Path:
         stiffness = 1 / (ratio * self.noise)
         preconditioner = self.noise * ratio / (1 + ratio)
         self._update_rate()
-        direction = previous = last = None
+        direction = previous = np.zeros_like(self._spectrum)
+        last = np.ones_like(self.noise)
         for _ in range(_MAX_STEPS):
             slope = fft.rfft(self._counts - self._rate, norm="ortho", overwrite_x=True)
             gradient = slope[:, 1 : edge + 1] - stiffness * self._spectrum
@@ -63,11 +66,8 @@ class Path:
             size = _dot(self._spectrum, self._spectrum / preconditioner)
             if decrement.sum() <= _SETTLED**2 * size.sum():
                 break
-            if direction is None:
-                direction = scaled
-            else:  # Polak and Ribiere's rule
-                turn = (decrement - _dot(gradient, previous)) / np.maximum(last, 1e-30)
-                direction = scaled + turn.clip(0, 1) * direction
+            turn = (decrement - _dot(gradient, previous)) / np.maximum(last, 1e-30)  # Polak-Ribiere
+            direction = scaled + turn.clip(0, 1) * direction
             previous, last = scaled, decrement
             self._step(direction, gradient, stiffness)
         curvature = self._curvature().mean(axis=1, keepdims=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ..options import Calibrated
 from ..pooling import cells_with_data, filled, inflation, row_weights
@@ -15,6 +15,7 @@ from .neighbourhoods import Track, choose_spans, fixed_spans, thinned
 from .whittle import RESTING_LEVEL, Periodogram, choose_weight, fit_log_power
 
 _LEAST_POWER = 0.03  # of its standard error; the data cannot support a lower figure
+_CLEAR_PEAK = 4.0  # standard errors, over three bandwidths
 _CLEARLY_LOWER = 6.0  # a log-likelihood ratio
 
 
@@ -32,13 +33,31 @@ def latent_power(
     data, noise = data.rows(usable), noise[usable]
     if len(usable) > 1 and options.time_smoothing == "auto":
         whole, level = periodogram(channel, weights, Spans(replace(layout, pooled=True)))
-        average = fit_log_power(whole, _weight(whole, options)) + np.log(level / noise)
+        average = np.log(_fit(whole, options)[0] * level / noise)
         data = replace(data, guide=_guide(data, average.astype(np.float32)))
-    weight = _weight(data, options)
+    fitted, weight = _fit(data, options)
     binning = np.sinc(layout.frequencies * layout.bin_size) ** 2
-    fitted = np.maximum(np.exp(fit_log_power(data, weight)), _LEAST_POWER / np.sqrt(data.dof))
-    power[usable] = fitted * noise / binning
+    power[usable] = np.maximum(fitted, _LEAST_POWER / np.sqrt(data.dof)) * noise / binning
     return power, weight
+
+
+def _fit(data: Periodogram, options: Calibrated) -> tuple[np.ndarray, float]:
+    """Return S / noise, and the frequency smoothing that the options give or the data chooses."""
+    if (given := options.frequency_smoothing) != "auto":
+        return np.exp(fit_log_power(data, float(given))), float(given)
+    weight = choose_weight(data)
+    return _restore_peaks(np.exp(fit_log_power(data, weight)), data), weight
+
+
+def _restore_peaks(fitted: np.ndarray, data: Periodogram) -> np.ndarray:
+    """Give a clear peak back the band power that smoothing its logarithm took."""
+    width = 2 * round(3 / data.spacing) + 1
+    seen, kept = (
+        uniform_filter1d(power, width, axis=1, mode="constant").clip(1e-12)
+        for power in (data.values - 1, fitted)
+    )
+    clarity = np.minimum(kept**2 * data.dof * (3 / _CLEAR_PEAK**2), 1e6) ** 2
+    return fitted * (1 + clarity / (1 + clarity) * (np.clip(seen / kept, 0.5, 4) - 1))
 
 
 def _guide(data: Periodogram, average: np.ndarray) -> np.ndarray:
@@ -52,12 +71,6 @@ def _guide(data: Periodogram, average: np.ndarray) -> np.ndarray:
     against = maximum_filter1d(against, 2 * round(2 / data.spacing) + 1, axis=1)
     belief = np.exp(-((against / _CLEARLY_LOWER) ** 2))
     return np.minimum(RESTING_LEVEL + belief * (average - RESTING_LEVEL), average)
-
-
-def _weight(data: Periodogram, options: Calibrated) -> float:
-    """Return the frequency smoothing that the options give, or that the data chooses."""
-    given = options.frequency_smoothing
-    return choose_weight(data) if given == "auto" else float(given)
 
 
 def power_spans(

@@ -1,0 +1,83 @@
+"""Theorem 1 as an experiment: excess bias and variance over the oracle, as L grows.
+
+    python benchmarks/theorem_1.py [FOLDER] [--runs 100]
+
+One window of 50 s at 32 Hz holds a simulated rhythm at 1 Hz, of standard deviation 0.7, around
+a logit of -4. Counts go straight to the estimators, as 5,000 spike trains a run would be slow.
+"""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+import joblib
+import numpy as np
+import quantities as pq
+from matplotlib import pyplot as plt
+from scipy.special import expit, logit
+
+from elephant_ppmt import simulate
+from elephant_ppmt.estimators.problem import Layout, Problem, Spikes
+from elephant_ppmt.estimators.tapers import eigencoefficients, power_of
+from elephant_ppmt.methods import resolve
+from elephant_ppmt.parallel import Workers
+
+SIZES = (5, 15, 50, 150, 500, 1500, 5000)
+NAMES = ("logit of the mean", "published", "calibrated")
+LAYOUT = Layout(1 / 32, 1600, 1600, 0.02, 99, 2.0, 3, np.arange(1))
+BOUND = 7.0  # B: the paper's remark clips the logit there, in place of conditioning on its event A
+
+
+def direct(series: np.ndarray) -> np.ndarray:
+    """Return the multitaper estimate of one window."""
+    return power_of(eigencoefficients(series, LAYOUT))[0]
+
+
+def from_counts(counts: np.ndarray, n_units: int) -> list[np.ndarray]:
+    """Return the three estimates."""
+    spikes = Spikes(counts, np.full((1, 1), float(n_units)))
+    problem = Problem(LAYOUT, [0], lambda _: spikes, lambda _: (spikes, spikes), {}, [])
+    fits = [resolve(name).estimate(problem, Workers(1, False, 0)) for name in NAMES[1:]]
+    return [
+        direct(logit(counts / n_units).clip(-BOUND, BOUND)),
+        *(f.spectra[0, 0][0] for f in fits),
+    ]
+
+
+def one_run(seed: int) -> tuple[np.ndarray, list[list[np.ndarray]]]:
+    """Return the oracle, and the estimates for each L."""
+    run = simulate.coupling(
+        seed=seed, frequency=1, sampling_rate=32, duration=100 * pq.s, n_units=1
+    )
+    x, rng = run.latent.magnitude[:1600].T - 4, np.random.default_rng(seed)
+    return direct(x), [from_counts(rng.binomial(size, expit(x)), size) for size in SIZES]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path, default=Path())
+    parser.add_argument("--runs", type=int, default=100)
+    args = parser.parse_args()
+    runs = joblib.Parallel(-1)(map(joblib.delayed(one_run), range(1000, 1000 + args.runs)))
+    oracle, estimates = (np.array(part) for part in zip(*runs, strict=True))
+    # The theorem bounds the mean and the root mean square of the difference from the oracle.
+    excess = estimates - oracle[:, None, None]
+    scores = {
+        "Excess bias / oracle's mean": np.abs(excess.mean(axis=0)).sum(axis=-1)
+        / oracle.mean(axis=0).sum(),
+        "Excess variance / oracle's variance": excess.var(axis=0).sum(axis=-1)
+        / oracle.var(axis=0).sum(),
+    }
+    figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+    for ax, (label, values), power in zip(axes, scores.items(), (1, 2), strict=True):
+        ax.loglog(SIZES, values, "o-", label=NAMES)
+        rate = (np.log(SIZES) / np.sqrt(SIZES)) ** power
+        ax.loglog(SIZES, rate * (values[:, 0] / rate).max(), "k:", label="the theorem's rate")
+        ax.set(xlabel="Units, L", ylabel=label)
+        print(f"\n| {label}, L = | {' | '.join(map(str, SIZES))} |\n{'|---' * (len(SIZES) + 1)}|")
+        for name, row in zip(NAMES, values.T, strict=True):
+            print(f"| {name} | {' | '.join(f'{value:.2g}' for value in row)} |")
+    axes[0].legend()
+    figure.suptitle("Theorem 1 on simulated data")
+    figure.savefig(args.folder / "theorem-1.png", dpi=80)

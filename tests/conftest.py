@@ -1,0 +1,40 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+import quantities as pq
+from hypothesis import settings
+
+from elephant_ppmt import simulate
+
+matplotlib.use("agg")
+settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    if "PPMT_DATA" not in os.environ:
+        pytest.skip("PPMT_DATA does not name the folder of recordings and reference outputs")
+    return Path(os.environ["PPMT_DATA"])
+
+
+@pytest.fixture(scope="session")
+def simulation():
+    return simulate.coupling(seed=2000, duration=60 * pq.s, n_units=6, firing_rate=6)
+
+
+@pytest.fixture(scope="session")
+def units(simulation):
+    return simulation.spiketrains["units"]
+
+
+@pytest.fixture(scope="session")
+def lfp(simulation):
+    return simulation.signals[0]
+
+
+@pytest.fixture(scope="session")
+def result(simulation):
+    return simulation.estimate()

@@ -1,0 +1,113 @@
+"""Builders and assertions that several test files share."""
+
+import datetime
+
+import neo
+import numpy as np
+import pynwb
+import quantities as pq
+from pynwb.ecephys import ElectricalSeries
+
+from elephant_ppmt import ppmt_evolutionary_spectrum
+
+START = datetime.datetime(2024, 1, 1, tzinfo=datetime.UTC)
+
+
+def analyse(*inputs, **options):
+    defaults = {"window_size": 4 * pq.s, "max_frequency": 25}
+    return ppmt_evolutionary_spectrum(*inputs, **defaults | options)
+
+
+def train(times, t_stop=60.0, t_start=0.0, **options):
+    return neo.SpikeTrain(np.asarray(times, float), t_stop, "s", t_start=t_start, **options)
+
+
+def signal(values, rate=1250.0, t_start=0.0, units="uV", **options):
+    clock = {"sampling_rate": rate * pq.Hz, "t_start": t_start * pq.s}
+    return neo.AnalogSignal(values, units=units, **clock, **options)
+
+
+def segment_of(trains, *signals):
+    """Return a Segment of copies, as a Segment becomes the parent of what it holds."""
+    segment = neo.Segment()
+    segment.spiketrains = [own.time_slice(None, None) for own in trains]
+    segment.analogsignals = [own.time_slice(None, None) for own in signals]
+    return segment
+
+
+def assert_close(actual, expected, **tolerances):
+    """Compare arrays or Quantities, the latter in the unit of `expected`."""
+    if hasattr(expected, "units"):
+        actual, expected = actual.rescale(expected.units).magnitude, expected.magnitude
+    np.testing.assert_allclose(actual, expected, **tolerances)
+
+
+def assert_matrices_close(actual, expected, tolerance):
+    """Compare relative to sqrt(S_ii S_jj), with NaN in the same places."""
+    assert actual.shape == expected.shape
+    np.testing.assert_array_equal(np.isnan(actual), np.isnan(expected))
+    power = np.einsum("...ii->...i", expected).real
+    error = np.abs(actual - expected) / np.sqrt(power[..., :, None] * power[..., None, :])
+    assert np.nanmax(error) <= tolerance
+
+
+def assert_same_result(actual, expected):
+    assert type(actual) is type(expected)
+    assert_same_annotations(actual.annotations, expected.annotations)
+    assert actual.rec_datetime == expected.rec_datetime
+    for ours, theirs in zip(actual.data_children_recur, expected.data_children_recur, strict=True):
+        assert (ours.name, ours.dtype, ours.dimensionality) == (
+            theirs.name,
+            theirs.dtype,
+            theirs.dimensionality,
+        )
+        np.testing.assert_array_equal(ours.magnitude, theirs.magnitude)
+        assert_close(ours.times, theirs.times, rtol=1e-14)
+        assert_same_annotations(ours.annotations, theirs.annotations)
+        assert_same_annotations(ours.array_annotations, theirs.array_annotations)
+
+
+def assert_same_annotations(actual, expected):
+    assert actual.keys() == expected.keys()
+    for key, value in expected.items():
+        assert getattr(actual[key], "dimensionality", 0) == getattr(value, "dimensionality", 0)
+        np.testing.assert_equal(np.asarray(actual[key]), np.asarray(value), err_msg=key)
+
+
+def new_nwb(locations=("CA1",), start=START):
+    nwbfile = pynwb.NWBFile("simulated", "test", start)
+    group = nwbfile.create_electrode_group("g", "g", "brain", nwbfile.create_device(name="d"))
+    for row, location in enumerate(locations):
+        nwbfile.add_electrode(group=group, location=location, id=100 + row)
+    return nwbfile
+
+
+def add_units(nwbfile, trains, **columns):
+    for name in columns.keys() - {"id", "obs_intervals", "electrodes"}:
+        nwbfile.add_unit_column(name, name)
+    for row, times in enumerate(trains):
+        nwbfile.add_unit(spike_times=np.asarray(times), **{k: v[row] for k, v in columns.items()})
+    return nwbfile
+
+
+def series(nwbfile, data, name="LFP", kind=ElectricalSeries, **options):
+    rows = list(range(len(nwbfile.electrodes)))
+    clock = {} if "timestamps" in options else {"rate": 1250.0}
+    return kind(
+        name=name,
+        data=data,
+        electrodes=nwbfile.create_electrode_table_region(rows, "all"),
+        **{"conversion": 1e-6, **clock, **options},
+    )
+
+
+def plain_nwb(units, lfp, **columns):
+    nwbfile = add_units(new_nwb(), units, **columns)
+    nwbfile.add_acquisition(series(nwbfile, lfp.magnitude))
+    return nwbfile
+
+
+def write(nwbfile, path):
+    with pynwb.NWBHDF5IO(path, "w") as io:
+        io.write(nwbfile)
+    return path

@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+import quantities as pq
+from elephant.spectral import multitaper_psd
+from scipy import stats
+
+from elephant_ppmt import statistics
+from elephant_ppmt.estimators.tapers import fourier, synthesise
+from elephant_ppmt.packing import unpack_evidence, unpack_layout
+from helpers import analyse, signal
+
+
+def white_pair(seed, coherence, seconds):
+    a, b = np.random.default_rng(seed).standard_normal((2, 250 * seconds))
+    return signal(np.column_stack([a, np.sqrt(coherence) * a + np.sqrt(1 - coherence) * b]), 250)
+
+
+def test_direct_estimate_matches_elephant():
+    values = np.random.default_rng(0).standard_normal(4001)
+    values[1:] -= values[1:].mean()
+    ours = analyse(None, signal(values, 1000, -0.0005), t_start=0 * pq.s, bin_size=1 * pq.ms)
+    _, theirs = multitaper_psd(values[None, 1:], fs=1000, nw=2, num_tapers=3)
+    np.testing.assert_allclose(ours.psd(0).magnitude[0], np.ravel(theirs)[1:101], rtol=0.04)
+    assert np.median(np.abs(ours.psd(0).magnitude[0] / np.ravel(theirs)[1:101] - 1)) < 0.005
+
+
+def test_power_sums_to_the_variance_and_a_lag_is_a_negative_phase():
+    times = np.arange(25_000) / 1250
+    result = analyse(None, signal(3 * np.sin(2 * np.pi * 10 * (times[:, None] - [0, 0.01]))))
+    np.testing.assert_allclose(result.psd(0).magnitude.sum(axis=1) / 4, 4.5, rtol=0.005)
+    np.testing.assert_allclose(result.phase(0, 1).magnitude[:, 39], -0.2 * np.pi, atol=1e-3)
+
+
+def test_one_window_has_the_beta_law():
+    result = analyse(None, white_pair(0, 0.3, 4), nw=3)
+    expected = stats.beta.sf(result.coherence(0, 1).magnitude, 1, 4)
+    np.testing.assert_allclose(result.p_values(0, 1).magnitude, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("coherence", [0.1, 0.5, 0.9])
+@pytest.mark.parametrize("level", [0.8, 0.95])
+def test_intervals_cover_at_their_level(coherence, level):
+    covered = []
+    for seed in range(10):
+        pooled = analyse(None, white_pair(seed, coherence, 80), max_frequency=50).average()
+        low, high = (limit.magnitude for limit in pooled.coherence_interval(0, 1, level))
+        covered.append((low <= coherence) & (coherence <= high))
+    assert np.mean(covered) == pytest.approx(level, abs=0.05)
+
+
+def test_power_interval_covers():
+    pooled = analyse(None, white_pair(0, 0, 200), max_frequency=100).average()
+    layout = unpack_layout(pooled)
+    low, high = statistics.power_interval(unpack_evidence(pooled, layout).channels[0], layout, 0.95)
+    assert np.mean((low <= 2 / 250) & (high >= 2 / 250)) == pytest.approx(0.95, abs=0.04)
+
+
+@pytest.mark.parametrize("step", [1 / 50, 1 / 17, 1 / 128, 0.0137])
+def test_fourier_sums_on_any_grid(step):
+    values = np.random.default_rng(0).standard_normal(50)
+    waves = np.exp(-2j * np.pi * step * np.outer(np.arange(12), np.arange(50)))
+    np.testing.assert_allclose(fourier(values, step, 12), waves @ values, atol=1e-9)
+    coefficients = values[:12] + 1j * values[12:24]
+    expected = (coefficients @ waves.conj()).real
+    np.testing.assert_allclose(synthesise(coefficients, step, 50), expected, atol=1e-9)

@@ -1,0 +1,148 @@
+import copy
+import datetime
+from pathlib import Path
+
+import h5py
+import neo
+import numpy as np
+import pynwb
+import pytest
+import quantities as pq
+from nwbinspector import Importance, inspect_nwbfile
+
+from elephant_ppmt import EvolutionarySpectrum, Published, load
+from helpers import START, analyse, assert_close, assert_same_result, plain_nwb, signal, write
+from scenarios import as_trials
+
+both_formats = pytest.mark.parametrize("suffix", [".nwb", ".nix"])
+COARSE = {"max_frequency": 10, "frequency_resolution": 2}
+
+RESULTS = {
+    "odd names and a gap": lambda s: analyse(
+        {"CA1/$x_$: \u00b5": s.spiketrains["units"]},
+        s.signals,
+        exclude=neo.Epoch([5] * pq.s, [1] * pq.s),
+        overlap=0.5,
+        **COARSE,
+    ),
+    "trials": lambda s: analyse(as_trials(s, 12), **COARSE),
+    "averaged": lambda s: s.estimate(**COARSE).average(8 * pq.s),
+    "one frequency": lambda s: s.estimate(max_frequency=8, frequency_resolution=8),
+    "signal alone": lambda s: analyse(None, s.signals, **COARSE),
+    "published": lambda s: s.estimate(method=Published(n_iterations=1), **COARSE),
+}
+
+
+@pytest.fixture(scope="module")
+def small(simulation):
+    return simulation.estimate(**COARSE)
+
+
+@both_formats
+@pytest.mark.parametrize("kind", RESULTS)
+@pytest.mark.filterwarnings("ignore:.*clipped")
+def test_round_trip(simulation, tmp_path, suffix, kind):
+    result = RESULTS[kind](simulation)
+    result.rec_datetime = START
+    result.annotate(
+        nothing=None, nested={"a": [1, 2.5], "$type": (b"x", 1j)}, grid=np.eye(2) * pq.mV
+    )
+    result.annotate(day=datetime.date(2024, 1, 2))
+    before = copy.deepcopy(result)
+    result.save(path := tmp_path / f"r{suffix}")
+    assert_same_result(result, before)
+    assert_same_result(loaded := load(path), result)
+    assert_same_result(loaded.average(), result.average())
+    if result.pairs and kind != "published":
+        for ours, theirs in ((loaded, result), (loaded.average(), result.average())):
+            np.testing.assert_array_equal(ours.p_values(0, 1), theirs.p_values(0, 1))
+            np.testing.assert_array_equal(
+                ours.coherence_interval(0, 1), theirs.coherence_interval(0, 1)
+            )
+
+
+@both_formats
+def test_a_unit_with_a_gain_survives(lfp, tmp_path, suffix):
+    result = analyse(None, signal(lfp.magnitude, units=pq.CompoundUnit("0.195*uV")), **COARSE)
+    result.save(tmp_path / f"r{suffix}")
+    expected = 0.195**2 * analyse(None, lfp, **COARSE).average().psd(0).magnitude * pq.uV**2 / pq.Hz
+    assert_close(load(tmp_path / f"r{suffix}").average().psd(0), expected)
+
+
+def test_neo_alone_reads_the_nix_file(small, tmp_path):
+    small.save(tmp_path / "r.nix")
+    with neo.NixIO(str(tmp_path / "r.nix"), "ro") as io:
+        block = io.read_block()
+    assert block.annotations["window_size"] == 4 * pq.s
+    assert_same_result(EvolutionarySpectrum.from_block(block), small)
+
+
+def test_nwb_file_is_valid_and_describes_itself(result, tmp_path):
+    result.save(path := tmp_path / "r.nwb")
+    assert not pynwb.validate(path=str(path))
+    found = inspect_nwbfile(path, importance_threshold=Importance.CRITICAL)
+    assert {message.check_function_name for message in found} <= {"check_subject_exists"}
+    with h5py.File(path) as file:
+        module = file["processing/ppmt"]
+        np.testing.assert_array_equal(module["csd_0_1/imaginary"], result.csd(0, 1).magnitude.imag)
+        np.testing.assert_array_equal(module["frequencies/frequency"], result.frequencies.magnitude)
+        np.testing.assert_array_equal(module["psd_1_1/time"], result.times.magnitude)
+        assert "in uV**2/Hz" in module["psd_1_1/real"].attrs["description"]
+        assert list(module["channels/unit"].asstr()) == ["dimensionless", "uV"]
+
+
+@both_formats
+def test_a_failed_save_leaves_the_old_file(small, tmp_path, suffix, monkeypatch):
+    small.save(path := tmp_path / f"r{suffix}")
+    before = path.read_bytes()
+    with pytest.raises(FileExistsError, match="overwrite"):
+        small.average().save(path)
+
+    def fail(*args, **kwargs):
+        raise OSError("disk full")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(h5py.Group, "create_dataset", fail)
+        with pytest.raises(Exception, match=r"disk full|Could not create dataset"):
+            small.average().save(path, overwrite=True)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+    small.average().save(path, overwrite=True)
+    assert len(load(path).times) == 1
+
+
+def test_a_recording_is_neither_overwritten_nor_loaded(small, units, lfp, tmp_path):
+    with neo.NixIO(str(tmp_path / "source.nix"), "ow") as io:
+        io.write_block(neo.Block())
+    for path in (write(plain_nwb(units, lfp), tmp_path / "source.nwb"), tmp_path / "source.nix"):
+        before = path.read_bytes()
+        with pytest.raises(FileExistsError, match="holds a recording"):
+            small.save(path, overwrite=True)
+        with pytest.raises(ValueError, match="holds no result"):
+            load(path)
+        assert path.read_bytes() == before
+
+
+def test_bad_paths_and_files(small, tmp_path):
+    with pytest.raises(ValueError, match=r"\.nwb or \.nix"):
+        small.save(tmp_path / "r.pickle")
+    with pytest.raises(FileNotFoundError, match="folder"):
+        small.save(tmp_path / "absent" / "r.nwb")
+    (tmp_path / "text.nix").write_text("text")
+    with pytest.raises(ValueError, match="not a NIX file"):
+        load(tmp_path / "text.nix")
+    small.save(tmp_path / "r.nwb")
+    with h5py.File(tmp_path / "r.nwb", "r+") as file:
+        file["processing/ppmt/result/format_version"][0] = 99
+    with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
+        load(tmp_path / "r.nwb")
+
+
+@both_formats
+def test_files_of_format_1_still_open(suffix):
+    """The files hold 24 simulated seconds, and each keeps its own matrix as an annotation."""
+    result = load(Path(__file__).parent / "saved" / f"format-1{suffix}")
+    assert result.channel_names == ["units", "lfp"]
+    assert str(result.csd(0, 1).dimensionality) == "uV/Hz"
+    np.testing.assert_array_equal(result.matrix(), result.annotations["saved_matrix"])
+    assert result.average().p_values(0, 1).magnitude[0, 1] < 1e-3
