@@ -15,7 +15,7 @@ import joblib
 import numpy as np
 import quantities as pq
 from matplotlib import pyplot as plt
-from scipy.special import expit, logit
+from scipy import special
 
 from elephant_ppmt import simulate
 from elephant_ppmt.estimators.problem import Layout, Problem, Spikes
@@ -40,7 +40,7 @@ def from_counts(counts: np.ndarray, n_units: int) -> list[np.ndarray]:
     problem = Problem(LAYOUT, [0], lambda _: spikes, lambda _: (spikes, spikes), {}, [])
     fits = [resolve(name).estimate(problem, Workers(1, False, 0)) for name in NAMES[1:]]
     return [
-        direct(logit(counts / n_units).clip(-BOUND, BOUND)),
+        direct(special.logit(counts / n_units).clip(-BOUND, BOUND)),
         *(f.spectra[0, 0][0] for f in fits),
     ]
 
@@ -51,7 +51,7 @@ def one_run(seed: int) -> tuple[np.ndarray, list[list[np.ndarray]]]:
         seed=seed, frequency=1, sampling_rate=32, duration=100 * pq.s, n_units=1
     )
     x, rng = run.latent.magnitude[:1600].T - 4, np.random.default_rng(seed)
-    return direct(x), [from_counts(rng.binomial(size, expit(x)), size) for size in SIZES]
+    return direct(x), [from_counts(rng.binomial(size, special.expit(x)), size) for size in SIZES]
 
 
 if __name__ == "__main__":

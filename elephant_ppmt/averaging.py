@@ -11,10 +11,12 @@ import numpy as np
 from elephant_ppmt_adapters.grid import clock_error
 from elephant_ppmt_adapters.units import seconds
 
+from .annotations import per_ensemble
 from .estimators.multitaper import from_evidence
 from .estimators.problem import Estimate, Pair
 from .methods import calibrated_options
-from .packing import pack, per_ensemble, signal_units, stored, unpack_evidence, unpack_layout
+from .packing import pack
+from .unpacking import signal_units, spectra, unpack_evidence, unpack_layout
 
 
 def average_into(
@@ -44,23 +46,23 @@ def average_into(
     if (evidence := unpack_evidence(source, layout, rows)) is not None:
         estimate = from_evidence(evidence, calibrated_options(notes))
     else:
-        spectra = {pair: s.magnitude for pair, s in stored(source, "psd", "csd").items()}
-        estimate = Estimate(_mean_spectra(spectra, slice(windows[0], windows[-1] + 1)))
+        arrays = {pair: signal.magnitude for pair, signal in spectra(source).items()}
+        estimate = Estimate(_mean_spectra(arrays, slice(windows[0], windows[-1] + 1)))
     annotations = copy.deepcopy(notes) | per_ensemble(estimate, notes["n_ensembles"])
     annotations.pop("nix_name", None)
     pack(target, estimate, layout, starts[rows][0], signal_units(source), annotations)
 
 
-def _mean_spectra(spectra: dict[Pair, np.ndarray], windows: slice) -> dict[Pair, np.ndarray]:
+def _mean_spectra(arrays: dict[Pair, np.ndarray], windows: slice) -> dict[Pair, np.ndarray]:
     """Average spectra over windows. A pair keeps the coherency of the windows that it has."""
 
     def mean(pair: Pair, like: Pair) -> np.ndarray:
-        usable = np.isfinite(spectra[like][windows, 0])
-        total = spectra[pair][windows][usable].sum(axis=0, keepdims=True)
+        usable = np.isfinite(arrays[like][windows, 0])
+        total = arrays[pair][windows][usable].sum(axis=0, keepdims=True)
         return total / usable.sum() if usable.any() else total * np.nan
 
     def rescaling(channel: int, pair: Pair) -> np.ndarray:
         own = (channel, channel)
         return np.sqrt(mean(own, own) / np.maximum(mean(own, pair), 1e-300))
 
-    return {p: mean(p, p) * rescaling(p[0], p) * rescaling(p[1], p) for p in spectra}
+    return {p: mean(p, p) * rescaling(p[0], p) * rescaling(p[1], p) for p in arrays}

@@ -22,10 +22,10 @@ from elephant_ppmt_adapters.units import seconds
 from . import statistics
 from .estimators.options import check_number
 from .estimators.problem import Pair
-from .packing import stored, unpack_evidence, unpack_layout
 from .result import Channel, EvolutionarySpectrum, has_statistics, statistic
 from .settings import channel_index, resolve_pairs
 from .summary import peaks
+from .unpacking import find, stored, unpack_evidence, unpack_layout
 
 __all__ = ["coherence", "coherogram", "overview", "phase", "spectrogram", "spectrum"]
 
@@ -210,7 +210,7 @@ def _image(
     ax: Axes | None,
 ) -> Axes:
     ax = _axes(ax, title, "Time (s)", "Frequency (Hz)")
-    signal = next(iter(stored(result, "psd").values()))
+    signal = find(result, "psd")
     step, frequencies = seconds(signal.sampling_period, "step"), result.frequencies.magnitude
     start = seconds(signal.t_start, "t_start") - step / 2
     bottom, top = frequencies[0] / 2, frequencies[-1] + frequencies[0] / 2

@@ -15,6 +15,7 @@ import quantities as pq
 from elephant_ppmt_adapters.units import optional_seconds
 
 from . import statistics
+from .annotations import check_format, restore_annotations
 from .averaging import average_into
 from .estimators.calibrated.coherency import over_cells
 from .estimators.options import check_number
@@ -22,16 +23,9 @@ from .estimators.pooling import PairMoments
 from .estimators.problem import Pair
 from .estimators.spans import ratio
 from .methods import calibrated_options
-from .packing import (
-    check_format,
-    restore_annotations,
-    signal_labels,
-    stored,
-    undo_nix,
-    unpack_evidence,
-    unpack_layout,
-)
+from .packing import signal_labels
 from .settings import channel_index
+from .unpacking import find, spectra, stored, undo_nix, unpack_evidence, unpack_layout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,7 +69,7 @@ class EvolutionarySpectrum(neo.Block):
     @property
     def times(self) -> pq.Quantity:
         """The window centres, shape (window,)."""
-        return next(iter(stored(self, "psd").values())).times.rescale(pq.s)
+        return find(self, "psd").times.rescale(pq.s)
 
     def psd(self, i: Channel) -> neo.AnalogSignal:
         """Return the power spectral density of a channel."""
@@ -138,9 +132,9 @@ class EvolutionarySpectrum(neo.Block):
         Entry (i, j) is in unit_i * unit_j / Hz, where an ensemble's unit is 1 and a signal's is
         its own. Pairs that were not estimated are NaN.
         """
-        spectra, size = stored(self, "psd", "csd"), len(self.channel_names)
-        matrix = np.full((*next(iter(spectra.values())).shape, size, size), np.nan, complex)
-        for (i, j), signal in spectra.items():
+        size = len(self.channel_names)
+        matrix = np.full((*find(self, "psd").shape, size, size), np.nan, complex)
+        for (i, j), signal in spectra(self).items():
             matrix[..., j, i] = signal.magnitude.conj()
             matrix[..., i, j] = signal.magnitude
         return matrix
@@ -175,7 +169,7 @@ class EvolutionarySpectrum(neo.Block):
         return channel_index(i, names), channel_index(j, names)
 
     def _spectrum(self, pair: Pair) -> neo.AnalogSignal:
-        signal = stored(self, "psd", "csd").get((min(pair), max(pair)))
+        signal = find(self, "psd" if pair[0] == pair[1] else "csd", (min(pair), max(pair)))
         if signal is None:
             names = tuple(self.channel_names[channel] for channel in pair)
             raise ValueError(f"the pair {names} was not estimated; add it to pairs")
@@ -226,7 +220,7 @@ def adopt(block: neo.Block, source: str) -> EvolutionarySpectrum:
 
 def has_statistics(result: EvolutionarySpectrum) -> bool:
     """Tell whether the result's method gives p-values and intervals."""
-    return bool(stored(result, "raw_psd"))
+    return find(result, "raw_psd") is not None
 
 
 def statistic(
@@ -236,7 +230,9 @@ def statistic(
     smoothed: bool = True,
 ) -> np.ndarray:
     """Return a measure of the windows behind a pair's coherence, or of each on its own."""
-    evidence = unpack_evidence(result, unpack_layout(result))
+    result._spectrum(pair)  # refuses a pair that was not estimated
+    pair = min(pair), max(pair)
+    evidence = unpack_evidence(result, unpack_layout(result), pair=pair)
     if evidence is None:
         raise ValueError(
             f"method {result.annotations['method']!r} gives no p-values or intervals, as its "
@@ -244,6 +240,5 @@ def statistic(
         )
     if pair[0] == pair[1]:
         raise ValueError(f"statistics need two different channels; got {pair[0]} twice")
-    result._spectrum(pair)
     options = calibrated_options(result.annotations) if smoothed else None
-    return over_cells(measure, evidence, (min(pair), max(pair)), options)
+    return over_cells(measure, evidence, pair, options)

@@ -10,11 +10,12 @@ from elephant_ppmt_adapters.notes import listing, warn_once
 from elephant_ppmt_adapters.recording import Recording, as_recording, n_units
 from elephant_ppmt_adapters.units import hertz, optional_seconds, seconds
 
+from .annotations import per_ensemble
 from .channels import Channels
 from .estimators.options import Calibrated, Published, check_number
 from .estimators.problem import Estimate
 from .methods import DIRECT, Method, resolve
-from .packing import pack, per_ensemble
+from .packing import pack
 from .parallel import Workers, single_threaded_blas
 from .plan import Plan, make_plan
 from .result import EvolutionarySpectrum
@@ -127,6 +128,7 @@ def ppmt_evolutionary_spectrum(
     annotations = {
         **chosen.annotations,
         "max_frequency": settings.max_frequency,
+        "pairs": "all" if pairs is None else " ".join(f"{i}:{j}" for i, j in plan.pairs),
         **_describe(recording, plan, channels, estimate),
     }
     warn_once([*recording.notes, *plan.notes, *channels.notes, *_outcome_notes(annotations)])

@@ -8,8 +8,8 @@ import numpy as np
 
 from . import statistics
 from .estimators.problem import Pair
-from .packing import stored
 from .result import EvolutionarySpectrum, has_statistics, statistic
+from .unpacking import stored
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from scipy import stats
 
 from elephant_ppmt import statistics
 from elephant_ppmt.estimators.tapers import fourier, synthesise
-from elephant_ppmt.packing import unpack_evidence, unpack_layout
+from elephant_ppmt.unpacking import unpack_evidence, unpack_layout
 from helpers import analyse, signal
 
 

@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from types import ModuleType
 
-from ..packing import check_format
+from ..annotations import check_format
 from ..result import EvolutionarySpectrum, adopt
 from . import nix, nwb
 from .atomic import check_target, replacing

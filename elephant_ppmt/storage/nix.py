@@ -10,7 +10,7 @@ from typing import Any
 import neo
 
 from ..encoding import to_json
-from ..packing import EXACT_FIELDS, undo_nix
+from ..unpacking import EXACT_FIELDS, undo_nix
 
 
 def _open(path: Path, mode: str) -> Any:

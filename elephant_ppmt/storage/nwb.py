@@ -15,9 +15,10 @@ from elephant_ppmt_adapters.notes import as_text
 from elephant_ppmt_adapters.nwb.files import open_nwb
 from elephant_ppmt_adapters.units import in_seconds
 
+from ..annotations import FORMAT_VERSION, check_format
 from ..encoding import from_json, parse_unit, to_json
-from ..packing import FORMAT_VERSION, check_format, signal_units
 from ..result import EvolutionarySpectrum
+from ..unpacking import signal_units
 
 MODULE = "ppmt"
 

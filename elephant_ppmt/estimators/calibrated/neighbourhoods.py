@@ -25,10 +25,11 @@ _RISK_PENALTY = 1.25  # times Akaike's, since the lowest of several noisy risks 
 _LONG = 32
 # The window lengths that are compared before and after an edge, and the log-likelihood ratio
 # that makes it a jump. Uneven sides find the ends of an episode.
+_SHORT_SIDES = {1: 14.0, 3: 11.0, 9: 10.0}
 _CONTRASTS = (
     (_LONG, _LONG, 7.0),
-    *((short, _LONG, 10.0) for short in (1, 3, 9)),
-    *((_LONG, short, 10.0) for short in (1, 3, 9)),
+    *((short, _LONG, limit) for short, limit in _SHORT_SIDES.items()),
+    *((_LONG, short, limit) for short, limit in _SHORT_SIDES.items()),
 )
 _MOST_PASSES = 8
 

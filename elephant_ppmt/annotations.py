@@ -1,0 +1,57 @@
+"""The types of a result's annotations, and its format version."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import quantities as pq
+
+from .estimators.problem import Estimate
+
+FORMAT_VERSION = 1
+
+_TIMES = ("window_size", "bin_size", "t_start", "t_stop", "dropped_tail")
+_TIME_LISTS = ("exclude_starts", "exclude_stops")
+_FREQUENCIES = ("max_frequency", "frequency_resolution")
+_DIAGNOSTICS = {  # with the entry of an ensemble that was not estimated
+    "iterations": 0,
+    "converged": True,
+    "fitted_frequency_smoothing": 0.0,
+    "fitted_alpha": 0.0,
+    "fitted_rho": 0.0,
+}
+_LISTS = ("channel_names", "n_units", "n_spikes", "clipped_share", *_DIAGNOSTICS)
+
+
+def per_ensemble(estimate: Estimate, n_ensembles: int) -> dict[str, list[Any]]:
+    """Return the diagnostics as annotations, with one entry per ensemble."""
+    found = estimate.diagnostics
+    return {
+        key: [found.get(channel, {}).get(key, default) for channel in range(n_ensembles)]
+        for key, default in _DIAGNOSTICS.items()
+        if any(key in own for own in found.values())
+    }
+
+
+def restore_annotations(annotations: dict[str, Any]) -> dict[str, Any]:
+    """Return annotations with our own in their proper types, however a file stored them."""
+    restored = {k: v.item() if isinstance(v, np.generic) else v for k, v in annotations.items()}
+    for key in restored.keys() & _LISTS:
+        restored[key] = np.atleast_1d(restored[key]).tolist()
+    for key in restored.keys() & {*_TIMES, *_TIME_LISTS, *_FREQUENCIES}:
+        value, unit = restored[key], pq.Hz if key in _FREQUENCIES else pq.s
+        value = value.rescale(unit).magnitude if isinstance(value, pq.Quantity) else value
+        restored[key] = np.reshape(value, -1 if key in _TIME_LISTS else ()) * unit
+    return restored
+
+
+def check_format(version: Any, source: str) -> None:
+    """Refuse what is not a result, or is one from a later release."""
+    if version is None:
+        raise ValueError(f"{source} holds no result of ppmt_evolutionary_spectrum")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{source} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade elephant-ppmt"
+        )
