@@ -30,16 +30,16 @@ def case_1(seed: int, **options: Any) -> Scores:
     simulation = simulate.case_1(seed=seed)
     result, oracle = simulation.estimate(**options), simulation.oracle()
     onset = result.psd(0).magnitude[:, near(result, 0.65, 0.02)].mean(axis=1)
-    power = result.matrix().diagonal(axis1=2, axis2=3).real
-    peak = near(result, 1.5, 0.02)
-    cross = [r.average().csd(0, 1).magnitude[0, peak].sum() for r in (result, simulation.truth)]
+    power, seen = (np.einsum("mfii->fi", r.matrix()).real for r in (result, oracle))
+    pooled, true = result.average(), simulation.truth.average()
+    cross = [r.csd(0, 1).magnitude[0, near(r, 1.5, 0.02)].sum() for r in (pooled, true)]
     return {
         "Table I error": simulate.table_error(result, simulation.truth),
-        "power / oracle": power.sum() / oracle.matrix().diagonal(axis1=2, axis2=3).real.sum(),
-        "coherence at 1.5 Hz": result.average().coherence(0, 1).magnitude[0, peak].mean(),
+        "power / oracle": power.mean() / seen.mean(),
+        "coherence at 1.5 Hz": pooled.coherence(0, 1).magnitude[0, near(pooled, 1.5, 0.02)].mean(),
         "phase error (rad)": abs(np.angle(cross[0] / cross[1])),
         "drop before onset (dB)": 10 * np.log10(onset[8:].mean() / onset[7]),
-        "0.02-0.1 Hz under peak (dB)": 10 * np.log10(power.mean(0).max() / power.mean(0)[:5].max()),
+        "0-0.1 Hz under peak (dB)": 10 * np.log10(power.max() / power[near(result, 0, 0.1)].max()),
     }
 
 
@@ -143,8 +143,8 @@ def lfp(seed: int) -> Scores:
 
 STUDIES: dict[str, dict[str, Callable[[int], Scores]]] = {
     "case-1": {
-        "default bins and grid spacing 0.02 Hz": partial(case_1, bin_size=None),
-        "the paper's bins": case_1,
+        "defaults": partial(case_1, bin_size=None, frequency_resolution=None),
+        "the paper's bins and grid": case_1,
     },
     "coupling": {
         **{f"{r} spikes/s": partial(coupling, rate=r) for r in (0.1, 0.5, 2, 10)},
@@ -198,11 +198,12 @@ def _counting_warnings(score: Callable[[int], Scores], seed: int) -> Scores:
 
 
 def main() -> None:
-    """Print the mean (and standard deviation) over seeds of each score."""
+    """Print the mean over seeds of each score."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(STUDIES), help=", ".join(STUDIES))
     parser.add_argument("--seeds", type=int, default=40)
     parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--spread", action="store_true", help="add standard deviations")
     args = parser.parse_args()
     seeds = range(args.first_seed, args.first_seed + args.seeds)
     for study in args.studies:
@@ -213,7 +214,7 @@ def main() -> None:
             if not number:
                 print(f"\n| {study} | {' | '.join(runs[0])} |\n{'|---' * (len(runs[0]) + 1)}|")
             values = np.array([list(run.values()) for run in runs]).T
-            cells = [f"{own.mean():.3f} ({own.std():.3f})" for own in values]
+            cells = [f"{own.mean():.3f}" + f" ({own.std():.3f})" * args.spread for own in values]
             print(f"| {label} | {' | '.join(cells)} |", flush=True)
 
 

@@ -37,7 +37,7 @@ def errors(seed: int) -> dict[str, float]:
         "published": run.estimate(method="published", n_jobs=1),
         "state-space": run.estimate(method="state-space", n_jobs=1),
         "psth": run.estimate(method="psth"),
-        "calibrated": run.estimate(bin_size=None),
+        "calibrated": run.estimate(bin_size=None, frequency_resolution=None),
         "published, taper_gain=20": run.estimate(method=Published(taper_gain=20), n_jobs=1),
     }
     means, _ = ensemble_means(run.spiketrains, bin_size=run.settings["bin_size"])
@@ -52,8 +52,10 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=50)
     seeds = range(1000, 1000 + parser.parse_args().runs)
     runs = joblib.Parallel(-1)(map(joblib.delayed(errors), seeds))
-    print("| estimator | mean | variance | paper | difference |\n|---|---|---|---|---|")
+    print("| estimator | mean | variance | worst | paper | difference |\n|---|---|---|---|---|---|")
     for name in runs[0]:
         values, paper = np.array([run[name] for run in runs]), PAPER.get(name.split(",")[0])
         against = f"{paper} | {values.mean() / paper - 1:+.0%}" if paper else " | "
-        print(f"| {name} | {values.mean():.4f} | {values.var():.1e} | {against} |")
+        print(
+            f"| {name} | {values.mean():.4f} | {values.var():.1e} | {values.max():.3f} | {against} |"
+        )

@@ -17,10 +17,10 @@ def mean_scores(score, n_seeds, **options):
 
 @pytest.mark.parametrize("seed", [2000, 2001])
 def test_case_1(seed):
-    scores = accuracy.case_1(seed, bin_size=None)
+    scores = accuracy.case_1(seed, bin_size=None, frequency_resolution=None)
     assert scores["Table I error"] <= 0.07
     assert scores["drop before onset (dB)"] >= 15
-    assert scores["0.02-0.1 Hz under peak (dB)"] >= 20
+    assert scores["0-0.1 Hz under peak (dB)"] >= 20
 
 
 @pytest.mark.parametrize(("frequency", "rate"), [(8, 0.5), (8, 10), (1, 2), (40, 0.5), (40, 10)])

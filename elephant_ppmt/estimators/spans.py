@@ -46,7 +46,7 @@ class Spans:
             return windows.sum(axis=0, keepdims=True)
         if self.first is None or self.stop is None:
             return windows
-        return between(running_sum(windows), self.first, self.stop)
+        return _between(running_sum(windows), self.first, self.stop)
 
     def columns(self, columns: slice) -> Spans:
         """Return the spans of some frequencies."""
@@ -57,7 +57,7 @@ class Spans:
         )
 
 
-def between(sums: np.ndarray, first: np.ndarray, stop: np.ndarray) -> np.ndarray:
+def _between(sums: np.ndarray, first: np.ndarray, stop: np.ndarray) -> np.ndarray:
     """Return sums over windows first .. stop - 1 from a running sum; all broadcast in frequency."""
     width = sums.shape[1]
     if first.shape[1] == 1:

@@ -95,7 +95,7 @@ def power_of(coefficients: np.ndarray) -> np.ndarray:
 def overlap_inflation(layout: Layout, n_windows: np.ndarray) -> np.ndarray:
     """Return the factor by which overlap raises the variance of a mean over adjacent windows."""
     if layout.step_bins >= layout.window_bins:
-        return np.ones((1, 1))
+        return np.ones(1)
     correlations = _lag_correlations(
         layout.window_bins, layout.nw, layout.n_tapers, layout.step_bins
     )

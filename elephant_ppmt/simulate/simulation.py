@@ -61,10 +61,16 @@ def table_error(estimate: EvolutionarySpectrum, truth: EvolutionarySpectrum) -> 
     """Return the error of the paper's Table I: sum((true dB - dB)^2) / sum(true dB^2).
 
     The sums run over all entries, windows and frequencies of the two-sided density's magnitude.
+    The estimate may have a finer frequency grid that holds the truth's.
     """
-    ours, true = (10 * np.log10(np.abs(result.matrix()) / 2) for result in (estimate, truth))
-    if ours.shape != true.shape:
-        raise ValueError(f"estimate has shape {ours.shape} and truth {true.shape}; they must match")
+    shared = np.isclose(estimate.frequencies.magnitude[:, None], truth.frequencies.magnitude)
+    matrices = estimate.matrix()[:, shared.any(axis=1)], truth.matrix()
+    if matrices[0].shape != matrices[1].shape:
+        raise ValueError(
+            f"estimate must have the windows, frequencies and channels of truth, "
+            f"{matrices[1].shape}; it shares {matrices[0].shape}"
+        )
+    ours, true = (10 * np.log10(np.abs(matrix) / 2) for matrix in matrices)
     return float(np.sum((true - ours) ** 2) / np.sum(true**2))
 
 

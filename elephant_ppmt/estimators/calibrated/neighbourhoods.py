@@ -9,14 +9,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import reduce
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.ndimage import maximum_filter, maximum_filter1d, uniform_filter1d
 
 from ..problem import Layout
-from ..spans import Spans, between, ratio, running_sum
+from ..spans import Spans, ratio, running_sum
 from ..tapers import overlap_inflation
+
+Mean = tuple[np.ndarray, np.ndarray]  # with its degrees of freedom
 
 REACHES = (0, 1, 2, 4, 8, 16)
 """Candidates, in window lengths on each side. The last bounds how far an error can spread."""
@@ -24,10 +26,10 @@ REACHES = (0, 1, 2, 4, 8, 16)
 _RISK_PENALTY = 1.25  # times Akaike's, since the lowest of several noisy risks is picked
 _LONG = 32
 # The window lengths that are compared before and after an edge, and the log-likelihood ratio
-# that makes it a jump. Uneven sides find the ends of an episode.
-_SHORT_SIDES = {1: 14.0, 3: 11.0, 9: 10.0}
+# that makes it a jump, beyond two per parameter. Uneven sides find the ends of an episode.
+_SHORT_SIDES = {1: 12.0, 3: 9.0, 9: 8.0}
 _CONTRASTS = (
-    (_LONG, _LONG, 7.0),
+    (_LONG, _LONG, 5.0),
     *((short, _LONG, limit) for short, limit in _SHORT_SIDES.items()),
     *((_LONG, short, limit) for short, limit in _SHORT_SIDES.items()),
 )
@@ -65,10 +67,15 @@ class Track:
         both = a + share * (b - a)
         return n_a * self.deviance(a, both) + n_b * self.deviance(b, both)
 
-    def columns(self, columns: np.ndarray) -> Track:
-        """Return the track at some of its frequencies."""
-        parts = self.values, self.dof, self.scale
-        return Track(*(part.take(columns, axis=-1, mode="clip") for part in parts))
+    def at(self, cells: tuple[np.ndarray, np.ndarray]) -> Track:
+        """Return the track at some (window, frequency) cells."""
+        parts = np.broadcast_arrays(self.values, self.dof, self.scale)
+        return Track(*(part[cells] for part in parts))
+
+    @property
+    def n_parameters(self) -> int:
+        """Real numbers in one value."""
+        return 2 if np.iscomplexobj(self.values) else 1
 
 
 def _stride(layout: Layout) -> int:
@@ -93,8 +100,8 @@ def fixed_spans(layout: Layout, smoothing: float | Literal["auto"]) -> Spans | N
 def choose_spans(track: Track, layout: Layout) -> Spans:
     """Return the spans for a thinned track."""
     pool = _Pool(track, layout)
-    reach = _least_risk_reach(pool, layout)
-    first, stop = _between_jumps(_find_jumps(pool, layout))
+    reach = _least_risk_reach(pool)
+    first, stop = _between_jumps(_find_jumps(pool))
     windows = np.arange(layout.n_windows)[:, None]
     limits = np.maximum(first, windows - reach), np.minimum(stop, windows + reach + 1)
     columns = np.arange(layout.n_frequencies) // _stride(layout)
@@ -105,16 +112,19 @@ class _Pool:
     """Weighted means of a track over runs of windows, with their degrees of freedom."""
 
     def __init__(self, track: Track, layout: Layout) -> None:
-        self.track, self._layout = track, layout
+        self.track, self.layout = track, layout
         self._sums = running_sum(track.values * track.dof), running_sum(track.dof)
+        if np.iscomplexobj(track.values):  # coherencies are bounded, so their sums stay precise
+            self._sums = self._sums[0].astype(np.complex64), self._sums[1].astype(np.float32)
 
-    def over(self, first: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Pool windows first .. stop - 1, given as (window, frequency or 1)."""
+    def over(self, first: np.ndarray, stop: np.ndarray, columns: np.ndarray | None = None) -> Mean:
+        """Pool windows first .. stop - 1: (window, 1) for all frequencies, or one per column."""
+        ends = [end[:, 0] if columns is None else (end, columns) for end in (first, stop)]
         total, dof = (
-            between(sums, first, stop).astype(like.dtype)
+            (sums[ends[1]] - sums[ends[0]]).astype(like.dtype, copy=False)
             for sums, like in zip(self._sums, (self.track.values, self.track.dof), strict=True)
         )
-        inflation = overlap_inflation(self._layout, stop - first).astype(np.float32)
+        inflation = overlap_inflation(self.layout, stop - first).astype(np.float32)
         return ratio(total, dof), dof / inflation
 
 
@@ -132,10 +142,10 @@ def _across(values: np.ndarray) -> np.ndarray:
     return 0.5 * values + 1.5 * uniform_filter1d(values, 3, axis=-1, mode="constant")
 
 
-def _least_risk_reach(pool: _Pool, layout: Layout) -> np.ndarray:
+def _least_risk_reach(pool: _Pool) -> np.ndarray:
     """Return each frequency's reach in windows; of equal risks, the longest wins."""
-    track, risks = pool.track, []
-    penalty = _RISK_PENALTY * (2 if np.iscomplexobj(track.values) else 1)
+    track, layout, risks = pool.track, pool.layout, []
+    penalty = _RISK_PENALTY * track.n_parameters
     reaches = [_in_steps(reach, layout) for reach in reversed(REACHES)]
     for reach in reaches:
         mean, dof = pool.over(*_around(layout.n_windows, reach))
@@ -144,37 +154,41 @@ def _least_risk_reach(pool: _Pool, layout: Layout) -> np.ndarray:
     return np.take(reaches, _across(np.array(risks)).argmin(axis=0))
 
 
-def _find_jumps(pool: _Pool, layout: Layout) -> np.ndarray:
+def _find_jumps(pool: _Pool) -> np.ndarray:
     """Return the mask of the windows that follow a jump, by binary segmentation.
 
-    Each pass takes the clearest edges that lie far apart, and the next looks between them.
+    Each pass takes the clearest edges that lie far apart, and the next looks again beside them.
     """
-    track = pool.track
-    jumps = np.zeros(track.values.shape, dtype=bool)
-    columns = np.arange(track.values.shape[1])
-    first, stop = _between_jumps(jumps[:, :1])
+    jumps = np.zeros(pool.track.values.shape, dtype=bool)
+    width = 2 * _in_steps(_LONG, pool.layout) + 1
+    clarity = _clarity(pool, np.arange(len(jumps))[:, None], 0, len(jumps))
     for _ in range(_MOST_PASSES):
-        clarity = np.zeros(jumps.shape, np.float32)
-        clarity[:, columns] = _clarity(pool, first, stop, layout)
-        clarity = _across(clarity)
-        clearest = maximum_filter1d(clarity, 2 * _in_steps(_LONG, layout) + 1, axis=0)
-        found = (clarity == clearest) & (clarity > 1) & ~jumps
-        if not found.any():
+        summed = _across(clarity)
+        columns = np.flatnonzero(summed.max(axis=0) > 1)
+        summed = summed[:, columns]
+        found = np.zeros_like(jumps)
+        found[:, columns] = (summed > 1) & (summed == maximum_filter1d(summed, width, axis=0))
+        if not (found & ~jumps).any():
             break
         jumps |= found
-        columns = np.flatnonzero(maximum_filter1d(found.any(axis=0), 3))
-        pool = _Pool(track.columns(columns), layout)
-        first, stop = _between_jumps(jumps.take(columns, axis=1))
+        windows, columns = np.nonzero(maximum_filter(found, (width, 3)))
+        first, stop = (limits[windows, columns] for limits in _between_jumps(jumps))
+        clarity[windows, columns] = _clarity(pool, windows, first, stop, columns)
     return jumps
 
 
-def _clarity(pool: _Pool, first: np.ndarray, stop: np.ndarray, layout: Layout) -> np.ndarray:
-    """Return the best contrast at the edge before each window, relative to its threshold."""
-    edges = np.broadcast_to(np.arange(layout.n_windows)[:, None], first.shape)
-    steps = {size: _in_steps(size, layout) for size, _, _ in _CONTRASTS}
-    before = {size: pool.over(np.maximum(edges - n, first), edges) for size, n in steps.items()}
-    after = {size: pool.over(edges, np.minimum(edges + n, stop)) for size, n in steps.items()}
-    contrasts = (pool.track.contrast(*before[a], *after[b]) / limit for a, b, limit in _CONTRASTS)
+def _clarity(
+    pool: _Pool, edges: np.ndarray, first: Any, stop: Any, columns: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the best contrast at the edges before some windows, relative to its threshold."""
+    track = pool.track if columns is None else pool.track.at((edges, columns))
+    steps = {size: _in_steps(size, pool.layout) for size, _, _ in _CONTRASTS}
+    before = {s: pool.over(np.maximum(edges - n, first), edges, columns) for s, n in steps.items()}
+    after = {s: pool.over(edges, np.minimum(edges + n, stop), columns) for s, n in steps.items()}
+    contrasts = (
+        track.contrast(*before[a], *after[b]) / (limit + 2 * track.n_parameters)
+        for a, b, limit in _CONTRASTS
+    )
     return reduce(np.maximum, contrasts)
 
 
