@@ -17,6 +17,7 @@ _FREQUENCIES = ("max_frequency", "frequency_resolution")
 _DIAGNOSTICS = {  # with the entry of an ensemble that was not estimated
     "iterations": 0,
     "converged": True,
+    "dispersion": 1.0,
     "fitted_frequency_smoothing": 0.0,
     "fitted_alpha": 0.0,
     "fitted_rho": 0.0,

@@ -42,15 +42,18 @@ def peaks(pooled: EvolutionarySpectrum) -> list[Peak]:
             strength = np.abs(pooled.csd(*pair).magnitude[0])
             low = high = p = np.full(len(coherence), np.nan)
             at = strength.argmax()
-        values = (
-            pooled.frequencies.magnitude,
-            coherence,
-            low,
-            high,
-            pooled.phase(*pair).magnitude[0],
+        found.append(
+            Peak(
+                pair,
+                frequency=pooled.frequencies.magnitude[at],
+                coherence=coherence[at],
+                low=low[at],
+                high=high[at],
+                phase=pooled.phase(*pair).magnitude[0, at],
+                p_value=statistics.search_corrected(p[at], len(p)),
+                strength=strength[at],
+            )
         )
-        corrected = statistics.search_corrected(float(p[at]), len(p))
-        found.append(Peak(pair, *(float(v[at]) for v in values), corrected, float(strength[at])))  # type: ignore[call-arg]
     return found
 
 

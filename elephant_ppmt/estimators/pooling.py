@@ -11,14 +11,15 @@ from .problem import ChannelEvidence, Evidence, Pair
 from .spans import Spans, ratio
 from .tapers import overlap_inflation
 
-_EQUAL_WITHIN = 2.0  # rows count equally until their precision is this far below the mean
+_EQUAL_WITHIN = 2.0  # rows count equally unless one's precision is this far below the mean
 
 
 def row_weights(channel: ChannelEvidence) -> np.ndarray:
-    """Return each row's weight, (row, frequency or 1): one, or less for a far noisier row.
+    """Return each row's weight, (row, frequency or 1): one, or less for a noisier row.
 
-    Equal weights make a pooled spectrum the plain time average. Rows with almost no spikes hold
-    almost no information, and would drown the others.
+    Equal weights make a pooled spectrum the plain time average. But rows with few spikes hold
+    little information and would drown the others, so where rates differ widely, those below the
+    mean precision count in proportion to theirs.
     """
     usable = np.isfinite(channel.power[:, :1])
     if channel.noise is None or channel.floor is None or not usable.any():
@@ -29,7 +30,7 @@ def row_weights(channel: ChannelEvidence) -> np.ndarray:
     excess = filled(channel.power - channel.floor[:, None])
     latent = np.maximum(np.sum(excess * precision, axis=0) / precision.sum(), 0)
     precision = precision / (1 + latent * precision)
-    return np.minimum(precision * (_EQUAL_WITHIN * usable.sum() / precision.sum(axis=0)), 1)
+    return np.minimum(precision * (float(usable.sum()) / precision.sum(axis=0)), 1)
 
 
 def filled(rows: np.ndarray) -> np.ndarray:

@@ -61,7 +61,11 @@ def linearise(spikes: Spikes, layout: Layout, options: Calibrated) -> Linearised
         path, place = paths.pop(), np.flatnonzero(usable)[block]
         scale[place] = path.lost_power()
         series[place] = path.series() * np.sqrt(scale[place, None])
-    diagnostics = {"iterations": iteration, "converged": bool(change < _TOLERANCE)}
+    diagnostics = {
+        "iterations": iteration,
+        "converged": bool(change < _TOLERANCE),
+        "dispersion": prior.dispersion,
+    }
     floor, noise = prior.evidence.floor, prior.evidence.noise
     assert floor is not None and noise is not None
     return Linearised(series, floor * scale, noise * scale, diagnostics)

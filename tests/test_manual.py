@@ -1,0 +1,64 @@
+"""Run the code in the README and the docs, the examples, and the paper's scripts at a small size."""
+
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot as plt
+
+from elephant_ppmt.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def demo_folder(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(place := tmp_path_factory.mktemp("demo"))
+        assert main(["demo"]) == 0
+    return place / "ppmt-demo"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore:.*clipped")
+def test_pages_run_and_their_links_resolve(page, demo_folder):
+    """Python blocks run in order, and so do the `ppmt` lines of console blocks."""
+    shutil.copytree(demo_folder, "ppmt-demo")
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for language, code in re.findall(r"^```(python|console)\n(.*?)^```", text, re.M | re.S):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        else:
+            for command in re.findall(r"^\$ ppmt (.*)", code, re.M):
+                assert main(shlex.split(command)) == 0
+    assert text.startswith("# ")
+    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_examples_end_in_a_figure(script, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [str(script)])
+    runpy.run_path(str(script), run_name="__main__")
+    assert plt.imread(f"{script.stem}.png").std() > 0.05
+
+
+@pytest.mark.parametrize(
+    ("command", "figures"), [("paper_figures.py --seconds 200", 3), ("theorem_1.py --runs 2", 1)]
+)
+def test_paper_scripts_draw_their_figures(command, figures, monkeypatch):
+    monkeypatch.setattr(sys, "argv", command.split())
+    runpy.run_path(str(ROOT / "benchmarks" / sys.argv[0]), run_name="__main__")
+    assert len(list(Path().glob("*.png"))) == figures
