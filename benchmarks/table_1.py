@@ -56,6 +56,5 @@ if __name__ == "__main__":
     for name in runs[0]:
         values, paper = np.array([run[name] for run in runs]), PAPER.get(name.split(",")[0])
         against = f"{paper} | {values.mean() / paper - 1:+.0%}" if paper else " | "
-        print(
-            f"| {name} | {values.mean():.4f} | {values.var():.1e} | {values.max():.3f} | {against} |"
-        )
+        ours = f"{values.mean():.4f} | {values.var():.1e} | {values.max():.3f}"
+        print(f"| {name} | {ours} | {against} |")

@@ -1,4 +1,4 @@
-"""Run the code in the README and the docs, the examples, and the paper's scripts at a small size."""
+"""Run the code of the manual, the examples, and the paper's scripts at a small size."""
 
 import re
 import runpy
