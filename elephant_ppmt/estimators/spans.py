@@ -17,10 +17,11 @@ def running_sum(windows: np.ndarray) -> np.ndarray:
 
 
 def ratio(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
-    """Return top / bottom, with zero wherever the bottom is not positive."""
-    if bottom.size and bottom.min() > 0:
+    """Return top / bottom, with zero wherever the bottom is not positive, or underflows."""
+    tiny = np.finfo(bottom.dtype).tiny
+    if bottom.size and bottom.min() > tiny:
         return top * (1 / bottom)
-    return top * np.divide(1, bottom, out=np.zeros_like(bottom), where=bottom > 0)
+    return top * np.divide(1, bottom, out=np.zeros_like(bottom), where=bottom > tiny)
 
 
 @dataclass(frozen=True)
