@@ -66,7 +66,8 @@ def summary_text(pooled: EvolutionarySpectrum) -> str:
         counts = [f"{notes[key][c]:,}" if spiking else "-" for key in ("n_units", "n_spikes")]
         top = pooled.frequencies.magnitude[signal.magnitude[0].argmax()]
         rows.append([names[c], *counts, f"{top:.4g} Hz"])
-    text = _aligned(rows)
+    span = (float(notes[key]) for key in ("t_start", "t_stop"))
+    text = "pooled from {:.10g} to {:.10g} s\n\n".format(*span) + _aligned(rows)
     if found := peaks(pooled):
         header = ["pair", "peak frequency", "coherence", "95% interval", "phase", "p (corrected)"]
         text += "\n\n" + _aligned([header, *(_cells(peak, names) for peak in found)])

@@ -84,6 +84,12 @@ def test_a_batch_passes_a_bad_file_and_resumes(capsys):
     assert "other options" in capsys.readouterr().err
 
 
+def test_a_missing_extra_is_reported_before_the_file_is_read(capsys, monkeypatch):
+    monkeypatch.setattr("elephant_ppmt.storage.find_spec", lambda name: None)
+    assert main([*RUN, "absent.nwb", "-o", "r.nix"]) == 1
+    assert "'nix' extra" in capsys.readouterr().err
+
+
 def test_files_of_the_same_name_get_their_own_results():
     Path("day2").mkdir()
     Path("b.nwb").rename("day2/a.nwb")

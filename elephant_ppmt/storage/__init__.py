@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 
@@ -17,6 +18,8 @@ SUFFIXES = {".nwb": nwb, ".nix": nix}
 def _format(path: Path) -> ModuleType:
     if path.suffix.lower() not in SUFFIXES:
         raise ValueError(f"path must end in .nwb or .nix; got {os.fspath(path)!r}")
+    if path.suffix.lower() == ".nix" and find_spec("nixio") is None:
+        raise ImportError(".nix files need the 'nix' extra of elephant-ppmt; or use .nwb")
     return SUFFIXES[path.suffix.lower()]
 
 

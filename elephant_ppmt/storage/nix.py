@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +13,6 @@ from ..unpacking import EXACT_FIELDS, undo_nix
 
 
 def _open(path: Path, mode: str) -> Any:
-    if find_spec("nixio") is None:
-        raise ImportError(".nix files need the 'nix' extra of elephant-ppmt")
     return neo.io.NixIO(str(path), mode=mode)
 
 
@@ -45,8 +42,6 @@ def read(path: Path) -> neo.Block:
     try:
         with _open(path, "ro") as io:
             block = io.read_block() if len(io.nix_file.blocks) else neo.Block()
-    except ImportError:
-        raise
     except Exception as error:
         raise ValueError(f"{path} is damaged or is not a NIX file: {error}") from error
     return block

@@ -151,7 +151,8 @@ def by_name(found: dict[str, Any], wanted: Any, argument: str) -> Any:
 
 def contents(nwbfile: Any) -> str:
     """Return a short list of the data in a file, for an error message."""
-    from pynwb import TimeSeries
+    from pynwb import ProcessingModule, TimeSeries
 
     found = units_tables(nwbfile) | find(nwbfile, TimeSeries) | interval_tables(nwbfile)
+    found = found or find(nwbfile, ProcessingModule)
     return ", ".join(f"{type(v).__name__} {k}" for k, v in list(found.items())[:12]) or "no data"
