@@ -9,7 +9,6 @@ from elephant_ppmt import simulate
 from elephant_ppmt.estimators import baselines
 from elephant_ppmt_adapters import ensemble_means
 from helpers import analyse
-from helpers import signal as as_signal
 from scenarios import near
 
 
@@ -45,12 +44,11 @@ def test_coupling_truth_agrees_with_scipy():
 
 def test_psth_is_the_direct_estimate_of_the_ensemble_mean(units):
     means, _ = ensemble_means(units, bin_size=10 * pq.ms)
-    padded = as_signal(np.append(means[0], means), 100, -0.005, "dimensionless")
-    direct = analyse(None, padded, t_start=0 * pq.s, bin_size=10 * pq.ms)
+    windows = means.reshape(15, 1, 400)
+    tapered = signal.windows.dpss(400, 2, 3) * (windows - windows.mean(axis=2, keepdims=True))
+    expected = 2 * 0.01 * np.mean(np.abs(np.fft.rfft(tapered)[..., 1:101]) ** 2, axis=1)
     psth = analyse(units, method="psth", bin_size=10 * pq.ms)
-    np.testing.assert_allclose(
-        psth.psd(0).magnitude, direct.psd(0).magnitude, rtol=1e-4
-    )  # the filter's ripple
+    np.testing.assert_allclose(psth.psd(0).magnitude, expected, rtol=1e-9)
 
 
 def test_state_space_steps_match_dense_algebra():
