@@ -20,12 +20,12 @@ from matplotlib.patches import Rectangle
 from elephant_ppmt_adapters.units import seconds
 
 from . import statistics
-from .estimators.options import check_number
+from .estimators.options import check_count, check_level, check_number
 from .estimators.problem import Pair
-from .result import Channel, EvolutionarySpectrum, has_statistics, statistic
+from .result import Channel, EvolutionarySpectrum, statistic
 from .settings import channel_index, resolve_pairs
 from .summary import peaks
-from .unpacking import find, stored, unpack_evidence, unpack_layout
+from .unpacking import find, has_evidence, stored, unpack_evidence, unpack_layout
 
 __all__ = ["coherence", "coherogram", "overview", "phase", "spectrogram", "spectrum"]
 
@@ -83,13 +83,13 @@ def spectrum(
     result: EvolutionarySpectrum, i: Channel, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
     """Draw a channel's power, pooled over time, with its interval if the method has one."""
-    check_number("level", level, lambda x: 0 < x < 1, "between 0 and 1, such as 0.95")
+    check_level(level)
     pooled = _pooled(result)
     signal, layout, limits = pooled.psd(i), unpack_layout(pooled), None
     power = signal.magnitude[0]
-    if (evidence := unpack_evidence(pooled, layout)) is not None:
-        channel = evidence.channels[channel_index(i, pooled.channel_names)]
-        low, high = statistics.power_interval(channel, layout, level)
+    c = channel_index(i, pooled.channel_names)
+    if (evidence := unpack_evidence(pooled, layout, pair=(c, c))) is not None:
+        low, high = statistics.power_interval(evidence.channels[c], layout, level)
         limits = np.minimum(low[0], power), np.maximum(high[0], power)
     ax = _curve(pooled, power, limits, level, f"Power ({_unit(signal)})", _title(result, i), ax)
     if np.isfinite(power).all():
@@ -108,7 +108,7 @@ def coherence(
 ) -> Axes:
     """Draw a pair's coherence, pooled over time, with its interval if the method has one."""
     pooled, limits = _pooled(result), None
-    if has_statistics(pooled):
+    if has_evidence(pooled):
         low, high = pooled.coherence_interval(i, j, level)
         limits = low.magnitude[0], high.magnitude[0]
     values = pooled.coherence(i, j).magnitude[0]
@@ -130,7 +130,7 @@ def overview(
     Without `pairs`, these are the `max_pairs` most significant, spike-signal pairs first. An
     empty `figure` is resized and used in place of a new one.
     """
-    check_number("max_pairs", max_pairs, lambda n: n >= 1, "an integer of 1 or more", integer=True)
+    check_count("max_pairs", max_pairs)
     pooled = _pooled(result)
     if pairs is None:
         asked = _strongest_pairs(pooled)[:max_pairs] or list(stored(result, "psd"))
@@ -175,7 +175,7 @@ def _pooled(result: EvolutionarySpectrum) -> EvolutionarySpectrum:
 def _faded(
     result: EvolutionarySpectrum, i: Channel, j: Channel, alpha: float | None
 ) -> np.ndarray | None:
-    if alpha is None or not has_statistics(result):
+    if alpha is None or not has_evidence(result):
         return None
     check_number("alpha", alpha, lambda x: 0 < x < 1, "between 0 and 1, or None")
     names = result.channel_names

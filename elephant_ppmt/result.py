@@ -18,7 +18,7 @@ from . import statistics
 from .annotations import check_format, restore_annotations
 from .averaging import average_into
 from .estimators.calibrated.coherency import over_cells
-from .estimators.options import check_number
+from .estimators.options import check_level
 from .estimators.pooling import PairMoments
 from .estimators.problem import Pair
 from .estimators.spans import ratio
@@ -102,7 +102,7 @@ class EvolutionarySpectrum(neo.Block):
         self, i: Channel, j: Channel, level: float = 0.95
     ) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
         """Return the limits (low, high) of the coherence. They are 0 and 1 where it is unknown."""
-        check_number("level", level, lambda x: 0 < x < 1, "between 0 and 1, such as 0.95")
+        check_level(level)
         pair = self._pair(i, j)
         low, high = statistic(
             partial(statistics.coherence_interval, level=float(level)), self, pair
@@ -216,11 +216,6 @@ def adopt(block: neo.Block, source: str) -> EvolutionarySpectrum:
     result.annotations = restore_annotations(block.annotations)
     result.segments, result.groups = list(block.segments), list(block.groups)
     return result
-
-
-def has_statistics(result: EvolutionarySpectrum) -> bool:
-    """Tell whether the result's method gives p-values and intervals."""
-    return find(result, "raw_psd") is not None
 
 
 def statistic(

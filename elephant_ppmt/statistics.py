@@ -16,14 +16,9 @@ from .estimators.spans import Spans, ratio
 def p_values(moments: PairMoments) -> np.ndarray:
     """Return the chance of so much ordinary coherence under no coupling; NaN without data."""
     shape = moments.tail_dof
-    p = np.clip(1 - strength(moments) / shape, 0, 1) ** (shape - 1)
+    p = np.clip(1 - moments.strength / shape, 0, 1) ** (shape - 1)
     p[~moments.usable] = np.nan
     return p
-
-
-def strength(moments: PairMoments) -> np.ndarray:
-    """Return the ordinary coherence in units of its mean under no coupling."""
-    return moments.dof * moments.coherence
 
 
 def coherence_interval(moments: PairMoments, level: float) -> np.ndarray:
@@ -63,7 +58,7 @@ def power_interval(
     floor, binning = np.zeros((1, 1)), np.ones(1)
     if channel.floor is not None:
         floor = spans.total(weights * filled(channel.floor[:, None]))
-        binning = np.sinc(layout.frequencies * layout.bin_size) ** 2
+        binning = layout.binning_gain
     low, high = (
         ratio(total / f.clip(1e-3) - floor, count).clip(0) / binning for f in (most, least)
     )

@@ -8,8 +8,8 @@ import numpy as np
 
 from . import statistics
 from .estimators.problem import Pair
-from .result import EvolutionarySpectrum, has_statistics, statistic
-from .unpacking import stored
+from .result import EvolutionarySpectrum, statistic
+from .unpacking import has_evidence, stored
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,8 @@ def peaks(pooled: EvolutionarySpectrum) -> list[Peak]:
         coherence = pooled.coherence(*pair).magnitude[0]
         if np.isnan(coherence).all():
             continue
-        if has_statistics(pooled):
-            strength = statistic(statistics.strength, pooled, pair)[0]
+        if has_evidence(pooled):
+            strength = statistic(lambda moments: moments.strength, pooled, pair)[0]
             signals = (*pooled.coherence_interval(*pair), pooled.p_values(*pair))
             low, high, p = (signal.magnitude[0] for signal in signals)
             at = np.lexsort((-strength, p.clip(1e-30)))[0]

@@ -54,6 +54,11 @@ def find(block: neo.Block, measure: str, pair: Pair | None = None) -> Any:
     return None
 
 
+def has_evidence(block: neo.Block) -> bool:
+    """Tell whether the Block keeps evidence, and so can give p-values and intervals."""
+    return find(block, "raw_psd") is not None
+
+
 def signal_units(block: neo.Block) -> list[Any]:
     """Return the unit of each continuous channel; dimensionless if it was not estimated."""
     powers, notes = stored(block, "psd"), block.annotations
@@ -69,7 +74,7 @@ def unpack_layout(block: neo.Block) -> Layout:
     bin_size, window = seconds(notes["bin_size"], "bin_size"), seconds(notes["window_size"], "size")
     length = round(window / bin_size)
     step = round(length * (1 - notes["overlap"]))
-    signal = find(block, "psd" if find(block, "raw_psd") is None else "raw_psd")
+    signal = find(block, "raw_psd" if has_evidence(block) else "psd")
     centres = in_seconds(signal.times, "times")
     return Layout(
         bin_size,
@@ -88,7 +93,7 @@ def unpack_evidence(
     block: neo.Block, layout: Layout, rows: slice = slice(None), pair: Pair | None = None
 ) -> Evidence | None:
     """Return the Block's evidence, or that behind one pair; None if its method keeps none."""
-    if find(block, "raw_psd") is None:
+    if not has_evidence(block):
         return None
     pairs = [pair] if pair else [*stored(block, "psd"), *stored(block, "csd")]
 

@@ -12,6 +12,8 @@ from typing import Any, NoReturn
 import neo
 import quantities as pq
 
+from elephant_ppmt_adapters.recording import as_recording
+
 from .._version import __version__
 from ..methods import NAMES
 
@@ -208,9 +210,8 @@ def expand_pairs(pairs: list[Any] | None, block: neo.Block) -> list[tuple[int, i
     """Replace "spike-lfp" by each ensemble of a Block against each of its signals' columns."""
     if pairs is None or "spike-lfp" not in pairs:
         return pairs
-    segment = block.segments[0]
-    first = len(block.groups) or min(len(segment.spiketrains), 1)
-    n_signals = sum(signal.shape[1] for signal in segment.analogsignals)
+    recording = as_recording(block)
+    first, n_signals = recording.n_ensembles, len(recording.signal_units)
     if not (first and n_signals):
         raise ValueError("--pairs spike-lfp needs both units and an LFP")
     between = [(i, first + j) for i in range(first) for j in range(n_signals)]

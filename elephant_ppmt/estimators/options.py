@@ -20,6 +20,16 @@ def check_number(
         raise ValueError(f"{name} must be {wanted}; got {value!r}")
 
 
+def check_count(name: str, value: Any) -> None:
+    """Refuse a value that is not a positive integer."""
+    check_number(name, value, lambda n: n >= 1, "an integer of 1 or more", integer=True)
+
+
+def check_level(level: Any) -> None:
+    """Refuse a value that is not the level of an interval."""
+    check_number("level", level, lambda x: 0 < x < 1, "between 0 and 1, such as 0.95")
+
+
 def _is_word(value: Any, *words: str) -> bool:
     return isinstance(value, str) and value in words
 
@@ -57,8 +67,7 @@ class Published:
             check_number("alpha", self.alpha, lambda a: 0 <= a <= 1, 'from 0 to 1, "auto" or "cv"')
         if not _is_word(self.rho, "cv"):
             check_number("rho", self.rho, lambda r: r >= 0, 'zero or more, or "cv"')
-        wanted = "an integer of 1 or more"
-        check_number("n_iterations", self.n_iterations, lambda n: n >= 1, wanted, integer=True)
+        check_count("n_iterations", self.n_iterations)
         check_number("taper_gain", self.taper_gain, lambda g: g > 0, "positive")
         if self.noise_variance is not None:
             check_number("noise_variance", self.noise_variance, lambda v: v > 0, "positive")
@@ -88,5 +97,4 @@ class Calibrated:
         for name in ("frequency_smoothing", "time_smoothing"):
             if not _is_word(value := getattr(self, name), "auto"):
                 check_number(name, value, lambda v: v >= 0, 'zero or more, or "auto"')
-        wanted = "an integer of 1 or more"
-        check_number("max_iterations", self.max_iterations, lambda n: n >= 1, wanted, integer=True)
+        check_count("max_iterations", self.max_iterations)

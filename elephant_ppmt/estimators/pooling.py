@@ -122,9 +122,14 @@ class PairMoments:
         """One over the mean of `coherence` under no coupling, given the power of each row."""
         return np.maximum(self.n_rows * self._tapers / inflation(self.rows.weights, self.spans), 1)
 
+    @property
+    def strength(self) -> np.ndarray:
+        """`coherence` in units of its mean under no coupling."""
+        return self.dof * self.coherence
+
     @cached_property
     def tail_dof(self) -> np.ndarray:
-        """The Beta law's degrees of freedom that fit the null tail of `dof * coherence`.
+        """The Beta law's degrees of freedom that fit the null tail of `strength`.
 
         They match its fourth moment, or its upper limit where that asks for more.
         """

@@ -51,6 +51,11 @@ class Layout:
         return self.frequency_resolution * self.bin_size
 
     @property
+    def binning_gain(self) -> np.ndarray:
+        """The share of latent power that counting in bins keeps, at each frequency."""
+        return np.sinc(self.frequencies * self.bin_size) ** 2
+
+    @property
     def points_per_band(self) -> float:
         """Grid points within the tapers' full bandwidth."""
         return 2 * self.nw / self.window_size / self.frequency_resolution

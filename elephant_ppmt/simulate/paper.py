@@ -14,7 +14,7 @@ from scipy.special import expit, logit
 
 from elephant_ppmt_adapters.units import seconds
 
-from ..estimators.options import check_number
+from ..estimators.options import check_count
 from .simulation import Simulation, as_trains, assemble
 
 _INPUT_DEVIATION = 1e-6
@@ -122,7 +122,7 @@ def _second_process() -> list[_Rhythm]:
 def _case(
     processes: list[list[_Rhythm]], n_ensembles: int, seed: int | None, n_units: int, total: float
 ) -> Simulation:
-    check_number("n_units", n_units, lambda n: n >= 1, "an integer of 1 or more", integer=True)
+    check_count("n_units", n_units)
     settings = {
         "window_size": 100 * pq.s,
         "max_frequency": 1.98 * pq.Hz,

@@ -11,7 +11,7 @@ from scipy import fft
 
 from elephant_ppmt_adapters.units import hertz, optional_seconds, seconds
 
-from ..estimators.options import check_number
+from ..estimators.options import check_count, check_number
 from .simulation import Simulation, as_trains, assemble
 
 _LFP_DEVIATION = 100.0  # uV, of its rhythm
@@ -59,7 +59,7 @@ def coupling(
     """
     check_number("coherence", coherence, lambda c: 0 <= c <= 1 - _BACKGROUND, "from 0 to 0.98")
     check_number("phase", phase, lambda _: True, "a number of radians")
-    check_number("n_units", n_units, lambda n: n >= 1, "an integer of 1 or more", integer=True)
+    check_count("n_units", n_units)
     check_number("modulation", modulation, lambda m: m >= 0, "zero or more")
     peak, rate = hertz(frequency, "frequency"), hertz(sampling_rate, "sampling_rate")
     width = 0.075 * peak if bandwidth is None else hertz(bandwidth, "bandwidth")

@@ -82,8 +82,8 @@ def read(path: Path) -> neo.Block:
         module = nwbfile.processing.get(MODULE)
         header = module.data_interfaces.get("result") if module is not None else None
         check_format(None if header is None else int(header["format_version"][0]), str(path))
-        block = _with_fields(neo.Block(), header["block"][0])  # type: ignore[index]
-        segment = _with_fields(neo.Segment(), header["segment"][0])  # type: ignore[index]
+        block = _with_fields(neo.Block(), _parsed(header["block"][0]))  # type: ignore[index]
+        segment = _with_fields(neo.Segment(), _parsed(header["segment"][0]))  # type: ignore[index]
         index = module["signals"]
         rows = zip(*(index[column].data[:] for column in ("table", "unit", "neo")), strict=True)
         signals = [_signal(module[as_text(name)], as_text(unit), text) for name, unit, text in rows]
@@ -168,8 +168,11 @@ def _fields(item: Any) -> str:
     return to_json(fields)
 
 
-def _with_fields(item: Any, text: str | bytes) -> Any:
-    fields = from_json(as_text(text))
+def _parsed(text: str | bytes) -> dict[str, Any]:
+    return from_json(as_text(text))
+
+
+def _with_fields(item: Any, fields: dict[str, Any]) -> Any:
     if "array_annotations" in fields:
         item.array_annotate(**fields.pop("array_annotations"))
     for key, value in fields.items():
@@ -182,9 +185,9 @@ def _signal(table: Any, unit: str, text: str | bytes) -> Any:
     if "imaginary" in table.colnames:
         values = values.astype(np.result_type(values, np.complex64))
         values.imag = table["imaginary"].data[:]
-    if "sampling_rate" in from_json(as_text(text)):
-        return _with_fields(
-            neo.AnalogSignal(values, units=parse_unit(unit), sampling_rate=1 * pq.Hz), text
-        )
-    times = table["time"].data[:] * pq.s
-    return _with_fields(neo.IrregularlySampledSignal(times, values, units=parse_unit(unit)), text)
+    fields, units = _parsed(text), parse_unit(unit)
+    if "sampling_rate" in fields:
+        signal = neo.AnalogSignal(values, units=units, sampling_rate=fields["sampling_rate"])
+    else:
+        signal = neo.IrregularlySampledSignal(table["time"].data[:] * pq.s, values, units=units)
+    return _with_fields(signal, fields)

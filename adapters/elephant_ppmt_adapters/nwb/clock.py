@@ -99,7 +99,8 @@ def _gap_positions(stamps: Any, period: float, name: str) -> list[int]:
             raise ValueError(f"the timestamps of series {name!r} hold NaN")
         steps = np.diff(stored.astype(float))
         allowed = max(period / 2, 7 * jitter, 2 * float(np.spacing(np.abs(stored).max())))
-        if (back := int(steps.argmin())) >= 0 and steps[back] < min(period - allowed, 0):
+        back = steps.argmin()
+        if steps[back] < min(period - allowed, 0):
             raise ValueError(
                 f"the timestamps of series {name!r} step backwards, from {stored[back]:g} to "
                 f"{stored[back + 1]:g} s, which suggests a clock reset"

@@ -16,10 +16,11 @@ def describe(source: Any) -> str:
     """Return a text that lists the units, their columns, the series and the interval tables."""
     with open_nwb(source) as nwbfile:
         lines = [f"{nwbfile.identifier}: {' '.join(nwbfile.session_description.split())[:200]}"]
-        for path, table in units_tables(nwbfile).items():
+        units = units_tables(nwbfile)
+        for path, table in units.items():
             ids = listing(int(key) for key in table.id.data[:])
             lines += ["", f"Units {path}: {len(table)} units, with ids {ids}", *_columns(table)]
-        if not units_tables(nwbfile):
+        if not units:
             lines += ["", "Units: none"]
         if (electrodes := nwbfile.electrodes) is not None:
             lines += ["", f"Electrodes: {len(electrodes)}", *_columns(electrodes)]

@@ -53,7 +53,7 @@ def latent_coherency(moments: PairMoments) -> np.ndarray:
         attenuation = np.prod(positive_shares(moments), axis=0)
         information = moments.dof * attenuation
         shrink = information / (1 + information)
-        evidence = moments.dof * moments.coherence * shrink - np.log1p(information)
+        evidence = moments.strength * shrink - np.log1p(information)
         whole = PairMoments(moments.rows, Spans(replace(moments.rows.layout, pooled=True)))
         detection = np.maximum(_detection(moments), _detection(whole))
         gain = (

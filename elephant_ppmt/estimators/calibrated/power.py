@@ -36,8 +36,8 @@ def latent_power(
         average = np.log(_fit(whole, options)[0] * level / noise)
         data = replace(data, guide=_guide(data, average.astype(np.float32)))
     fitted, weight = _fit(data, options)
-    binning = np.sinc(layout.frequencies * layout.bin_size) ** 2
-    power[usable] = np.maximum(fitted, _LEAST_POWER / np.sqrt(data.dof)) * noise / binning
+    fitted = np.maximum(fitted, _LEAST_POWER / np.sqrt(data.dof))
+    power[usable] = fitted * noise / layout.binning_gain
     return power, weight
 
 
