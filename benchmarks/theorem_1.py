@@ -18,10 +18,11 @@ from matplotlib import pyplot as plt
 from scipy import special
 
 from elephant_ppmt import simulate
-from elephant_ppmt.estimators.problem import Layout, Problem, Spikes
-from elephant_ppmt.estimators.tapers import eigencoefficients, power_of
-from elephant_ppmt.methods import resolve
-from elephant_ppmt.parallel import Workers
+from elephant_ppmt.analysis.methods import resolve
+from elephant_ppmt.analysis.parallel import Workers
+from elephant_ppmt.estimators.problem import Problem, Spikes
+from elephant_ppmt.multitaper.layout import Layout
+from elephant_ppmt.multitaper.tapers import eigencoefficients, power_of
 
 SIZES = (5, 15, 50, 150, 500, 1500, 5000)
 NAMES = ("logit of the mean", "published", "calibrated")

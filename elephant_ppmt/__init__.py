@@ -9,8 +9,8 @@ from elephant_ppmt_adapters import read_nwb
 from ._version import __version__
 from .estimators.options import Calibrated, Published
 from .result import EvolutionarySpectrum
+from .result.evolutionary import load
 from .spectrum import ppmt_evolutionary_spectrum
-from .storage import load
 
 __all__ = [
     "Calibrated",

@@ -10,16 +10,17 @@ from elephant_ppmt_adapters.notes import listing, warn_once
 from elephant_ppmt_adapters.recording import Recording, as_recording, n_units
 from elephant_ppmt_adapters.units import hertz, optional_seconds, seconds
 
-from .annotations import per_ensemble
-from .channels import Channels
-from .estimators.options import Calibrated, Published, check_number
+from .analysis.channels import Channels
+from .analysis.methods import DIRECT, Method, resolve
+from .analysis.parallel import Workers, single_threaded_blas
+from .analysis.plan import Plan, make_plan
+from .analysis.settings import check_settings
+from .estimators.checks import check_number
+from .estimators.options import Calibrated, Published
 from .estimators.problem import Estimate
-from .methods import DIRECT, Method, resolve
-from .packing import pack
-from .parallel import Workers, single_threaded_blas
-from .plan import Plan, make_plan
 from .result import EvolutionarySpectrum
-from .settings import check_settings
+from .result.annotations import per_ensemble
+from .result.packing import pack
 
 MethodName = Literal["calibrated", "published", "psth", "state-space"]
 

@@ -5,10 +5,10 @@ from elephant.conversion import BinnedSpikeTrain
 
 import dense
 from elephant_ppmt import Published, ppmt_evolutionary_spectrum, simulate
-from elephant_ppmt.estimators.problem import Layout
 from elephant_ppmt.estimators.published import em, selection
 from elephant_ppmt.estimators.published.basis import Basis
 from elephant_ppmt.estimators.published.likelihoods import Gaussian
+from elephant_ppmt.multitaper.layout import Layout
 from elephant_ppmt_adapters import TimeGrid
 from elephant_ppmt_adapters.resampling import resample
 from helpers import analyse, assert_close, assert_matrices_close, signal, train

@@ -7,7 +7,8 @@ import pytest
 import quantities as pq
 
 import elephant_ppmt
-from elephant_ppmt import EvolutionarySpectrum, plan
+from elephant_ppmt import EvolutionarySpectrum
+from elephant_ppmt.analysis import plan
 from helpers import analyse, assert_close, assert_matrices_close, assert_same_result
 
 

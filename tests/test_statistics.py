@@ -4,9 +4,9 @@ import quantities as pq
 from elephant.spectral import multitaper_psd
 from scipy import stats
 
-from elephant_ppmt import statistics
-from elephant_ppmt.estimators.tapers import fourier, synthesise
-from elephant_ppmt.unpacking import unpack_evidence, unpack_layout
+from elephant_ppmt.inference import statistics
+from elephant_ppmt.multitaper.tapers import fourier, synthesise
+from elephant_ppmt.result.unpacking import unpack_evidence, unpack_layout
 from helpers import analyse, signal
 
 

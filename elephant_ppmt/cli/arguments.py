@@ -15,7 +15,7 @@ import quantities as pq
 from elephant_ppmt_adapters.recording import as_recording
 
 from .._version import __version__
-from ..methods import NAMES
+from ..analysis.methods import NAMES
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TIME_UNITS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}

@@ -14,7 +14,7 @@ from typing import Any
 
 import joblib
 
-from ..parallel import progress_bar
+from ..analysis.parallel import progress_bar
 from ..storage import SUFFIXES
 from .arguments import analysis_options, reading_options
 from .jobs import Job, Outcome

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import quantities as pq
 
+from ..result.evolutionary import load
 from ..simulate import Simulation, coupling
-from ..storage import load
 from ..storage.atomic import replacing
 from .batch import report
 from .jobs import Job

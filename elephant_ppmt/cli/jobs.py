@@ -10,10 +10,11 @@ from typing import Any
 from elephant_ppmt_adapters import read_nwb
 
 from ..result import EvolutionarySpectrum
+from ..result.evolutionary import load
+from ..result.summary import summary_text
 from ..spectrum import ppmt_evolutionary_spectrum
-from ..storage import check_result_target, load
+from ..storage import check_result_target
 from ..storage.atomic import check_target, replacing
-from ..summary import summary_text
 from .arguments import expand_pairs
 
 _EXPECTED = (ValueError, TypeError, OSError, ImportError)

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import expit, logit
 
-from .problem import Layout, Linearised, Spikes
-from .tapers import row_blocks
+from ..multitaper.layout import Layout
+from ..multitaper.tapers import row_blocks
+from .problem import Linearised, Spikes
 from .tridiagonal import roughness_gradient, solve_chains
 
 AR_COEFFICIENT = 0.99

@@ -1,74 +1,17 @@
-"""What an estimator is given, and what it returns.
-
-Data comes in *rows*: one row is one window of one trial. Rows are sorted by window.
-"""
+"""What an estimator is given, and what it returns."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-Pair = tuple[int, int]
+from ..multitaper.evidence import Evidence
+from ..multitaper.layout import Layout, Pair
+
 T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The windows, frequencies and tapers of an analysis."""
-
-    bin_size: float
-    window_bins: int  # W
-    step_bins: int
-    frequency_resolution: float
-    n_frequencies: int  # N_max - 1
-    nw: float
-    n_tapers: int  # P
-    row_window: np.ndarray  # each row's window, from 0
-    pooled: bool = False  # whether all windows make one estimate
-
-    @property
-    def n_windows(self) -> int:
-        """M."""
-        return int(self.row_window[-1]) + 1
-
-    @property
-    def window_size(self) -> float:
-        """Length of a window in seconds."""
-        return self.window_bins * self.bin_size
-
-    @property
-    def frequencies(self) -> np.ndarray:
-        """The frequency grid in hertz, without zero."""
-        return np.arange(1, self.n_frequencies + 1) * self.frequency_resolution
-
-    @property
-    def cycles_per_bin(self) -> float:
-        """Spacing of the frequency grid in cycles per bin, 1 / (2 N)."""
-        return self.frequency_resolution * self.bin_size
-
-    @property
-    def binning_gain(self) -> np.ndarray:
-        """The share of latent power that counting in bins keeps, at each frequency."""
-        return np.sinc(self.frequencies * self.bin_size) ** 2
-
-    @property
-    def points_per_band(self) -> float:
-        """Grid points within the tapers' full bandwidth."""
-        return 2 * self.nw / self.window_size / self.frequency_resolution
-
-    @cached_property
-    def _first_rows(self) -> np.ndarray:
-        return np.searchsorted(self.row_window, np.arange(self.n_windows))
-
-    def sum_trials(self, rows: np.ndarray) -> np.ndarray:
-        """Add up the rows of each window: (row, ...) to (window, ...)."""
-        if len(self.row_window) == self.n_windows:
-            return rows
-        return np.add.reduceat(rows, self._first_rows, axis=0)
 
 
 @dataclass(frozen=True)
@@ -105,32 +48,6 @@ class Problem:
     signals: dict[int, np.ndarray]  # (row, bin); NaN throughout an unusable row
     pairs: list[Pair]  # i < j
     single_precision: bool = False
-
-
-@dataclass(frozen=True)
-class ChannelEvidence:
-    """A channel's direct multitaper power, one-sided per hertz. Unusable rows are NaN."""
-
-    power: np.ndarray  # (row, frequency)
-    floor: np.ndarray | None = None  # (row,): the white spiking noise measured in `power`
-    noise: np.ndarray | None = None  # (row,): the noise expected from the firing rate
-
-
-@dataclass(frozen=True)
-class PairEvidence:
-    """A pair's direct multitaper cross-spectrum."""
-
-    cross: np.ndarray  # (row, frequency)
-    tapers: np.ndarray  # (2, frequency): independent tapers in a row on its own, and in a sum
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """The unsmoothed products from which pooled estimates and all statistics follow."""
-
-    layout: Layout
-    channels: dict[int, ChannelEvidence]
-    pairs: dict[Pair, PairEvidence]
 
 
 @dataclass(frozen=True)

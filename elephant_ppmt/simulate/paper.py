@@ -14,7 +14,7 @@ from scipy.special import expit, logit
 
 from elephant_ppmt_adapters.units import seconds
 
-from ..estimators.options import check_count
+from ..estimators.checks import check_count
 from .simulation import Simulation, as_trains, assemble
 
 _INPUT_DEVIATION = 1e-6

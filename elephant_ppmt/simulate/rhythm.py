@@ -11,7 +11,7 @@ from scipy import fft
 
 from elephant_ppmt_adapters.units import hertz, optional_seconds, seconds
 
-from ..estimators.options import check_count, check_number
+from ..estimators.checks import check_count, check_number
 from .simulation import Simulation, as_trains, assemble
 
 _LFP_DEVIATION = 100.0  # uV, of its rhythm

@@ -12,10 +12,11 @@ import quantities as pq
 
 from elephant_ppmt_adapters.units import hertz, seconds
 
-from ..estimators.problem import Estimate, Layout
-from ..packing import pack
+from ..analysis.settings import check_settings
+from ..estimators.problem import Estimate
+from ..multitaper.layout import Layout
 from ..result import EvolutionarySpectrum
-from ..settings import check_settings
+from ..result.packing import pack
 from ..spectrum import ppmt_evolutionary_spectrum
 
 Density = Callable[[float, float, np.ndarray], np.ndarray]

@@ -1,4 +1,4 @@
-"""Save results as NWB or NIX, and load them. `docs/formats.md` describes the files."""
+"""A plain Block to and from NWB and NIX files. `docs/formats.md` describes the files."""
 
 from __future__ import annotations
 
@@ -7,10 +7,11 @@ from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 
-from ..annotations import check_format
-from ..result import EvolutionarySpectrum, adopt
+import neo
+
 from . import nix, nwb
 from .atomic import check_target, replacing
+from .version import check_format
 
 SUFFIXES = {".nwb": nwb, ".nix": nix}
 
@@ -34,7 +35,7 @@ def check_result_target(path: Path, overwrite: bool) -> None:
         )
 
 
-def save(result: EvolutionarySpectrum, path: str | os.PathLike[str], *, overwrite: bool) -> None:
+def save(result: neo.Block, path: str | os.PathLike[str], *, overwrite: bool) -> None:
     """Write a result, whole or not at all."""
     path = Path(path)
     check_format(result.annotations.get("ppmt_format_version"), "the Block")
@@ -43,10 +44,10 @@ def save(result: EvolutionarySpectrum, path: str | os.PathLike[str], *, overwrit
         _format(path).write(result, temporary)
 
 
-def load(path: str | os.PathLike[str]) -> EvolutionarySpectrum:
-    """Read a result that `EvolutionarySpectrum.save` wrote to a `.nwb` or `.nix` file."""
+def read(path: str | os.PathLike[str]) -> neo.Block:
+    """Return the Block that `save` wrote."""
     path = Path(path)
     module = _format(path)
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist, or is not a file")
-    return adopt(module.read(path), os.fspath(path))
+    return module.read(path)

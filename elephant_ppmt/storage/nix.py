@@ -7,9 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import neo
+import numpy as np
+import quantities as pq
 
-from ..encoding import to_json
-from ..unpacking import EXACT_FIELDS, undo_nix
+from .encoding import from_json, parse_unit, to_json
+
+EXACT_FIELDS = "ppmt_exact_fields"
+"""In a .nix file, the Block's annotations as JSON: NixIO alone fails on or mangles some types."""
 
 
 def _open(path: Path, mode: str) -> Any:
@@ -52,3 +56,19 @@ def _is_flat(value: Any) -> bool:
     same_type = len({type(item) for item in items}) == 1
     plain = all(isinstance(item, str | int | float) for item in items)
     return (same_type and plain) or getattr(value, "ndim", 2) < 2
+
+
+def undo_nix(block: neo.Block) -> None:
+    """Undo what NixIO did to a Block. It would lose objects that share a nix_name."""
+    for item in (block, *block.children_recur):
+        for key in ("nix_name", "neo_name"):
+            item.annotations.pop(key, None)
+    for signal in (s for s in block.data_children_recur if "measure" in s.annotations):
+        if (text := signal.dimensionality.string).startswith("("):  # made a CompoundUnit
+            signal._dimensionality = parse_unit(text).dimensionality
+        if (frequency := signal.array_annotations.get("frequency")) is not None:
+            signal.array_annotate(frequency=np.asarray(frequency) * pq.Hz)  # one alone loses it
+    if EXACT_FIELDS in block.annotations:
+        fields = from_json(block.annotations.pop(EXACT_FIELDS))
+        block.annotations |= fields["annotations"]
+        block.rec_datetime = fields["rec_datetime"]

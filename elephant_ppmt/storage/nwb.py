@@ -15,10 +15,9 @@ from elephant_ppmt_adapters.notes import as_text
 from elephant_ppmt_adapters.nwb.files import open_nwb
 from elephant_ppmt_adapters.units import in_seconds
 
-from ..annotations import FORMAT_VERSION, check_format
-from ..encoding import from_json, parse_unit, to_json
-from ..result import EvolutionarySpectrum
-from ..unpacking import signal_units
+from .blocks import find_signal, signal_units
+from .encoding import from_json, parse_unit, to_json
+from .version import FORMAT_VERSION, check_format
 
 MODULE = "ppmt"
 
@@ -50,7 +49,7 @@ def holds_other_data(path: Path) -> bool:
         return False
 
 
-def write(result: EvolutionarySpectrum, path: Path) -> None:
+def write(result: neo.Block, path: Path) -> None:
     """Write a result."""
     import pynwb
 
@@ -110,9 +109,10 @@ def _table_names(signals: list[Any]) -> list[str]:
     return list(names)
 
 
-def _index_tables(result: EvolutionarySpectrum, signals: list[Any], names: list[str]) -> list[Any]:
+def _index_tables(result: neo.Block, signals: list[Any], names: list[str]) -> list[Any]:
     n_ensembles = result.annotations["n_ensembles"]
     units = [unit.dimensionality.string for unit in signal_units(result)]
+    frequencies = find_signal(result, "psd").array_annotations["frequency"]
     return [
         _table(
             "result",
@@ -124,12 +124,12 @@ def _index_tables(result: EvolutionarySpectrum, signals: list[Any], names: list[
         _table(
             "frequencies",
             "The second axis of the spectra.",
-            frequency=(result.frequencies.magnitude, "Frequency in Hz."),
+            frequency=(frequencies.magnitude, "Frequency in Hz."),
         ),
         _table(
             "channels",
             "The channels: latent processes of spiking ensembles, then continuous signals.",
-            channel_name=(result.channel_names, "Name of the channel."),
+            channel_name=(result.annotations["channel_names"], "Name of the channel."),
             kind=(["ensemble"] * n_ensembles + ["signal"] * len(units), "ensemble or signal."),
             unit=(["dimensionless"] * n_ensembles + units, "Unit of the channel's values."),
         ),

@@ -8,11 +8,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
+from ...multitaper.evidence import Evidence
+from ...multitaper.layout import Pair
+from ...multitaper.pooling import PairMoments, PairRows
+from ...multitaper.spans import Spans, ratio
+from ...multitaper.tapers import row_blocks
 from ..options import Calibrated
-from ..pooling import PairMoments, PairRows
-from ..problem import Evidence, Pair
-from ..spans import Spans, ratio
-from ..tapers import row_blocks
 from .neighbourhoods import Track, choose_spans, fixed_spans, thinned
 
 _PRIOR_LOG_ODDS = (-7.0, -1.0)  # that a cell has any coupling, where its latent power is ...

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..problem import Pair
+from ...multitaper.layout import Pair
 
 _BLOCK = 1 << 19  # matrix entries at a time
 _SLACK = 1e-13  # a matrix this close to semi-definite is left alone

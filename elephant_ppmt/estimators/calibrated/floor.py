@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import gammaincinv
 
-from ..problem import Layout
-from ..tapers import overlap_inflation
+from ...multitaper.layout import Layout
+from ...multitaper.tapers import overlap_inflation
 
 _POISSON_WITHIN = 2.5  # standard errors
 

@@ -9,11 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...multitaper.evidence import ChannelEvidence
+from ...multitaper.layout import Layout
+from ...multitaper.pooling import row_weights
+from ...multitaper.spans import Spans
+from ...multitaper.tapers import eigencoefficients, power_of, row_blocks, tapers_of
 from ..options import Calibrated
-from ..pooling import row_weights
-from ..problem import ChannelEvidence, Layout, Linearised, Spikes
-from ..spans import Spans
-from ..tapers import eigencoefficients, power_of, row_blocks, tapers_of
+from ..problem import Linearised, Spikes
 from .baseline import expected_counts
 from .floor import noise_floor
 from .posterior import Path

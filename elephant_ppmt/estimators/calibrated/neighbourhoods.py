@@ -14,9 +14,9 @@ from typing import Any, Literal
 import numpy as np
 from scipy.ndimage import maximum_filter, maximum_filter1d, uniform_filter1d
 
-from ..problem import Layout
-from ..spans import Spans, ratio, running_sum
-from ..tapers import overlap_inflation
+from ...multitaper.layout import Layout
+from ...multitaper.spans import Spans, ratio, running_sum
+from ...multitaper.tapers import overlap_inflation
 
 Mean = tuple[np.ndarray, np.ndarray]  # with its degrees of freedom
 

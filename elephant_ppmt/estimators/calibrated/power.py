@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
+from ...multitaper.evidence import ChannelEvidence
+from ...multitaper.layout import Layout
+from ...multitaper.pooling import cells_with_data, filled, inflation, row_weights
+from ...multitaper.spans import Spans, ratio
 from ..options import Calibrated
-from ..pooling import cells_with_data, filled, inflation, row_weights
-from ..problem import ChannelEvidence, Layout
-from ..spans import Spans, ratio
 from .neighbourhoods import Track, choose_spans, fixed_spans, thinned
 from .whittle import RESTING_LEVEL, Periodogram, choose_weight, fit_log_power
 

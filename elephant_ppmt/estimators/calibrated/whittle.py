@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..tapers import row_blocks
+from ...multitaper.tapers import row_blocks
 from ..tridiagonal import roughness_gradient, solve_chains
 
 WEIGHTS = (0.15, 0.5, 1.5)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..problem import Layout
-from ..tapers import fourier, synthesise
+from ...multitaper.layout import Layout
+from ...multitaper.tapers import fourier, synthesise
 
 
 class Basis:

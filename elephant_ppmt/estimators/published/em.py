@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from ..problem import Layout
+from ...multitaper.layout import Layout
 from ..tridiagonal import roughness_gradient, solve_chains
 from .basis import Basis
 from .likelihoods import Likelihood

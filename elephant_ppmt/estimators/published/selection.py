@@ -9,9 +9,10 @@ from itertools import product
 
 import numpy as np
 
+from ...multitaper.layout import Layout
+from ...multitaper.tapers import tapers_of
 from ..options import Published
-from ..problem import Layout, Problem, Runner, Spikes
-from ..tapers import tapers_of
+from ..problem import Problem, Runner, Spikes
 from .basis import Basis
 from .spectrum import fit_spikes, spike_likelihoods
 

@@ -8,9 +8,10 @@ from statistics import mean
 
 import numpy as np
 
+from ...multitaper.layout import Layout
+from ...multitaper.tapers import eigencoefficients, power_of, tapers_of
 from ..options import Published
-from ..problem import Estimate, Layout, Problem, Runner, Spikes
-from ..tapers import eigencoefficients, power_of, tapers_of
+from ..problem import Estimate, Problem, Runner, Spikes
 from .em import Posterior, fit
 from .likelihoods import Binomial, Gaussian, Likelihood, tapered_mean
 

@@ -13,9 +13,12 @@ import neo
 import numpy as np
 import quantities as pq
 
-from ._version import __version__
-from .annotations import FORMAT_VERSION, restore_annotations
-from .estimators.problem import Estimate, Evidence, Layout, Pair
+from .._version import __version__
+from ..estimators.problem import Estimate
+from ..multitaper.evidence import Evidence
+from ..multitaper.layout import Layout, Pair
+from ..storage.version import FORMAT_VERSION
+from .annotations import restore_annotations
 
 TAPER_COUNTS = ("tapers_alone", "tapers_summed")
 

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import statistics
-from .estimators.problem import Pair
-from .result import EvolutionarySpectrum, statistic
-from .unpacking import has_evidence, stored
+from ..inference import statistics
+from ..multitaper.layout import Pair
+from ..storage.blocks import stored
+from .evolutionary import EvolutionarySpectrum, statistic
+from .unpacking import has_evidence
 
 
 @dataclass(frozen=True)

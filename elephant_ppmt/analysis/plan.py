@@ -14,10 +14,10 @@ from elephant_ppmt_adapters.recording import Recording, n_units
 from elephant_ppmt_adapters.spans import fixed_bin_size, trial_grids
 from elephant_ppmt_adapters.units import hertz
 
-from .estimators.calibrated.linearise import measures_floor
-from .estimators.options import Published
-from .estimators.problem import Layout, Pair
-from .estimators.published.selection import candidates
+from ..estimators.calibrated.linearise import measures_floor
+from ..estimators.options import Published
+from ..estimators.published.selection import candidates
+from ..multitaper.layout import Layout, Pair
 from .methods import Method
 from .settings import Settings, default_bin_size, resolve_pairs, window_bins
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .problem import Layout
+from .layout import Layout
 
 
 def running_sum(windows: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The types of a result's annotations, and its format version."""
+"""The types of a result's annotations."""
 
 from __future__ import annotations
 
@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 import quantities as pq
 
-from .estimators.problem import Estimate
-
-FORMAT_VERSION = 1
+from ..estimators.problem import Estimate
 
 _TIMES = ("window_size", "bin_size", "t_start", "t_stop", "dropped_tail")
 _TIME_LISTS = ("exclude_starts", "exclude_stops")
@@ -45,14 +43,3 @@ def restore_annotations(annotations: dict[str, Any]) -> dict[str, Any]:
         value = value.rescale(unit).magnitude if isinstance(value, pq.Quantity) else value
         restored[key] = np.reshape(value, -1 if key in _TIME_LISTS else ()) * unit
     return restored
-
-
-def check_format(version: Any, source: str) -> None:
-    """Refuse what is not a result, or is one from a later release."""
-    if version is None:
-        raise ValueError(f"{source} holds no result of ppmt_evolutionary_spectrum")
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{source} has format version {version}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade elephant-ppmt"
-        )

@@ -14,26 +14,17 @@ from typing import Any
 
 import numpy as np
 
+from ..multitaper.evidence import ChannelEvidence, Evidence, PairEvidence
+from ..multitaper.layout import Layout, Pair
+from ..multitaper.pooling import filled, row_weights
+from ..multitaper.products import Coefficients, pair_evidence
+from ..multitaper.spans import Spans
+from ..multitaper.tapers import eigencoefficients, power_of
 from .calibrated.coherency import latent_coherency, over_cells
 from .calibrated.definite import repair
 from .calibrated.power import latent_power
 from .options import Calibrated
-from .pooling import filled, row_weights
-from .problem import (
-    ChannelEvidence,
-    Estimate,
-    Evidence,
-    Layout,
-    Linearised,
-    Pair,
-    PairEvidence,
-    Problem,
-    Runner,
-    Spikes,
-)
-from .products import Coefficients, pair_evidence
-from .spans import Spans
-from .tapers import eigencoefficients, power_of
+from .problem import Estimate, Linearised, Problem, Runner, Spikes
 
 Lineariser = Callable[[Spikes, Layout], Linearised]
 

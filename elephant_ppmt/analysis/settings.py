@@ -14,8 +14,8 @@ from scipy.fft import next_fast_len
 from elephant_ppmt_adapters.grid import check_bins, whole
 from elephant_ppmt_adapters.notes import listing
 
-from .estimators.options import check_number
-from .estimators.problem import Pair
+from ..estimators.checks import check_number
+from ..multitaper.layout import Pair
 
 _FEWEST_BINS = 64  # per window by default: leaves room for the tapers and for a noise floor
 

@@ -6,12 +6,12 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
-from .estimators import baselines, multitaper
-from .estimators.calibrated.linearise import linearise
-from .estimators.options import Calibrated, Published
-from .estimators.problem import Estimate, Problem, Runner
-from .estimators.published import spectrum as published
-from .estimators.published.selection import cross_validate
+from ..estimators import baselines, driver
+from ..estimators.calibrated.linearise import linearise
+from ..estimators.options import Calibrated, Published
+from ..estimators.problem import Estimate, Problem, Runner
+from ..estimators.published import spectrum as published
+from ..estimators.published.selection import cross_validate
 
 NAMES = ("calibrated", "published", "psth", "state-space")
 DIRECT = "multitaper"
@@ -52,9 +52,9 @@ class Method:
             return published.estimate(problem, cross_validate(problem, self.options, run), run)
         if isinstance(self.options, Calibrated):
             lineariser = partial(linearise, options=self.options)
-            return multitaper.estimate(problem, lineariser, self.options, run)
+            return driver.estimate(problem, lineariser, self.options, run)
         baseline = baselines.state_space if self.name == "state-space" else baselines.psth
-        estimate = multitaper.estimate(problem, baseline, None, run)
+        estimate = driver.estimate(problem, baseline, None, run)
         return estimate if self.has_statistics else Estimate(estimate.spectra)
 
 

@@ -9,7 +9,7 @@ from scipy import fft
 from scipy.signal import CZT
 from scipy.signal.windows import dpss
 
-from .problem import Layout
+from .layout import Layout
 
 _BLOCK = 1 << 17  # values per block of rows: large against call overhead, small enough for cache
 

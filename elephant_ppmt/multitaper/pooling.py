@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .problem import ChannelEvidence, Evidence, Pair
+from .evidence import ChannelEvidence, Evidence
+from .layout import Pair
 from .spans import Spans, ratio
 from .tapers import overlap_inflation
 

@@ -11,12 +11,14 @@ import numpy as np
 from elephant_ppmt_adapters.grid import clock_error
 from elephant_ppmt_adapters.units import seconds
 
+from ..analysis.methods import calibrated_options
+from ..estimators.driver import from_evidence
+from ..estimators.problem import Estimate
+from ..multitaper.layout import Pair
+from ..storage.blocks import signal_units, spectra
 from .annotations import per_ensemble
-from .estimators.multitaper import from_evidence
-from .estimators.problem import Estimate, Pair
-from .methods import calibrated_options
 from .packing import pack
-from .unpacking import signal_units, spectra, unpack_evidence, unpack_layout
+from .unpacking import unpack_evidence, unpack_layout
 
 
 def average_into(

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .problem import Layout, PairEvidence
+from .evidence import PairEvidence
+from .layout import Layout
 from .spans import ratio
 from .tapers import power_of, row_blocks
 

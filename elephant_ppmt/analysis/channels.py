@@ -14,7 +14,7 @@ from elephant_ppmt_adapters.recording import Recording
 from elephant_ppmt_adapters.resampling import resample
 from elephant_ppmt_adapters.units import factor
 
-from .estimators.problem import Problem, Spikes
+from ..estimators.problem import Problem, Spikes
 from .methods import Method
 from .parallel import in_threads
 from .plan import Plan

@@ -19,15 +19,14 @@ from matplotlib.patches import Rectangle
 
 from elephant_ppmt_adapters.units import seconds
 
-from . import statistics
-from .estimators.options import check_count, check_level, check_number
-from .estimators.problem import Pair
-from .result import Channel, EvolutionarySpectrum, statistic
-from .settings import channel_index, resolve_pairs
-from .summary import peaks
-from .unpacking import find, has_evidence, stored, unpack_evidence, unpack_layout
-
-__all__ = ["coherence", "coherogram", "overview", "phase", "spectrogram", "spectrum"]
+from ..analysis.settings import channel_index, resolve_pairs
+from ..estimators.checks import check_count, check_level, check_number
+from ..inference import statistics
+from ..multitaper.layout import Pair
+from ..result.evolutionary import Channel, EvolutionarySpectrum, statistic
+from ..result.summary import peaks
+from ..result.unpacking import has_evidence, unpack_evidence, unpack_layout
+from ..storage.blocks import find_signal, stored
 
 _FADED = 0.25  # opacity of a cell that is not significant
 _DECIBEL_RANGE = 40.0
@@ -210,7 +209,7 @@ def _image(
     ax: Axes | None,
 ) -> Axes:
     ax = _axes(ax, title, "Time (s)", "Frequency (Hz)")
-    signal = find(result, "psd")
+    signal = find_signal(result, "psd")
     step, frequencies = seconds(signal.sampling_period, "step"), result.frequencies.magnitude
     start = seconds(signal.t_start, "t_start") - step / 2
     bottom, top = frequencies[0] / 2, frequencies[-1] + frequencies[0] / 2

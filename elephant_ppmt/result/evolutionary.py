@@ -14,18 +14,22 @@ import quantities as pq
 
 from elephant_ppmt_adapters.units import optional_seconds
 
-from . import statistics
-from .annotations import check_format, restore_annotations
+from .. import storage
+from ..analysis.methods import calibrated_options
+from ..analysis.settings import channel_index
+from ..estimators.calibrated.coherency import over_cells
+from ..estimators.checks import check_level
+from ..inference import statistics
+from ..multitaper.layout import Pair
+from ..multitaper.pooling import PairMoments
+from ..multitaper.spans import ratio
+from ..storage.blocks import find_signal, spectra, stored
+from ..storage.nix import undo_nix
+from ..storage.version import check_format
+from .annotations import restore_annotations
 from .averaging import average_into
-from .estimators.calibrated.coherency import over_cells
-from .estimators.options import check_level
-from .estimators.pooling import PairMoments
-from .estimators.problem import Pair
-from .estimators.spans import ratio
-from .methods import calibrated_options
 from .packing import signal_labels
-from .settings import channel_index
-from .unpacking import find, spectra, stored, undo_nix, unpack_evidence, unpack_layout
+from .unpacking import unpack_evidence, unpack_layout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,7 +73,7 @@ class EvolutionarySpectrum(neo.Block):
     @property
     def times(self) -> pq.Quantity:
         """The window centres, shape (window,)."""
-        return find(self, "psd").times.rescale(pq.s)
+        return find_signal(self, "psd").times.rescale(pq.s)
 
     def psd(self, i: Channel) -> neo.AnalogSignal:
         """Return the power spectral density of a channel."""
@@ -133,7 +137,7 @@ class EvolutionarySpectrum(neo.Block):
         its own. Pairs that were not estimated are NaN.
         """
         size = len(self.channel_names)
-        matrix = np.full((*find(self, "psd").shape, size, size), np.nan, complex)
+        matrix = np.full((*find_signal(self, "psd").shape, size, size), np.nan, complex)
         for (i, j), signal in spectra(self).items():
             matrix[..., j, i] = signal.magnitude.conj()
             matrix[..., i, j] = signal.magnitude
@@ -141,15 +145,13 @@ class EvolutionarySpectrum(neo.Block):
 
     def plot(self, pairs: Any = None, *, max_pairs: int = 4, level: float = 0.95) -> Figure:
         """Return an overview figure: see `elephant_ppmt.plots.overview`."""
-        from .plots import overview
+        from ..plots import overview
 
         return overview(self, pairs, max_pairs=max_pairs, level=level)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a `.nwb` or `.nix` file, whole or not at all, that `load` reads back."""
-        from .storage import save
-
-        save(self, path, overwrite=overwrite)
+        storage.save(self, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
         if "ppmt_format_version" not in self.annotations or not len(self.segments):
@@ -169,7 +171,7 @@ class EvolutionarySpectrum(neo.Block):
         return channel_index(i, names), channel_index(j, names)
 
     def _spectrum(self, pair: Pair) -> neo.AnalogSignal:
-        signal = find(self, "psd" if pair[0] == pair[1] else "csd", (min(pair), max(pair)))
+        signal = find_signal(self, "psd" if pair[0] == pair[1] else "csd", (min(pair), max(pair)))
         if signal is None:
             names = tuple(self.channel_names[channel] for channel in pair)
             raise ValueError(f"the pair {names} was not estimated; add it to pairs")
@@ -202,6 +204,12 @@ class EvolutionarySpectrum(neo.Block):
 # Neo finds a child's link to its parent, and NixIO an object's type, by the name of the class.
 # Pickling and repr use the qualified name, which stays.
 EvolutionarySpectrum.__name__ = "Block"
+EvolutionarySpectrum.__module__ = "elephant_ppmt.result"  # the path that pickles hold
+
+
+def load(path: str | os.PathLike[str]) -> EvolutionarySpectrum:
+    """Read a result that `EvolutionarySpectrum.save` wrote to a `.nwb` or `.nix` file."""
+    return adopt(storage.read(path), os.fspath(path))
 
 
 def adopt(block: neo.Block, source: str) -> EvolutionarySpectrum:

@@ -7,10 +7,11 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import chndtr, ndtri
 
-from .estimators.calibrated.coherency import positive_shares
-from .estimators.pooling import PairMoments, filled, inflation, row_weights
-from .estimators.problem import ChannelEvidence, Layout
-from .estimators.spans import Spans, ratio
+from ..estimators.calibrated.coherency import positive_shares
+from ..multitaper.evidence import ChannelEvidence
+from ..multitaper.layout import Layout
+from ..multitaper.pooling import PairMoments, filled, inflation, row_weights
+from ..multitaper.spans import Spans, ratio
 
 
 def p_values(moments: PairMoments) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Arrays to numbers with errors: tests, intervals, bands and comparisons."""

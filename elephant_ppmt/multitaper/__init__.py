@@ -1,0 +1,1 @@
+"""What every estimator builds on: layout, tapers, products and pooling, on NumPy arrays."""
