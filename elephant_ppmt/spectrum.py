@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from elephant_ppmt_adapters.recording import Recording, as_recording, n_units
 from elephant_ppmt_adapters.units import hertz, optional_seconds, seconds
 
 from .analysis.channels import Channels
-from .analysis.methods import DIRECT, Method, resolve
+from .analysis.methods import Method, MethodName, resolve
 from .analysis.parallel import Workers, single_threaded_blas
 from .analysis.plan import Plan, make_plan
 from .analysis.settings import check_settings
@@ -21,8 +21,6 @@ from .estimators.problem import Estimate
 from .result import EvolutionarySpectrum
 from .result.annotations import per_ensemble
 from .result.packing import pack
-
-MethodName = Literal["calibrated", "published", "psth", "state-space"]
 
 
 def ppmt_evolutionary_spectrum(
@@ -111,7 +109,7 @@ def ppmt_evolutionary_spectrum(
     chosen = resolve(method)
     recording = as_recording(spiketrains, signals, exclude)
     if not recording.n_ensembles:
-        chosen = Method(DIRECT)
+        chosen = Method()
     plan = make_plan(
         recording,
         settings,
@@ -123,7 +121,7 @@ def ppmt_evolutionary_spectrum(
         pool_trials=bool(pool_trials),
     )
     channels = Channels(recording, plan, chosen)
-    workers = Workers(n_jobs, progress, plan.seconds, holds_lock=chosen.name == "published")
+    workers = Workers(n_jobs, progress, plan.seconds, chosen.holds_lock)
     with single_threaded_blas():
         estimate = chosen.estimate(channels.problem(n_jobs), workers)
     annotations = {

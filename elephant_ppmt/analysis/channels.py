@@ -95,7 +95,7 @@ class Channels:
         ]
 
     def _rows(self, counted: list[Counts]) -> Spikes:
-        by_rate = self._method.name == "calibrated"
+        by_rate = self._method.by_rate
         spikes = [self._windowed(own.spikes) for own in counted]
         sizes = [self._windowed(own.exposure if by_rate else own.n_observed) for own in counted]
         if all((size == size[:, :1]).all() for size in sizes):

@@ -1,44 +1,39 @@
-"""The methods that can be asked for, and what each can honour."""
+"""The methods that can be asked for. Each declares here what it needs and what it offers."""
 
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 from ..estimators import baselines, driver
-from ..estimators.calibrated.linearise import linearise
+from ..estimators.calibrated.linearise import linearise, measures_floor
 from ..estimators.options import Calibrated, Published
 from ..estimators.problem import Estimate, Problem, Runner
 from ..estimators.published import spectrum as published
-from ..estimators.published.selection import cross_validate
+from ..estimators.published.selection import candidates, cross_validate
+from ..multitaper.layout import Layout
 
-NAMES = ("calibrated", "published", "psth", "state-space")
-DIRECT = "multitaper"
-"""The method recorded for signals alone."""
+MethodName = Literal["calibrated", "published", "psth", "state-space"]
+
+_GIB = 2**30
+_MAX_STATE_BYTES = 2 * _GIB
+_MAX_PUBLISHED_FREQUENCIES = 1000
 
 
 @dataclass(frozen=True)
 class Method:
-    """An estimator and its options."""
+    """The direct multitaper estimate, which signals alone get. Other methods refine it."""
 
-    name: str
-    options: Calibrated | Published | None = None
+    options: Any = None
 
-    @property
-    def bernoulli(self) -> bool:
-        """Whether the model allows at most one spike per unit and bin."""
-        return self.name in ("published", "state-space")
-
-    @property
-    def fine_bins(self) -> bool:
-        """Whether the default bins are as fine as the paper's, 16 to a cycle."""
-        return self.name in ("published", "psth", "state-space")
-
-    @property
-    def has_statistics(self) -> bool:
-        """Whether its coherence has a known sampling law."""
-        return self.name in ("calibrated", "psth", DIRECT)
+    name: ClassVar[str] = "multitaper"
+    options_type: ClassVar[type | None] = None
+    bernoulli: ClassVar[bool] = False  # whether the model allows one spike per unit and bin
+    fine_bins: ClassVar[bool] = False  # whether default bins are the paper's, 16 to a cycle
+    by_rate: ClassVar[bool] = False  # whether observed units count by their firing rate
+    holds_lock: ClassVar[bool] = False  # whether the work is too fine-grained for threads
+    seconds_per_bin: ClassVar[float] = 3e-7
 
     @property
     def annotations(self) -> dict[str, Any]:
@@ -46,39 +41,109 @@ class Method:
         options = asdict(self.options) if self.options else {}
         return {"method": self.name} | {k: "auto" if v is None else v for k, v in options.items()}
 
+    def check(self, layout: Layout, n_units: list[int]) -> list[str]:
+        """Refuse what the method cannot honour, given each ensemble's size; return any notes."""
+        return []
+
+    def forecast(self, layout: Layout, n_ensembles: int, n_channels: int, n_pairs: int) -> float:
+        """Return roughly how many seconds the work takes on one core."""
+        per_row = self.seconds_per_bin * layout.window_bins * n_ensembles
+        return len(layout.row_window) * (per_row + 3e-7 * layout.n_frequencies * n_pairs)
+
     def estimate(self, problem: Problem, run: Runner) -> Estimate:
         """Run the estimator."""
-        if isinstance(self.options, Published):
-            return published.estimate(problem, cross_validate(problem, self.options, run), run)
-        if isinstance(self.options, Calibrated):
-            lineariser = partial(linearise, options=self.options)
-            return driver.estimate(problem, lineariser, self.options, run)
-        baseline = baselines.state_space if self.name == "state-space" else baselines.psth
-        estimate = driver.estimate(problem, baseline, None, run)
-        return estimate if self.has_statistics else Estimate(estimate.spectra)
+        return driver.estimate(problem, baselines.psth, None, run)
 
 
-def resolve(method: Any) -> Method:
+class _Calibrated(Method):
+    name, options_type, by_rate = "calibrated", Calibrated, True
+
+    def check(self, layout: Layout, n_units: list[int]) -> list[str]:
+        if not n_units or measures_floor(layout):
+            return []
+        return [
+            "the bins hold too few frequencies above max_frequency to measure the spiking noise, "
+            "so it is taken to be Poisson; use a bin_size under 1 / (4 max_frequency)"
+        ]
+
+    def estimate(self, problem: Problem, run: Runner) -> Estimate:
+        return driver.estimate(problem, partial(linearise, options=self.options), self.options, run)
+
+
+class _Published(Method):
+    name, options_type = "published", Published
+    bernoulli = fine_bins = holds_lock = True
+
+    def check(self, layout: Layout, n_units: list[int]) -> list[str]:
+        if layout.step_bins != layout.window_bins:
+            raise ValueError(
+                "method 'published' models adjacent windows and cannot honour overlap. "
+                "Use overlap=0, or method 'calibrated'"
+            )
+        if len(layout.row_window) > layout.n_windows:
+            raise ValueError(
+                "method 'published' takes trials as realisations of one latent path. "
+                "Pass pool_trials=True, or use method 'calibrated'"
+            )
+        size = 8 * layout.n_windows * (2 * layout.n_frequencies + 1) ** 2
+        if size > _MAX_STATE_BYTES or layout.n_frequencies > _MAX_PUBLISHED_FREQUENCIES:
+            raise ValueError(
+                f"method 'published' would hold {size / _GIB:.1f} GiB of state covariances for "
+                f"{layout.n_frequencies:,} frequencies; its limits are {_MAX_STATE_BYTES // _GIB} "
+                f"GiB and {_MAX_PUBLISHED_FREQUENCIES:,}. Use a coarser frequency_resolution, a "
+                "lower max_frequency or a shorter span, or method 'calibrated'"
+            )
+        if len(candidates(self.options)) > 1 and min(n_units, default=0) < 2:
+            raise ValueError(
+                '"cv" holds out half of the units, so each ensemble needs two or more; '
+                f"they have {n_units}. Give alpha and rho as numbers"
+            )
+        return []
+
+    def forecast(self, layout: Layout, n_ensembles: int, n_channels: int, n_pairs: int) -> float:
+        choices = len(candidates(self.options))
+        fits = layout.n_tapers * n_channels + (2 * choices * n_ensembles if choices > 1 else 0)
+        per_row = 5e-4 + 2e-9 * layout.n_frequencies**3 + 2e-7 * layout.window_bins
+        return self.options.n_iterations * fits * len(layout.row_window) * per_row
+
+    def estimate(self, problem: Problem, run: Runner) -> Estimate:
+        return published.estimate(problem, cross_validate(problem, self.options, run), run)
+
+
+class _Psth(Method):
+    name, fine_bins = "psth", True
+
+
+class _StateSpace(Method):
+    name, seconds_per_bin = "state-space", 1e-5
+    bernoulli = fine_bins = True
+
+    def estimate(self, problem: Problem, run: Runner) -> Estimate:
+        # Its coherence has no known sampling law, so the evidence is not kept.
+        return Estimate(driver.estimate(problem, baselines.state_space, None, run).spectra)
+
+
+METHODS: dict[str, type[Method]] = {
+    kind.name: kind for kind in (_Calibrated, _Published, _Psth, _StateSpace)
+}
+
+
+def resolve(method: MethodName | Calibrated | Published) -> Method:
     """Return the Method that the `method` argument names."""
-    if isinstance(method, Calibrated):
-        return Method("calibrated", method)
-    if isinstance(method, Published):
-        return Method("published", method)
-    if not isinstance(method, str) or method not in NAMES:
-        error = ValueError if isinstance(method, str) else TypeError
-        raise error(
-            f"method must be one of {', '.join(map(repr, NAMES))}, or Calibrated(...) or "
-            f"Published(...); got {method!r}"
-        )
-    defaults: dict[str, Calibrated | Published] = {
-        "calibrated": Calibrated(),
-        "published": Published(),
-    }
-    return Method(method, defaults.get(method))
+    for name, kind in METHODS.items():
+        if kind.options_type and isinstance(method, kind.options_type):
+            return kind(method)
+        if isinstance(method, str) and method == name:
+            return kind(kind.options_type() if kind.options_type else None)
+    error = ValueError if isinstance(method, str) else TypeError
+    raise error(
+        f"method must be one of {', '.join(map(repr, METHODS))}, or Calibrated(...) or "
+        f"Published(...); got {method!r}"
+    )
 
 
 def calibrated_options(annotations: dict[str, Any]) -> Calibrated | None:
-    """Return the options that a result's annotations record, if its method is calibrated."""
-    if annotations["method"] != "calibrated":
+    """Return the smoothing that a result's annotations record, if its method is calibrated."""
+    if annotations["method"] != _Calibrated.name:
         return None
     return Calibrated(annotations["frequency_smoothing"], annotations["time_smoothing"])

@@ -14,9 +14,6 @@ from elephant_ppmt_adapters.recording import Recording, n_units
 from elephant_ppmt_adapters.spans import fixed_bin_size, trial_grids
 from elephant_ppmt_adapters.units import hertz
 
-from ..estimators.calibrated.linearise import measures_floor
-from ..estimators.options import Published
-from ..estimators.published.selection import candidates
 from ..multitaper.layout import Layout, Pair
 from .methods import Method
 from .settings import Settings, default_bin_size, resolve_pairs, window_bins
@@ -25,8 +22,6 @@ GIB = 2**30
 MAX_RESULT_BYTES = 8 * GIB
 MAX_SIGNAL_BYTES = 8 * GIB
 MAX_PAIRS = 20_000
-MAX_STATE_BYTES = 2 * GIB
-MAX_PUBLISHED_FREQUENCIES = 1000
 SINGLE_PRECISION_FROM = 1 * GIB
 
 
@@ -90,14 +85,10 @@ def make_plan(
     n_ensembles = sum(channel < recording.n_ensembles for channel in channels)
     _check_signal_rates(recording, channels, settings.max_frequency)
     _check_signal_bytes(layout, len(channels) - n_ensembles)
-    if method.name == "published":
-        _check_published(layout)
-        _check_cross_validation(recording, channels[:n_ensembles], method)
-    if method.name == "calibrated" and n_ensembles and not measures_floor(layout):
-        notes.append(
-            "the bins hold too few frequencies above max_frequency to measure the spiking noise, "
-            "so it is taken to be Poisson; use a bin_size under 1 / (4 max_frequency)"
-        )
+    notes += method.check(
+        layout,
+        [sum(n_units(t.ensembles[c]) for t in recording.trials) for c in channels[:n_ensembles]],
+    )
     single = _check_result_bytes(layout, len(channels), len(chosen))
     return Plan(
         layout,
@@ -109,7 +100,7 @@ def make_plan(
         chosen,
         pool_trials,
         single,
-        _forecast(layout, method, n_ensembles, len(channels), len(chosen)),
+        method.forecast(layout, n_ensembles, len(channels), len(chosen)),
         notes,
     )
 
@@ -159,38 +150,6 @@ def _check_signal_bytes(layout: Layout, n_signals: int) -> None:
         )
 
 
-def _check_published(layout: Layout) -> None:
-    if layout.step_bins != layout.window_bins:
-        raise ValueError(
-            "method 'published' models adjacent windows and cannot honour overlap. "
-            "Use overlap=0, or method 'calibrated'"
-        )
-    if len(layout.row_window) > layout.n_windows:
-        raise ValueError(
-            "method 'published' takes trials as realisations of one latent path. "
-            "Pass pool_trials=True, or use method 'calibrated'"
-        )
-    size = 8 * layout.n_windows * (2 * layout.n_frequencies + 1) ** 2
-    if size > MAX_STATE_BYTES or layout.n_frequencies > MAX_PUBLISHED_FREQUENCIES:
-        raise ValueError(
-            f"method 'published' would hold {size / GIB:.1f} GiB of state covariances for "
-            f"{layout.n_frequencies:,} frequencies; its limits are {MAX_STATE_BYTES // GIB} GiB "
-            f"and {MAX_PUBLISHED_FREQUENCIES:,}. Use a coarser frequency_resolution, a lower "
-            "max_frequency or a shorter span, or method 'calibrated'"
-        )
-
-
-def _check_cross_validation(recording: Recording, ensembles: list[int], method: Method) -> None:
-    if "cv" not in method.annotations.values():
-        return
-    sizes = [sum(n_units(trial.ensembles[c]) for trial in recording.trials) for c in ensembles]
-    if min(sizes, default=0) < 2:
-        raise ValueError(
-            '"cv" holds out half of the units, so each ensemble needs two or more; '
-            f"they have {sizes}. Give alpha and rho as numbers"
-        )
-
-
 def _check_result_bytes(layout: Layout, n_channels: int, n_pairs: int) -> bool:
     """Refuse a result that is too large; return whether it is kept in single precision."""
     rows = layout.n_windows + len(layout.row_window)  # spectra and evidence
@@ -202,17 +161,3 @@ def _check_result_bytes(layout: Layout, n_channels: int, n_pairs: int) -> bool:
             "frequency_resolution, a lower max_frequency or a shorter span"
         )
     return size > SINGLE_PRECISION_FROM
-
-
-def _forecast(
-    layout: Layout, method: Method, n_ensembles: int, n_channels: int, n_pairs: int
-) -> float:
-    n_rows = len(layout.row_window)
-    if isinstance(method.options, Published):
-        choices = len(candidates(method.options))
-        fits = layout.n_tapers * n_channels + (2 * choices * n_ensembles if choices > 1 else 0)
-        passes = method.options.n_iterations * fits
-        return passes * n_rows * (5e-4 + 2e-9 * layout.n_frequencies**3 + 2e-7 * layout.window_bins)
-    per_bin = 1e-5 if method.name == "state-space" else 3e-7
-    per_row = per_bin * layout.window_bins * n_ensembles + 3e-7 * layout.n_frequencies * n_pairs
-    return n_rows * per_row

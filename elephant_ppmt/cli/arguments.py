@@ -15,7 +15,7 @@ import quantities as pq
 from elephant_ppmt_adapters.recording import as_recording
 
 from .._version import __version__
-from ..analysis.methods import NAMES
+from ..analysis.methods import METHODS
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TIME_UNITS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
@@ -140,7 +140,7 @@ def _add_analysis(add: Any) -> None:
     add("--overlap", type=float, default=0.0, help="fraction of a window (default: 0)")
     add("--nw", type=float, default=2.0, help="time-half-bandwidth product (default: 2)")
     add("--num-tapers", type=int, metavar="N", help="default: 2 nw - 1")
-    add("--method", choices=NAMES, default=NAMES[0], help="default: calibrated")
+    add("--method", choices=list(METHODS), default="calibrated", help="default: calibrated")
     add("--pairs", type=_pair, nargs="+", metavar="I:J", help="or spike-lfp (default: all)")
     add("--pool-trials", action="store_true", help="take trials as repeats of one latent path")
 

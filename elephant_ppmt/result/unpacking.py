@@ -9,6 +9,7 @@ import numpy as np
 
 from elephant_ppmt_adapters.units import hertz, in_seconds, seconds
 
+from ..analysis.methods import calibrated_options
 from ..multitaper.evidence import ChannelEvidence, Evidence, PairEvidence
 from ..multitaper.layout import Layout, Pair
 from ..storage.blocks import find_signal, stored
@@ -53,7 +54,7 @@ def unpack_evidence(
         return np.ascontiguousarray(find_signal(block, measure, pair).magnitude[rows])
 
     def channel(c: int) -> ChannelEvidence:
-        noisy = c < block.annotations["n_ensembles"] and block.annotations["method"] == "calibrated"
+        noisy = c < block.annotations["n_ensembles"] and calibrated_options(block.annotations)
         return ChannelEvidence(
             values("raw_psd", (c, c)), *(values("noise", (c, c)).T if noisy else ())
         )
