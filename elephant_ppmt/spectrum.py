@@ -5,7 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import quantities as pq
 
+from elephant_ppmt_adapters.aliases import ChannelPairs, Epochs, Frequency, Signals, SpikeInput
 from elephant_ppmt_adapters.notes import listing, warn_once
 from elephant_ppmt_adapters.recording import Recording, as_recording, n_units
 from elephant_ppmt_adapters.units import hertz, optional_seconds, seconds
@@ -24,20 +26,20 @@ from .result.packing import pack
 
 
 def ppmt_evolutionary_spectrum(
-    spiketrains: Any,
-    signals: Any = None,
+    spiketrains: SpikeInput | None,
+    signals: Signals | None = None,
     *,
-    window_size: Any,
-    max_frequency: Any,
-    frequency_resolution: Any = None,
-    bin_size: Any = None,
+    window_size: pq.Quantity,
+    max_frequency: Frequency,
+    frequency_resolution: Frequency | None = None,
+    bin_size: pq.Quantity | None = None,
     overlap: float = 0.0,
     nw: float = 2.0,
     num_tapers: int | None = None,
-    t_start: Any = None,
-    t_stop: Any = None,
-    exclude: Any = None,
-    pairs: Any = None,
+    t_start: pq.Quantity | None = None,
+    t_stop: pq.Quantity | None = None,
+    exclude: Epochs | None = None,
+    pairs: ChannelPairs | None = None,
     pool_trials: bool = False,
     method: MethodName | Calibrated | Published = "calibrated",
     n_jobs: int | None = None,

@@ -1,33 +1,80 @@
 import ast
+import inspect
 import subprocess
 import sys
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 
+import elephant_ppmt
+import elephant_ppmt_adapters
+from elephant_ppmt import plots, simulate
+
 ROOT = Path(__file__).parents[1]
+ORDER = [
+    *("multitaper", "estimators", "inference", "analysis", "storage", "result", "plots"),
+    *("spectrum", "simulate", "cli"),
+]
 
 
-@pytest.mark.parametrize(
-    ("folder", "banned"),
-    [
-        ("adapters", {"elephant_ppmt"}),
-        ("elephant_ppmt/estimators", {"neo", "quantities", "pynwb", "elephant_ppmt_adapters"}),
-    ],
-)
-def test_data_flows_one_way(folder, banned):
-    imported = set()
-    for path in (ROOT / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                imported |= {alias.name.split(".")[0] for alias in node.names}
-            elif isinstance(node, ast.ImportFrom) and not node.level:
-                imported.add(node.module.split(".")[0])
-    assert "numpy" in imported
-    assert not imported & banned
+def imports(path):
+    """Return the dotted name of everything that a file imports, at any depth."""
+    package = ".".join(path.relative_to(ROOT).parent.parts).removeprefix("adapters.")
+    found = set()
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            found |= {f"{module}.{alias.name}" for alias in node.names}
+    return found
+
+
+def files_of(layer):
+    return [*ROOT.glob(f"elephant_ppmt/{layer}/**/*.py"), *ROOT.glob(f"elephant_ppmt/{layer}.py")]
+
+
+def test_every_module_has_its_place():
+    names = {path.stem for path in (ROOT / "elephant_ppmt").iterdir() if path.name[0] != "_"}
+    assert names == {*ORDER, "py"}
+
+
+def test_each_folder_imports_only_from_those_below_it():
+    upwards = {
+        (layer, path.name, name)
+        for place, layer in enumerate(ORDER)
+        for path in files_of(layer)
+        for name in imports(path)
+        if name.startswith("elephant_ppmt.")
+        and name.split(".")[1] not in {*ORDER[: place + 1], "_version"}
+    }
+    assert upwards == {("result", "evolutionary.py", "elephant_ppmt.plots.overview")}
+
+
+@pytest.mark.parametrize("layer", ORDER[:3])
+def test_the_lowest_folders_see_only_arrays(layer):
+    packages = {name.split(".")[0] for path in files_of(layer) for name in imports(path)}
+    assert "numpy" in packages
+    assert not packages & {"neo", "quantities", "pynwb", "elephant_ppmt_adapters"}
+
+
+def test_the_adapters_stand_alone():
+    packages = {name.split(".")[0] for p in ROOT.glob("adapters/**/*.py") for name in imports(p)}
+    assert "neo" in packages
+    assert "elephant_ppmt" not in packages
+
+
+def test_public_signatures_say_what_they_take():
+    modules = elephant_ppmt, elephant_ppmt_adapters, plots, simulate
+    public = [getattr(module, name) for module in modules for name in module.__all__]
+    public += [v for k, v in vars(elephant_ppmt.EvolutionarySpectrum).items() if k[0] != "_"]
+    for function in filter(inspect.isfunction, public):
+        for name, parameter in inspect.signature(function).parameters.items():
+            assert name == "self" or "Any" not in parameter.annotation, (function, name)
 
 
 def test_heavy_packages_are_imported_only_when_used():
     code = "import sys, elephant_ppmt; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"pynwb", "matplotlib", "distributed", "nixio"} & set(loaded)
+    assert not {"pynwb", "matplotlib", "distributed", "nixio", "pandas", "xarray"} & set(loaded)

@@ -5,7 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import quantities as pq
 
+from .aliases import Epochs, Signals, SpikeInput
 from .binning import count_spikes
 from .grid import TimeGrid, check_bins
 from .notes import warn_once
@@ -16,12 +18,12 @@ from .units import optional_seconds
 
 
 def ensemble_means(
-    spiketrains: Any,
+    spiketrains: SpikeInput,
     *,
-    bin_size: Any = None,
-    t_start: Any = None,
-    t_stop: Any = None,
-    exclude: Any = None,
+    bin_size: pq.Quantity | None = None,
+    t_start: pq.Quantity | None = None,
+    t_stop: pq.Quantity | None = None,
+    exclude: Epochs | None = None,
     clip: bool = False,
 ) -> tuple[np.ndarray, TimeGrid]:
     """Bin spike trains and average them over each ensemble.
@@ -58,7 +60,9 @@ def ensemble_means(
     return means, grid
 
 
-def aligned_signals(signals: Any, grid: TimeGrid, *, exclude: Any = None) -> np.ndarray:
+def aligned_signals(
+    signals: Signals, grid: TimeGrid, *, exclude: Epochs | None = None
+) -> np.ndarray:
     """Anti-alias signals and sample them at the centres of a grid's bins.
 
     Parameters

@@ -17,13 +17,14 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from elephant_ppmt_adapters.aliases import Channel, ChannelPairs
 from elephant_ppmt_adapters.units import seconds
 
 from ..analysis.settings import channel_index, resolve_pairs
 from ..estimators.checks import check_count, check_level, check_number
 from ..inference import statistics
 from ..multitaper.layout import Pair
-from ..result.evolutionary import Channel, EvolutionarySpectrum, statistic
+from ..result.evolutionary import EvolutionarySpectrum, statistic
 from ..result.summary import peaks
 from ..result.unpacking import has_evidence, unpack_evidence, unpack_layout
 from ..storage.blocks import find_signal, stored
@@ -118,7 +119,7 @@ def coherence(
 
 def overview(
     result: EvolutionarySpectrum,
-    pairs: Any = None,
+    pairs: ChannelPairs | None = None,
     *,
     max_pairs: int = 4,
     level: float = 0.95,

@@ -12,6 +12,7 @@ import neo
 import numpy as np
 import quantities as pq
 
+from elephant_ppmt_adapters.aliases import Channel, ChannelPairs
 from elephant_ppmt_adapters.units import optional_seconds
 
 from .. import storage
@@ -33,8 +34,6 @@ from .unpacking import unpack_evidence, unpack_layout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Channel = int | str
 
 
 class EvolutionarySpectrum(neo.Block):
@@ -120,7 +119,9 @@ class EvolutionarySpectrum(neo.Block):
             limit.annotate(level=float(level))
         return limits
 
-    def average(self, t_start: Any = None, t_stop: Any = None) -> EvolutionarySpectrum:
+    def average(
+        self, t_start: pq.Quantity | None = None, t_stop: pq.Quantity | None = None
+    ) -> EvolutionarySpectrum:
         """Return a result of one window that pools the windows lying wholly in a time span.
 
         It is estimated anew from the pooled data, and so are its statistics.
@@ -143,7 +144,9 @@ class EvolutionarySpectrum(neo.Block):
             matrix[..., i, j] = signal.magnitude
         return matrix
 
-    def plot(self, pairs: Any = None, *, max_pairs: int = 4, level: float = 0.95) -> Figure:
+    def plot(
+        self, pairs: ChannelPairs | None = None, *, max_pairs: int = 4, level: float = 0.95
+    ) -> Figure:
         """Return an overview figure: see `elephant_ppmt.plots.overview`."""
         from ..plots import overview
 

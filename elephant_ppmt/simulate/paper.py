@@ -48,7 +48,7 @@ class _Rhythm:
 
 
 def case_1(
-    *, seed: int | None = None, n_units: int = 20, duration: Any = 2000 * pq.s
+    *, seed: int | None = None, n_units: int = 20, duration: pq.Quantity = 2000 * pq.s
 ) -> Simulation:
     """Simulate the paper's Case 1: three latent processes, each seen through an ensemble.
 
@@ -67,7 +67,7 @@ def case_1(
 
 
 def case_2(
-    *, seed: int | None = None, n_units: int = 20, duration: Any = 2000 * pq.s
+    *, seed: int | None = None, n_units: int = 20, duration: pq.Quantity = 2000 * pq.s
 ) -> Simulation:
     """Simulate the paper's Case 2: one ensemble and one continuous channel.
 

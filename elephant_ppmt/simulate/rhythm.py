@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import neo
 import numpy as np
 import quantities as pq
 from scipy import fft
 
+from elephant_ppmt_adapters.aliases import Frequency
 from elephant_ppmt_adapters.units import hertz, optional_seconds, seconds
 
 from ..estimators.checks import check_count, check_number
@@ -21,16 +20,16 @@ _BACKGROUND = 0.02  # the 1/f noise at the peak, as a share of the LFP's power t
 def coupling(
     *,
     seed: int | None = None,
-    firing_rate: Any = 2 * pq.Hz,
+    firing_rate: Frequency = 2 * pq.Hz,
     coherence: float = 0.64,
     phase: float = -0.8,
     n_units: int = 20,
-    frequency: Any = 8 * pq.Hz,
-    bandwidth: Any = None,
+    frequency: Frequency = 8 * pq.Hz,
+    bandwidth: Frequency | None = None,
     modulation: float = 0.7,
-    duration: Any = 300 * pq.s,
-    onset: Any = None,
-    sampling_rate: Any = 1250 * pq.Hz,
+    duration: pq.Quantity = 300 * pq.s,
+    onset: pq.Quantity | None = None,
+    sampling_rate: Frequency = 1250 * pq.Hz,
 ) -> Simulation:
     """Simulate an ensemble whose log-rate is a Gaussian rhythm, beside an LFP with 1/f noise.
 

@@ -12,6 +12,7 @@ import neo
 import numpy as np
 import quantities as pq
 
+from ..aliases import NWBSource, Selection
 from ..binning import OBSERVED_ANNOTATION
 from ..notes import listing, warn_once
 from ..recording import EXCLUDE_ANNOTATION
@@ -28,16 +29,16 @@ _NOT_SECONDS = 300.0  # times the LFP's span
 
 
 def read_nwb(
-    source: Any,
+    source: NWBSource,
     *,
-    units: Any = None,
+    units: Selection | None = None,
     group_by: str | None = None,
     lfp: str | None = "auto",
-    channels: Any = None,
-    lfp_source: Any = None,
+    channels: Selection | None = None,
+    lfp_source: NWBSource | None = None,
     trials: str | None = None,
-    t_start: Any = None,
-    t_stop: Any = None,
+    t_start: pq.Quantity | None = None,
+    t_stop: pq.Quantity | None = None,
     units_table: str | None = None,
 ) -> neo.Block:
     """Read spikes and LFP from an NWB file, for `ppmt_evolutionary_spectrum`.
