@@ -7,22 +7,17 @@ Seeds under 1000 were used for tuning.
 
 from __future__ import annotations
 
-import argparse
-import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import joblib
 import numpy as np
 import quantities as pq
 from scipy import signal as dsp
 
 from elephant_ppmt import ppmt_evolutionary_spectrum, simulate
 from scenarios import VARIANTS, as_trials, at_peak, band_power, near
-
-Scores = dict[str, float]
+from studies import Scores, Studies, main
 
 
 def case_1(seed: int, **options: Any) -> Scores:
@@ -141,7 +136,7 @@ def lfp(seed: int) -> Scores:
     }
 
 
-STUDIES: dict[str, dict[str, Callable[[int], Scores]]] = {
+STUDIES: Studies = {
     "case-1": {
         "defaults": partial(case_1, bin_size=None, frequency_resolution=None),
         "the paper's bins and grid": case_1,
@@ -157,6 +152,7 @@ STUDIES: dict[str, dict[str, Callable[[int], Scores]]] = {
             f"truth 0.25, {r} spikes/s": partial(coupling, rate=r, coherence=0.25)
             for r in (0.5, 10)
         },
+        "1 unit, 1 spike/s": partial(coupling, n_units=1, rate=1),
         "1 unit, 2 spikes/s": partial(coupling, n_units=1),
         "1 unit, 10 spikes/s": partial(coupling, n_units=1, rate=10),
         "100 units, 2 spikes/s": partial(coupling, n_units=100),
@@ -191,32 +187,5 @@ STUDIES: dict[str, dict[str, Callable[[int], Scores]]] = {
 }
 
 
-def _counting_warnings(score: Callable[[int], Scores], seed: int) -> Scores:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        return score(seed) | {"warned": float(bool(caught))}
-
-
-def main() -> None:
-    """Print the mean over seeds of each score."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", default=list(STUDIES), help=", ".join(STUDIES))
-    parser.add_argument("--seeds", type=int, default=40)
-    parser.add_argument("--first-seed", type=int, default=1000)
-    parser.add_argument("--spread", action="store_true", help="add standard deviations")
-    args = parser.parse_args()
-    seeds = range(args.first_seed, args.first_seed + args.seeds)
-    for study in args.studies:
-        for number, (label, score) in enumerate(STUDIES[study].items()):
-            runs = joblib.Parallel(-1)(
-                joblib.delayed(_counting_warnings)(score, seed) for seed in seeds
-            )
-            if not number:
-                print(f"\n| {study} | {' | '.join(runs[0])} |\n{'|---' * (len(runs[0]) + 1)}|")
-            values = np.array([list(run.values()) for run in runs]).T
-            cells = [f"{own.mean():.3f}" + f" ({own.std():.3f})" * args.spread for own in values]
-            print(f"| {label} | {' | '.join(cells)} |", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    main(STUDIES, __doc__)

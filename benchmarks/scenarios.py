@@ -8,8 +8,51 @@ import neo
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt import EvolutionarySpectrum
+from elephant_ppmt import EvolutionarySpectrum, simulate
 from elephant_ppmt.simulate import Simulation
+
+BURSTS = {"bursts": 0.55}
+KINDS: dict[str, dict[str, Any]] = {
+    "Poisson": {},
+    "bursts": BURSTS,
+    "bursts, 0.5 events/s": BURSTS | {"firing_rate": 0.5},
+    "regular": {"regularity": 4, "n_units": 3, "firing_rate": 30, "modulation": 0.2},
+    "fields": BURSTS | {"firing_rate": 1, "fields": 1.3},
+    "private": {"private": 0.5, "n_units": 5, "firing_rate": 5},
+    "phases within 1.5 rad": {"gain_range": (0.4, 1.3), "phase_spread": 1.5},
+    "phases anywhere": BURSTS | {"gain_range": (0.4, 1.3), "phase_spread": np.pi},
+    "1 bursty": BURSTS | {"n_units": 1, "firing_rate": 10},
+    "1 regular": {"regularity": 4, "n_units": 1, "firing_rate": 30, "modulation": 0.3},
+    "1 with a dead time": {"dead_time": 5 * pq.ms, "n_units": 1, "firing_rate": 40},
+    "2 of any gain and phase": {
+        "n_units": 2,
+        "firing_rate": 10,
+        "gain_range": (0.4, 1.3),
+        "phase_spread": np.pi,
+    },
+    "1 fast among 10 sparse": {"n_units": 11, "firing_rate": [30, *[0.5] * 10], "regularity": 4},
+    "bursts at 40 Hz": BURSTS | {"frequency": 40, "firing_rate": 10, "duration": 75 * pq.s},
+    "1 regular at 40 Hz": {
+        "regularity": 4,
+        "n_units": 1,
+        "frequency": 40,
+        "firing_rate": 30,
+        "modulation": 0.5,
+    },
+    "bursts, broad rhythm": BURSTS | {"bandwidth": 2.5},
+    "1 bursty, broad rhythm": BURSTS | {"bandwidth": 2, "n_units": 1, "firing_rate": 20},
+}
+"""Options of `simulate.coupling`, by kind of neuron."""
+
+
+def neurons(kind: str, seed: int, **options: Any) -> Simulation:
+    """Simulate a kind of neuron. In an ensemble, rates are drawn from 0.4 to 1.6 times the mean."""
+    study = {"n_units": 20, "firing_rate": 2} | KINDS[kind] | options
+    if np.ndim(study["firing_rate"]) == 0 and study["n_units"] > 1:
+        study["firing_rate"] *= np.random.default_rng([seed, 1]).uniform(0.4, 1.6, study["n_units"])
+    return simulate.coupling(
+        seed=seed, **{"sampling_rate": 62.5 * study.get("frequency", 8)} | study
+    )
 
 
 def near(result: EvolutionarySpectrum, frequency: float, distance: float) -> np.ndarray:

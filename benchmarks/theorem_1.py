@@ -23,6 +23,7 @@ from elephant_ppmt.analysis.parallel import Workers
 from elephant_ppmt.estimators.problem import Problem, Spikes
 from elephant_ppmt.multitaper.layout import Layout
 from elephant_ppmt.multitaper.tapers import eigencoefficients, power_of
+from elephant_ppmt.multitaper.units import Units
 
 SIZES = (5, 15, 50, 150, 500, 1500, 5000)
 NAMES = ("logit of the mean", "published", "calibrated")
@@ -35,13 +36,19 @@ def direct(series: np.ndarray) -> np.ndarray:
     return power_of(eigencoefficients(series, LAYOUT))[0]
 
 
-def from_counts(counts: np.ndarray, n_units: int) -> list[np.ndarray]:
-    """Return the three estimates."""
-    spikes = Spikes(counts, np.full((1, 1), float(n_units)))
-    problem = Problem(LAYOUT, [0], lambda _: spikes, lambda _: (spikes, spikes), {}, [])
+def from_spikes(fired: np.ndarray) -> list[np.ndarray]:
+    """Return the three estimates from a mask (unit, bin)."""
+    spikes = Spikes(fired.sum(axis=0, keepdims=True), np.full((1, 1), float(len(fired))))
+    dealt = np.add.reduceat(
+        fired, np.unique(np.linspace(0, len(fired), 21)[:-1].astype(int)), dtype=int
+    )
+    keys = np.repeat(np.arange(dealt.size), dealt.ravel())
+    units = Units(keys, *dealt.shape, np.zeros(1, int), 1600, np.ones((len(dealt), 1), bool))
+    loaders = (lambda _: units), (lambda _: spikes), (lambda _: (spikes, spikes))
+    problem = Problem(LAYOUT, [0], [], [], *loaders, lambda *_: np.empty(0))
     fits = [resolve(name).estimate(problem, Workers(1, False, 0)) for name in NAMES[1:]]
     return [
-        direct(special.logit(counts / n_units).clip(-BOUND, BOUND)),
+        direct(special.logit(fired.mean(axis=0, keepdims=True)).clip(-BOUND, BOUND)),
         *(f.spectra[0, 0][0] for f in fits),
     ]
 
@@ -52,7 +59,7 @@ def one_run(seed: int) -> tuple[np.ndarray, list[list[np.ndarray]]]:
         seed=seed, frequency=1, sampling_rate=32, duration=100 * pq.s, n_units=1
     )
     x, rng = run.latent.magnitude[:1600].T - 4, np.random.default_rng(seed)
-    return direct(x), [from_counts(rng.binomial(size, special.expit(x)), size) for size in SIZES]
+    return direct(x), [from_spikes(rng.random((size, 1600)) < special.expit(x)) for size in SIZES]
 
 
 if __name__ == "__main__":

@@ -8,12 +8,13 @@ import numpy as np
 import quantities as pq
 
 from elephant_ppmt_adapters.aliases import ChannelPairs, Epochs, Frequency, Signals, SpikeInput
-from elephant_ppmt_adapters.notes import listing, warn_once
+from elephant_ppmt_adapters.notes import warn_once
 from elephant_ppmt_adapters.recording import Recording, as_recording, n_units
 from elephant_ppmt_adapters.units import hertz, optional_seconds, seconds
 
 from .analysis.channels import Channels
 from .analysis.methods import Method, MethodName, resolve
+from .analysis.outcomes import outcome_notes
 from .analysis.parallel import Workers, single_threaded_blas
 from .analysis.plan import Plan, make_plan
 from .analysis.settings import check_settings
@@ -123,16 +124,16 @@ def ppmt_evolutionary_spectrum(
         pool_trials=bool(pool_trials),
     )
     channels = Channels(recording, plan, chosen)
-    workers = Workers(n_jobs, progress, plan.seconds, chosen.holds_lock)
+    workers = Workers(n_jobs, progress, plan.seconds, chosen.holds_lock, channels.in_memory)
     with single_threaded_blas():
-        estimate = chosen.estimate(channels.problem(n_jobs), workers)
+        estimate = chosen.estimate(channels.problem(), workers)
     annotations = {
         **chosen.annotations,
         "max_frequency": settings.max_frequency,
         "pairs": "all" if pairs is None else " ".join(f"{i}:{j}" for i, j in plan.pairs),
         **_describe(recording, plan, channels, estimate),
     }
-    warn_once([*recording.notes, *plan.notes, *channels.notes, *_outcome_notes(annotations)])
+    warn_once([*recording.notes, *plan.notes, *channels.notes, *outcome_notes(annotations)])
     result = EvolutionarySpectrum(rec_datetime=getattr(spiketrains, "rec_datetime", None))
     pack(result, estimate, plan.layout, plan.t_start, recording.signal_units, annotations)
     return result
@@ -169,19 +170,3 @@ def _describe(
             "clipped_share": [clipped[c] / max(spikes[c], 1) for c in ensembles],
         }
     return described | per_ensemble(estimate, recording.n_ensembles)
-
-
-def _outcome_notes(annotations: dict[str, Any]) -> list[str]:
-    notes = []
-    if (lost := max(annotations.get("clipped_share", [0]))) > 0:
-        notes.append(
-            f"method {annotations['method']!r} counts one spike per unit and bin, which clipped "
-            f"up to {lost:.2%} of an ensemble's spikes; a smaller bin_size loses fewer"
-        )
-    outcomes = zip(annotations["channel_names"], annotations.get("converged", []), strict=False)
-    if unsettled := [name for name, converged in outcomes if not converged]:
-        notes.append(
-            f"the fit of {listing(unsettled)} did not converge in {annotations['max_iterations']} "
-            "iterations, so its power may be off; raise Calibrated(max_iterations=...)"
-        )
-    return notes

@@ -111,3 +111,8 @@ def write(nwbfile, path):
     with pynwb.NWBHDF5IO(path, "w") as io:
         io.write(nwbfile)
     return path
+
+
+def mean_scores(score, n_seeds, **options):
+    runs = [score(seed, **options) for seed in range(2000, 2000 + n_seeds)]
+    return {key: np.mean([run[key] for run in runs]) for key in runs[0]}

@@ -6,18 +6,13 @@ import quantities as pq
 
 import accuracy
 from elephant_ppmt import Calibrated, simulate
-from helpers import analyse, assert_close, signal, train
+from helpers import analyse, assert_close, mean_scores, signal, train
 from scenarios import at_peak, band_power
-
-
-def mean_scores(score, n_seeds, **options):
-    runs = [score(seed, **options) for seed in range(2000, 2000 + n_seeds)]
-    return {key: np.mean([run[key] for run in runs]) for key in runs[0]}
 
 
 @pytest.mark.parametrize("seed", [2000, 2001])
 def test_case_1(seed):
-    scores = accuracy.case_1(seed, bin_size=None, frequency_resolution=None)
+    scores = accuracy.case_1(seed)
     assert scores["Table I error"] <= 0.07
     assert scores["drop before onset (dB)"] >= 15
     assert scores["0-0.1 Hz under peak (dB)"] >= 20

@@ -100,6 +100,7 @@ def test_bad_input_is_refused_before_any_large_allocation(options, error, messag
         (Calibrated, "time_smoothing", -1),
         (Calibrated, "frequency_smoothing", "cv"),
         (Calibrated, "max_iterations", 0),
+        (Calibrated, "noise", "white"),
     ],
 )
 def test_bad_options_are_refused(kind, name, value):

@@ -8,6 +8,7 @@ from elephant.conversion import BinnedSpikeTrain
 from neo.core.spiketrainlist import SpikeTrainList
 from neo.io.proxyobjects import AnalogSignalProxy
 
+from elephant_ppmt import Calibrated
 from elephant_ppmt_adapters import TimeGrid, aligned_signals, ensemble_means
 from helpers import analyse, assert_matrices_close, segment_of, signal, train
 from scenarios import at_peak, band_power
@@ -38,10 +39,6 @@ FORMS = {
         lfp,
     ),
     "a silent unit": lambda units, lfp: ([*units, train([])], lfp),
-    "one merged train": lambda units, lfp: (
-        train(np.concatenate([u.magnitude for u in units])),
-        lfp,
-    ),
     "a large offset": lambda units, lfp: (units, lfp + 1e7 * pq.uV),
 }
 
@@ -52,6 +49,12 @@ def test_forms_give_the_same_result_and_stay_unchanged(form, units, lfp, result)
     before = pickle.dumps((units, lfp))
     assert_matrices_close(analyse(*inputs).matrix(), result.matrix(), 1e-6)
     assert pickle.dumps((units, lfp)) == before
+
+
+def test_with_a_white_floor_one_merged_train_gives_the_same_result(units, lfp):
+    merged, white = train(np.concatenate([u.magnitude for u in units])), Calibrated(noise="poisson")
+    expected = analyse(units, lfp, method=white)
+    assert_matrices_close(analyse(merged, lfp, method=white).matrix(), expected.matrix(), 1e-6)
 
 
 def test_groups_are_ensembles_and_names_are_distinct(units, lfp):

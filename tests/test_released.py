@@ -116,7 +116,8 @@ def test_what_the_first_release_pickled_still_works():
     for pooled in (averaged, result.average()):
         p = pooled.p_values(0, 1).magnitude
         np.testing.assert_allclose(p, saved["pooled_p_values"], rtol=1e-4)
-        assert pooled.coherence(0, 1)[0, 1] == pytest.approx(saved["pooled_coherence"][0, 1], 0.05)
+        # The first release shrank a coherence from 18 tapers by an eighth.
+        assert 1 <= pooled.coherence(0, 1)[0, 1] / saved["pooled_coherence"][0, 1] < 1.15
         assert pooled.psd(0).magnitude[0, 1] == pytest.approx(saved["pooled_psd"][0, 1], 0.05)
         low, high = pooled.coherence_interval(0, 1)
         assert low[0, 1] < 0.64 < high[0, 1]

@@ -4,9 +4,7 @@ import quantities as pq
 from elephant.spectral import multitaper_psd
 from scipy import stats
 
-from elephant_ppmt.inference import statistics
 from elephant_ppmt.multitaper.tapers import fourier, synthesise
-from elephant_ppmt.result.unpacking import unpack_evidence, unpack_layout
 from helpers import analyse, signal
 
 
@@ -50,8 +48,7 @@ def test_intervals_cover_at_their_level(coherence, level):
 
 def test_power_interval_covers():
     pooled = analyse(None, white_pair(0, 0, 200), max_frequency=100).average()
-    layout = unpack_layout(pooled)
-    low, high = statistics.power_interval(unpack_evidence(pooled, layout).channels[0], layout, 0.95)
+    low, high = (limit.magnitude for limit in pooled.psd_interval(0))
     assert np.mean((low <= 2 / 250) & (high >= 2 / 250)) == pytest.approx(0.95, abs=0.04)
 
 

@@ -24,7 +24,6 @@ class Counts:
 
     spikes: np.ndarray
     n_observed: np.ndarray  # units under observation; zero where the time is unusable
-    exposure: np.ndarray  # the same, with each unit weighted by its share of the firing rate
     n_clipped: int
 
 
@@ -35,18 +34,13 @@ def count_spikes(
 
     A `half` of 0 or 1 takes every other unit, in an order that their spikes alone decide.
     """
-    if is_binned(ensemble):
-        bins = _unbin(ensemble, grid)
-        hidden: list[np.ndarray | None] = [None] * len(bins)
-    else:
-        bins = [_spike_bins(train, grid) for train in ensemble]
-        hidden = [_unobserved(train, grid) for train in ensemble]
+    bins, hidden = unit_bins(ensemble, grid)
     if half is not None:
         taken = sorted(range(len(bins)), key=lambda u: (len(bins[u]), bins[u].sum()))[half::2]
         bins, hidden = [bins[unit] for unit in taken], [hidden[unit] for unit in taken]
-    n_observed = exposure = np.broadcast_to(float(len(bins)), grid.n_bins)
+    n_observed = np.broadcast_to(float(len(bins)), grid.n_bins)
     if len(excluded) or any(intervals is not None for intervals in hidden):
-        bins, n_observed, exposure = _observe(bins, hidden, grid, ~touched_bins(grid, excluded))
+        bins, n_observed = _observe(bins, hidden, grid, ~touched_bins(grid, excluded))
     n_spikes = sum(map(len, bins))
     if clip:
         bins = [np.unique(own) for own in bins]
@@ -55,16 +49,15 @@ def count_spikes(
     return Counts(
         spikes.astype(np.min_scalar_type(spikes.max(initial=0))),
         n_observed,
-        exposure,
         n_spikes - len(pooled),
     )
 
 
-def has_spikes(ensemble: Any, grid: TimeGrid) -> bool:
-    """Tell whether any spike of the ensemble lies on the grid."""
+def unit_bins(ensemble: Any, grid: TimeGrid) -> tuple[list[np.ndarray], list[np.ndarray | None]]:
+    """Return each unit's spikes as bin numbers, and the intervals in which it was not observed."""
     if is_binned(ensemble):
-        return any(len(bins) for bins in _unbin(ensemble, grid))
-    return any(len(_spike_bins(train, grid)) for train in ensemble)
+        return _unbin(ensemble, grid), [None] * ensemble.shape[0]
+    return [_spike_bins(t, grid) for t in ensemble], [_unobserved(t, grid) for t in ensemble]
 
 
 def spike_clock(ensemble: Any) -> float | None:
@@ -121,16 +114,11 @@ def _unobserved(train: Any, grid: TimeGrid) -> np.ndarray | None:
 
 def _observe(
     bins: list[np.ndarray], hidden: list[np.ndarray | None], grid: TimeGrid, usable: np.ndarray
-) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-    """Drop unobserved spikes; return the rest, the units observed per bin, and their exposure."""
-    n_observed, exposure = np.zeros((2, grid.n_bins))
-    kept, total_rate = [], 0.0
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Drop unobserved spikes; return the rest, and the units observed in each bin."""
+    kept, n_observed = [], np.zeros(grid.n_bins)
     for own, gaps in zip(bins, hidden, strict=True):
         seen = usable if gaps is None else usable & ~touched_bins(grid, gaps)
         kept.append(own[seen[own]])
-        # Half a spike keeps the exposure above zero while only silent units are observed.
-        rate = (len(kept[-1]) + 0.5) / np.count_nonzero(seen) if seen.any() else 0.0
         n_observed += seen
-        exposure += rate * seen
-        total_rate += rate
-    return kept, n_observed, exposure * len(bins) / (total_rate or 1.0)
+    return kept, n_observed

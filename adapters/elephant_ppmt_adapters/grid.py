@@ -76,11 +76,17 @@ def grid_between(t_start: float, t_stop: float, bin_size: float) -> TimeGrid:
 
 def touched_bins(grid: TimeGrid, intervals: np.ndarray) -> np.ndarray:
     """Return the mask of bins that overlap any (start, stop) row of `intervals`."""
+    return touched_windows(grid, intervals, 1, 1)
+
+
+def touched_windows(grid: TimeGrid, intervals: np.ndarray, length: int, step: int) -> np.ndarray:
+    """Return the same for the grid's windows of `length` bins, which start every `step` bins."""
     position = np.clip((intervals - grid.t_start) / grid.bin_size, -1, grid.n_bins + 1)
-    first = np.floor(position[:, 0] + slack(grid))
-    stop = np.ceil(position[:, 1] - slack(grid))
-    mask = np.zeros(grid.n_bins, dtype=bool)
-    for low, high in np.column_stack([first, stop]).clip(0).astype(int):
+    first = np.floor(position[:, 0] + slack(grid)).astype(int)
+    stop = np.ceil(position[:, 1] - slack(grid)).astype(int)
+    mask = np.zeros(max((grid.n_bins - length) // step + 1, 0), dtype=bool)
+    ends = np.column_stack([(first - length) // step + 1, -(-stop // step)])
+    for low, high in ends[stop > first].clip(0):
         mask[low:high] = True
     return mask
 

@@ -16,9 +16,14 @@ from .units import hertz
 
 
 def resample(
-    signal: Any, column: int, grid: TimeGrid, excluded: np.ndarray, passband: float
+    signal: Any,
+    column: int,
+    grid: TimeGrid,
+    excluded: np.ndarray,
+    passband: float,
+    bins: range | None = None,
 ) -> np.ndarray:
-    """Return one column at the grid's bin centres, in its own unit, shape (n_bins,).
+    """Return one column at the grid's bin centres, or at those of some `bins`, in its own unit.
 
     Frequencies up to `passband` hertz keep their amplitude and phase. A bin that overlaps a
     non-finite sample or an `excluded` interval is NaN, and those samples reach no other bin.
@@ -30,22 +35,24 @@ def resample(
     edge = (grid.t_start - start) * rate  # the grid's start, in samples
     first = max(math.ceil(edge - error), 0)
     last = min(math.ceil(edge + grid.n_bins * per_bin - error), signal.shape[0])
+    bins = bins or range(grid.n_bins)
     if last <= first:
-        return np.full(grid.n_bins, np.nan)
+        return np.full(len(bins), np.nan)
     resampler = Resampler(rate, 1 / grid.bin_size, passband)
     hidden = np.ceil((excluded - start) * rate - error).clip(0, last).astype(int)
-    result = np.empty(grid.n_bins)
-    for begin in range(0, grid.n_bins, resampler.block):
-        end = min(begin + resampler.block, grid.n_bins)
+    result = np.empty(len(bins))
+    for begin in bins[:: resampler.block]:
+        end = min(begin + resampler.block, bins.stop)
         centres = edge + (np.arange(begin, end) + 0.5) * per_bin
         low = max(int(centres[0]) - resampler.halo, first)
         high = min(int(centres[-1]) + resampler.halo + 1, last)
         samples = _read(signal, column, low, high, rate)
         for gap in (hidden[(hidden[:, 1] > low) & (hidden[:, 0] < high)] - low).clip(0):
             samples[slice(*gap)] = np.nan
-        result[begin:end] = resampler(samples, centres - low, error)
+        result[begin - bins.start : end - bins.start] = resampler(samples, centres - low, error)
     if len(excluded):
-        result[touched_bins(grid, excluded)] = np.nan
+        part = TimeGrid(grid.t_start + bins.start * grid.bin_size, grid.bin_size, len(bins))
+        result[touched_bins(part, excluded)] = np.nan
     return result
 
 

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, fields
 from functools import partial
 from typing import Any, ClassVar, Literal
 
-from ..estimators import baselines, driver
-from ..estimators.calibrated.linearise import linearise, measures_floor
+from ..estimators import baselines, driver, pooled
+from ..estimators.calibrated.ensemble import Ensemble
+from ..estimators.calibrated.floor import measures_white_floor
 from ..estimators.options import Calibrated, Published
 from ..estimators.problem import Estimate, Problem, Runner
 from ..estimators.published import spectrum as published
 from ..estimators.published.selection import candidates, cross_validate
+from ..estimators.sources import Source
 from ..multitaper.layout import Layout
 
 MethodName = Literal["calibrated", "published", "psth", "state-space"]
@@ -31,7 +34,7 @@ class Method:
     options_type: ClassVar[type | None] = None
     bernoulli: ClassVar[bool] = False  # whether the model allows one spike per unit and bin
     fine_bins: ClassVar[bool] = False  # whether default bins are the paper's, 16 to a cycle
-    by_rate: ClassVar[bool] = False  # whether observed units count by their firing rate
+    streams: ClassVar[bool] = True  # whether it can pool rows without holding them
     holds_lock: ClassVar[bool] = False  # whether the work is too fine-grained for threads
     seconds_per_bin: ClassVar[float] = 3e-7
 
@@ -52,27 +55,33 @@ class Method:
 
     def estimate(self, problem: Problem, run: Runner) -> Estimate:
         """Run the estimator."""
-        return driver.estimate(problem, baselines.psth, None, run)
+        path = pooled if problem.average else driver
+        return path.estimate(problem, partial(self.prepare, problem), self.options, run)
+
+    def prepare(self, problem: Problem, channel: int) -> Callable[[], Source]:
+        """Load an ensemble; return the work that makes it a channel."""
+        return partial(baselines.as_source, baselines.psth, problem.load(channel), problem.layout)
 
 
 class _Calibrated(Method):
-    name, options_type, by_rate = "calibrated", Calibrated, True
+    name, options_type = "calibrated", Calibrated
 
     def check(self, layout: Layout, n_units: list[int]) -> list[str]:
-        if not n_units or measures_floor(layout):
+        if not n_units or self.options.noise != "poisson" or measures_white_floor(layout):
             return []
         return [
             "the bins hold too few frequencies above max_frequency to measure the spiking noise, "
             "so it is taken to be Poisson; use a bin_size under 1 / (4 max_frequency)"
         ]
 
-    def estimate(self, problem: Problem, run: Runner) -> Estimate:
-        return driver.estimate(problem, partial(linearise, options=self.options), self.options, run)
+    def prepare(self, problem: Problem, channel: int) -> Callable[[], Source]:
+        return partial(Ensemble, problem.units(channel), problem.layout, self.options)
 
 
 class _Published(Method):
     name, options_type = "published", Published
     bernoulli = fine_bins = holds_lock = True
+    streams = False
 
     def check(self, layout: Layout, n_units: list[int]) -> list[str]:
         if layout.step_bins != layout.window_bins:
@@ -111,16 +120,21 @@ class _Published(Method):
 
 
 class _Psth(Method):
-    name, fine_bins = "psth", True
+    name, fine_bins, streams = "psth", True, False
 
 
 class _StateSpace(Method):
     name, seconds_per_bin = "state-space", 1e-5
-    bernoulli = fine_bins = True
+    bernoulli, fine_bins, streams = True, True, False
 
     def estimate(self, problem: Problem, run: Runner) -> Estimate:
         # Its coherence has no known sampling law, so the evidence is not kept.
-        return Estimate(driver.estimate(problem, baselines.state_space, None, run).spectra)
+        return Estimate(super().estimate(problem, run).spectra)
+
+    def prepare(self, problem: Problem, channel: int) -> Callable[[], Source]:
+        return partial(
+            baselines.as_source, baselines.state_space, problem.load(channel), problem.layout
+        )
 
 
 METHODS: dict[str, type[Method]] = {
@@ -143,7 +157,7 @@ def resolve(method: MethodName | Calibrated | Published) -> Method:
 
 
 def calibrated_options(annotations: dict[str, Any]) -> Calibrated | None:
-    """Return the smoothing that a result's annotations record, if its method is calibrated."""
+    """Return the options that a result's annotations record, if its method is calibrated."""
     if annotations["method"] != _Calibrated.name:
         return None
-    return Calibrated(annotations["frequency_smoothing"], annotations["time_smoothing"])
+    return Calibrated(*(annotations.get(own.name, own.default) for own in fields(Calibrated)))

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, TypeVar
 
@@ -29,6 +30,24 @@ class Workers:
     progress: bool | None
     seconds: float
     holds_lock: bool = False  # whether the work is too fine-grained to gain from threads
+    threaded_inputs: bool = True  # whether the inputs bear several readers
+
+    def here(self, function: Callable[[int], T], items: list[int]) -> list[T]:
+        """Map a function over items on this machine's threads, whatever backend is configured."""
+        cores, n_jobs = joblib.cpu_count(), self.n_jobs
+        count = min(cores + 1 + n_jobs if n_jobs and n_jobs < 0 else n_jobs or cores, len(items))
+        if count <= 1 or not self.threaded_inputs or self.seconds < _THREADS_FROM:
+            return [function(item) for item in items]
+        with ThreadPoolExecutor(count) as pool:
+            return list(pool.map(function, items))
+
+    def steps(self, items: list[T], label: str) -> Iterator[tuple[T, Workers]]:
+        """Yield items under one progress bar, each with the workers for its share of the job."""
+        inner = replace(self, progress=False, seconds=min(self.seconds, _THREADS_FROM))
+        with progress_bar(len(items), label, self.progress) as bar:
+            for item in items:
+                yield item, inner
+                bar.update()
 
     def __call__(self, tasks: Iterable[Callable[[], T]], total: int, label: str) -> Iterator[T]:
         """Yield the tasks' results in order."""
@@ -52,14 +71,17 @@ class Workers:
             n_jobs = min(joblib.effective_n_jobs(n_jobs), total)
         if n_jobs == 1:
             return (task() for task in tasks)
+        # joblib's multiprocessing backend can only return all results at once.
+        streams = getattr(backend, "supports_return_generator", True)
         pool = joblib.Parallel(
             n_jobs,
             prefer="processes" if processes else "threads",
-            return_as="generator",
+            return_as="generator" if streams else "list",
             batch_size=1,
             max_nbytes=None,
         )
-        return pool(joblib.delayed(_call)(task) for task in tasks)
+        results = pool(joblib.delayed(_call)(task) for task in tasks)
+        return results if streams else (result for result in results)
 
 
 def progress_bar(total: int, label: str, shown: bool | None) -> Any:
@@ -69,15 +91,6 @@ def progress_bar(total: int, label: str, shown: bool | None) -> Any:
     return tqdm(
         total=total, desc=label, disable=hidden, delay=0 if shown else _BAR_DELAY, leave=False
     )
-
-
-def in_threads(function: Callable[[int], T], items: list[int], n_jobs: int | None) -> list[T]:
-    """Map a function over items on this machine's threads, whatever backend is configured."""
-    cores = joblib.cpu_count()
-    count = min(cores + 1 + n_jobs if n_jobs and n_jobs < 0 else n_jobs or cores, len(items))
-    if count <= 1:
-        return [function(item) for item in items]
-    return joblib.Parallel(count, backend="threading")(map(joblib.delayed(function), items))
 
 
 def single_threaded_blas() -> Any:

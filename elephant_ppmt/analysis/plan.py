@@ -71,6 +71,8 @@ def make_plan(
     covered = [(count - 1) * step + length if count else 0 for count in counts]
     tail = max(grid.n_bins - n for grid, n in zip(grids, covered, strict=True) if n) * bin_size
     windows = [np.arange(count) for count in ([max(counts)] if pool_trials else counts)]
+    order = np.argsort(np.concatenate(windows), kind="stable")
+    trials = np.repeat(np.arange(len(windows)), list(map(len, windows)))
     layout = Layout(
         bin_size,
         length,
@@ -79,7 +81,8 @@ def make_plan(
         settings.n_frequencies,
         settings.nw,
         settings.n_tapers,
-        np.sort(np.concatenate(windows)),
+        np.concatenate(windows)[order],
+        row_trial=None if len(windows) == 1 else trials[order],
     )
     channels, chosen = _channels_and_pairs(recording.channel_names, pairs)
     n_ensembles = sum(channel < recording.n_ensembles for channel in channels)

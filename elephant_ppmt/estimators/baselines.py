@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import expit, logit
 
 from ..multitaper.layout import Layout
 from ..multitaper.tapers import row_blocks
-from .problem import Linearised, Spikes
+from .problem import Spikes
+from .sources import Series
 from .tridiagonal import roughness_gradient, solve_chains
 
 AR_COEFFICIENT = 0.99
@@ -16,12 +19,21 @@ INITIAL_VARIANCE = 0.1
 _MAX_NEWTON_STEPS = 100
 
 
-def psth(spikes: Spikes, layout: Layout) -> Linearised:
+def as_source(
+    baseline: Callable[[Spikes, Layout], np.ndarray], spikes: Spikes, layout: Layout
+) -> Series:
+    """Return a baseline's series as a channel."""
+    return Series(
+        baseline(spikes, layout).__getitem__, layout, spikes.counts.sum(axis=1, dtype=float)
+    )
+
+
+def psth(spikes: Spikes, layout: Layout) -> np.ndarray:
     """Return the ensemble mean, in spikes per unit and bin."""
-    return Linearised(spikes.counts / np.where(spikes.n_units > 0, spikes.n_units, np.nan))
+    return spikes.counts / np.where(spikes.n_units > 0, spikes.n_units, np.nan)
 
 
-def state_space(spikes: Spikes, layout: Layout) -> Linearised:
+def state_space(spikes: Spikes, layout: Layout) -> np.ndarray:
     """Return the MAP path x_{k|K} of each row, as an AR(1) process whose variance EM fits."""
     series = np.full(spikes.counts.shape, np.nan)
     usable = np.flatnonzero(spikes.usable)
@@ -35,7 +47,7 @@ def state_space(spikes: Spikes, layout: Layout) -> Linearised:
             path, diagonal = _map_path(path, counts, n_units, variance)
             variance = _innovation_variance(path, diagonal, variance)
         series[rows] = path
-    return Linearised(series)
+    return series
 
 
 def _prior_diagonal(n_bins: int) -> np.ndarray:

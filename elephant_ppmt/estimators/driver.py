@@ -1,4 +1,4 @@
-"""The path shared by all estimators that first turn each ensemble into a time series.
+"""The window-wise path of all estimators that turn each ensemble into a `Source`.
 
 Channels become eigencoefficients, those become evidence, and the evidence becomes spectra. With
 `Calibrated` options the last step smooths and undoes spiking noise. Without, it is the direct
@@ -8,150 +8,159 @@ multitaper estimate.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..multitaper.evidence import ChannelEvidence, Evidence, PairEvidence
+from ..multitaper.evidence import WEIGHTS, Profile, RowEvidence
 from ..multitaper.layout import Layout, Pair
-from ..multitaper.pooling import filled, row_weights
-from ..multitaper.products import Coefficients, pair_evidence
-from ..multitaper.spans import Spans
-from ..multitaper.tapers import eigencoefficients, power_of
-from .calibrated.coherency import latent_coherency, over_cells
-from .calibrated.definite import repair
-from .calibrated.power import latent_power
+from ..multitaper.products import pair_tapers, taper_covariances
+from ..multitaper.tapers import row_blocks
+from .calibrated.coherency import PairRows, latent_coherency
+from .calibrated.definite import as_spectra
+from .calibrated.power import Channel, fit_channel
+from .calibrated.whittle import positive_power
 from .options import Calibrated
-from .problem import Estimate, Linearised, Problem, Runner, Spikes
+from .problem import Estimate, Problem, Runner
+from .sources import Series, Source
 
-Lineariser = Callable[[Spikes, Layout], Linearised]
+Prepare = Callable[[int], Callable[[], Source]]
+"""Loads an ensemble, and returns the work of making it a Source, which may be done elsewhere."""
 
 
 @dataclass(frozen=True)
-class _Channel:
-    coefficients: Coefficients | None  # kept only while a pair still needs them
-    evidence: ChannelEvidence
+class _Fitted:
+    channel: Channel
+    coefficients: np.ndarray | None  # kept only while a pair still needs them
+    covariances: np.ndarray
+    power: np.ndarray
+    diagnostics: dict[str, Any]
 
 
 @dataclass(frozen=True)
 class _Settings:
     layout: Layout
     options: Calibrated | None
-    single_precision: bool
+    real: type
+    complex: type
 
 
-_PairResult = tuple[PairEvidence, np.ndarray]
-_EnsembleResult = tuple[_Channel, np.ndarray, dict[str, Any], dict[int, _PairResult]]
+_PairResult = tuple[np.ndarray, np.ndarray, np.ndarray]  # cross-products, tapers and coherency
 
 
 def estimate(
-    problem: Problem, linearise: Lineariser, options: Calibrated | None, run: Runner
+    problem: Problem, prepare: Prepare, options: Calibrated | None, run: Runner
 ) -> Estimate:
-    """Return the spectra and the evidence behind them."""
-    settings = _Settings(problem.layout, options, problem.single_precision)
-    channels = {c: _transform(Linearised(rows), settings) for c, rows in problem.signals.items()}
-    powers = {c: _mean_power(channel.evidence, problem.layout) for c, channel in channels.items()}
+    """Return the spectra of each window, and the evidence behind them."""
+    layout, signals, pairs = problem.layout, problem.signals, problem.pairs
+    dtypes = (np.float32, np.complex64) if problem.single_precision else (np.float64, np.complex128)
+    s = _Settings(layout, options, *dtypes)
+    fits = run.here(lambda c: _fit(Series(partial(problem.samples, c), layout), s), signals)
+    kept = dict(zip(signals, fits, strict=True))
     # An ensemble's task also does its pairs with signals, so its coefficients need not be kept.
-    later = [(i, j) for i, j in problem.pairs if (i in problem.signals) == (j in problem.signals)]
-    needed_later = {channel for pair in later for channel in pair}
-    asked = set(problem.pairs)
+    later = [(i, j) for i, j in pairs if (i in kept) == (j in kept)]
+    needed_later, asked = {channel for pair in later for channel in pair}, set(pairs)
+    collected = _Collected(problem, s)
+    for channel, fitted in kept.items():
+        collected.add_channel(channel, fitted)
 
-    def ensemble_tasks() -> Iterator[Callable[[], _EnsembleResult]]:
+    def tasks() -> Iterator[Callable[[], tuple[_Fitted, dict[int, _PairResult]]]]:
         for i in problem.ensembles:
-            partners = {j: channels[j] for j in problem.signals if (i, j) in asked}
-            keep = i in needed_later
-            yield partial(_fit_ensemble, problem.load(i), linearise, partners, keep, settings)
+            partners = {j: kept[j] for j in signals if (i, j) in asked}
+            yield partial(_fit_ensemble, prepare(i), partners, i in needed_later, s)
 
-    pairs: dict[Pair, _PairResult] = {}
-    diagnostics = {}
-    fitted = run(ensemble_tasks(), len(problem.ensembles), "ensembles")
-    for result, i in zip(fitted, problem.ensembles, strict=True):
-        channels[i], powers[i], diagnostics[i], with_signals = result
-        pairs.update({(i, j): value for j, value in with_signals.items()})
-    tasks = (partial(_fit_pair, channels[i], channels[j], settings) for i, j in later)
-    pairs.update(zip(later, list(run(tasks, len(later), "pairs")), strict=True))
-    evidence = Evidence(
-        problem.layout,
-        {c: channels[c].evidence for c in sorted(channels)},
-        {pair: pairs[pair][0] for pair in problem.pairs},
+    results = run(tasks(), len(problem.ensembles), "ensembles")
+    for (fitted, with_signals), i in zip(results, problem.ensembles, strict=True):
+        collected.add_channel(i, fitted)
+        for j, result in with_signals.items():
+            collected.add_pair((i, j), result)
+        if i in needed_later:
+            kept[i] = fitted
+    pair_tasks = (partial(_fit_pair, kept[i], kept[j], s) for i, j in later)
+    for result, pair in zip(run(pair_tasks, len(later), "pairs"), later, strict=True):
+        collected.add_pair(pair, result)
+    evidence = collected.evidence
+    exact = not options and layout.n_rows == layout.n_windows
+    spectra = as_spectra(collected.powers, collected.coherencies, evidence.noisy, mend=not exact)
+    return Estimate(spectra, evidence, collected.diagnostics)
+
+
+class _Collected:
+    """The results of the tasks, written into the evidence as they come."""
+
+    def __init__(self, problem: Problem, s: _Settings) -> None:
+        channels, n_pairs = [*problem.ensembles, *problem.signals], len(problem.pairs)
+        n_rows, n = s.layout.n_rows, s.layout.n_frequencies
+        self.evidence = RowEvidence(
+            s.layout,
+            channels,
+            problem.pairs,
+            np.zeros((len(Profile._fields), len(channels), n)),
+            np.zeros((n_rows, len(channels), n), s.real),
+            np.zeros((n_rows, len(problem.ensembles) * bool(s.options), n), np.float32),
+            np.zeros((n_rows, len(channels), len(WEIGHTS))),
+            np.zeros((n_rows, n_pairs, n), s.complex),
+            np.zeros((3, n_pairs, n), s.real),
+        )
+        self.powers: dict[int, np.ndarray] = {}
+        self.coherencies: dict[Pair, np.ndarray] = {}
+        self.diagnostics: dict[int, dict[str, Any]] = {}
+
+    def add_channel(self, channel: int, fitted: _Fitted) -> None:
+        evidence, rows = self.evidence, fitted.channel.rows
+        place = evidence.place[channel]
+        evidence.profiles[:, place] = fitted.channel.profile
+        evidence.raw_psd[:, place], evidence.row_weights[:, place] = rows.power, rows.weights
+        if place < evidence.shared_psd.shape[1]:
+            evidence.shared_psd[:, place] = rows.shared
+        self.powers[channel], self.diagnostics[channel] = fitted.power, fitted.diagnostics
+
+    def add_pair(self, pair: Pair, result: _PairResult) -> None:
+        place = self.evidence.place[pair]
+        self.evidence.raw_csd[:, place], self.evidence.pair_tapers[:, place] = result[:2]
+        self.coherencies[pair] = result[2]
+
+
+def _fit(source: Source, s: _Settings) -> _Fitted:
+    layout, order = s.layout, s.layout.time_order
+    block = source.transform(np.arange(layout.n_rows))
+    values = block.coefficients
+    covariances = taper_covariances(
+        values if layout.row_trial is None else values[:, order], order, layout
     )
-    coherencies = {pair: pairs[pair][1] for pair in problem.pairs}
-    return Estimate(_assemble(powers, coherencies, evidence, options), evidence, diagnostics)
-
-
-def from_evidence(evidence: Evidence, options: Calibrated | None) -> Estimate:
-    """Return the spectra that follow from evidence, such as that of a pooled time span."""
-    powers, diagnostics = {}, {}
-    for c, channel in evidence.channels.items():
-        powers[c], diagnostics[c] = _auto_spectrum(channel, evidence.layout, options)
-    coherencies = {p: over_cells(latent_coherency, evidence, p, options) for p in evidence.pairs}
-    return Estimate(_assemble(powers, coherencies, evidence, options), evidence, diagnostics)
-
-
-def _transform(channel: Linearised, s: _Settings) -> _Channel:
-    values = eigencoefficients(channel.series, s.layout)
-    evidence = ChannelEvidence(power_of(values), channel.floor, channel.noise)
-    if s.single_precision:
+    profile = source.profile(block.tally, pair_tapers(covariances, covariances, layout).summed)
+    channel, outcome = fit_channel(block.rows, profile, layout, s.options)
+    cells = channel.power()
+    power = cells.value
+    if s.options and channel.is_noisy:
+        power = positive_power(cells, profile.noise, layout, s.options.frequency_smoothing)
+    power = np.where(channel.usable[:, None], power, np.nan).astype(s.real)
+    if s.real is np.float32:
         values = values.astype(np.complex64, copy=False)
-    return _Channel(Coefficients(values, s.layout), evidence)
+    return _Fitted(channel, values, covariances, power, source.diagnostics | outcome)
 
 
 def _fit_ensemble(
-    spikes: Spikes, linearise: Lineariser, partners: dict[int, _Channel], keep: bool, s: _Settings
-) -> _EnsembleResult:
-    linearised = linearise(spikes, s.layout)
-    channel, diagnostics = _transform(linearised, s), linearised.diagnostics
-    del linearised
-    power, smoothing = _auto_spectrum(channel.evidence, s.layout, s.options)
-    pairs = {j: _fit_pair(channel, partner, s) for j, partner in partners.items()}
-    power = power.astype(np.float32) if s.single_precision else power
-    return (
-        channel if keep else _Channel(None, channel.evidence),
-        power,
-        diagnostics | smoothing,
-        pairs,
-    )
+    make: Callable[[], Source], partners: dict[int, _Fitted], keep: bool, s: _Settings
+) -> tuple[_Fitted, dict[int, _PairResult]]:
+    fitted = _fit(make(), s)
+    pairs = {j: _fit_pair(fitted, partner, s) for j, partner in partners.items()}
+    return fitted if keep else replace(fitted, coefficients=None), pairs
 
 
-def _fit_pair(first: _Channel, second: _Channel, s: _Settings) -> _PairResult:
+def _fit_pair(first: _Fitted, second: _Fitted, s: _Settings) -> _PairResult:
     assert first.coefficients is not None and second.coefficients is not None
-    products = pair_evidence(first.coefficients, second.coefficients, s.single_precision)
-    evidence = Evidence(s.layout, {0: first.evidence, 1: second.evidence}, {(0, 1): products})
-    coherency = over_cells(latent_coherency, evidence, (0, 1), s.options)
-    return products, coherency.astype(products.cross.dtype, copy=False)
-
-
-def _auto_spectrum(
-    channel: ChannelEvidence, layout: Layout, options: Calibrated | None
-) -> tuple[np.ndarray, dict[str, Any]]:
-    if options is None or channel.floor is None:
-        return _mean_power(channel, layout), {}
-    power, weight = latent_power(channel, layout, options)
-    return power, {"fitted_frequency_smoothing": weight}
-
-
-def _mean_power(channel: ChannelEvidence, layout: Layout) -> np.ndarray:
-    """Return the direct multitaper power, averaged over trials, or over all rows if pooled."""
-    spans = Spans(layout)
-    count = spans.total(row_weights(channel)).astype(float)
-    return spans.total(filled(channel.power)) / np.where(count > 0, count, np.nan)
-
-
-def _assemble(
-    powers: dict[int, np.ndarray],
-    coherencies: dict[Pair, np.ndarray],
-    evidence: Evidence,
-    options: Calibrated | None,
-) -> dict[Pair, np.ndarray]:
-    """Scale coherencies, in place, to cross-spectra sqrt(S_i S_j) C_ij."""
-    coherencies = {pair: np.require(c, requirements=["C", "W"]) for pair, c in coherencies.items()}
-    layout, n_channels = evidence.layout, len(powers)
-    one_row_each = not layout.pooled and len(layout.row_window) == layout.n_windows
-    if len(coherencies) == n_channels * (n_channels - 1) // 2 and (options or not one_row_each):
-        ensembles = [c for c, channel in evidence.channels.items() if channel.floor is not None]
-        repair(coherencies, ensembles, [c for c in evidence.channels if c not in ensembles])
-    for (i, j), coherency in coherencies.items():
-        coherency *= np.sqrt(powers[i].astype(float) * powers[j])
-    return {(c, c): power for c, power in powers.items()} | coherencies
+    n_tapers, n_rows, n_frequencies = first.coefficients.shape
+    cross: np.ndarray = np.empty((n_rows, n_frequencies), s.complex)
+    for block in row_blocks(n_rows, 4 * n_tapers * n_frequencies):
+        cross[block] = (first.coefficients[:, block].conj() * second.coefficients[:, block]).sum(
+            axis=0
+        )
+    tapers: np.ndarray = np.array(
+        pair_tapers(first.covariances, second.covariances, s.layout), s.real
+    )
+    rows = PairRows(first.channel, second.channel, cross, tapers)
+    coherency = rows.over_cells(latent_coherency, s.options, tail=False)
+    return cross, tapers, coherency.astype(s.complex, copy=False)

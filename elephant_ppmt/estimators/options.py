@@ -53,26 +53,34 @@ class Published:
 
 @dataclass(frozen=True)
 class Calibrated:
-    """The default estimator, whose power and coherence do not depend on firing rate.
+    """The default estimator, whose power and coherence depend on neither rate nor firing pattern.
 
     Parameters
     ----------
     frequency_smoothing : float or "auto"
         Weight on the squared change of log latent power over one taper half-bandwidth.
-        "auto" maximises the marginal likelihood, for each ensemble.
+        "auto" smooths, with weight 1, only where no power is detected.
     time_smoothing : float or "auto"
         Window lengths on each side that are pooled with a window; 0 pools none. "auto" chooses
-        up to 16 for each channel, pair, frequency and time, and does not pool across a jump.
+        for each channel, pair, frequency and time, and does not pool across a jump.
     max_iterations : int
-        Most iterations of expectation propagation. Reaching it raises a warning.
+        Most iterations that undo the exponential link. Reaching it raises a warning.
+    noise : "measured" or "poisson"
+        "measured" takes the latent power from products of different units, and gives a lone unit
+        a noise floor that is smooth in frequency. "poisson" adds the units up and takes the floor
+        to be white: right only for Poisson units of one phase, but the only way to see a
+        broadband drive in one unit, or in counts without units.
     """
 
     frequency_smoothing: float | Literal["auto"] = "auto"
     time_smoothing: float | Literal["auto"] = "auto"
     max_iterations: int = 60
+    noise: Literal["measured", "poisson"] = "measured"
 
     def __post_init__(self) -> None:
         for name in ("frequency_smoothing", "time_smoothing"):
             if not _is_word(value := getattr(self, name), "auto"):
                 check_number(name, value, lambda v: v >= 0, 'zero or more, or "auto"')
         check_count("max_iterations", self.max_iterations)
+        if not _is_word(self.noise, "measured", "poisson"):
+            raise ValueError(f'noise must be "measured" or "poisson"; got {self.noise!r}')

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..multitaper.evidence import Evidence
 from ..multitaper.layout import Layout, Pair
+from ..multitaper.units import Units
 
 T = TypeVar("T")
 
@@ -28,26 +29,19 @@ class Spikes:
 
 
 @dataclass(frozen=True)
-class Linearised:
-    """A time series that stands in for an ensemble. Unusable rows are NaN."""
-
-    series: np.ndarray  # (row, bin)
-    floor: np.ndarray | None = None  # as in ChannelEvidence
-    noise: np.ndarray | None = None
-    diagnostics: dict[str, Any] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
 class Problem:
-    """Channels to estimate. Their keys are channel numbers, and ensembles come first."""
+    """Channels to estimate, by number. Each is loaded only when its turn comes."""
 
     layout: Layout
     ensembles: list[int]
-    load: Callable[[int], Spikes]  # bins an ensemble only when its turn comes
-    load_halves: Callable[[int], tuple[Spikes, Spikes]]  # the same, as two sets of units
-    signals: dict[int, np.ndarray]  # (row, bin); NaN throughout an unusable row
+    signals: list[int]
     pairs: list[Pair]  # i < j
+    units: Callable[[int], Units]
+    load: Callable[[int], Spikes]  # an ensemble's units added up
+    load_halves: Callable[[int], tuple[Spikes, Spikes]]  # the same, as two sets of units
+    samples: Callable[[int, np.ndarray], np.ndarray]  # a signal's (row, bin); NaN if unusable
     single_precision: bool = False
+    average: bool = False  # whether only the pooled window is wanted
 
 
 @dataclass(frozen=True)
@@ -60,7 +54,13 @@ class Estimate:
 
 
 class Runner(Protocol):
-    """Runs `total` tasks, perhaps in parallel, and yields their results in order."""
+    """Runs tasks, perhaps in parallel, and gives their results in order."""
 
     def __call__(self, tasks: Iterable[Callable[[], T]], total: int, label: str) -> Iterator[T]:
-        """Run the tasks under a progress label."""
+        """Run `total` tasks under a progress label. They may be sent to other processes."""
+
+    def here(self, function: Callable[[int], T], items: list[int]) -> list[T]:
+        """Map a function that reads the inputs, so within this process."""
+
+    def steps(self, items: list[T], label: str) -> Iterator[tuple[T, Runner]]:
+        """Yield items under one progress label, each with a Runner that shows none."""

@@ -1,69 +1,71 @@
-"""Tests and intervals for coherence, from pooled moments. `docs/statistics.md` derives them."""
+"""Tests and intervals of a cell, from its moments. `docs/statistics.md` derives them."""
 
 from __future__ import annotations
 
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import chndtr, ndtri
+from scipy.special import chndtr, ndtr, ndtri
 
-from ..estimators.calibrated.coherency import positive_shares
-from ..multitaper.evidence import ChannelEvidence
-from ..multitaper.layout import Layout
-from ..multitaper.pooling import PairMoments, filled, inflation, row_weights
-from ..multitaper.spans import Spans, ratio
+from ..multitaper.moments import DETECTED, Coupling, Power
+from ..multitaper.spans import ratio
 
-
-def p_values(moments: PairMoments) -> np.ndarray:
-    """Return the chance of so much ordinary coherence under no coupling; NaN without data."""
-    shape = moments.tail_dof
-    p = np.clip(1 - moments.strength / shape, 0, 1) ** (shape - 1)
-    p[~moments.usable] = np.nan
-    return p
+WIDEST = 0.5  # an interval that spans more of the range pins no coherence down
 
 
-def coherence_interval(moments: PairMoments, level: float) -> np.ndarray:
-    """Return the limits (low, high) of the latent coherence; NaN without data.
+def p_values(coupling: Coupling) -> np.ndarray:
+    """Return the chance of so much ordinary coherence under no coupling."""
+    return np.exp(-surprise(coupling))
+
+
+def surprise(coupling: Coupling) -> np.ndarray:
+    """Return minus the logarithm of `p_values`, which is exponential under no coupling."""
+    shape = coupling.tail
+    return (1 - shape) * np.log((1 - coupling.strength / shape).clip(1e-300, 1))
+
+
+def power_p_values(power: Power) -> np.ndarray:
+    """Return the chance of so much power above the spiking noise without any latent power."""
+    return ndtr(-power.score)
+
+
+def coherence_interval(coupling: Coupling, level: float) -> np.ndarray:
+    """Return the limits (low, high) of the latent coherence, and whether its model holds.
 
     Its root is |coherency| / sqrt(product of latent shares). Each factor has its own limits,
-    and their distances are combined on the log scale, allowing for their correlation.
+    and their distances are combined on the log scale, allowing for their correlation. Where no
+    latent power is seen, or less than the coupling needs, only the ordinary coherence bounds it.
     """
-    magnitude = np.sqrt(moments.coherence).clip(1e-12, 1 - 1e-12)
-    # Coupling correlates the two powers, which `dof` takes for uneven power.
-    dof = moments.dof + (moments.dof / moments.rows.tapers[0] - 1).clip(0) * moments.coherence
-    low, high = _magnitude_limits(magnitude, dof, level)
-    centre = np.log(magnitude)
-    down, up = [centre - np.log(low.clip(1e-300))], [np.log(high.clip(1e-300)) - centre]
-    least, most = _gamma_limits(dof, level)
-    for share, positive in zip(moments.latent_shares, positive_shares(moments), strict=True):
-        centre = centre - np.log(positive) / 2
-        highest, lowest = (1 - (1 - share) * factor for factor in (least, most))
-        down.append(np.log(np.maximum(highest / positive, 1)) / 2)
-        up.append(np.log(np.maximum(positive / lowest.clip(1e-300), 1)) / 2)
-    low = np.where(low > 0, np.exp(2 * np.minimum(centre - _combine(down, magnitude), 0)), 0)
-    high = np.exp(2 * np.minimum(centre + _combine(up, magnitude), 0))
-    low[~moments.usable] = high[~moments.usable] = np.nan
-    return np.array([low, high])
+    magnitude = np.sqrt(coupling.ordinary).clip(1e-12, 1 - 1e-12)
+    least, most = _magnitude_limits(magnitude, coupling.dof, level)
+    centre, sound = np.log(magnitude), np.ones(magnitude.shape, dtype=bool)
+    down, up = [centre - np.log(least.clip(1e-300))], [np.log(most.clip(1e-300)) - centre]
+    for power in (coupling.first, coupling.second):
+        if power.is_noisy:
+            noise = ratio(power.noise, power.total)
+            share = (1 - noise).clip(1e-12)
+            highest, lowest = (1 - noise * factor for factor in _gamma_limits(power.dof, level))
+            centre, sound = centre - np.log(share) / 2, sound & (power.score > DETECTED)
+            down.append(np.log(np.maximum(highest / share, 1)) / 2)
+            up.append(np.log(np.maximum(share / lowest.clip(1e-300), 1)) / 2)
+    below = _combine(down, magnitude)
+    sound &= centre < below
+    low = np.where(sound & (least > 0), np.exp(2 * (np.minimum(centre, 0) - below)), least**2)
+    high = np.where(sound, np.exp(2 * np.minimum(centre + _combine(up, magnitude), 0)), 1)
+    return np.array([low, high, sound])
 
 
-def power_interval(
-    channel: ChannelEvidence, layout: Layout, level: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the limits of a channel's power, or latent power, over a pooled layout."""
-    spans, weights = Spans(layout), row_weights(channel)
-    rows = filled(channel.power).astype(float) * weights
-    total, count = spans.total(rows), spans.total(weights)
-    # A row's squared power overstates its mean's square by one part in its tapers.
-    dof = (layout.n_tapers + 1) * ratio(total**2, spans.total(rows**2)) - 1
-    least, most = _gamma_limits(np.maximum(dof / inflation(weights, spans), 1), level)
-    floor, binning = np.zeros((1, 1)), np.ones(1)
-    if channel.floor is not None:
-        floor = spans.total(weights * filled(channel.floor[:, None]))
-        binning = layout.binning_gain
-    low, high = (
-        ratio(total / f.clip(1e-3) - floor, count).clip(0) / binning for f in (most, least)
-    )
-    return low, high
+def determined(coupling: Coupling) -> np.ndarray:
+    """Return 1 where the data pins the coherence down, and 0 elsewhere."""
+    low, high, sound = coherence_interval(coupling, 0.95)
+    return sound * (high - low <= WIDEST)
+
+
+def power_interval(power: Power, level: float) -> np.ndarray:
+    """Return the limits (low, high) of a power, or latent power."""
+    least, most = _gamma_limits(power.dof, level)
+    low = (power.value + power.noise) / most - power.noise
+    return np.array([low.clip(0), power.total / least.clip(1e-3) - power.noise])
 
 
 def search_corrected(p: float, n_frequencies: int) -> float:

@@ -26,6 +26,8 @@ class Layout:
     n_tapers: int  # P
     row_window: np.ndarray  # each row's window, from 0
     pooled: bool = False  # whether all windows make one estimate
+    row_trial: np.ndarray | None = None  # each row's trial; None if there is one
+    evoked_removed: bool = False  # whether each window's mean over trials is subtracted
 
     @property
     def n_windows(self) -> int:
@@ -56,6 +58,23 @@ class Layout:
     def points_per_band(self) -> float:
         """Grid points within the tapers' full bandwidth."""
         return 2 * self.nw / self.window_size / self.frequency_resolution
+
+    @property
+    def n_rows(self) -> int:
+        """Windows of all trials."""
+        return len(self.row_window)
+
+    @property
+    def gap(self) -> int:
+        """Windows this many steps apart share no bins."""
+        return -(-self.window_bins // self.step_bins)
+
+    @cached_property
+    def time_order(self) -> np.ndarray:
+        """The rows, trial after trial."""
+        if self.row_trial is None:
+            return np.arange(self.n_rows)
+        return np.argsort(self.row_trial, kind="stable")
 
     @cached_property
     def _first_rows(self) -> np.ndarray:

@@ -1,151 +1,86 @@
-"""Pool the evidence of many rows into the moments of each cell."""
+"""Pool rows into moments.
+
+Each sum is over the product of a factor from either channel, so the same formulas serve the
+cells of one pair and, as matrix products, the whole of many pairs.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
 
 import numpy as np
 
-from .evidence import ChannelEvidence, Evidence
-from .layout import Pair
+from .evidence import Rows
+from .moments import Pool
 from .spans import Spans, ratio
-from .tapers import overlap_inflation
 
-_EQUAL_WITHIN = 2.0  # rows count equally unless one's precision is this far below the mean
+Term = tuple[str, str]
+Totals = Callable[[Term], np.ndarray]
+
+_POWER_TERMS = [("shared", "rate"), ("pairs", "rate"), ("pairs^2", "rate^2"), ("spread", "rate^2")]
+_COUNT_TERMS = [("power", "usable"), ("spikes", "usable")]
+OWN_TERMS = [*_POWER_TERMS, *_COUNT_TERMS, ("usable", "usable"), ("rate", "rate")]
+PAIR_TERMS = [
+    *OWN_TERMS,
+    *((b, a) for a, b in (*_POWER_TERMS, *_COUNT_TERMS)),
+    *((name, name) for name in ("power", "power^0.5", "power^2")),
+]
 
 
-def row_weights(channel: ChannelEvidence) -> np.ndarray:
-    """Return each row's weight, (row, frequency or 1): one, or less for a noisier row.
+def factor_of(rows: Rows, name: str) -> np.ndarray:
+    """Return one side of a term, such as "rate^2", with shape (row, frequency or 1)."""
+    name, _, exponent = name.partition("^")
+    values = getattr(rows, name) if name in ("power", "shared", "link") else rows.weight(name)
+    if values is None:
+        return np.zeros((len(rows.weights), 1))
+    return values ** float(exponent) if exponent else values
 
-    Equal weights make a pooled spectrum the plain time average. But rows with few spikes hold
-    little information and would drown the others, so where rates differ widely, those below the
-    mean precision count in proportion to theirs.
+
+def cell_totals(spans: Spans, first: Rows, second: Rows | None = None) -> Totals:
+    """Return the sums of two channels in each cell, or those of one alone."""
+    known: dict[Term, np.ndarray] = {}
+
+    def total(term: Term) -> np.ndarray:
+        if term not in known:
+            values = factor_of(first, term[0])
+            known[term] = spans.total(values * factor_of(second, term[1]) if second else values)
+        return known[term]
+
+    return total
+
+
+def swapped(total: Totals) -> Totals:
+    """Return the sums as the second channel sees them."""
+    return lambda term: total((term[1], term[0]))
+
+
+def pool_of(total: Totals, inflation: np.ndarray, link: bool = True) -> Pool:
+    """Return the first channel's power, with its rows weighted by the other's rate."""
+    shared, weight, squares, spread = map(total, _POWER_TERMS)
+    loudness = np.where((weight > 0) & (spread > 0), np.sqrt(ratio(spread, squares).clip(0)), 1)
+    rows = ratio(weight.clip(0) ** 2, squares) / inflation
+    added = ratio(total(("link", "rate")), weight) if link else np.zeros((1, 1))
+    return Pool(ratio(shared, weight), added, rows, loudness)
+
+
+def products_of(
+    total: Totals, cross: np.ndarray, tapers: np.ndarray, inflation: np.ndarray, tail: bool = True
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the cross, chance, tail and classical of a `Coupling`, from the summed products.
+
+    `tapers` are the independent ones in a row on its own, and in a sum of many.
     """
-    usable = np.isfinite(channel.power[:, :1])
-    if channel.noise is None or channel.floor is None or not usable.any():
-        return usable.astype(np.float32)
-    precision = np.nan_to_num(1 / channel.noise[:, None])
-    if _EQUAL_WITHIN * precision[usable].min() >= precision[usable].mean():
-        return usable.astype(np.float32)
-    excess = filled(channel.power - channel.floor[:, None])
-    latent = np.maximum(np.sum(excess * precision, axis=0) / precision.sum(), 0)
-    precision = precision / (1 + latent * precision)
-    return np.minimum(precision * (float(usable.sum()) / precision.sum(axis=0)), 1)
-
-
-def filled(rows: np.ndarray) -> np.ndarray:
-    """Return rows with zeros in place of the unusable ones, which are NaN throughout."""
-    unusable = np.isnan(rows[:, :1])
-    return np.where(unusable, 0, rows) if unusable.any() else rows
-
-
-def windows_with_data(weights: np.ndarray, spans: Spans) -> np.ndarray:
-    """Return 1 for each window that has a usable row and 0 for the others, shape (window, 1)."""
-    return (spans.layout.sum_trials(weights[:, :1]) > 0).astype(float)
-
-
-def cells_with_data(weights: np.ndarray, spans: Spans) -> np.ndarray:
-    """Return the mask of the result's rows that have data of their own."""
-    return Spans(spans.layout).total(weights[:, :1])[:, 0] > 0
-
-
-def inflation(weights: np.ndarray, spans: Spans) -> np.ndarray:
-    """Return the factor by which overlap raises the variance of each cell's sums."""
-    if spans.layout.step_bins >= spans.layout.window_bins:
-        return np.ones((1, 1))
-    return overlap_inflation(spans.layout, spans.over_windows(windows_with_data(weights, spans)))
-
-
-class PairRows:
-    """A pair's evidence, weighted, over the rows that both channels have, at some frequencies."""
-
-    def __init__(self, evidence: Evidence, pair: Pair, columns: np.ndarray) -> None:
-        self.layout = evidence.layout
-        whole = [evidence.channels[channel] for channel in pair]
-        self.channels = [
-            replace(channel, power=channel.power.take(columns, axis=1)) for channel in whole
-        ]
-        self.tapers = evidence.pairs[pair].tapers[:, columns]
-        self.weights = row_weights(self.channels[0]) * row_weights(self.channels[1])
-        weights = self.weights.astype(float)
-        self.cross = filled(evidence.pairs[pair].cross.take(columns, axis=1)) * weights
-        self.powers = [filled(channel.power) * weights for channel in self.channels]
-
-
-@dataclass(frozen=True)
-class PairMoments:
-    """A pair's pooled moments in each cell."""
-
-    rows: PairRows
-    spans: Spans
-
-    @cached_property
-    def usable(self) -> np.ndarray:
-        """Mask of the result's rows that have data of their own."""
-        return cells_with_data(self.rows.weights, self.spans)
-
-    @cached_property
-    def _powers(self) -> list[np.ndarray]:
-        return [self.spans.total(power) for power in self.rows.powers]
-
-    @cached_property
-    def _products(self) -> np.ndarray:
-        return self.rows.powers[0] * self.rows.powers[1]
-
-    @cached_property
-    def _product_sum(self) -> np.ndarray:
-        return self.spans.total(self._products)
-
-    @cached_property
-    def coherency(self) -> np.ndarray:
-        """The ordinary coherency, which spiking noise attenuates."""
-        scale = np.sqrt(np.maximum(self._powers[0] * self._powers[1], 0))
-        return ratio(self.spans.total(self.rows.cross), scale)
-
-    @cached_property
-    def coherence(self) -> np.ndarray:
-        """The squared magnitude of `coherency`."""
-        return np.minimum(self.coherency.real**2 + self.coherency.imag**2, 1)
-
-    @cached_property
-    def n_rows(self) -> np.ndarray:
-        """The number of rows of even power that the cell's rows are worth."""
-        return np.maximum(ratio(self._powers[0] * self._powers[1], self._product_sum), 1)
-
-    @cached_property
-    def _tapers(self) -> np.ndarray:
-        alone, summed = 1 / self.rows.tapers
-        return 1 / (summed + (alone - summed) / self.n_rows)
-
-    @cached_property
-    def dof(self) -> np.ndarray:
-        """One over the mean of `coherence` under no coupling, given the power of each row."""
-        return np.maximum(self.n_rows * self._tapers / inflation(self.rows.weights, self.spans), 1)
-
-    @property
-    def strength(self) -> np.ndarray:
-        """`coherence` in units of its mean under no coupling."""
-        return self.dof * self.coherence
-
-    @cached_property
-    def tail_dof(self) -> np.ndarray:
-        """The Beta law's degrees of freedom that fit the null tail of `strength`.
-
-        They match its fourth moment, or its upper limit where that asks for more.
-        """
-        tapers, total = self._tapers, self._product_sum
-        products = ratio(self._products, self._products.max(axis=0))  # safe to square
-        fourth = ratio(self.spans.total(products) ** 2, self.spans.total(products**2))
-        limit = ratio(self.spans.total(np.sqrt(self._products)) ** 2, total)
-        rows = np.maximum((tapers + 1) * np.minimum(fourth, limit) - 1, tapers * limit)
-        return np.maximum(rows / inflation(self.rows.weights, self.spans), 1)
-
-    @cached_property
-    def latent_shares(self) -> list[np.ndarray]:
-        """For each ensemble of the pair, the share of its power that is above the noise floor."""
-        return [
-            ratio(power - self.spans.total(self.rows.weights * filled(floor[:, None])), power)
-            for channel, power in zip(self.rows.channels, self._powers, strict=True)
-            if (floor := channel.floor) is not None
-        ]
+    weight, product = total(("rate", "rate")), total(("power", "power"))
+    powers = total(("power", "usable")) * total(("usable", "power"))
+    n_rows = np.maximum(ratio(powers, product), 1)  # uneven power counts as fewer rows
+    count = 1 / (1 / tapers[1] + (1 / tapers[0] - 1 / tapers[1]) / n_rows)
+    chance = ratio(product * np.minimum(inflation / count, n_rows), weight**2)
+    shape = classical = np.zeros((1, 1))
+    if tail:
+        # The Beta law matches the fourth moment, or the upper limit where that asks for more.
+        fourth = ratio(product**2, total(("power^2", "power^2")))
+        limit = ratio(total(("power^0.5", "power^0.5")) ** 2, product)
+        shape = np.maximum((count + 1) * np.minimum(fourth, limit) - 1, count * limit)
+        shape = np.maximum(shape / inflation, 1)
+        classical = np.minimum(ratio(cross.real**2 + cross.imag**2, powers), 1)
+    return ratio(cross, weight), chance, shape, classical

@@ -1,92 +1,101 @@
-"""Reduce eigencoefficients to the evidence about a pair.
+"""How many independent products a pair's tapers give.
 
-A peak narrower than the bandwidth correlates a channel's tapers, and a still narrower one its
-windows. If both channels have such a peak, chance coherence is larger than the taper count
-suggests. How much larger is measured here between different rows, where no coupling can be.
+A peak narrower than the bandwidth correlates a channel's tapers and neighbouring frequencies, and
+a still narrower one its windows. If both channels have such a peak, chance coherence is larger
+than the taper count suggests. How much larger follows from pairing any row of one channel with
+any row of the other, which is a product of two small matrices.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .evidence import PairEvidence
 from .layout import Layout
 from .spans import ratio
-from .tapers import power_of, row_blocks
+from .tapers import frequency_distance, power_of
 
-_SAMPLE_ROWS = 256
+_SAMPLE_ROWS = 128
 _TRUSTED_ROWS = 7.0  # rows at which a measured correlation gets half its weight
-_LOUDEST = 3.0  # times the median row; an artefact must not decide the measurement
 _LARGEST_SERIAL = 0.9
 
 
-class Coefficients:
-    """A channel's eigencoefficients (taper, row, frequency), with their covariances."""
+class PairTapers(NamedTuple):
+    """Arrays (..., frequency)."""
 
-    def __init__(self, values: np.ndarray, layout: Layout) -> None:
-        self.values = values
-        gap = -(-layout.window_bins // layout.step_bins)  # windows this far apart share no bins
-        rows = np.flatnonzero(layout.row_window % gap == 0)
-        rows = rows[:: -(-len(rows) // _SAMPLE_ROWS)]
-        power = np.nan_to_num(power_of(values[:, rows])).astype(float)
-        self.alone = _Covariance(values, rows, rows, np.sqrt(ratio(1.0, power)))
-        self.summed = _Covariance(values, rows, rows, _levelling(power))
-        followed = (rows + gap < layout.n_windows) & (len(layout.row_window) == layout.n_windows)
-        rows, later = rows[followed], rows[followed] + gap
-        power = np.sqrt(power[followed] * np.nan_to_num(power_of(values[:, later])))
-        self.serial = _Covariance(values, rows, later, _levelling(power))
+    alone: np.ndarray  # independent tapers in one row
+    summed: np.ndarray  # the same per row, in a sum of many
+    spacing: np.ndarray  # the distance to the next frequency, as a flat spectrum would have it
 
 
-class _Covariance:
-    """The covariance between tapers in some rows and in their partners, after scaling both."""
+def taper_covariances(values: np.ndarray, rows: np.ndarray, layout: Layout) -> np.ndarray:
+    """Return sums over a sample of rows, of shape (5, taper * taper, frequency). They add up.
 
-    def __init__(
-        self, values: np.ndarray, rows: np.ndarray, partners: np.ndarray, scale: np.ndarray
-    ) -> None:
-        self.rows, self.partners, self.weights = rows, partners, scale**2
-        ours, theirs = (np.nan_to_num(values[:, r], copy=False) * scale for r in (rows, partners))
-        self.power = np.sqrt(power_of(ours) * power_of(theirs))
-        self.matrix = np.einsum("prf,qrf->pqf", ours.conj(), theirs)
-        self.n_rows = int(np.count_nonzero(self.power.any(axis=1)))
-
-
-def _levelling(power: np.ndarray) -> np.ndarray:
-    """Return a scale (row, 1) that tones down the rows that are far louder than the others."""
-    loudness = ratio(power, power.sum(axis=0)).mean(axis=1, keepdims=True)
-    if not loudness.any():
-        return loudness
-    usual = np.median(loudness[loudness > 1e-9 * loudness.mean()])
-    return (loudness > 0) / np.sqrt(np.maximum(loudness / usual, _LOUDEST))
-
-
-def pair_evidence(first: Coefficients, second: Coefficients, single: bool) -> PairEvidence:
-    """Return the evidence about two channels, in single precision if asked."""
-    n_tapers, n_rows, n_frequencies = first.values.shape
-    cross = np.empty((n_rows, n_frequencies), np.complex64 if single else complex)
-    for block in row_blocks(n_rows, n_tapers * n_frequencies):
-        ours, theirs = first.values[:, block].conj(), second.values[:, block]
-        cross[block] = np.multiply(ours, theirs, dtype=complex).sum(axis=0)
-    chance = np.array(
-        [_chance(first.alone, second.alone, cross), _chance(first.summed, second.summed, cross)]
-    )
-    sampled = max(min(first.alone.n_rows, second.alone.n_rows) - 1, 0)
-    trust = sampled**2 / (sampled**2 + _TRUSTED_ROWS**2)
-    tapers = n_tapers / (1 + trust * (n_tapers * chance - 1).clip(0, n_tapers - 1))
-    if (sampled := min(first.serial.n_rows, second.serial.n_rows)) > 1:
-        serial = _chance(first.serial, second.serial, cross) * tapers[1]
-        serial = np.where(serial > 2 * n_tapers / sampled, np.minimum(serial, _LARGEST_SERIAL), 0)
-        tapers[1] *= (1 - serial) / (1 + serial)
-    return PairEvidence(cross, tapers)
-
-
-def _chance(a: _Covariance, b: _Covariance, cross: np.ndarray) -> np.ndarray:
-    """Return the covariance of cross-products with their partners', over rows m != n.
-
-    It is relative to the power. Where rows are their own partners, it is the coherence that
-    chance gives: 1 / tapers for a flat spectrum.
+    `values` are the coefficients (taper, row, frequency) of `rows`, which are in time order. The
+    sums are of products within a row of unit power, within a row of usual loudness, with the
+    next frequency and with the next window. The last entry holds the numbers of rows.
     """
-    any_rows = np.sum(a.matrix * b.matrix.conj(), axis=(0, 1)).real
-    own = np.multiply(cross[a.rows], cross[a.partners].conj(), dtype=complex).real
-    same_row = np.nansum(own * (a.weights * b.weights), axis=0)
-    power = a.power.sum(axis=0) * b.power.sum(axis=0) - np.sum(a.power * b.power, axis=0)
-    return ratio(any_rows - same_row, power)
+    n_tapers, gap, windows = layout.n_tapers, layout.gap, layout.row_window[rows]
+    places = np.flatnonzero(windows % gap == 0)
+    places = places[:: -(-np.count_nonzero(layout.row_window % gap == 0) // _SAMPLE_ROWS)]
+    followed = places + gap < len(rows)
+    followed[followed] = windows[places[followed] + gap] == windows[places[followed]] + gap
+    sample = values[:, places]
+    power = power_of(sample).astype(float)
+    usual = power.mean(axis=0) if len(power) else np.ones(layout.n_frequencies)
+
+    def scaled(part: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return (part * np.sqrt(ratio(1.0, size)).astype(part.real.dtype)).astype(np.complex64)
+
+    def levelled(part: np.ndarray, own: np.ndarray) -> np.ndarray:
+        # An artefact must not decide the measurement.
+        return scaled(part, ratio(own, usual).mean(axis=1, keepdims=True) * usual)
+
+    level, unit, later = (
+        levelled(sample, power),
+        scaled(sample, power),
+        values[:, places[followed] + gap],
+    )
+    partners = [
+        (unit, unit),
+        (level, level),
+        (level, np.roll(level, -1, axis=2)),
+        (level[:, followed], levelled(later, power_of(later).astype(float))),
+    ]
+    sums = np.zeros((5, n_tapers**2, layout.n_frequencies), np.complex64)
+    for out, (ours, theirs) in zip(sums, partners, strict=False):
+        out[:] = np.einsum("prf,qrf->pqf", ours.conj(), theirs).reshape(out.shape)
+    usable = power.any(axis=1)
+    sums[4] = np.count_nonzero(usable) + 1j * np.count_nonzero(usable & followed)
+    return sums
+
+
+def pair_tapers(first: np.ndarray, second: np.ndarray, layout: Layout) -> PairTapers:
+    """Return the counts for channels with these covariances, which may have leading axes."""
+    n_tapers = layout.n_tapers
+    inner = np.einsum(
+        "...kf,...kf->...f",
+        first[..., :4, :, :].view(np.float32),
+        second[..., :4, :, :].view(np.float32),
+    )
+    products = np.moveaxis(inner[..., ::2] + inner[..., 1::2], -2, 0).astype(float)
+    traces = [
+        own[..., :2, :: n_tapers + 1, :].real.sum(axis=-2, dtype=float) for own in (first, second)
+    ]
+    powers = np.moveaxis(traces[0] * traces[1], -2, 0)
+    counts = [own[..., 4, 0, :1] for own in (first, second)]
+    sampled = (np.minimum(*(count.real for count in counts)) - 1).clip(0)
+    trust = sampled**2 / (sampled**2 + _TRUSTED_ROWS**2)
+    excess = (n_tapers * ratio(products[:2], powers) - 1).clip(0, n_tapers - 1)
+    alone, summed = n_tapers / (1 + trust * excess)
+    followed = np.minimum(*(count.imag for count in counts))
+    share = ratio(counts[0].imag * counts[1].imag, counts[0].real * counts[1].real)
+    serial = ratio(products[3], powers[1] * share) * summed
+    serial = np.where(serial * followed > 2 * n_tapers, np.minimum(serial, _LARGEST_SERIAL), 0)
+    adjacent = ratio(
+        products[2], np.sqrt((products[1] * np.roll(products[1], -1, axis=-1)).clip(0))
+    )
+    step = layout.frequency_resolution
+    spacing = step - trust * (step - frequency_distance(layout, adjacent)).clip(0)
+    return PairTapers(alone, summed * (1 - serial) / (1 + serial), spacing)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .layout import Layout
+from .tapers import inflation, row_blocks
 
 
 def running_sum(windows: np.ndarray) -> np.ndarray:
@@ -35,34 +37,77 @@ class Spans:
     first: np.ndarray | None = None
     stop: np.ndarray | None = None
 
+    @classmethod
+    def whole(cls, layout: Layout) -> Spans:
+        """Return one span of all windows."""
+        return cls(replace(layout, pooled=True))
+
+    @property
+    def n_windows(self) -> np.ndarray:
+        """The windows of each cell."""
+        if self.first is None or self.stop is None:
+            return np.full((1, 1), self.layout.n_windows if self.layout.pooled else 1)
+        return self.stop - self.first
+
+    @property
+    def inflation(self) -> np.ndarray:
+        """The factor on the variance of each cell's sums, as rows are not independent."""
+        return inflation(self.layout, self.n_windows)
+
     def total(self, rows: np.ndarray) -> np.ndarray:
         """Sum (row, frequency or 1) over the trials and windows of each cell."""
         if self.layout.pooled:
             return rows.sum(axis=0, keepdims=True, dtype=np.result_type(rows, np.float64))
-        return self.over_windows(self.layout.sum_trials(rows))
-
-    def over_windows(self, windows: np.ndarray) -> np.ndarray:
-        """Sum (window, frequency or 1) over the windows of each cell."""
-        if self.layout.pooled:
-            return windows.sum(axis=0, keepdims=True)
+        windows = self.layout.sum_trials(rows)
         if self.first is None or self.stop is None:
             return windows
-        return _between(running_sum(windows), self.first, self.stop)
+        return between(running_sum(windows), self.first, self.stop)
 
-    def columns(self, columns: slice) -> Spans:
-        """Return the spans of some frequencies."""
+    def evaluate(
+        self, measure: Callable[[Spans, np.ndarray], np.ndarray], columns: np.ndarray
+    ) -> np.ndarray:
+        """Return measure(spans, columns) as (..., window, column), a few columns at a time.
+
+        Where all cells of a frequency pool the whole recording, it is computed once.
+        """
+        layout, steady = self.layout, np.zeros(len(columns), dtype=bool)
+        if self.first is not None:
+            steady |= self.n_windows.min(axis=0) == layout.n_windows
+        result = None
+        for is_steady in (True, False):
+            places = np.flatnonzero(steady == is_steady)
+            for block in row_blocks(len(places), 2 * layout.n_rows):
+                spans = Spans.whole(layout) if is_steady else self._at(places[block])
+                values = measure(spans, columns[places[block]])
+                if result is None:
+                    shape = *values.shape[:-2], 1 if layout.pooled else layout.n_windows
+                    result = np.empty((*shape, len(columns)), values.dtype)
+                result[..., places[block]] = values
+        assert result is not None
+        return result
+
+    def _at(self, places: np.ndarray) -> Spans:
         if self.first is None or self.stop is None or self.first.shape[1] == 1:
             return self
-        return Spans(
-            self.layout, self.first[:, columns].astype(int), self.stop[:, columns].astype(int)
-        )
+        return Spans(self.layout, *(end[:, places].astype(int) for end in (self.first, self.stop)))
 
 
-def _between(sums: np.ndarray, first: np.ndarray, stop: np.ndarray) -> np.ndarray:
+def between(sums: np.ndarray, first: np.ndarray, stop: np.ndarray) -> np.ndarray:
     """Return sums over windows first .. stop - 1 from a running sum; all broadcast in frequency."""
     width = sums.shape[1]
-    if first.shape[1] == 1:
+    if first.shape[1] == stop.shape[1] == 1:
         return sums[stop[:, 0]] - sums[first[:, 0]]
     if width > 1:
         first, stop = first * width + np.arange(width), stop * width + np.arange(width)
     return sums.take(stop) - sums.take(first)
+
+
+def distinct_rows(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows that differ from the one before, and for every row the last of those.
+
+    Cells that pool the same windows are equal, and need to be worked on only once.
+    """
+    differs = np.arange(len(arrays[0])) == 0
+    for values in arrays:
+        differs[1:] |= (values[1:] != values[:-1]).any(axis=1)
+    return np.flatnonzero(differs), np.maximum.accumulate(np.arange(len(differs)) * differs)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -76,26 +76,42 @@ def eigencoefficients(rows: np.ndarray, layout: Layout) -> np.ndarray:
 
     They are scaled so that the sum of conj(y_i) y_j over tapers is the one-sided density.
     """
-    scale = np.sqrt(2 * layout.bin_size / layout.n_tapers)
-    tapers = (tapers_of(layout) * scale).astype(rows.dtype)
-    shape = (layout.n_tapers, len(rows), layout.n_frequencies)
+    return tapered_transform(
+        rows, scaled_tapers(layout), layout.cycles_per_bin, layout.n_frequencies
+    )
+
+
+def scaled_tapers(layout: Layout) -> np.ndarray:
+    """Return the tapers that give `eigencoefficients` their scale."""
+    return tapers_of(layout) * np.sqrt(2 * layout.bin_size / layout.n_tapers)
+
+
+def tapered_transform(rows: np.ndarray, tapers: np.ndarray, step: float, n: int) -> np.ndarray:
+    """Return the demeaned rows' sums under each taper, at 1 .. n times `step` cycles per bin."""
+    tapers, shape = tapers.astype(rows.dtype), (len(tapers), len(rows), n)
     result = np.empty(shape, np.result_type(rows.dtype, np.complex64))
     for block in row_blocks(*rows.shape):
         centred = rows[block] - rows[block].mean(axis=1, keepdims=True)
         for taper, out in zip(tapers, result, strict=True):
-            out[block] = fourier(centred * taper, layout.cycles_per_bin, shape[2] + 1)[:, 1:]
+            out[block] = fourier(centred * taper, step, n + 1)[:, 1:]
     return result
 
 
 def power_of(coefficients: np.ndarray) -> np.ndarray:
-    """Return the multitaper power, shape (row, frequency)."""
-    return reduce(np.add, (y.real**2 + y.imag**2 for y in coefficients))
+    """Return the sum of squared magnitudes over the first axis: the multitaper power."""
+    parts = np.ascontiguousarray(coefficients).view(coefficients.real.dtype)
+    squares = np.einsum("k...,k...->...", parts, parts)
+    return squares[..., ::2] + squares[..., 1::2]
 
 
-def overlap_inflation(layout: Layout, n_windows: np.ndarray) -> np.ndarray:
-    """Return the factor by which overlap raises the variance of a mean over adjacent windows."""
+def inflation(layout: Layout, n_windows: np.ndarray | int) -> np.ndarray:
+    """Return the factor on the variance of a mean over adjacent windows, as rows are dependent.
+
+    Overlap makes them so, and subtracting the mean over trials, which costs each window one.
+    """
+    evoked = 1 / (1 - layout.n_windows / layout.n_rows) if layout.evoked_removed else 1.0
     if layout.step_bins >= layout.window_bins:
-        return np.ones(1)
+        return np.full((1, 1), evoked)
     correlations = _lag_correlations(
         layout.window_bins, layout.nw, layout.n_tapers, layout.step_bins
     )
@@ -103,7 +119,36 @@ def overlap_inflation(layout: Layout, n_windows: np.ndarray) -> np.ndarray:
     table = np.ones(len(counts))
     for lag, correlation in enumerate(correlations, start=1):
         table += 2 * correlation * np.clip(1 - lag / counts, 0, None)
-    return table[np.asarray(n_windows).astype(int)]
+    return evoked * table[np.atleast_2d(n_windows)]
+
+
+def frequency_correlation(layout: Layout, distance: np.ndarray) -> np.ndarray:
+    """Return the correlation of a flat spectrum's estimates that lie `distance` hertz apart."""
+    cycles, correlation = _frequency_kernel(layout.window_bins, layout.nw, layout.n_tapers)
+    return np.interp(distance * layout.window_size, cycles, correlation)
+
+
+def frequency_distance(layout: Layout, correlation: np.ndarray) -> np.ndarray:
+    """Return the distance in hertz at which `frequency_correlation` has these values."""
+    cycles, kernel = _frequency_kernel(layout.window_bins, layout.nw, layout.n_tapers)
+    return np.interp(-correlation, -kernel, cycles) / layout.window_size
+
+
+def points_per_estimate(layout: Layout) -> float:
+    """Return how many grid points of a flat spectrum are worth one independent estimate."""
+    distances = np.arange(1, 2 * layout.points_per_band + 1) * layout.frequency_resolution
+    return float(1 + 2 * frequency_correlation(layout, distances).sum())
+
+
+@lru_cache(maxsize=8)
+def _frequency_kernel(length: int, nw: float, n_tapers: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return distances in cycles per window, and the falling correlation at each."""
+    tapers, n = _dpss(length, nw, n_tapers), int(8 * (2 * nw + 1))
+    kernel = sum(
+        np.sum(np.abs(fourier(taper * tapers, 1 / (8 * length), n)) ** 2, axis=0)
+        for taper in tapers
+    )
+    return np.arange(n + 1) / 8, np.append(np.minimum.accumulate(kernel) / n_tapers, 0)
 
 
 @lru_cache(maxsize=8)

@@ -22,11 +22,9 @@ from elephant_ppmt_adapters.units import seconds
 
 from ..analysis.settings import channel_index, resolve_pairs
 from ..estimators.checks import check_count, check_level, check_number
-from ..inference import statistics
 from ..multitaper.layout import Pair
-from ..result.evolutionary import EvolutionarySpectrum, statistic
+from ..result.evolutionary import EvolutionarySpectrum
 from ..result.summary import peaks
-from ..result.unpacking import has_evidence, unpack_evidence, unpack_layout
 from ..storage.blocks import find_signal, stored
 
 _FADED = 0.25  # opacity of a cell that is not significant
@@ -85,12 +83,11 @@ def spectrum(
     """Draw a channel's power, pooled over time, with its interval if the method has one."""
     check_level(level)
     pooled = _pooled(result)
-    signal, layout, limits = pooled.psd(i), unpack_layout(pooled), None
+    signal, limits = pooled.psd(i), None
     power = signal.magnitude[0]
-    c = channel_index(i, pooled.channel_names)
-    if (evidence := unpack_evidence(pooled, layout, pair=(c, c))) is not None:
-        low, high = statistics.power_interval(evidence.channels[c], layout, level)
-        limits = np.minimum(low[0], power), np.maximum(high[0], power)
+    if pooled.has_statistics:
+        low, high = pooled.psd_interval(i, level)
+        limits = low.magnitude[0], high.magnitude[0]
     ax = _curve(pooled, power, limits, level, f"Power ({_unit(signal)})", _title(result, i), ax)
     if np.isfinite(power).all():
         ax.set_yscale("log")
@@ -108,7 +105,7 @@ def coherence(
 ) -> Axes:
     """Draw a pair's coherence, pooled over time, with its interval if the method has one."""
     pooled, limits = _pooled(result), None
-    if has_evidence(pooled):
+    if pooled.has_statistics:
         low, high = pooled.coherence_interval(i, j, level)
         limits = low.magnitude[0], high.magnitude[0]
     values = pooled.coherence(i, j).magnitude[0]
@@ -175,12 +172,10 @@ def _pooled(result: EvolutionarySpectrum) -> EvolutionarySpectrum:
 def _faded(
     result: EvolutionarySpectrum, i: Channel, j: Channel, alpha: float | None
 ) -> np.ndarray | None:
-    if alpha is None or not has_evidence(result):
+    if alpha is None or not result.has_statistics:
         return None
     check_number("alpha", alpha, lambda x: 0 < x < 1, "between 0 and 1, or None")
-    names = result.channel_names
-    pair = channel_index(i, names), channel_index(j, names)
-    return statistic(statistics.p_values, result, pair) >= alpha
+    return result.p_values(i, j, pooled=True).magnitude >= alpha
 
 
 def _title(result: EvolutionarySpectrum, *channels: Channel) -> str:

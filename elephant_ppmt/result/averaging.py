@@ -12,9 +12,11 @@ from elephant_ppmt_adapters.grid import clock_error
 from elephant_ppmt_adapters.units import seconds
 
 from ..analysis.methods import calibrated_options
-from ..estimators.driver import from_evidence
+from ..estimators.pooled import from_evidence
 from ..estimators.problem import Estimate
+from ..multitaper.evidence import BY_ROW, RowEvidence
 from ..multitaper.layout import Pair
+from ..multitaper.sums import pool_rows
 from ..storage.blocks import signal_units, spectra
 from .annotations import per_ensemble
 from .packing import pack
@@ -45,8 +47,12 @@ def average_into(
     rows = slice(inside[0], inside[-1] + 1)
     windows = layout.row_window[rows]
     layout = replace(layout, row_window=windows - windows[0], pooled=True)
-    if (evidence := unpack_evidence(source, layout, rows)) is not None:
-        estimate = from_evidence(evidence, calibrated_options(notes))
+    if (evidence := unpack_evidence(source)) is not None:
+        assert isinstance(evidence, RowEvidence)
+        parts = {name: getattr(evidence, name)[rows] for name in BY_ROW}
+        estimate = from_evidence(
+            pool_rows(replace(evidence, layout=layout, **parts)), calibrated_options(notes)
+        )
     else:
         arrays = {pair: signal.magnitude for pair, signal in spectra(source).items()}
         estimate = Estimate(_mean_spectra(arrays, slice(windows[0], windows[-1] + 1)))

@@ -18,11 +18,12 @@ from elephant_ppmt_adapters.units import optional_seconds
 from .. import storage
 from ..analysis.methods import calibrated_options
 from ..analysis.settings import channel_index
-from ..estimators.calibrated.coherency import over_cells
 from ..estimators.checks import check_level
 from ..inference import statistics
+from ..inference.cells import of_channel, of_pair
+from ..multitaper.evidence import PooledEvidence, RowEvidence
 from ..multitaper.layout import Pair
-from ..multitaper.pooling import PairMoments
+from ..multitaper.moments import Coupling, Power
 from ..multitaper.spans import ratio
 from ..storage.blocks import find_signal, spectra, stored
 from ..storage.nix import undo_nix
@@ -30,7 +31,7 @@ from ..storage.version import check_format
 from .annotations import restore_annotations
 from .averaging import average_into
 from .packing import signal_labels
-from .unpacking import unpack_evidence, unpack_layout
+from .unpacking import has_evidence, unpack_evidence
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,7 +68,12 @@ class EvolutionarySpectrum(neo.Block):
     @property
     def frequencies(self) -> pq.Quantity:
         """The frequency grid, shape (frequency,)."""
-        return unpack_layout(self).frequencies * pq.Hz
+        return find_signal(self, "psd").array_annotations["frequency"].copy()
+
+    @property
+    def has_statistics(self) -> bool:
+        """Whether the method gives tests and intervals."""
+        return has_evidence(self)
 
     @property
     def times(self) -> pq.Quantity:
@@ -95,29 +101,48 @@ class EvolutionarySpectrum(neo.Block):
         pair = self._pair(i, j)
         return self._signal("phase", pair, np.angle(self._cross(pair)), pq.rad)
 
-    def p_values(self, i: Channel, j: Channel) -> neo.AnalogSignal:
-        """Return the test of no coupling, from each window's own data, not corrected for search."""
+    def p_values(self, i: Channel, j: Channel, *, pooled: bool = False) -> neo.AnalogSignal:
+        """Return the test of no coupling, not corrected for search.
+
+        It uses each window's own data, or if `pooled` all the windows behind the cell's coherence.
+        """
         pair = self._pair(i, j)
-        p = statistic(statistics.p_values, self, pair, smoothed=False)
-        return self._signal("p_value", pair, p)
+        return self._signal("p_value", pair, self._of_pair(statistics.p_values, pair, pooled))
 
     def coherence_interval(
         self, i: Channel, j: Channel, level: float = 0.95
     ) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
-        """Return the limits (low, high) of the coherence. They are 0 and 1 where it is unknown."""
+        """Return the limits (low, high) of the coherence. The upper is 1 where it is unknown."""
         check_level(level)
         pair = self._pair(i, j)
-        low, high = statistic(
-            partial(statistics.coherence_interval, level=float(level)), self, pair
+        limits = self._of_pair(partial(statistics.coherence_interval, level=float(level)), pair)
+        return self._limits("coherence", pair, limits, self._coherence(pair), level)
+
+    def determined(self, i: Channel, j: Channel) -> np.ndarray:
+        """Return the mask (window, frequency) of the cells whose coherence the data pins down.
+
+        There each ensemble shows latent power, as much as the coupling needs, and the 95% interval
+        is no wider than 0.5. Elsewhere `coherence` is no measurement.
+        """
+        return self._of_pair(statistics.determined, self._pair(i, j)) == 1
+
+    def power_p_values(self, i: Channel) -> neo.AnalogSignal:
+        """Return an ensemble's test of no latent power, in the windows behind each cell."""
+        pair = self._pair(i, i)
+        self._check_latent(pair[0])
+        return self._signal(
+            "power_p_value", pair, self._of_channel(statistics.power_p_values, pair)
         )
-        estimate = self._coherence(pair)
-        limits = (
-            self._signal("coherence_low", pair, np.minimum(low, estimate)),
-            self._signal("coherence_high", pair, np.maximum(high, estimate)),
-        )
-        for limit in limits:
-            limit.annotate(level=float(level))
-        return limits
+
+    def psd_interval(
+        self, i: Channel, level: float = 0.95
+    ) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
+        """Return the limits (low, high) of the power spectral density."""
+        check_level(level)
+        pair = self._pair(i, i)
+        limits = self._of_channel(partial(statistics.power_interval, level=float(level)), pair)
+        signal = self._spectrum(pair)
+        return self._limits("psd", pair, limits, signal.magnitude, level, signal.units)
 
     def average(
         self, t_start: pq.Quantity | None = None, t_stop: pq.Quantity | None = None
@@ -189,6 +214,53 @@ class EvolutionarySpectrum(neo.Block):
         first, second = (self._spectrum((c, c)).magnitude.astype(float) for c in pair)
         return np.minimum(ratio(cross**2, first * second), 1)
 
+    def _evidence(self, pair: Pair | None = None) -> RowEvidence | PooledEvidence:
+        if pair:
+            self._spectrum(pair)  # refuses a pair that was not estimated
+        if (evidence := unpack_evidence(self, pair)) is None:
+            raise ValueError(
+                f"method {self.annotations['method']!r} gives no p-values or intervals, as its "
+                "estimates have no known sampling law. Use method 'calibrated'"
+            )
+        return evidence
+
+    def _check_latent(self, channel: int) -> None:
+        if channel >= self.annotations["n_ensembles"] or not calibrated_options(self.annotations):
+            raise ValueError(
+                f"{self.channel_names[channel]!r} has no noise floor to tell latent power from; "
+                "only an ensemble has one, under method 'calibrated'"
+            )
+
+    def _of_pair(
+        self, measure: Callable[[Coupling], np.ndarray], pair: Pair, pooled: bool = True
+    ) -> np.ndarray:
+        evidence = self._evidence(pair := (min(pair), max(pair)))
+        if pair[0] == pair[1]:
+            raise ValueError(f"statistics need two different channels; got {pair[0]} twice")
+        return of_pair(
+            measure, evidence, pair, calibrated_options(self.annotations) if pooled else None
+        )
+
+    def _of_channel(self, measure: Callable[[Power], np.ndarray], pair: Pair) -> np.ndarray:
+        return of_channel(
+            measure, self._evidence(pair), pair[0], calibrated_options(self.annotations)
+        )
+
+    def _limits(
+        self,
+        measure: str,
+        pair: Pair,
+        limits: np.ndarray,
+        estimate: np.ndarray,
+        level: float,
+        units: Any = pq.dimensionless,
+    ) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
+        low = self._signal(f"{measure}_low", pair, np.minimum(limits[0], estimate), units)
+        high = self._signal(f"{measure}_high", pair, np.maximum(limits[1], estimate), units)
+        for limit in (low, high):
+            limit.annotate(level=float(level))
+        return low, high
+
     def _signal(
         self, measure: str, pair: Pair, values: np.ndarray, units: Any = pq.dimensionless
     ) -> neo.AnalogSignal:
@@ -227,24 +299,3 @@ def adopt(block: neo.Block, source: str) -> EvolutionarySpectrum:
     result.annotations = restore_annotations(block.annotations)
     result.segments, result.groups = list(block.segments), list(block.groups)
     return result
-
-
-def statistic(
-    measure: Callable[[PairMoments], np.ndarray],
-    result: EvolutionarySpectrum,
-    pair: Pair,
-    smoothed: bool = True,
-) -> np.ndarray:
-    """Return a measure of the windows behind a pair's coherence, or of each on its own."""
-    result._spectrum(pair)  # refuses a pair that was not estimated
-    pair = min(pair), max(pair)
-    evidence = unpack_evidence(result, unpack_layout(result), pair=pair)
-    if evidence is None:
-        raise ValueError(
-            f"method {result.annotations['method']!r} gives no p-values or intervals, as its "
-            "coherence has no known sampling law. Use method 'calibrated'"
-        )
-    if pair[0] == pair[1]:
-        raise ValueError(f"statistics need two different channels; got {pair[0]} twice")
-    options = calibrated_options(result.annotations) if smoothed else None
-    return over_cells(measure, evidence, pair, options)

@@ -1,8 +1,8 @@
 """Put an estimate into a Neo Block. Units are attached here alone.
 
 The Block's one Segment holds the spectra as AnalogSignals. The evidence, from which `average`
-and the statistics are computed, lies beside them as IrregularlySampledSignals with one sample
-per window of each trial. Both are sorted by pair, and `docs/formats.md` describes both.
+and the statistics are computed, lies beside them in a few stacked IrregularlySampledSignals.
+`docs/formats.md` describes both.
 """
 
 from __future__ import annotations
@@ -15,12 +15,10 @@ import quantities as pq
 
 from .._version import __version__
 from ..estimators.problem import Estimate
-from ..multitaper.evidence import Evidence
-from ..multitaper.layout import Layout, Pair
+from ..multitaper.evidence import BY_ROW, Evidence, array_names
+from ..multitaper.layout import Layout
 from ..storage.version import FORMAT_VERSION
 from .annotations import restore_annotations
-
-TAPER_COUNTS = ("tapers_alone", "tapers_summed")
 
 
 def pack(
@@ -74,12 +72,7 @@ def pack(
     ]
     if (evidence := estimate.evidence) is not None:
         centres = t_start + layout.window_size / 2 + layout.row_window * step
-        segment.irregularlysampledsignals = [
-            neo.IrregularlySampledSignal(
-                centres * pq.s, values, array_annotations=columns, **labels(measure, *pair)
-            )
-            for measure, pair, values, columns in _evidence_arrays(evidence)
-        ]
+        segment.irregularlysampledsignals = _evidence_signals(evidence, centres, t_start + span / 2)
     block.segments.append(segment)
 
 
@@ -95,13 +88,23 @@ def signal_labels(measure: str, i: int, j: int, names: list[str]) -> dict[str, A
     }
 
 
-def _evidence_arrays(evidence: Evidence) -> list[tuple[str, Pair, np.ndarray, dict[str, Any]]]:
-    arrays: list[tuple[str, Pair, np.ndarray, dict[str, Any]]] = []
-    for c, channel in evidence.channels.items():
-        arrays.append(("raw_psd", (c, c), channel.power, {}))
-        if channel.floor is not None and channel.noise is not None:
-            arrays.append(("noise", (c, c), np.column_stack([channel.floor, channel.noise]), {}))
-    for pair, products in evidence.pairs.items():
-        tapers = dict(zip(TAPER_COUNTS, products.tapers, strict=True))
-        arrays.append(("raw_csd", pair, products.cross, tapers))
-    return sorted(arrays, key=lambda entry: entry[1])
+def _evidence_signals(evidence: Evidence, centres: np.ndarray, middle: float) -> list[Any]:
+    """Return each array (lead, channel or pair, column) as a signal with its first axes joined."""
+    signals = []
+    for name in array_names(type(evidence)):
+        if (values := getattr(evidence, name)).size:
+            times = centres if name in BY_ROW else np.full(len(values), middle)
+            signal = neo.IrregularlySampledSignal(
+                np.repeat(times, values.shape[1]) * pq.s,
+                values.reshape(-1, values.shape[2]),
+                units=pq.dimensionless,
+                name=name,
+                measure=name,
+                n_stacked=values.shape[1],
+            )
+            signals.append(signal)
+    signals[0].annotate(
+        channels=" ".join(map(str, evidence.channels)),
+        pairs=" ".join(f"{i}:{j}" for i, j in evidence.pairs) or "none",
+    )
+    return signals

@@ -9,7 +9,7 @@ import numpy as np
 from ..inference import statistics
 from ..multitaper.layout import Pair
 from ..storage.blocks import stored
-from .evolutionary import EvolutionarySpectrum, statistic
+from .evolutionary import EvolutionarySpectrum
 from .unpacking import has_evidence
 
 
@@ -35,7 +35,7 @@ def peaks(pooled: EvolutionarySpectrum) -> list[Peak]:
         if np.isnan(coherence).all():
             continue
         if has_evidence(pooled):
-            strength = statistic(lambda moments: moments.strength, pooled, pair)[0]
+            strength = pooled._of_pair(statistics.surprise, pair)[0]
             signals = (*pooled.coherence_interval(*pair), pooled.p_values(*pair))
             low, high, p = (signal.magnitude[0] for signal in signals)
             at = np.lexsort((-strength, p.clip(1e-30)))[0]

@@ -1,67 +1,77 @@
-"""Take the signals, layout and evidence out of a Block that `pack` filled."""
+"""Take the layout and the evidence out of a Block that `pack` filled."""
 
 from __future__ import annotations
 
-from itertools import chain
+from dataclasses import replace
+from functools import lru_cache
 
 import neo
 import numpy as np
 
 from elephant_ppmt_adapters.units import hertz, in_seconds, seconds
 
-from ..analysis.methods import calibrated_options
-from ..multitaper.evidence import ChannelEvidence, Evidence, PairEvidence
+from ..multitaper.evidence import PooledEvidence, RowEvidence, array_names
 from ..multitaper.layout import Layout, Pair
-from ..storage.blocks import find_signal, stored
-from .packing import TAPER_COUNTS
+from ..multitaper.sums import pool_rows
+from ..storage.blocks import find_signal
+from .format_1 import evidence_of_format_1
 
 
 def has_evidence(block: neo.Block) -> bool:
     """Tell whether the Block keeps evidence, and so can give p-values and intervals."""
-    return find_signal(block, "raw_psd") is not None
+    return any(find_signal(block, measure) is not None for measure in ("raw_psd", "profiles"))
 
 
 def unpack_layout(block: neo.Block) -> Layout:
-    """Return the layout of the Block's evidence, or else of its spectra."""
-    notes = block.annotations
+    """Return the layout of the Block's rows, or else of its spectra."""
+    notes, spectrum, rows = (
+        block.annotations,
+        find_signal(block, "psd"),
+        find_signal(block, "raw_psd"),
+    )
     bin_size, window = seconds(notes["bin_size"], "bin_size"), seconds(notes["window_size"], "size")
     length = round(window / bin_size)
     step = round(length * (1 - notes["overlap"]))
-    signal = find_signal(block, "raw_psd" if has_evidence(block) else "psd")
-    centres = in_seconds(signal.times, "times")
+    signal = spectrum if rows is None else rows
+    centres = in_seconds(signal.times[:: signal.annotations.get("n_stacked", 1)], "times")
     return Layout(
         bin_size,
         length,
         step,
         hertz(notes["frequency_resolution"], "frequency_resolution"),
-        signal.shape[1],
+        spectrum.shape[1],
         notes["nw"],
         notes["num_tapers"],
         np.rint((centres - centres[0]) / (step * bin_size)).astype(int),
         notes["averaged"],
+        evoked_removed=notes.get("subtract_evoked", False),
     )
 
 
 def unpack_evidence(
-    block: neo.Block, layout: Layout, rows: slice = slice(None), pair: Pair | None = None
-) -> Evidence | None:
-    """Return the Block's evidence, or that behind one pair; None if its method keeps none."""
+    block: neo.Block, pair: Pair | None = None
+) -> RowEvidence | PooledEvidence | None:
+    """Return the Block's evidence, which holds at least `pair`; None if its method keeps none."""
     if not has_evidence(block):
         return None
-    pairs = [pair] if pair else [*stored(block, "psd"), *stored(block, "csd")]
+    layout, profiles = unpack_layout(block), find_signal(block, "profiles")
+    if profiles is None:
+        rows = evidence_of_format_1(block, replace(layout, pooled=False), pair)
+        return pool_rows(rows) if layout.pooled else rows
+    kind = PooledEvidence if layout.pooled else RowEvidence
 
-    def values(measure: str, pair: Pair) -> np.ndarray:
-        return np.ascontiguousarray(find_signal(block, measure, pair).magnitude[rows])
-
-    def channel(c: int) -> ChannelEvidence:
-        noisy = c < block.annotations["n_ensembles"] and calibrated_options(block.annotations)
-        return ChannelEvidence(
-            values("raw_psd", (c, c)), *(values("noise", (c, c)).T if noisy else ())
+    def array(name: str) -> np.ndarray:
+        if (signal := find_signal(block, name)) is None:
+            return np.zeros((layout.n_rows, 0, layout.n_frequencies))
+        return np.ascontiguousarray(signal.magnitude).reshape(
+            -1, signal.annotations["n_stacked"], signal.shape[1]
         )
 
-    def products(pair: Pair) -> PairEvidence:
-        labels = find_signal(block, "raw_csd", pair).array_annotations
-        return PairEvidence(values("raw_csd", pair), np.array([labels[k] for k in TAPER_COUNTS]))
+    members = _members(str(profiles.annotations["channels"]), profiles.annotations["pairs"])
+    return kind(layout, *members, *map(array, array_names(kind)))
 
-    channels = {c: channel(c) for c in sorted(set(chain(*pairs)))}
-    return Evidence(layout, channels, {(i, j): products((i, j)) for i, j in pairs if i != j})
+
+@lru_cache(maxsize=4)
+def _members(channels: str, pairs: str) -> tuple[list[int], list[Pair]]:
+    ends = [pair.split(":") for pair in pairs.split() if ":" in pair]
+    return [int(channel) for channel in channels.split()], [(int(i), int(j)) for i, j in ends]

@@ -30,7 +30,7 @@ class Neuron:
         else:
             rescaled = [self._renewal(rng, rate, cumulative[-1]) for rate in rates]
         events = (np.interp(own, cumulative, edges) for own in rescaled)
-        return [self._recovered(self._with_bursts(rng, own, edges[-1])) for own in events]
+        return [self._recovered(self.with_bursts(rng, own, edges[-1])) for own in events]
 
     def _renewal(self, rng: np.random.Generator, rate: float, length: float) -> np.ndarray:
         """Return gamma intervals in rescaled time, which began long before it."""
@@ -40,7 +40,8 @@ class Neuron:
         times = (np.cumsum(rng.gamma(self.regularity, 1 / self.regularity, size)) - lead) / rate
         return times[(times >= 0) & (times < length)]
 
-    def _with_bursts(self, rng: np.random.Generator, events: np.ndarray, stop: float) -> np.ndarray:
+    def with_bursts(self, rng: np.random.Generator, events: np.ndarray, stop: float) -> np.ndarray:
+        """Return the events and the spikes that follow them before `stop`."""
         if not self.bursts:
             return events
         shape = len(events), _MOST_FOLLOWERS

@@ -1,99 +1,121 @@
-"""A pair's latent coherency, with the attenuation by spiking noise undone."""
+"""A pair's latent coherency in each cell, with the attenuation by spiking noise undone."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import ndtr
 
-from ...multitaper.evidence import Evidence
-from ...multitaper.layout import Pair
-from ...multitaper.pooling import PairMoments, PairRows
+from ...multitaper.moments import DETECTED, Coupling, Power
+from ...multitaper.pooling import cell_totals, pool_of, products_of, swapped
 from ...multitaper.spans import Spans, ratio
-from ...multitaper.tapers import row_blocks
 from ..options import Calibrated
-from .neighbourhoods import Track, choose_spans, fixed_spans, thinned
-
-_PRIOR_LOG_ODDS = (-7.0, -1.0)  # that a cell has any coupling, where its latent power is ...
-_DETECTION = (1.5, 3.5)  # ... so many standard errors above zero
-_RESTING_COHERENCE = 0.06  # reported where the data says nothing; less would claim a deep null
+from .link import cross_link
+from .neighbourhoods import Track, choose_spans
+from .power import Channel
 
 
-def over_cells(
-    measure: Callable[[PairMoments], np.ndarray],
-    evidence: Evidence,
-    pair: Pair,
-    options: Calibrated | None,
-) -> np.ndarray:
-    """Return a measure of a pair's moments, computed a few frequencies at a time.
+def latent_coherency(coupling: Coupling) -> np.ndarray:
+    """Return the cross-spectrum over the latent powers, of magnitude up to one."""
+    gain = reciprocal(coupling.first, coupling) * reciprocal(coupling.second, coupling)
+    if coupling.first.is_noisy or coupling.second.is_noisy:
+        # Chance adds its variance to the squared cross-spectrum. This takes that off a large one,
+        # and leaves a small one half of it, as the posterior mean under Jeffreys' prior does.
+        strength, chance = coupling.strength, (1 - coupling.ordinary) ** 2
+        gain = gain * ratio(strength**2 + chance**2 / 2, strength * (strength + chance))
+    return coupling.cross * np.sqrt(np.minimum(gain, ratio(1.0, coupling.squared)))
 
-    The options decide which windows are pooled; without any, none are.
+
+def reciprocal(power: Power, coupling: Coupling) -> np.ndarray:
+    """Return one over a latent power, without the blow-up where it may be zero.
+
+    S / (S^2 + error^2) is unbiased to second order. Below one standard error it is held, and it
+    is weighted by the chance that there is any power, which clear coupling shows too.
     """
-    layout = evidence.layout
-    spans = fixed_spans(layout, options.time_smoothing if options else 0)
-    spans = spans or choose_spans(_track(PairRows(evidence, pair, thinned(layout))), layout)
-    columns = np.arange(layout.n_frequencies)
-    parts = [
-        measure(PairMoments(PairRows(evidence, pair, columns[block]), spans.columns(block)))
-        for block in row_blocks(layout.n_frequencies, 2 * len(layout.row_window))
-    ]
-    return np.concatenate(parts, axis=-1)
+    if not power.is_noisy:
+        return ratio(1.0, power.value)
+    value = np.maximum(power.value, power.error)
+    score = np.maximum(ratio(power.value, power.error), np.sqrt(coupling.strength) - DETECTED)
+    return ratio(value, value**2 + power.error**2) * ndtr(score.clip(-1))
 
 
-def latent_coherency(moments: PairMoments) -> np.ndarray:
-    """Return the coherency of each cell, of magnitude up to one; NaN without data.
+@dataclass(frozen=True)
+class PairRows:
+    """Two channels, with their cross-products (row, frequency) and their PairTapers."""
 
-    Dividing by the attenuation would turn noise into perfect coherence wherever there is no
-    latent power. This is the posterior mean under a prior that allows for no coupling, which is
-    that quotient when the data is good and nearly zero when it says nothing.
-    """
-    coherency = moments.coherency.copy()
-    if moments.latent_shares:
-        attenuation = np.prod(positive_shares(moments), axis=0)
-        information = moments.dof * attenuation
-        shrink = information / (1 + information)
-        evidence = moments.strength * shrink - np.log1p(information)
-        whole = PairMoments(moments.rows, Spans(replace(moments.rows.layout, pooled=True)))
-        detection = np.maximum(_detection(moments), _detection(whole))
-        gain = (
-            expit(evidence + np.interp(detection, _DETECTION, _PRIOR_LOG_ODDS))
-            * shrink
-            / np.sqrt(attenuation)
+    first: Channel
+    second: Channel
+    cross: np.ndarray
+    tapers: np.ndarray
+
+    def over_cells(
+        self,
+        measure: Callable[[Coupling], np.ndarray],
+        options: Calibrated | None,
+        tail: bool = True,
+    ) -> np.ndarray:
+        """Return a measure of each cell, as (..., window, frequency); NaN without data.
+
+        The options decide which windows are pooled; without any, none are.
+        """
+        layout = self.first.spans.layout
+        smoothing = options.time_smoothing if options else 0
+
+        def powers(spans: Spans, columns: np.ndarray) -> list[Power]:
+            noisy = [channel for channel in (self.first, self.second) if channel.is_noisy]
+            return [channel.power_in(spans, columns) for channel in noisy]
+
+        spans, rows = choose_spans(layout, smoothing, self._track, powers), self
+        if options and self.first.is_noisy and self.second.is_noisy:
+            cross, chance = self._evaluate(
+                lambda own: np.array([own.cross, own.chance]), spans, False
+            )
+            profiles = self.first.profile, self.second.profile
+            added = cross_link(cross, chance.real, *profiles, layout, options.max_iterations)[
+                layout.row_window
+            ]
+            weights = self.first.rows.weight("rate") * self.second.rows.weight("rate")
+            rows = replace(self, cross=self.cross - weights * added)
+        values = rows._evaluate(measure, spans, tail)
+        both = self.first.rows.weight("usable") * self.second.rows.weight("usable")
+        values[..., layout.sum_trials(both)[:, 0] == 0, :] = np.nan
+        return values
+
+    def _evaluate(
+        self, measure: Callable[[Coupling], np.ndarray], spans: Spans, tail: bool
+    ) -> np.ndarray:
+        columns = np.arange(spans.layout.n_frequencies)
+        return spans.evaluate(lambda own, part: measure(self._coupling(own, part, tail)), columns)
+
+    def _coupling(self, spans: Spans, columns: np.ndarray, tail: bool) -> Coupling:
+        channels, n_tapers = (self.first, self.second), spans.layout.n_tapers
+        total = cell_totals(spans, *(channel.rows.columns(columns) for channel in channels))
+        cross, factor = spans.total(self.cross.take(columns, axis=1)), spans.inflation
+        first, second = (
+            Power.of(pool_of(side, factor), channel.profile.columns(columns), n_tapers)
+            for side, channel in zip((total, swapped(total)), channels, strict=True)
         )
-        coherence = gain**2 * moments.coherence + _RESTING_COHERENCE / (1 + information)
-        coherency *= np.sqrt(ratio(np.minimum(coherence, 1), moments.coherence))
-    coherency[~moments.usable] = np.nan
-    return coherency
+        products = products_of(total, cross, self.tapers[:, columns], factor, tail)
+        return Coupling(*products, first, second, n_tapers)
 
-
-def _detection(moments: PairMoments) -> np.ndarray:
-    """Return by how many standard errors the weaker latent power is above zero."""
-    return np.min(moments.latent_shares, axis=0) * np.sqrt(moments.dof)
-
-
-def positive_shares(moments: PairMoments) -> list[np.ndarray]:
-    """Return the latent shares, kept above zero by about their standard error."""
-    shares = [np.maximum(share, -1) for share in moments.latent_shares]
-    return [
-        np.minimum((share + np.sqrt(share**2 + 2 * (1 - share) ** 2 / moments.dof)) / 2, 1)
-        for share in shares
-    ]
-
-
-def _track(rows: PairRows) -> Track:
-    """Return each window's own coherency, which changes of power alone do not move."""
-    layout = rows.layout
-
-    def summed(values: np.ndarray) -> np.ndarray:
-        return layout.sum_trials(np.broadcast_to(values, rows.cross.shape))
-
-    scale = np.sqrt(summed(rows.powers[0]) * summed(rows.powers[1]))
-    values = ratio(summed(rows.cross), scale).astype(np.complex64)
-    dof = (summed(rows.weights) * rows.tapers[:1]).astype(np.float32)
-    # 1 - |coherency|^2 has mean (1 - 1 / dof) under no coupling, and falls with coupling.
-    spare = np.maximum(dof - 1, 0)
-    unexplained = np.sum((1 - np.abs(values) ** 2) * dof * (spare > 0), axis=0)
-    variance = (unexplained + 1) / (spare.sum(axis=0) + 1)
-    return Track(values, dof, variance.clip(1e-3, 1).astype(np.float32))
+    def _track(self, columns: np.ndarray) -> Track:
+        """Return each window's own coherency, which changes of power alone do not move."""
+        layout, rows = self.first.spans.layout, (self.first.rows, self.second.rows)
+        weights = [own.weight("rate") > 0 for own in rows]
+        first, second = (
+            layout.sum_trials(own.power.take(columns, axis=1) * other).astype(float)
+            for own, other in zip(rows, weights[::-1], strict=True)
+        )
+        cross = layout.sum_trials(self.cross.take(columns, axis=1))
+        values, counts = (
+            ratio(cross, np.sqrt(first * second)),
+            layout.sum_trials(1.0 * (weights[0] & weights[1])),
+        )
+        # 1 - |coherency|^2 has mean (1 - 1 / dof) under no coupling, and falls with coupling.
+        dof = counts * self.tapers[0, columns]
+        spare = np.maximum(dof - 1, 0)
+        unexplained = np.sum((1 - np.abs(values) ** 2) * dof * (spare > 0), axis=0)
+        variance = ((unexplained + 1) / (spare.sum(axis=0) + 1)).clip(1e-3, 1)
+        return Track(values, counts, variance / self.tapers[1, columns])

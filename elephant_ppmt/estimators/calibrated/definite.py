@@ -7,12 +7,27 @@ room is left. So a noisy ensemble never dilutes another's coherence with the LFP
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ...multitaper.layout import Pair
 
 _BLOCK = 1 << 19  # matrix entries at a time
 _SLACK = 1e-13  # a matrix this close to semi-definite is left alone
+
+
+def as_spectra(
+    powers: dict[int, np.ndarray], coherencies: dict[Pair, np.ndarray], noisy: list[int], mend: bool
+) -> dict[Pair, np.ndarray]:
+    """Scale coherencies, in place, to sqrt(S_i S_j) C_ij. A full matrix is mended."""
+    coherencies = {pair: np.require(c, requirements=["C", "W"]) for pair, c in coherencies.items()}
+    if mend and len(coherencies) == math.comb(len(powers), 2):
+        repair(coherencies, noisy, sorted(powers.keys() - noisy))
+    roots = {channel: np.sqrt(power) for channel, power in powers.items()}
+    for (i, j), coherency in coherencies.items():
+        coherency *= roots[i] * roots[j]
+    return {(c, c): power for c, power in powers.items()} | coherencies
 
 
 def repair(coherencies: dict[Pair, np.ndarray], ensembles: list[int], signals: list[int]) -> None:

@@ -1,35 +1,162 @@
-"""The level of the white spiking noise, from the frequencies above the latent band."""
+"""The spiking noise of one unit, which has no other unit to be told from its drive by.
+
+Its own dynamics are taken to be smooth in frequency, and a rhythm to be a peak. The floor is the
+posterior mean of a Gaussian process about the Poisson level, seen outside the peaks. That is
+linear in the power, so each row has its own floor, and pooling rows pools their floors.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import lru_cache
+
 import numpy as np
-from scipy.special import gammaincinv
+from scipy import ndimage
 
 from ...multitaper.layout import Layout
-from ...multitaper.tapers import overlap_inflation
+from ...multitaper.tapers import fourier, points_per_estimate, tapers_of
+from .survey import Survey
 
-_POISSON_WITHIN = 2.5  # standard errors
+# Spreads of the lags at which a unit's own spikes depend on each other, in seconds. The first
+# suits bursts and refractoriness; longer ones are tried only if the spectrum has troughs below it.
+_LAG_SPREADS = (0.01, 0.02, 0.04)
+_PEAK = 2.5  # standard errors; leaving out too much costs less than leaving a peak in
+_TROUGH = 4.0  # standard errors; the lowest of a few hundred deviates stays above it
 
 
-def noise_floor(
-    power: np.ndarray, shot: np.ndarray, expected: np.ndarray, layout: Layout
-) -> tuple[np.ndarray, float]:
-    """Return each row's noise floor, and the dispersion: the floor over that of Poisson spikes.
+@dataclass(frozen=True)
+class Floor:
+    """The floor of a row is `dip` * (shot + (power / dip - shot) @ analysis @ synthesis)."""
 
-    `power` is (row, frequency) above the band. `shot` is the floor that each row's spikes give
-    if they are Poisson, and `expected` its mean. The measured floor takes in bursts, synchrony
-    and refractoriness. The Poisson one has no sampling error, and is kept where the two agree.
-    """
-    weights = 1 / expected
-    profile = weights**2 @ power
-    rows = weights.sum() ** 2 / np.sum(weights**2)
-    dof = layout.n_tapers * rows / overlap_inflation(layout, np.array(layout.n_windows)).item()
-    limit = gammaincinv(dof, 0.9995) / gammaincinv(dof, 0.5)
-    white = (profile <= limit * np.median(profile)).astype(np.float32)  # a rhythm is no floor
-    measured = power @ white / white.sum()
-    dispersion = float(measured @ weights**2 / max(shot @ weights**2, 1e-30))
-    error = np.sqrt(layout.points_per_band / (dof * white.sum()))
-    poisson = float(np.exp(-(min(abs(dispersion - 1) / error / _POISSON_WITHIN, 5) ** 4)))
-    return poisson * shot + (1 - poisson) * measured, max(
-        poisson + (1 - poisson) * dispersion, 1e-3
+    analysis: np.ndarray  # (frequency, term)
+    synthesis: np.ndarray  # (term, frequency)
+    dip: np.ndarray  # what subtracting a row's mean leaves of a flat spectrum
+    dispersion: float  # on the Poisson power `shot`
+    level: np.ndarray  # the mean floor, relative to the Poisson one
+    scatter: np.ndarray  # its variance, relative to that of the power
+    bias: np.ndarray  # its error that pooling does not reduce, relative to the Poisson floor
+
+    def of(self, power: np.ndarray, shot: np.ndarray) -> np.ndarray:
+        """Return the floor under each row's power, before the dip."""
+        shot = (self.dispersion * shot[:, None]).astype(np.float32)
+        return shot + (power / self.dip - shot) @ self.analysis @ self.synthesis
+
+
+def band_edge(layout: Layout) -> int:
+    """Return how many of a window's Fourier frequencies the grid and its blur reach."""
+    return int(np.ceil(layout.frequencies[-1] * layout.window_size + layout.nw - 1e-9))
+
+
+def measures_white_floor(layout: Layout) -> bool:
+    """Tell whether the bins hold two bandwidths above the grid, to measure a white floor in."""
+    return layout.window_bins // 2 - band_edge(layout) >= 4 * layout.nw
+
+
+def white_floor(survey: Survey, poisson: float, layout: Layout) -> Floor:
+    """Return a flat floor: that above the grid, or the Poisson one if the two agree."""
+    dispersion, n = 1.0, layout.n_frequencies
+    if measures_white_floor(layout):
+        above = survey.power[0, band_edge(layout) : layout.window_bins // 2] / poisson
+        rows = survey.rows.sum() * survey.independent
+        above = above[above < np.median(above) * (1 + _TROUGH / np.sqrt(rows)) ** 2]  # no rhythms
+        if len(above) and abs(above.mean() - 1) > _PEAK / np.sqrt(rows * len(above)):
+            dispersion = float(above.mean())
+    none = np.zeros((n, 0), np.float32)
+    return Floor(none, none.T, _dip(layout), dispersion, np.full(n, dispersion), *np.zeros((2, n)))
+
+
+def smooth_floor(survey: Survey, unit: int, poisson: float, layout: Layout) -> Floor:
+    """Return the smoothest floor that the unit's spectrum does not contradict."""
+    width, frequencies = 2 * round(layout.nw) + 1, layout.frequencies
+    seen = ndimage.uniform_filter1d(survey.power[unit] / poisson, width, mode="reflect")
+    seen = np.interp(frequencies * layout.window_size, 1 + np.arange(len(seen)), seen)
+    rows, points = survey.rows.sum() * survey.independent, points_per_estimate(layout)
+    spectrum = _Spectrum(
+        seen, rows * layout.n_tapers, points, frequencies < 2 * layout.nw / layout.window_size
     )
+    for spread in _LAG_SPREADS:
+        basis = _basis(layout.n_frequencies, layout.frequency_resolution, spread)
+        analysis, level = spectrum.fit(basis)
+        trough = (-spectrum.excess(level, 1) - _TROUGH * spectrum.error(1))[~spectrum.lowest]
+        if (misfit := trough.max(initial=0)) == 0:
+            break
+    scatter = np.sum((basis.T @ (analysis.T * level**2 @ analysis)) * basis.T, axis=1)
+    unseen = basis - basis @ analysis @ basis
+    return Floor(
+        analysis.astype(np.float32),
+        basis.astype(np.float32),
+        _dip(layout),
+        1.0,
+        level,
+        points * scatter / level**2,
+        np.hypot(np.linalg.norm(unseen, axis=0), misfit * level),
+    )
+
+
+@dataclass(frozen=True)
+class _Spectrum:
+    values: np.ndarray  # relative to the Poisson floor
+    dof: float  # of each value
+    points: float  # that are worth one value
+    lowest: np.ndarray  # mask of the frequencies that the blur joins to zero
+
+    def fit(self, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the map from a spectrum to its floor's terms, and the floor, without peaks."""
+        peaks, level = self.lowest, self.values.clip(0.05)
+        for count in range(12):
+            weighted = basis * (~peaks * self.dof / self.points / level**2)
+            analysis = np.linalg.solve(weighted @ basis.T + np.eye(len(basis)), weighted).T
+            last, level = level, (1 + (self.values - 1) @ analysis @ basis).clip(0.05)
+            if not count:  # without these, peaks could join up and leave the floor no support
+                valleys = self._valleys(level)
+            wider = peaks | self._peaks(level) & ~valleys
+            if (wider == peaks).all() and np.allclose(level, last, rtol=0.1):
+                break
+            peaks = wider
+        return analysis, level
+
+    def excess(self, level: np.ndarray, bands: int) -> np.ndarray:
+        """Return the relative power above the floor, averaged over some bandwidths."""
+        return ndimage.uniform_filter1d(self.values / level - 1, self._size(bands), mode="nearest")
+
+    def error(self, bands: int) -> float:
+        """Return the standard error of `excess`."""
+        return 1 / np.sqrt(self.dof * max(self._size(bands) / self.points, 1))
+
+    def _size(self, bands: int) -> int:
+        return 2 * int(bands * self.points / 2) + 1
+
+    def _valleys(self, level: np.ndarray) -> np.ndarray:
+        """Return a bandwidth around each lowest point that lies under a floor fitted to all."""
+        smooth = ndimage.uniform_filter1d(self.values, self._size(3), mode="nearest")
+        lowest = smooth == ndimage.minimum_filter1d(smooth, self._size(6), mode="nearest")
+        return ndimage.maximum_filter1d(lowest & (smooth < level), self._size(1))
+
+    def _peaks(self, level: np.ndarray) -> np.ndarray:
+        """Return each stretch above the floor that stands out somewhere, with its skirts."""
+        narrow, broad = self.excess(level, 1), self.excess(level, 3)
+        clear = (narrow > _PEAK * self.error(1)) | (broad > _PEAK * self.error(3))
+        edges = np.flatnonzero(
+            np.diff(clear | (broad > self.error(3)), prepend=False, append=False)
+        )
+        found = np.zeros_like(clear)
+        for first, stop in edges.reshape(-1, 2):
+            skirt = (stop - first + 2) // 4
+            found[max(first - skirt, 0) : stop + skirt] |= clear[first:stop].any()
+        return found
+
+
+@lru_cache(maxsize=8)
+def _basis(n_frequencies: int, resolution: float, spread: float) -> np.ndarray:
+    """Return cosines (term, frequency) whose standard normal sum has variance one."""
+    frequencies = np.arange(1, n_frequencies + 1) * resolution
+    lags = np.arange(0, 3 * spread, 1 / (2 * frequencies[-1] + 1 / spread))
+    variances = np.exp(-0.5 * (lags / spread) ** 2) * np.where(lags, 2, 1)
+    return np.sqrt(variances / variances.sum())[:, None] * np.cos(
+        2 * np.pi * np.outer(lags, frequencies)
+    )
+
+
+def _dip(layout: Layout) -> np.ndarray:
+    sums = fourier(tapers_of(layout), layout.cycles_per_bin, layout.n_frequencies + 1)[:, 1:]
+    return (1 - np.mean(np.abs(sums) ** 2, axis=0) / layout.window_bins).astype(np.float32)

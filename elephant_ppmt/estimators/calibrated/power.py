@@ -1,114 +1,88 @@
-"""An ensemble's latent auto-spectrum, from its own evidence alone."""
+"""A channel's power in each cell, from its own evidence alone."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from ...multitaper.evidence import ChannelEvidence
+from ...multitaper.evidence import Profile, Rows
 from ...multitaper.layout import Layout
-from ...multitaper.pooling import cells_with_data, filled, inflation, row_weights
+from ...multitaper.moments import Power
+from ...multitaper.pooling import cell_totals, pool_of
 from ...multitaper.spans import Spans, ratio
 from ..options import Calibrated
-from .neighbourhoods import Track, choose_spans, fixed_spans, thinned
-from .whittle import RESTING_LEVEL, Periodogram, choose_weight, fit_log_power
-
-_LEAST_POWER = 0.03  # of its standard error; the data cannot support a lower figure
-_CLEAR_PEAK = 4.0  # standard errors, over three bandwidths
-_CLEARLY_LOWER = 6.0  # a log-likelihood ratio
+from .link import power_link
+from .neighbourhoods import Track, choose_spans
 
 
-def latent_power(
-    channel: ChannelEvidence, layout: Layout, options: Calibrated
-) -> tuple[np.ndarray, float]:
-    """Return the spectrum, shape (window, frequency), and the frequency smoothing used."""
-    weights = row_weights(channel)
-    spans = power_spans(channel, weights, layout, options)
-    usable = cells_with_data(weights, spans)
-    power = np.full((len(usable), layout.n_frequencies), np.nan)
-    if not usable.any():
-        return power, np.nan
-    data, noise = periodogram(channel, weights, spans)
-    data, noise = data.rows(usable), noise[usable]
-    if len(usable) > 1 and options.time_smoothing == "auto":
-        whole, level = periodogram(channel, weights, Spans(replace(layout, pooled=True)))
-        average = np.log(_fit(whole, options)[0] * level / noise)
-        data = replace(data, guide=_guide(data, average.astype(np.float32)))
-    fitted, weight = _fit(data, options)
-    fitted = np.maximum(fitted, _LEAST_POWER / np.sqrt(data.dof))
-    power[usable] = fitted * noise / layout.binning_gain
-    return power, weight
+@dataclass(frozen=True)
+class Channel:
+    """A channel's rows, and the windows that the cells of its power pool."""
+
+    rows: Rows
+    profile: Profile
+    spans: Spans
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether it has spiking noise."""
+        return bool(self.profile.noise.any())
+
+    @property
+    def usable(self) -> np.ndarray:
+        """Mask of the windows that have data."""
+        return self.spans.layout.sum_trials(self.rows.weight("usable"))[:, 0] > 0
+
+    def power_in(self, spans: Spans, columns: np.ndarray) -> Power:
+        """Return the power of other cells, at some frequencies."""
+        pool = pool_of(cell_totals(spans, self.rows.columns(columns)), spans.inflation)
+        return Power.of(pool, self.profile.columns(columns), spans.layout.n_tapers)
+
+    def power(self) -> Power:
+        """Return the power of all cells."""
+
+        def parts(spans: Spans, columns: np.ndarray) -> np.ndarray:
+            power = self.power_in(spans, columns)
+            return np.array(np.broadcast_arrays(power.value, power.noise, power.dof, power.common))
+
+        return Power(*self.spans.evaluate(parts, np.arange(self.spans.layout.n_frequencies)))
 
 
-def _fit(data: Periodogram, options: Calibrated) -> tuple[np.ndarray, float]:
-    """Return S / noise, and the frequency smoothing that the options give or the data chooses."""
-    if (given := options.frequency_smoothing) != "auto":
-        return np.exp(fit_log_power(data, float(given))), float(given)
-    weight = choose_weight(data)
-    return _restore_peaks(np.exp(fit_log_power(data, weight)), data), weight
-
-
-def _restore_peaks(fitted: np.ndarray, data: Periodogram) -> np.ndarray:
-    """Give a clear peak back the band power that smoothing its logarithm took."""
-    width = 2 * round(3 / data.spacing) + 1
-    seen, kept = (
-        uniform_filter1d(power, width, axis=1, mode="constant").clip(1e-12)
-        for power in (data.values - 1, fitted)
+def fit_channel(
+    rows: Rows, profile: Profile, layout: Layout, options: Calibrated | None
+) -> tuple[Channel, dict[str, Any]]:
+    """Return the channel with its spans and its link, and how the fit went."""
+    channel = Channel(rows, profile, Spans(layout))
+    if options is None or not channel.is_noisy:
+        return channel, {}
+    spans = choose_spans(
+        layout,
+        options.time_smoothing,
+        lambda columns: _track(channel, columns),
+        lambda spans, columns: [channel.power_in(spans, columns)],
     )
-    clarity = np.minimum(kept**2 * data.dof * (3 / _CLEAR_PEAK**2), 1e6) ** 2
-    return fitted * (1 + clarity / (1 + clarity) * (np.clip(seen / kept, 0.5, 4) - 1))
-
-
-def _guide(data: Periodogram, average: np.ndarray) -> np.ndarray:
-    """Return the recording's average as the prior of each cell, unless the cell is clearly lower.
-
-    A weak rhythm that takes the whole recording to detect then shows in every window, but a
-    strong one leaves no ghost where it is absent.
-    """
-    share = np.minimum(np.maximum(data.values, 1) / (1 + np.exp(average)), 1)
-    against = data.dof * (share - np.log(share) - 1)
-    against = maximum_filter1d(against, 2 * round(2 / data.spacing) + 1, axis=1)
-    belief = np.exp(-((against / _CLEARLY_LOWER) ** 2))
-    return np.minimum(RESTING_LEVEL + belief * (average - RESTING_LEVEL), average)
-
-
-def power_spans(
-    channel: ChannelEvidence, weights: np.ndarray, layout: Layout, options: Calibrated
-) -> Spans:
-    """Return the windows that each cell of an auto-spectrum pools."""
-    if (spans := fixed_spans(layout, options.time_smoothing)) is not None:
-        return spans
-    excess, noise = _excess_and_noise(channel)
-    columns = thinned(layout)
-    excess, weights = (rows.take(columns, axis=1, mode="clip") for rows in (excess, weights))
-    total = layout.sum_trials(weights)
-    track = Track(
-        ratio(layout.sum_trials(weights * excess), total).astype(np.float32),
-        (layout.n_tapers * total).astype(np.float32),
-        np.where(total > 0, ratio(layout.sum_trials(weights * noise), total), 1).astype(np.float32),
+    link = power_link(
+        Channel(rows, profile, spans).power(), profile, layout, options.max_iterations
     )
-    return choose_spans(track, layout)
+    rows = replace(
+        rows, link=(rows.weight("pairs") * link.added[layout.row_window]).astype(np.float32)
+    )
+    outcome = {"iterations": int(link.iterations.max()), "converged": bool(link.converged.all())}
+    return Channel(rows, profile, spans), outcome
 
 
-def periodogram(
-    channel: ChannelEvidence, weights: np.ndarray, spans: Spans
-) -> tuple[Periodogram, np.ndarray]:
-    """Return the pooled power of each cell relative to its noise, and that noise."""
-    layout = spans.layout
-    excess, noise = _excess_and_noise(channel)
-    total, noise_sum = spans.total(weights), spans.total(weights * noise)
-    values = np.maximum(1 + ratio(spans.total(weights * excess), noise_sum), 0)
-    rows = ratio(noise_sum**2, spans.total((weights * noise) ** 2))
-    dof = np.maximum(layout.n_tapers * rows / inflation(weights, spans), 1)
-    dof = np.broadcast_to(dof, values.shape)
-    resting = np.broadcast_to(np.float32(RESTING_LEVEL), values.shape)
-    spacing = 2 / layout.points_per_band
-    data = Periodogram(values.astype(np.float32), dof.astype(np.float32), spacing, resting)
-    return data, ratio(noise_sum, total)
-
-
-def _excess_and_noise(channel: ChannelEvidence) -> tuple[np.ndarray, np.ndarray]:
-    assert channel.floor is not None and channel.noise is not None
-    return filled(channel.power - channel.floor[:, None]), filled(channel.noise[:, None])
+def _track(channel: Channel, columns: np.ndarray) -> Track:
+    """Return each window's power relative to the whole, with the cube root that makes it normal."""
+    layout = channel.spans.layout
+    whole, own = (
+        channel.power_in(spans, columns) for spans in (Spans.whole(layout), channel.spans)
+    )
+    relative = 1 + own.value / own.noise
+    # Products of different units can be far below zero, where a cube root would stretch them.
+    values = np.where(relative > 1, np.cbrt(relative), (relative + 2) / 3)
+    values /= np.cbrt(1 + whole.value.clip(0) / own.noise)
+    pairs = channel.rows.weight("pairs")
+    rows = ratio(layout.sum_trials(pairs).clip(0) ** 2, layout.sum_trials(pairs**2))
+    return Track(values, rows, 1 / (9 * channel.profile.tapers[columns]))

@@ -21,7 +21,8 @@ _LEAST_NOISE = 1e-6  # of a signal's variance; keeps the precisions well conditi
 def estimate(problem: Problem, options: Published, run: Runner) -> Estimate:
     """Return the multitaper evolutionary spectral matrix. The options hold no "cv"."""
     layout = problem.layout
-    direct = {c: power_of(eigencoefficients(rows, layout)) for c, rows in problem.signals.items()}
+    signals = {c: problem.samples(c, np.arange(layout.n_rows)) for c in problem.signals}
+    direct = {c: power_of(eigencoefficients(rows, layout)) for c, rows in signals.items()}
     usable = {channel: np.isfinite(power[:, 0]) for channel, power in direct.items()}
 
     def tasks() -> Iterator[Callable[[], Posterior]]:
@@ -30,7 +31,7 @@ def estimate(problem: Problem, options: Published, run: Runner) -> Estimate:
             usable[channel] = spikes.usable
             for taper in tapers_of(layout):
                 yield partial(fit_spikes, spikes, taper, layout, options)
-        for channel, rows in problem.signals.items():
+        for channel, rows in signals.items():
             noise = options.noise_variance or _noise_share(rows, direct[channel], layout)
             for taper in tapers_of(layout):
                 yield partial(_fit_signal, rows, noise, taper, layout, options)

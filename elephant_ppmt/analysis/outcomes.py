@@ -1,0 +1,50 @@
+"""What the user should know about how the fit of each ensemble went."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from elephant_ppmt_adapters.notes import listing
+
+from ..estimators.calibrated.alignment import CANCELLING
+
+_NEARLY_ALL = 0.8  # of an ensemble's weight
+
+
+def outcome_notes(annotations: dict[str, Any]) -> list[str]:
+    """Return the notes that a result's annotations call for."""
+
+    def ensembles(key: str, flagged: Callable[[Any], bool]) -> dict[str, Any]:
+        values = zip(annotations["channel_names"], annotations.get(key, []), strict=False)
+        return {name: value for name, value in values if flagged(value)}
+
+    notes = []
+    if clipped := ensembles("clipped_share", bool):
+        notes.append(
+            f"method {annotations['method']!r} counts one spike per unit and bin, which clipped "
+            f"up to {max(clipped.values()):.2%} of an ensemble's spikes; "
+            "a smaller bin_size loses fewer"
+        )
+    if unsettled := ensembles("converged", lambda converged: not converged):
+        notes.append(
+            f"the fit of {listing(unsettled)} did not converge in {annotations['max_iterations']} "
+            "iterations, so its power may be off; raise Calibrated(max_iterations=...)"
+        )
+    if mixed := ensembles("second_drive", bool):
+        notes.append(
+            f"the units of {listing(mixed)} do not look like one drive near "
+            f"{next(iter(mixed.values())):.3g} Hz, so the result describes only the strongest or a "
+            "mixture; split the ensemble, or give each unit its own"
+        )
+    if ruled := ensembles("largest_unit_share", lambda share: _NEARLY_ALL < share < 1):
+        notes.append(
+            f"one unit is nearly all of {listing(ruled)} ({min(ruled.values()):.0%} or more of its "
+            "weight), so the result describes that unit; give it its own ensemble"
+        )
+    if cancelled := ensembles("phase_agreement", lambda length: length < CANCELLING):
+        notes.append(
+            f"the preferred phases of the units in {listing(cancelled)} cancel, so the phase is "
+            "that of the busiest unit; power and coherence allow for it"
+        )
+    return notes
