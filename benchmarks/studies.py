@@ -29,6 +29,7 @@ def main(studies: Studies, about: str | None) -> None:
     parser.add_argument("--spread", action="store_true", help="add standard deviations")
     parser.add_argument("--rows", default="", help="only those whose label matches this pattern")
     args = parser.parse_args()
+    warnings.simplefilter("ignore", RuntimeWarning)  # a score may be NaN in all runs
     seeds = range(args.first_seed, args.first_seed + args.seeds)
     for study in args.studies:
         rows = [row for row in studies[study].items() if re.search(args.rows, row[0])]

@@ -4,12 +4,19 @@ The names exported here, and those of `elephant_ppmt.plots` and `elephant_ppmt.s
 public. The other modules are not.
 """
 
-from elephant_ppmt_adapters import read_nwb
+from elephant_ppmt_adapters import (
+    cut_trials,
+    find_artifacts,
+    join_segments,
+    read_nwb,
+    remove_spike_leakage,
+)
 
 from ._version import __version__
 from .estimators.options import Calibrated, Published
 from .result import EvolutionarySpectrum
 from .result.evolutionary import load
+from .result.tables import compare
 from .spectrum import ppmt_evolutionary_spectrum
 
 __all__ = [
@@ -17,7 +24,12 @@ __all__ = [
     "EvolutionarySpectrum",
     "Published",
     "__version__",
+    "compare",
+    "cut_trials",
+    "find_artifacts",
+    "join_segments",
     "load",
     "ppmt_evolutionary_spectrum",
     "read_nwb",
+    "remove_spike_leakage",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,16 @@ import quantities as pq
 
 from elephant_ppmt_adapters.aliases import ChannelPairs, Epochs, Frequency, Signals, SpikeInput
 from elephant_ppmt_adapters.notes import warn_once
-from elephant_ppmt_adapters.recording import Recording, as_recording, n_units
+from elephant_ppmt_adapters.recording import as_recording
 from elephant_ppmt_adapters.units import hertz, optional_seconds, seconds
 
-from .analysis.channels import Channels
 from .analysis.methods import Method, MethodName, resolve
-from .analysis.outcomes import outcome_notes
-from .analysis.parallel import Workers, single_threaded_blas
-from .analysis.plan import Plan, make_plan
+from .analysis.outcomes import leakage_notes, outcome_notes
+from .analysis.plan import Request, make_plan
+from .analysis.running import run
 from .analysis.settings import check_settings
 from .estimators.checks import check_number
 from .estimators.options import Calibrated, Published
-from .estimators.problem import Estimate
 from .result import EvolutionarySpectrum
 from .result.annotations import per_ensemble
 from .result.packing import pack
@@ -42,6 +41,8 @@ def ppmt_evolutionary_spectrum(
     exclude: Epochs | None = None,
     pairs: ChannelPairs | None = None,
     pool_trials: bool = False,
+    average: bool = False,
+    subtract_evoked: bool = False,
     method: MethodName | Calibrated | Published = "calibrated",
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -77,15 +78,21 @@ def ppmt_evolutionary_spectrum(
     num_tapers : int, optional
         Default: floor(2 nw) - 1.
     t_start, t_stop : Quantity, optional
-        The span to analyse. Default: the time that all inputs share. For trials that start at
-        different times, these count from each trial's start.
+        The span to analyse. Default: the time that all inputs share. For trials that neither start
+        together nor lie around time 0, these count from each trial's start.
     exclude : neo.Epoch, optional
         Times to leave out, on the inputs' own clock. Windows that touch them are NaN.
-    pairs : list of (channel, channel), optional
-        Estimate only these pairs and the channels in them, given by index or name.
+    pairs : list of (channel, channel), or "spike-lfp", optional
+        Estimate only these pairs and the channels in them, given by index or name. "spike-lfp"
+        is every ensemble with every signal.
     pool_trials : bool
         Take trials as realisations of one latent path, as the paper does, and average their
         signals. Otherwise each trial has its own path, and they share only the spectrum.
+    average : bool
+        Return only the pooled window, as `EvolutionarySpectrum.average` would, in a fraction of
+        the time and in memory that does not grow with the recording.
+    subtract_evoked : bool
+        Subtract the mean over trials from all channels, which leaves what is not locked to them.
     method : str, Calibrated or Published
         "calibrated", or one of the paper's: "published", "psth" or "state-space".
     n_jobs : int, optional
@@ -108,65 +115,36 @@ def ppmt_evolutionary_spectrum(
         nw,
         num_tapers,
     )
-    _check_switches(pool_trials, n_jobs, progress)
-    chosen = resolve(method)
-    recording = as_recording(spiketrains, signals, exclude)
-    if not recording.n_ensembles:
-        chosen = Method()
-    plan = make_plan(
-        recording,
-        settings,
-        chosen,
-        bin_size=optional_seconds(bin_size, "bin_size", positive=True),
-        t_start=optional_seconds(t_start, "t_start"),
-        t_stop=optional_seconds(t_stop, "t_stop"),
-        pairs=pairs,
-        pool_trials=bool(pool_trials),
+    switches = {"pool_trials": pool_trials, "average": average, "subtract_evoked": subtract_evoked}
+    _check_switches(switches, n_jobs, progress)
+    request = Request(
+        optional_seconds(bin_size, "bin_size", positive=True),
+        optional_seconds(t_start, "t_start"),
+        optional_seconds(t_stop, "t_stop"),
+        pairs,
+        *map(bool, switches.values()),
     )
-    channels = Channels(recording, plan, chosen)
-    workers = Workers(n_jobs, progress, plan.seconds, chosen.holds_lock, channels.in_memory)
-    with single_threaded_blas():
-        estimate = chosen.estimate(channels.problem(), workers)
-    annotations = {
-        **chosen.annotations,
+    chosen, recording = resolve(method), as_recording(spiketrains, signals, exclude)
+    chosen = chosen if recording.n_ensembles else Method()
+    plan = make_plan(recording, settings, chosen, request)
+    estimate, annotations, notes = run(recording, plan, chosen, n_jobs, progress)
+    annotations |= {
         "max_frequency": settings.max_frequency,
         "pairs": "all" if pairs is None else " ".join(f"{i}:{j}" for i, j in plan.pairs),
-        **_describe(recording, plan, channels, estimate),
+        **per_ensemble(estimate, recording.n_ensembles),
     }
-    warn_once([*recording.notes, *plan.notes, *channels.notes, *outcome_notes(annotations)])
+    warn_once([*notes, *outcome_notes(annotations), *leakage_notes(estimate, annotations)])
     result = EvolutionarySpectrum(rec_datetime=getattr(spiketrains, "rec_datetime", None))
-    pack(result, estimate, plan.layout, plan.t_start, recording.signal_units, annotations)
-    return result
+    layout = replace(plan.layout, pooled=plan.streams)
+    pack(result, estimate, layout, plan.t_start, recording.signal_units, annotations)
+    return result.average() if average and not plan.streams else result
 
 
-def _check_switches(pool_trials: Any, n_jobs: Any, progress: Any) -> None:
-    if not isinstance(pool_trials, bool | np.bool_):
-        raise TypeError(f"pool_trials must be True or False; got {pool_trials!r}")
+def _check_switches(switches: dict[str, Any], n_jobs: Any, progress: Any) -> None:
+    for name, value in switches.items():
+        if not isinstance(value, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False; got {value!r}")
     if not isinstance(progress, bool | np.bool_ | None):
         raise TypeError(f"progress must be True, False or None; got {progress!r}")
     if n_jobs is not None:
         check_number("n_jobs", n_jobs, lambda n: n != 0, "an integer other than 0", integer=True)
-
-
-def _describe(
-    recording: Recording, plan: Plan, channels: Channels, estimate: Estimate
-) -> dict[str, Any]:
-    """Return the annotations about the data and the fit. Lists have one entry per ensemble."""
-    described: dict[str, Any] = {
-        "channel_names": recording.channel_names,
-        "n_ensembles": recording.n_ensembles,
-        "n_trials": sum(count > 0 for count in plan.windows_per_trial),
-        "pool_trials": plan.pool_trials,
-        "dropped_tail": plan.dropped_tail,
-    }
-    excluded = np.unique(np.vstack([trial.excluded for trial in recording.trials]), axis=0)
-    if len(excluded):
-        described |= {"exclude_starts": excluded[:, 0], "exclude_stops": excluded[:, 1]}
-    if ensembles := range(recording.n_ensembles):
-        spikes, clipped = channels.n_spikes, channels.n_clipped
-        described |= {
-            "n_units": [max(n_units(t.ensembles[c]) for t in recording.trials) for c in ensembles],
-            "n_spikes": [spikes[c] for c in ensembles],
-            "clipped_share": [clipped[c] / max(spikes[c], 1) for c in ensembles],
-        }
-    return described | per_ensemble(estimate, recording.n_ensembles)

@@ -52,7 +52,7 @@ CASES = [
     ({"spiketrains": []}, ValueError, "spiketrains is empty"),
     ({"spiketrains": np.arange(5.0)}, TypeError, "got ndarray"),
     ({"spiketrains": [SPIKES, [SPIKES]]}, TypeError, "mixes lists"),
-    ({"spiketrains": {"a": SPIKES, "b": train([])}}, ValueError, "'b' has no spikes"),
+    ({"spiketrains": {"b": train([])}}, ValueError, "'b' has no spikes"),
     ({"spiketrains": train([1, np.nan])}, ValueError, "NaN"),
     ({"spiketrains": train([3e4, 9e7], 1.08e8)}, ValueError, "sample numbers taken for seconds"),
     ({"spiketrains": [[SPIKES]] * 300}, ValueError, "44,850 pairs"),

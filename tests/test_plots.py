@@ -55,4 +55,7 @@ def test_overview_limits_itself_and_keeps_names_as_text(units, lfp):
 def test_overview_without_statistics_or_pairs(units, lfp):
     figure = analyse(units, lfp, max_frequency=5, method=Published(n_iterations=1)).plot()
     assert not any("faded" in ax.get_title() or "interval" in ax.get_title() for ax in figure.axes)
-    assert len(analyse(units).average().plot().axes) == 3
+    assert [len(own.plot().axes) for own in (analyse(units), analyse(units, average=True))] == [
+        3,
+        1,
+    ]

@@ -10,6 +10,7 @@ from elephant_ppmt.estimators.published.basis import Basis
 from elephant_ppmt.estimators.published.likelihoods import Gaussian
 from elephant_ppmt.multitaper.layout import Layout
 from elephant_ppmt_adapters import TimeGrid
+from elephant_ppmt_adapters.reading import Samples
 from elephant_ppmt_adapters.resampling import resample
 from helpers import analyse, assert_close, assert_matrices_close, signal, train
 from scenarios import near
@@ -54,7 +55,9 @@ def test_matches_the_dense_transcription_on_a_mixed_problem(n_bins, n, gain):
     layout = Layout(1 / FS, n_bins, n_bins, FS / (2 * n), n_max - 1, 2.0, 3, np.arange(n_windows))
     ours = published(ensembles_of(counts, n_units), lfp, n_bins, n, n_max, method).matrix()
     passband = layout.frequencies[-1] + 2 / layout.window_size
-    rows = resample(lfp, 0, TimeGrid(0, 1 / FS, len(rhythm)), np.empty((0, 2)), passband)
+    rows = resample(
+        Samples(lfp, [0]), 0, TimeGrid(0, 1 / FS, len(rhythm)), np.empty((0, 2)), passband
+    )
     rows = rows.reshape(n_windows, n_bins)
     rows -= rows.mean(axis=1, keepdims=True)
     stacked = np.dstack([counts.reshape(n_windows, n_bins, 2) / n_units, rows / rows.std()])

@@ -84,10 +84,14 @@ def test_nwb_file_is_valid_and_describes_itself(result, tmp_path):
     assert {message.check_function_name for message in found} <= {"check_subject_exists"}
     with h5py.File(path) as file:
         module = file["processing/ppmt"]
-        np.testing.assert_array_equal(module["csd_0_1/imaginary"], result.csd(0, 1).magnitude.imag)
+        np.testing.assert_array_equal(
+            module["csd/density"][0] @ [1, 1j], result.csd(0, 1).magnitude
+        )
+        assert (module["csd/channel_i"][0], module["csd/channel_j"][0]) == (0, 1)
         np.testing.assert_array_equal(module["frequencies/frequency"], result.frequencies.magnitude)
-        np.testing.assert_array_equal(module["psd_1_1/time"], result.times.magnitude)
-        assert "in uV**2/Hz" in module["psd_1_1/real"].attrs["description"]
+        np.testing.assert_array_equal(module["windows/time"], result.times.magnitude)
+        assert list(module["psd/unit"].asstr()) == ["1/Hz", "uV**2/Hz"]
+        assert "(row, window, frequency)" in module["psd/density"].attrs["description"]
         assert list(module["channels/unit"].asstr()) == ["dimensionless", "uV"]
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias, Union
+from typing import TYPE_CHECKING, Literal, TypeAlias, Union
 
 import neo
 import quantities as pq
@@ -27,7 +27,7 @@ Epochs: TypeAlias = neo.Epoch | Sequence[neo.Epoch]
 Channel: TypeAlias = int | str
 """A channel of a result, by index or name."""
 
-ChannelPairs: TypeAlias = Iterable[tuple[Channel, Channel]]
+ChannelPairs: TypeAlias = Iterable[tuple[Channel, Channel]] | Literal["spike-lfp"]
 
 NWBSource: TypeAlias = Union[str, os.PathLike[str], "pynwb.NWBFile"]
 Criteria: TypeAlias = Mapping[str, object]

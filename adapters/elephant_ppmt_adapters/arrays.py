@@ -11,9 +11,10 @@ from .aliases import Epochs, Signals, SpikeInput
 from .binning import count_spikes
 from .grid import TimeGrid, check_bins
 from .notes import warn_once
+from .reading import Samples
 from .recording import Recording, Trial, as_recording
 from .resampling import resample
-from .spans import fixed_bin_size, trial_grids
+from .spans import fixed_bin_size, trial_spans
 from .units import optional_seconds
 
 
@@ -84,10 +85,15 @@ def aligned_signals(
         raise TypeError(f"grid must be a TimeGrid; got {type(grid).__name__}")
     check_bins(grid.n_bins, grid.bin_size)
     recording = as_recording(None, signals, exclude)
-    trial_grids(recording, grid.bin_size, grid.t_start, grid.t_stop)  # refuses an uncovered grid
+    trial_spans(recording, grid.bin_size, grid.t_start, grid.t_stop)  # refuses an uncovered grid
     trial = recording.trials[0]
     passband = 0.4 / grid.bin_size
-    return np.column_stack([resample(*c, grid, trial.excluded, passband) for c in trial.columns])
+    return np.column_stack(
+        [
+            resample(Samples(signal, [c]), c, grid, trial.excluded, passband)
+            for signal, c in trial.columns
+        ]
+    )
 
 
 def _only_trial(recording: Recording) -> Trial:
@@ -101,6 +107,6 @@ def _grid(recording: Recording, bin_size: Any, t_start: Any, t_stop: Any) -> Tim
     if size is None:
         raise TypeError("bin_size is needed, such as bin_size=10 * pq.ms")
     span = optional_seconds(t_start, "t_start"), optional_seconds(t_stop, "t_stop")
-    (grid,), _ = trial_grids(recording, size, *span)
+    grid = trial_spans(recording, size, *span)[0][0].grid
     check_bins(grid.n_bins, size)
     return grid

@@ -9,13 +9,10 @@ import neo
 import numpy as np
 import quantities as pq
 
-from .grid import TimeGrid, complement, slack, touched_bins
-from .recording import is_binned
-from .spans import extent
-from .units import factor, in_seconds
-
-OBSERVED_ANNOTATION = "obs_intervals"
-"""A spike train with this annotation, (start, stop) rows, was observed only at those times."""
+from .grid import TimeGrid, complement, overlapping, slack, touched_bins
+from .kinds import extent, is_binned, loaded
+from .marks import observed_intervals
+from .units import factor, seconds, spike_seconds
 
 
 @dataclass(frozen=True)
@@ -80,14 +77,12 @@ def _spike_bins(train: Any, grid: TimeGrid) -> np.ndarray:
     if not isinstance(train, neo.SpikeTrain):
         span = ((grid.t_start - grid.bin_size) * pq.s, (grid.t_stop + grid.bin_size) * pq.s)
         train = train.load(time_slice=span, strict_slicing=False)
-    stored = train.magnitude
-    if not np.isfinite(stored).all():
+    position = spike_seconds(train)
+    if not np.isfinite(position).all():
         raise ValueError(f"spike train {train.name!r} holds NaN or infinite times; remove them")
-    times = stored.astype(np.float64)
-    if stored.dtype == np.float32:
-        # A time on an edge may have been rounded down by half a step of its type.
-        times += np.spacing(np.abs(stored)) / 2
-    position = (times * factor(train, pq.s) - grid.t_start) / grid.bin_size + slack(grid)
+    position -= grid.t_start
+    position /= grid.bin_size
+    position += slack(grid)
     if (stop - grid.t_stop) / grid.bin_size <= 1e-6 + slack(grid):
         position = np.minimum(position, grid.n_bins - 1)  # a spike at t_stop has no later bin
     return position[(position >= 0) & (position < grid.n_bins)].astype(np.int64)
@@ -102,14 +97,28 @@ def _unbin(binned: Any, grid: TimeGrid) -> list[np.ndarray]:
 
 def _unobserved(train: Any, grid: TimeGrid) -> np.ndarray | None:
     """Return the intervals in which a unit was not observed, or None if none meets the grid."""
-    observed = train.annotations.get(OBSERVED_ANNOTATION)
-    if observed is None:
+    if (observed := observed_intervals(train)) is None:
         return None
-    if not isinstance(observed, pq.Quantity):
-        observed = np.asarray(observed, dtype=float) * pq.s  # as NWB stores them
-    gaps = complement(in_seconds(observed, OBSERVED_ANNOTATION).reshape(-1, 2))
-    gaps = gaps[(gaps[:, 1] > grid.t_start) & (gaps[:, 0] < grid.t_stop)]
+    gaps = overlapping(complement(observed), grid.t_start, grid.t_stop)
     return gaps if len(gaps) else None
+
+
+def spikes_within(ensemble: Any, start: float, stop: float) -> int:
+    """Return the number of an ensemble's spikes in a span."""
+    if is_binned(ensemble):
+        size = seconds(ensemble.bin_size, "bin_size")
+        counts = np.ravel(ensemble.sparse_matrix.sum(axis=0))
+        centres = extent(ensemble)[0] + (np.arange(len(counts)) + 0.5) * size
+        return int(counts[(centres >= start) & (centres <= stop)].sum())
+    count = 0
+    for train in ensemble:
+        first, last = extent(train)
+        if not (start <= first and last <= stop):
+            times = spike_seconds(loaded(train))
+            count += int(np.count_nonzero((times >= start) & (times <= stop)))
+        else:
+            count += train.shape[0]
+    return count
 
 
 def _observe(

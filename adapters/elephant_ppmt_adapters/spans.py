@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import neo
+import numpy as np
 
 from .grid import TimeGrid, clock_error, grid_between, whole
-from .recording import Recording, Trial, is_binned
-from .units import hertz, seconds
-
-
-def extent(item: Any) -> tuple[float, float]:
-    """Return the start and stop of a Neo or Elephant object, in seconds."""
-    start = seconds(item.t_start, "t_start of an input")
-    if len(getattr(item, "shape", ())) == 2 and not is_binned(item):
-        return start, start + item.shape[0] / hertz(item.sampling_rate, "sampling_rate")
-    return start, seconds(item.t_stop, "t_stop of an input")
+from .kinds import extent, is_a, is_binned
+from .recording import Recording, Trial
+from .units import hertz, precision, seconds
 
 
 def fixed_bin_size(recording: Recording, bin_size: float | None) -> float | None:
@@ -32,54 +30,114 @@ def fixed_bin_size(recording: Recording, bin_size: float | None) -> float | None
     return bin_size
 
 
-def trial_grids(
-    recording: Recording, bin_size: float, t_start: float | None, t_stop: float | None
-) -> tuple[list[TimeGrid], float]:
-    """Return each trial's grid, and the start of the analysis on the result's clock.
+@dataclass(frozen=True)
+class TrialSpan:
+    """A trial's part of an analysis, in seconds on the trial's own clock."""
 
-    Trials that start at the same time keep their clock. Otherwise the result's clock, which
-    `t_start` and `t_stop` refer to, is zero at each trial's start.
+    grid: TimeGrid
+    first_window: int  # of the result
+    offered: tuple[float, float]  # what any input holds of the time asked for
+    shared: float  # how much of that they all hold
+    shortest: str  # the channel that holds least
+
+
+class _Shared(NamedTuple):
+    start: float
+    stop: float
+    error: float  # how well those are known
+    whole: tuple[float, float]
+    shortest: str
+
+
+def trial_spans(
+    recording: Recording,
+    bin_size: float,
+    t_start: float | None,
+    t_stop: float | None,
+    channels: Sequence[int] | None = None,
+    step_bins: int = 1,
+) -> tuple[list[TrialSpan], float]:
+    """Return each trial's span, and the start of the analysis on the result's clock.
+
+    Trials keep their clock if they start together, or all lie around an event at time zero.
+    Otherwise the result's clock, which `t_start` and `t_stop` refer to, is zero at each start.
     """
-    spans = [_shared_span(trial, recording) for trial in recording.trials]
-    first = spans[0][0]
-    error = 1e-9 + clock_error(*(time for span in spans for time in span))
-    origin = first if all(abs(start - first) <= error for start, _ in spans) else 0.0
-    end = max(stop - (start - origin) for start, stop in spans)
-    low = origin if t_start is None else t_start
-    high = end if t_stop is None else t_stop
-    if low < origin - error or high > end + error or low >= high:
+    channels = channels or range(len(recording.channel_names))
+    spans = [_shared_span(trial, recording, channels) for trial in recording.trials]
+    starts, stops, errors = np.array([span[:3] for span in spans]).T
+    error, usual = 1e-9 + clock_error(*starts, *stops), float(np.median(starts))
+    if (np.abs(starts - usual) <= errors + error).all():
+        origin = _roundest(np.max(starts - errors), np.min(starts + errors), usual)
+        starts, shifts = np.full(len(spans), origin), np.zeros(len(spans))
+    elif starts.max() <= 0 <= stops.min():
+        origin, shifts = float(starts.min()), np.zeros(len(spans))
+    else:
+        origin, shifts = 0.0, starts
+    end = float(np.max(stops - shifts))
+    low, high = origin if t_start is None else t_start, end if t_stop is None else t_stop
+    if low < origin - error - errors.max() or high > end + error + errors.max() or low >= high:
         raise ValueError(
             f"t_start and t_stop must be in order and within the time that the inputs share, "
             f"{origin:.12g} to {end:.12g} s; got {low:.12g} to {high:.12g} s"
         )
-    grids = []
-    for trial, (start, stop) in zip(recording.trials, spans, strict=True):
-        shift = start - origin
-        begin = _on_binned_edge(trial, low + shift, bin_size, may_move=t_start is None)
-        grids.append(grid_between(begin, min(stop, high + shift), bin_size))
-    return grids, grids[0].t_start - (first - origin)
-
-
-def _shared_span(trial: Trial, recording: Recording) -> tuple[float, float]:
-    items = [
-        (name, item)
-        for name, ensemble in zip(recording.channel_names, trial.ensembles, strict=False)
-        for item in ([ensemble] if is_binned(ensemble) else ensemble)
-    ]
-    names = recording.channel_names[recording.n_ensembles :]
-    items += [(n, s) for n, (s, column) in zip(names, trial.columns, strict=True) if column == 0]
-    if not items:
-        raise ValueError("a trial holds neither spike trains nor signals; remove it")
-    spans = [(*extent(item), name) for name, item in items]
-    latest = max(spans, key=lambda span: span[0])
-    earliest = min(spans, key=lambda span: span[1])
-    if latest[0] >= earliest[1]:
-        raise ValueError(
-            f"the inputs share no time: {earliest[2]!r} spans {earliest[0]:.12g} to "
-            f"{earliest[1]:.12g} s and {latest[2]!r} spans {latest[0]:.12g} to "
-            f"{latest[1]:.12g} s. Put them on one clock, for example with time_shift"
+    found, step = [], step_bins * bin_size
+    for trial, span, start, shift in zip(
+        recording.trials, spans, starts.tolist(), shifts.tolist(), strict=True
+    ):
+        first = max(math.ceil((start - shift - low - error - span.error) / step), 0)
+        begin = _on_binned_edge(
+            trial, low + shift + first * step, bin_size, t_start is None and not first
         )
-    return latest[0], earliest[1]
+        stop = (
+            span.stop + span.error if t_stop is None else min(span.stop + span.error, high + shift)
+        )
+        offered = (
+            span.whole[0] if t_start is None else max(span.whole[0], low + shift),
+            span.whole[1] if t_stop is None else min(span.whole[1], high + shift),
+        )
+        shared = max(min(offered[1], span.stop) - max(offered[0], start), 0)
+        found.append(
+            TrialSpan(grid_between(begin, stop, bin_size), first, offered, shared, span.shortest)
+        )
+    return found, found[0].grid.t_start - found[0].first_window * step - float(shifts[0])
+
+
+def _roundest(low: float, high: float, near: float) -> float:
+    """Return the number with the fewest decimals in a range."""
+    return next((r for digits in range(7) if low <= (r := round(near, digits)) <= high), near)
+
+
+def _shared_span(trial: Trial, recording: Recording, channels: Sequence[int]) -> _Shared:
+    named = {
+        id(item): (item, recording.channel_names[c])
+        for c in reversed(channels)
+        for item in trial.items(c)
+    }
+    if not named:
+        raise ValueError("a trial holds neither spike trains nor signals; remove it")
+    items, names = zip(*named.values(), strict=True)
+    starts, stops = np.array([extent(item) for item in items]).T
+    errors = np.array([_edge_error(item, len(recording.trials) > 1) for item in items])
+    # Of the edges that are the same within their errors, the best known one counts.
+    order = np.lexsort((-starts, errors))
+    latest = order[(starts + errors >= np.max(starts - errors))[order].argmax()]
+    order = np.lexsort((stops, errors))
+    earliest = order[(stops - errors <= np.min(stops + errors))[order].argmax()]
+    if starts[latest] >= stops[earliest]:
+        raise ValueError(
+            f"the inputs share no time: {names[earliest]!r} spans {starts[earliest]:.12g} to "
+            f"{stops[earliest]:.12g} s and {names[latest]!r} spans {starts[latest]:.12g} to "
+            f"{stops[latest]:.12g} s. Put them on one clock, for example with time_shift"
+        )
+    whole, error = (float(starts.min()), float(stops.max())), max(errors[[latest, earliest]])
+    return _Shared(starts[latest], stops[earliest], error, whole, names[np.argmin(stops - starts)])
+
+
+def _edge_error(item: Any, is_trial: bool) -> float:
+    """Return how far an object's ends may lie from where they were meant to."""
+    if is_a(item, neo.AnalogSignal):  # a trial's edges fall between samples
+        return precision(item.t_start) + is_trial / hertz(item.sampling_rate, "sampling_rate")
+    return max(precision(item.t_start), precision(item.t_stop))
 
 
 def _on_binned_edge(trial: Trial, start: float, bin_size: float, may_move: bool) -> float:

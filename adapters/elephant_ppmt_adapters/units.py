@@ -21,15 +21,49 @@ def factor(quantity: Any, unit: Any) -> float:
     return _FACTORS[key]
 
 
+def as_written(values: Any) -> np.ndarray:
+    """Return numbers in double precision. A float32 becomes the shortest decimal that gives it."""
+    values = np.asarray(values)
+    return (values.astype(str) if values.dtype == np.float32 else values).astype(np.float64)
+
+
 def in_seconds(times: Any, name: str) -> np.ndarray:
-    """Return a Quantity of times as a new float64 array in seconds."""
+    """Return a Quantity of times, or nested lists of them, as a new float64 array in seconds."""
+    if isinstance(times, list | tuple) or getattr(times, "dtype", None) == np.dtype(object):
+        return np.array([in_seconds(time, name) for time in times])
     if not isinstance(times, pq.Quantity):
         raise TypeError(f"{name} needs a unit of time, such as 4 * pq.s; got {times!r}")
     try:
         scale = factor(times, pq.s)
     except ValueError:
         raise ValueError(f"{name} must be a time; got {times!r}") from None
-    return np.asarray(times.magnitude, dtype=np.float64) * scale
+    return as_written(times.magnitude) * scale
+
+
+def precision(times: pq.Quantity) -> float:
+    """Return how finely, in seconds, times are stored if that is in single precision; else 0."""
+    if times.dtype != np.float32 or not times.size:
+        return 0.0
+    return float(np.spacing(np.abs(times.magnitude).max())) * factor(times, pq.s)
+
+
+def spike_seconds(train: pq.Quantity) -> np.ndarray:
+    """Return spike times in seconds. A float32 becomes the latest time that it stands for."""
+    times = train.magnitude.astype(np.float64)
+    if train.dtype == np.float32:  # so that a time on an edge stays on it
+        times += np.spacing(np.abs(train.magnitude)) / 2
+    times *= factor(train, pq.s)
+    return times
+
+
+def time_span(span: Any, name: str) -> tuple[float, float]:
+    """Return a (start, stop) pair of times in seconds."""
+    ends = in_seconds(span, name)
+    if ends.shape != (2,) or not (np.isfinite(ends).all() and ends[0] < ends[1]):
+        raise ValueError(
+            f"{name} must be two times in order, such as (-1 * pq.s, 2 * pq.s); got {span}"
+        )
+    return float(ends[0]), float(ends[1])
 
 
 def seconds(time: Any, name: str, *, positive: bool = False) -> float:
@@ -46,7 +80,7 @@ def hertz(frequency: Any, name: str) -> float:
     """Return one positive frequency in hertz. A bare number means hertz."""
     if isinstance(frequency, pq.Quantity):
         try:
-            value = np.asarray(frequency.magnitude, dtype=np.float64) * factor(frequency, pq.Hz)
+            value = as_written(frequency.magnitude) * factor(frequency, pq.Hz)
         except ValueError:
             raise ValueError(f"{name} must be a frequency; got {frequency!r}") from None
     elif isinstance(frequency, Real) and not isinstance(frequency, bool):

@@ -14,13 +14,13 @@ from ..estimators.options import Calibrated, Published
 from ..estimators.problem import Estimate, Problem, Runner
 from ..estimators.published import spectrum as published
 from ..estimators.published.selection import candidates, cross_validate
-from ..estimators.sources import Source
+from ..estimators.sources import Series, Source
 from ..multitaper.layout import Layout
+from .limits import GIB
 
 MethodName = Literal["calibrated", "published", "psth", "state-space"]
 
-_GIB = 2**30
-_MAX_STATE_BYTES = 2 * _GIB
+_MAX_STATE_BYTES = 2 * GIB
 _MAX_PUBLISHED_FREQUENCIES = 1000
 
 
@@ -34,6 +34,7 @@ class Method:
     options_type: ClassVar[type | None] = None
     bernoulli: ClassVar[bool] = False  # whether the model allows one spike per unit and bin
     fine_bins: ClassVar[bool] = False  # whether default bins are the paper's, 16 to a cycle
+    has_statistics: ClassVar[bool] = True  # whether its estimates have a known sampling law
     streams: ClassVar[bool] = True  # whether it can pool rows without holding them
     holds_lock: ClassVar[bool] = False  # whether the work is too fine-grained for threads
     seconds_per_bin: ClassVar[float] = 3e-7
@@ -56,7 +57,8 @@ class Method:
     def estimate(self, problem: Problem, run: Runner) -> Estimate:
         """Run the estimator."""
         path = pooled if problem.average else driver
-        return path.estimate(problem, partial(self.prepare, problem), self.options, run)
+        estimate = path.estimate(problem, partial(self.prepare, problem), self.options, run)
+        return estimate if self.has_statistics else Estimate(estimate.spectra)
 
     def prepare(self, problem: Problem, channel: int) -> Callable[[], Source]:
         """Load an ensemble; return the work that makes it a channel."""
@@ -75,13 +77,15 @@ class _Calibrated(Method):
         ]
 
     def prepare(self, problem: Problem, channel: int) -> Callable[[], Source]:
-        return partial(Ensemble, problem.units(channel), problem.layout, self.options)
+        if not (units := problem.units(channel)).n_units:
+            return partial(Series.missing, problem.layout)
+        return partial(Ensemble, units, problem.layout, self.options)
 
 
 class _Published(Method):
     name, options_type = "published", Published
     bernoulli = fine_bins = holds_lock = True
-    streams = False
+    streams = has_statistics = False
 
     def check(self, layout: Layout, n_units: list[int]) -> list[str]:
         if layout.step_bins != layout.window_bins:
@@ -97,8 +101,8 @@ class _Published(Method):
         size = 8 * layout.n_windows * (2 * layout.n_frequencies + 1) ** 2
         if size > _MAX_STATE_BYTES or layout.n_frequencies > _MAX_PUBLISHED_FREQUENCIES:
             raise ValueError(
-                f"method 'published' would hold {size / _GIB:.1f} GiB of state covariances for "
-                f"{layout.n_frequencies:,} frequencies; its limits are {_MAX_STATE_BYTES // _GIB} "
+                f"method 'published' would hold {size / GIB:.1f} GiB of state covariances for "
+                f"{layout.n_frequencies:,} frequencies; its limits are {_MAX_STATE_BYTES // GIB} "
                 f"GiB and {_MAX_PUBLISHED_FREQUENCIES:,}. Use a coarser frequency_resolution, a "
                 "lower max_frequency or a shorter span, or method 'calibrated'"
             )
@@ -125,11 +129,8 @@ class _Psth(Method):
 
 class _StateSpace(Method):
     name, seconds_per_bin = "state-space", 1e-5
-    bernoulli, fine_bins, streams = True, True, False
-
-    def estimate(self, problem: Problem, run: Runner) -> Estimate:
-        # Its coherence has no known sampling law, so the evidence is not kept.
-        return Estimate(super().estimate(problem, run).spectra)
+    bernoulli = fine_bins = True
+    streams = has_statistics = False
 
     def prepare(self, problem: Problem, channel: int) -> Callable[[], Source]:
         return partial(

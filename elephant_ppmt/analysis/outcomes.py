@@ -8,6 +8,9 @@ from typing import Any
 from elephant_ppmt_adapters.notes import listing
 
 from ..estimators.calibrated.alignment import CANCELLING
+from ..estimators.problem import Estimate
+from ..inference.leakage import leaking_pairs
+from ..multitaper.evidence import PooledEvidence, RowEvidence
 
 _NEARLY_ALL = 0.8  # of an ensemble's weight
 
@@ -48,3 +51,16 @@ def outcome_notes(annotations: dict[str, Any]) -> list[str]:
             "that of the busiest unit; power and coherence allow for it"
         )
     return notes
+
+
+def leakage_notes(estimate: Estimate, annotations: dict[str, Any]) -> list[str]:
+    """Return a note on the spike-signal pairs that look like waveforms in the signal."""
+    if not isinstance(estimate.evidence, RowEvidence | PooledEvidence):
+        return []
+    names, first_signal = annotations["channel_names"], annotations["n_ensembles"]
+    found = [(i, j) for i, j in leaking_pairs(estimate.evidence) if i < first_signal <= j]
+    return [
+        f"{listing(f'{names[i]} ~ {names[j]}' for i, j in found)} are coherent at all high "
+        "frequencies, the signature of spike waveforms that leak into the LFP; use "
+        "remove_spike_leakage, or another electrode"
+    ] * bool(found)

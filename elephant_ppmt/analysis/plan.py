@@ -9,20 +9,30 @@ from typing import Any
 
 import numpy as np
 
-from elephant_ppmt_adapters.grid import TimeGrid, check_bins, whole
-from elephant_ppmt_adapters.recording import Recording, n_units
-from elephant_ppmt_adapters.spans import fixed_bin_size, trial_grids
+from elephant_ppmt_adapters.grid import check_bins, whole
+from elephant_ppmt_adapters.kinds import n_units
+from elephant_ppmt_adapters.recording import Recording
+from elephant_ppmt_adapters.spans import TrialSpan, fixed_bin_size, trial_spans
 from elephant_ppmt_adapters.units import hertz
 
 from ..multitaper.layout import Layout, Pair
+from .limits import check_pairs, check_size
 from .methods import Method
-from .settings import Settings, default_bin_size, resolve_pairs, window_bins
+from .placement import Placement
+from .settings import Settings, default_bin_size, ordered, resolve_pairs, window_bins
 
-GIB = 2**30
-MAX_RESULT_BYTES = 8 * GIB
-MAX_SIGNAL_BYTES = 8 * GIB
-MAX_PAIRS = 20_000
-SINGLE_PRECISION_FROM = 1 * GIB
+
+@dataclass(frozen=True)
+class Request:
+    """The options of a call that say what is estimated, in seconds."""
+
+    bin_size: float | None
+    t_start: float | None
+    t_stop: float | None
+    pairs: Any
+    pool_trials: bool
+    average: bool
+    subtract_evoked: bool
 
 
 @dataclass(frozen=True)
@@ -30,49 +40,43 @@ class Plan:
     """Where the windows lie, and what is estimated in them."""
 
     layout: Layout  # of the rows that the estimator sees
-    grids: list[TimeGrid]  # per trial, cut to its whole windows
-    windows_per_trial: list[int]
+    placement: Placement  # of each trial's windows
+    spans: list[TrialSpan]
     t_start: float  # on the result's clock
     dropped_tail: float  # the longest, in seconds
     channels: list[int]
     pairs: list[Pair]  # i < j
     pool_trials: bool
+    streams: bool  # whether rows are pooled as they come
     single_precision: bool
     seconds: float  # a rough forecast of the work on one core
     notes: list[str]
 
 
-def make_plan(
-    recording: Recording,
-    settings: Settings,
-    method: Method,
-    *,
-    bin_size: float | None,
-    t_start: float | None,
-    t_stop: float | None,
-    pairs: Any,
-    pool_trials: bool,
-) -> Plan:
+def make_plan(recording: Recording, settings: Settings, method: Method, request: Request) -> Plan:
     """Return the plan of an analysis that can be carried out."""
     notes: list[str] = []
-    bin_size = fixed_bin_size(recording, bin_size) or default_bin_size(settings, method.fine_bins)
+    streams = request.average and method.streams
+    channels, pairs = _channels_and_pairs(recording, request.pairs, streams)
+    bin_size = fixed_bin_size(recording, request.bin_size) or default_bin_size(
+        settings, method.fine_bins
+    )
     length = window_bins(settings, bin_size)
     step = _step_bins(length, settings.overlap, notes)
-    grids, origin = trial_grids(recording, bin_size, t_start, t_stop)
-    counts = [max((grid.n_bins - length) // step + 1, 0) for grid in grids]
+    spans, origin = trial_spans(
+        recording, bin_size, request.t_start, request.t_stop, channels, step
+    )
+    counts = [max((span.grid.n_bins - length) // step + 1, 0) for span in spans]
     if not max(counts):
         raise ValueError(
             f"window_size is {settings.window_size:g} s, longer than the "
-            f"{max(grid.n_bins for grid in grids) * bin_size:g} s of data that the inputs share"
+            f"{max(span.grid.n_bins for span in spans) * bin_size:g} s of data that the inputs "
+            "share"
         )
     if 0 in counts:
         notes.append(f"{counts.count(0)} trials are shorter than a window and were left out")
     check_bins(sum(counts) * length, bin_size)
-    covered = [(count - 1) * step + length if count else 0 for count in counts]
-    tail = max(grid.n_bins - n for grid, n in zip(grids, covered, strict=True) if n) * bin_size
-    windows = [np.arange(count) for count in ([max(counts)] if pool_trials else counts)]
-    order = np.argsort(np.concatenate(windows), kind="stable")
-    trials = np.repeat(np.arange(len(windows)), list(map(len, windows)))
+    placement = Placement(recording.trials, spans, counts, length, step)
     layout = Layout(
         bin_size,
         length,
@@ -81,29 +85,37 @@ def make_plan(
         settings.n_frequencies,
         settings.nw,
         settings.n_tapers,
-        np.concatenate(windows)[order],
-        row_trial=None if len(windows) == 1 else trials[order],
+        np.unique(placement.windows) if request.pool_trials else placement.windows,
+        row_trial=None
+        if request.pool_trials or len(placement.trials) == 1
+        else placement.row_trial,
+        evoked_removed=request.subtract_evoked,
     )
-    channels, chosen = _channels_and_pairs(recording.channel_names, pairs)
-    n_ensembles = sum(channel < recording.n_ensembles for channel in channels)
+    if request.subtract_evoked and layout.n_rows == layout.n_windows:
+        raise ValueError(
+            "subtract_evoked needs two or more trials, and cannot go with pool_trials, which keeps "
+            "only what it would subtract"
+        )
+    ensembles = [channel for channel in channels if channel < recording.n_ensembles]
     _check_signal_rates(recording, channels, settings.max_frequency)
-    _check_signal_bytes(layout, len(channels) - n_ensembles)
     notes += method.check(
-        layout,
-        [sum(n_units(t.ensembles[c]) for t in recording.trials) for c in channels[:n_ensembles]],
+        layout, [sum(n_units(t.ensembles[c]) for t in recording.trials) for c in ensembles]
     )
-    single = _check_result_bytes(layout, len(channels), len(chosen))
+    single = check_size(
+        layout, len(channels) - len(ensembles), len(channels), len(pairs), streams, method.streams
+    )
     return Plan(
         layout,
-        [TimeGrid(grid.t_start, bin_size, n) for grid, n in zip(grids, covered, strict=True)],
-        counts,
-        origin,
-        tail,
+        placement,
+        spans,
+        origin + placement.skipped * step * bin_size,
+        placement.tail * bin_size,
         channels,
-        chosen,
-        pool_trials,
+        pairs,
+        request.pool_trials,
+        streams,
         single,
-        method.forecast(layout, n_ensembles, len(channels), len(chosen)),
+        method.forecast(layout, len(ensembles), len(channels), len(pairs)),
         notes,
     )
 
@@ -117,14 +129,12 @@ def _step_bins(length: int, overlap: float, notes: list[str]) -> int:
     return step
 
 
-def _channels_and_pairs(names: list[str], pairs: Any) -> tuple[list[int], list[Pair]]:
-    asked = None if pairs is None else resolve_pairs(pairs, names)
-    count = math.comb(len(names), 2) if asked is None else len(asked)
-    if count > MAX_PAIRS:
-        raise ValueError(
-            f"{len(names)} channels make {count:,} pairs, past the limit of {MAX_PAIRS:,}. "
-            "Name the ones you need in pairs, or pass fewer channels"
-        )
+def _channels_and_pairs(
+    recording: Recording, pairs: Any, streams: bool
+) -> tuple[list[int], list[Pair]]:
+    names = recording.channel_names
+    asked = None if pairs is None else ordered(resolve_pairs(pairs, names, recording.n_ensembles))
+    check_pairs(len(names), math.comb(len(names), 2) if asked is None else len(asked), streams)
     if asked is None:
         return list(range(len(names))), list(combinations(range(len(names)), 2))
     return sorted({c for pair in asked for c in pair}), [(i, j) for i, j in asked if i != j]
@@ -141,26 +151,3 @@ def _check_signal_rates(recording: Recording, channels: list[int], max_frequency
                     f"{recording.channel_names[channel]!r} is sampled at {rate:g} Hz and holds "
                     f"only up to {rate / 2:g} Hz"
                 )
-
-
-def _check_signal_bytes(layout: Layout, n_signals: int) -> None:
-    per_row = 8 * layout.window_bins + 16 * layout.n_tapers * layout.n_frequencies
-    if (size := n_signals * len(layout.row_window) * per_row) > MAX_SIGNAL_BYTES:
-        raise ValueError(
-            f"the resampled signals would take {size / GIB:.1f} GiB, past the limit of "
-            f"{MAX_SIGNAL_BYTES // GIB} GiB. Use fewer channels, a shorter span, a lower "
-            "max_frequency or a coarser frequency_resolution"
-        )
-
-
-def _check_result_bytes(layout: Layout, n_channels: int, n_pairs: int) -> bool:
-    """Refuse a result that is too large; return whether it is kept in single precision."""
-    rows = layout.n_windows + len(layout.row_window)  # spectra and evidence
-    size = rows * layout.n_frequencies * (8 * n_channels + 16 * n_pairs)
-    if size / 2 > MAX_RESULT_BYTES:
-        raise ValueError(
-            f"the result would take {size / 2 / GIB:.1f} GiB, past the limit of "
-            f"{MAX_RESULT_BYTES // GIB} GiB. Name fewer pairs, or use a coarser "
-            "frequency_resolution, a lower max_frequency or a shorter span"
-        )
-    return size > SINGLE_PRECISION_FROM

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import product
 from numbers import Integral
 from typing import Any
 
@@ -16,6 +17,8 @@ from elephant_ppmt_adapters.notes import listing
 
 from ..estimators.checks import check_number
 from ..multitaper.layout import Pair
+
+SPIKE_LFP = "spike-lfp"
 
 _FEWEST_BINS = 64  # per window by default: leaves room for the tapers and for a noise floor
 
@@ -136,20 +139,31 @@ def channel_index(channel: Any, names: Sequence[str]) -> int:
     return int(channel) % len(names)
 
 
-def resolve_pairs(pairs: Any, names: Sequence[str]) -> list[Pair]:
-    """Return the distinct pairs i <= j that `pairs` names, in order."""
-    example = "a list of channel pairs, such as [(0, 2), ('CA1', 'lfp')]"
+def resolve_pairs(pairs: Any, names: Sequence[str], n_ensembles: int) -> list[Pair]:
+    """Return the distinct pairs that `pairs` names, in the order and direction given."""
+    example = "'spike-lfp' or a list of channel pairs, such as [(0, 2), ('CA1', 'lfp')]"
+    if isinstance(pairs, str) and pairs == SPIKE_LFP:
+        pairs = [pairs]
     if isinstance(pairs, str) or not isinstance(pairs, Iterable):
         raise TypeError(f"pairs must be {example}; got {pairs!r}")
-    found = set()
+    found: list[Pair] = []
     for pair in pairs:
-        if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+        if isinstance(pair, str) and pair == SPIKE_LFP:
+            if not 0 < n_ensembles < len(names):
+                raise ValueError("pairs='spike-lfp' needs both units and an LFP")
+            found += product(range(n_ensembles), range(n_ensembles, len(names)))
+        elif not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
             raise ValueError(f"pairs must be {example}; it holds {pair!r}")
-        try:
-            i, j = sorted(channel_index(channel, names) for channel in pair)
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"pairs: {error}") from None
-        found.add((i, j))
+        else:
+            try:
+                found.append((channel_index(pair[0], names), channel_index(pair[1], names)))
+            except (TypeError, ValueError) as error:
+                raise type(error)(f"pairs: {error}") from None
     if not found:
-        raise ValueError("pairs is empty; leave it out to estimate all pairs")
-    return sorted(found)
+        raise ValueError(f"pairs is empty; it must be {example}")
+    return list(dict.fromkeys(found))
+
+
+def ordered(pairs: list[Pair]) -> list[Pair]:
+    """Return the distinct pairs as i <= j, sorted."""
+    return sorted({(min(pair), max(pair)) for pair in pairs})

@@ -7,12 +7,11 @@ import sys
 import threading
 from collections.abc import Sequence
 
-from elephant_ppmt_adapters.nwb.describe import describe
-
 from .arguments import build_parser
 from .batch import run
 from .demo import demo
-from .jobs import one_line
+from .info import info
+from .messages import one_line, say
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,8 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
     try:
         if args.command == "info":
-            print(describe(args.file))
-            return 0
+            return info(args.file)
         return demo(args) if args.command == "demo" else run(args)
     except KeyboardInterrupt:
         print("ppmt: interrupted", file=sys.stderr)
@@ -31,5 +29,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if args.traceback:
             raise
-        print(f"ppmt: error: {one_line(error)}", file=sys.stderr)
+        say(f"ppmt: error: {one_line(error)}", sys.stderr)
         return 1

@@ -1,98 +1,44 @@
-"""The command line's arguments, and the keyword arguments that they stand for."""
+"""The command line's arguments."""
 
 from __future__ import annotations
 
 import argparse
-import operator
 import re
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
 
-import neo
-import quantities as pq
-
-from elephant_ppmt_adapters.recording import as_recording
-
 from .._version import __version__
 from ..analysis.methods import METHODS
-
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_TIME_UNITS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
-_COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+from .values import (
+    band_value,
+    criterion_value,
+    frequency_value,
+    integer_list,
+    pair_value,
+    span_value,
+    time_value,
+)
 
 _EXAMPLES = {
     "demo": "ppmt demo",
     "info": "ppmt info recording.nwb",
     "run": """ppmt run recording.nwb --window 4s --max-frequency 25Hz --channels 0 --plot figure.png
-  ppmt run recording.nwb --window 4s --max-frequency 25Hz --where quality=good \\
-      --group-by location --channels 3 17 --pairs spike-lfp -o result.nwb
-  ppmt run recording.nwb --trials trials --window 500ms --max-frequency 100Hz -o result.nix
-  ppmt run data/*.nwb --window 4s --max-frequency 25Hz -o results --plot figures""",
+  ppmt run data/*.nwb --window 4s --max-frequency 25Hz --where quality=good --group-by id \\
+      --pairs spike-lfp --average --band 6-10Hz --table theta.csv
+  ppmt run recording.nwb --window 4s --max-frequency 25Hz --trials epochs --compare tags \\
+      --band 6-10Hz
+  ppmt run recording.nwb --window 500ms --max-frequency 100Hz --trials trials --align go_time \\
+      --around -1s 2s --subtract-evoked -o result.nwb""",
 }
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1s is no flag
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """A criterion such as snr>2, as a predicate on a column's values."""
-
-    sign: str
-    limit: float
-
-    def __call__(self, value: Any) -> bool:
-        """Tell whether a value meets the criterion."""
-        return not isinstance(value, str) and _COMPARISONS[self.sign](value, self.limit)
-
-
-@dataclass(frozen=True)
-class _AllOf:
-    criteria: tuple[Comparison, ...]
-
-    def __call__(self, value: Any) -> bool:
-        return all(criterion(value) for criterion in self.criteria)
-
-
-def _time(text: str) -> pq.Quantity:
-    match = re.fullmatch(rf"\s*({_NUMBER})\s*([a-z]+)\s*", text)
-    if not match or match[2] not in _TIME_UNITS:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a time with a unit, such as 4s or 500ms")
-    return float(match[1]) * _TIME_UNITS[match[2]] * pq.s
-
-
-def _frequency(text: str) -> float:
-    if not (match := re.fullmatch(rf"\s*({_NUMBER})\s*(k?hz)?\s*", text, re.IGNORECASE)):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a frequency, such as 25Hz")
-    return float(match[1]) * (1000 if (match[2] or "").lower() == "khz" else 1)
-
-
-def _integers(text: str) -> list[int]:
-    if not re.fullmatch(r"\d{1,18}(-\d{1,6})?(,\d{1,18}(-\d{1,6})?)*", text):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a list of integers, such as 0,3,8-11")
-    ends = [[int(end) for end in part.split("-")] for part in text.split(",")]
-    if any(own[0] > own[-1] for own in ends):
-        raise argparse.ArgumentTypeError(f"{text!r} holds a range that runs backwards")
-    return [number for own in ends for number in range(own[0], own[-1] + 1)]
-
-
-def _criterion(text: str) -> tuple[str, list[str] | Comparison]:
-    if match := re.fullmatch(rf"([^<>=]+?)\s*([<>]=?)\s*({_NUMBER})", text):
-        return match[1], Comparison(match[2], float(match[3]))
-    if match := re.fullmatch(r"([^<>=]+?)\s*=(.*)", text):
-        return match[1], [match[2], *match[2].split(",")]  # a value may itself hold a comma
-    raise argparse.ArgumentTypeError(f"{text!r} is not like quality=good, area=CA1,CA3 or snr>2")
-
-
-def _pair(text: str) -> str | tuple[int, int]:
-    if text == "spike-lfp":
-        return text
-    if not (match := re.fullmatch(r"(\d+)[:,](\d+)", text)):
-        raise argparse.ArgumentTypeError(f"{text!r} is neither spike-lfp nor a pair such as 0:2")
-    return int(match[1]), int(match[2])
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -122,17 +68,22 @@ def build_parser() -> argparse.ArgumentParser:
     demo = command("demo", "simulate and analyse a recording, in a new folder under this one")
     demo.add_argument("--seed", type=int, default=0, help="of the simulation (default: 0)")
     info = command("info", "list a file's units, their columns, its series and interval tables")
-    info.add_argument("file", type=Path, metavar="FILE")
+    info.add_argument("file", metavar="FILE", help="an NWB file or its URL, or a saved result")
     run = command("run", "estimate spectra and spike-LFP coherence of NWB files")
-    run.add_argument("files", type=Path, nargs="+", metavar="FILE")
+    run.add_argument("files", nargs="+", metavar="FILE", help="NWB files, or their URLs")
     _add_analysis(run.add_argument_group("analysis").add_argument)
     _add_selection(run.add_argument_group("selection").add_argument)
+    _add_trials(run.add_argument_group("trials and conditions").add_argument)
+    _add_cleaning(run.add_argument_group("cleaning").add_argument)
     _add_output(run.add_argument_group("output and execution").add_argument)
     return parser
 
 
 def _add_analysis(add: Any) -> None:
-    time, frequency = {"type": _time, "metavar": "TIME"}, {"type": _frequency, "metavar": "HZ"}
+    time, frequency = (
+        {"type": time_value, "metavar": "TIME"},
+        {"type": frequency_value, "metavar": "HZ"},
+    )
     add("--window", required=True, help="window length, such as 4s", **time)
     add("--max-frequency", required=True, help="such as 25Hz", **frequency)
     add("--frequency-resolution", help="grid spacing (default: 1 / window)", **frequency)
@@ -141,16 +92,28 @@ def _add_analysis(add: Any) -> None:
     add("--nw", type=float, default=2.0, help="time-half-bandwidth product (default: 2)")
     add("--num-tapers", type=int, metavar="N", help="default: 2 nw - 1")
     add("--method", choices=list(METHODS), default="calibrated", help="default: calibrated")
-    add("--pairs", type=_pair, nargs="+", metavar="I:J", help="or spike-lfp (default: all)")
-    add("--pool-trials", action="store_true", help="take trials as repeats of one latent path")
+    add("--pairs", type=pair_value, nargs="+", metavar="I:J", help="or spike-lfp (default: all)")
+    add(
+        "--average",
+        action="store_true",
+        help="keep only the pooled window: far quicker and smaller",
+    )
+    add(
+        "--band",
+        type=band_value,
+        action="append",
+        default=[],
+        metavar="LOW-HIGH",
+        help="a band to measure, such as 6-10Hz; may be repeated",
+    )
 
 
 def _add_selection(add: Any) -> None:
-    numbers = {"type": _integers, "nargs": "+"}
+    numbers = {"type": integer_list, "nargs": "+"}
     add("--units", metavar="ID", help="unit ids, such as 3 8 10-15 (default: all)", **numbers)
     add(
         "--where",
-        type=_criterion,
+        type=criterion_value,
         action="append",
         default=[],
         metavar="COLUMN=VALUE",
@@ -161,72 +124,50 @@ def _add_selection(add: Any) -> None:
     add("--group-by", metavar="COLUMN", help="one ensemble per value, such as location or id")
     add("--lfp", default="auto", metavar="NAME", help="a series' name or path, auto or none")
     add("--channels", metavar="N", help="columns of the series (default: all)", **numbers)
-    add("--lfp-source", type=Path, metavar="FILE", help="a second file that holds the LFP")
+    add("--lfp-source", metavar="FILE", help="a second file that holds the LFP")
+    add("--t-start", type=time_value, metavar="TIME", help="start of the span to read")
+    add("--t-stop", type=time_value, metavar="TIME", help="end of the span to read")
+
+
+def _add_trials(add: Any) -> None:
     add("--trials", metavar="TABLE", help="an intervals table to cut trials from")
-    add("--t-start", type=_time, metavar="TIME", help="start of the span to read")
-    add("--t-stop", type=_time, metavar="TIME", help="end of the span to read")
+    add(
+        "--trial-where",
+        type=criterion_value,
+        action="append",
+        default=[],
+        metavar="COLUMN=VALUE",
+        help="keep trials by a column, such as tags=run; may be repeated",
+    )
+    add("--align", metavar="COLUMN", help="a column of event times, which become time 0")
+    add("--around", type=time_value, nargs=2, metavar=("START", "STOP"), help="such as -1s 2s")
+    add("--compare", metavar="COLUMN", help="compare each --band between a column's two values")
+    add("--subtract-evoked", action="store_true", help="remove what is locked to the trial")
+    add("--pool-trials", action="store_true", help="take trials as repeats of one latent path")
+
+
+def _add_cleaning(add: Any) -> None:
+    add(
+        "--exclude",
+        type=span_value,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="START:STOP",
+        help="time to leave out, such as 10s:25s",
+    )
+    add(
+        "--reject-artifacts", action="store_true", help="leave out the LFP's artefacts and dropouts"
+    )
+    add("--remove-leakage", action="store_true", help="remove the units' waveforms from the LFP")
 
 
 def _add_output(add: Any) -> None:
     add("-o", "--output", type=Path, metavar="OUT", help="a .nwb or .nix file, or a folder")
+    add("--table", type=Path, metavar="CSV", help="one table of all files, bands and pairs")
     add("--plot", type=Path, metavar="PNG", help="a .png, .pdf or .svg file, or a folder")
     add("--format", choices=("nwb", "nix"), help="of the results in a folder (default: nwb)")
-    add("--overwrite", action="store_true", help="replace results and figures that exist")
+    add("--overwrite", action="store_true", help="replace results, tables and figures")
     add("--n-jobs", type=int, metavar="N", help="workers (default: all cores on large jobs)")
     add("--scheduler", metavar="ADDRESS", help="spread the files over this Dask cluster")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
-
-
-def reading_options(args: argparse.Namespace) -> dict[str, Any]:
-    """Return the keyword arguments of `read_nwb`."""
-    if args.no_units and (args.units or args.where or args.group_by):
-        raise ValueError("--no-units cannot go with --units, --where or --group-by")
-    if args.lfp_source and len(args.files) > 1:
-        raise ValueError("--lfp-source belongs to one recording, but several files were given")
-    units: Any = [] if args.no_units else _flat(args.units)
-    if args.where:
-        units = _criteria([*args.where, *([("id", units)] if units else [])])
-    return {
-        "units": units,
-        "units_table": args.units_table,
-        "group_by": args.group_by,
-        "lfp": None if args.lfp.lower() == "none" else args.lfp,
-        "channels": _flat(args.channels),
-        "lfp_source": args.lfp_source and args.lfp_source.resolve(),
-        "trials": args.trials,
-        "t_start": args.t_start,
-        "t_stop": args.t_stop,
-    }
-
-
-def analysis_options(args: argparse.Namespace) -> dict[str, Any]:
-    """Return the keyword arguments of `ppmt_evolutionary_spectrum` that decide the result."""
-    same = ("max_frequency", "frequency_resolution", "bin_size", "overlap", "nw", "num_tapers")
-    options = {key: getattr(args, key) for key in (*same, "method", "pairs", "pool_trials")}
-    return {"window_size": args.window, **options}
-
-
-def expand_pairs(pairs: list[Any] | None, block: neo.Block) -> list[tuple[int, int]] | None:
-    """Replace "spike-lfp" by each ensemble of a Block against each of its signals' columns."""
-    if pairs is None or "spike-lfp" not in pairs:
-        return pairs
-    recording = as_recording(block)
-    first, n_signals = recording.n_ensembles, len(recording.signal_units)
-    if not (first and n_signals):
-        raise ValueError("--pairs spike-lfp needs both units and an LFP")
-    between = [(i, first + j) for i in range(first) for j in range(n_signals)]
-    return between + [pair for pair in pairs if pair != "spike-lfp"]
-
-
-def _flat(lists: list[list[int]] | None) -> list[int] | None:
-    return None if lists is None else [number for own in lists for number in own]
-
-
-def _criteria(given: list[tuple[str, Any]]) -> dict[str, Any]:
-    criteria = {}
-    for column in dict(given):
-        own = tuple(criterion for name, criterion in given if name == column)
-        if len(own) > 1 and not all(isinstance(criterion, Comparison) for criterion in own):
-            raise ValueError(f"{column} is selected twice; list its values as {column}=a,b")
-        criteria[column] = own[0] if len(own) == 1 else _AllOf(own)
-    return criteria

@@ -1,33 +1,33 @@
-"""`ppmt run`: name each file's outputs, run the files here or on a cluster, and report."""
+"""`ppmt run`: run the files here or on a cluster, and report."""
 
 from __future__ import annotations
 
 import argparse
-import hashlib
-import os
 import sys
-from collections import Counter
 from collections.abc import Generator
 from contextlib import closing
-from pathlib import Path
 from typing import Any
 
 import joblib
 
 from ..analysis.parallel import progress_bar
-from ..storage import SUFFIXES
-from .arguments import analysis_options, reading_options
+from ..storage.atomic import Target
 from .jobs import Job, Outcome
+from .messages import say
+from .outputs import Outputs, table_target, table_text
+from .study import Study, located
 
-_IMAGES = (".png", ".pdf", ".svg")
 _CONNECT_SECONDS = 10
 
 
 def run(args: argparse.Namespace) -> int:
     """Analyse the files; return 1 if any failed, else 0."""
     jobs = _jobs(args)
+    table = args.table and table_target(args.table, args.overwrite or jobs[0].resume)
+    if table:
+        table.check()
     outcomes = _on_cluster(jobs, args.scheduler) if args.scheduler else (job() for job in jobs)
-    failed = 0
+    done = {}
     with (
         closing(outcomes),
         progress_bar(len(jobs), "files", len(jobs) > 1 and args.progress) as bar,
@@ -35,83 +35,71 @@ def run(args: argparse.Namespace) -> int:
         for outcome in outcomes:
             with bar.external_write_mode():
                 report(outcome)
-            failed += outcome.error is not None
+            if outcome.error is None:
+                done[outcome.label] = outcome.tables
             bar.update()
     if len(jobs) > 1:
-        print(f"{len(jobs) - failed} of {len(jobs)} files done, {failed} failed")
-    return int(failed > 0)
+        say(f"{len(done)} of {len(jobs)} files done, {len(jobs) - len(done)} failed", sys.stdout)
+    if table and done:
+        _save_table(
+            table_text([own for job in jobs for own in done.get(job.label, ())]),
+            table,
+            args.overwrite,
+        )
+        say(
+            f"table: {args.table}" + ", without the files that failed" * (len(done) < len(jobs)),
+            sys.stdout,
+        )
+    return int(len(done) < len(jobs))
 
 
 def report(outcome: Outcome) -> None:
     """Print an outcome: the summary to standard output, the rest to standard error."""
     if outcome.error is not None:
-        print(f"ppmt: error: {outcome.source.name}: {outcome.error}", file=sys.stderr)
+        say(f"ppmt: error: {outcome.label}: {outcome.error}", sys.stderr)
         return
     for warning in outcome.warnings:
-        print(f"ppmt: warning: {outcome.source.name}: {warning}", file=sys.stderr)
-    print(f"{outcome.source}\n{outcome.text}\n", flush=True)
+        say(f"ppmt: warning: {outcome.label}: {warning}", sys.stderr)
+    say(f"{outcome.label}\n{outcome.text}\n", sys.stdout)
 
 
 def _jobs(args: argparse.Namespace) -> list[Job]:
-    reading, analysis = reading_options(args), analysis_options(args)
-    sources = list(dict.fromkeys(path.absolute() for path in args.files))
-    suffix = f".ppmt.{args.format or 'nwb'}"
-    output, plot = (path and path.absolute() for path in (args.output, args.plot))
-    one_output = _is_file(output, tuple(SUFFIXES), "-o")
-    if one_output and (len(sources) > 1 or args.format not in (None, output.suffix[1:].lower())):
-        raise ValueError(
-            f"-o {args.output} is one file; with several files or --format, give a folder"
-        )
-    one_plot = _is_file(plot, _IMAGES, "--plot")
-    if output and not one_output:  # on a rerun, a pattern such as *.nwb also finds the results
-        results = {output / f"{source.stem}{suffix}" for source in sources}
-        sources = [source for source in sources if source not in results]
-    for folder in (None if one_output else output, None if one_plot else plot):
-        if folder:
-            folder.mkdir(parents=True, exist_ok=True)
-
-    def figure(stem: str) -> Path | None:
-        if not one_plot:
-            return plot and plot / f"{stem}.ppmt.png"
-        return plot if len(sources) == 1 else plot.with_name(f"{plot.stem}-{stem}{plot.suffix}")
-
+    study, labels = Study.of(args), dict[str, str]()
+    for label in args.files:
+        if located(label) in labels:
+            say(f"ppmt: warning: {label}: was given twice, and is analysed once", sys.stderr)
+        labels.setdefault(located(label), label)
+    outputs = Outputs.of(args, len(labels))
+    if not (sources := [source for source in labels if not outputs.is_result(source)]):
+        raise ValueError("the files given are results, and no recordings")
     return [
         Job(
+            labels[source],
             source,
-            reading,
-            analysis,
-            output if one_output or not output else output / f"{stem}{suffix}",
-            figure(stem),
+            study,
+            list(dict.fromkeys(args.band)),
+            outputs.results(stem),
+            outputs.figure(stem, alone=len(sources) == 1),
             args.overwrite,
-            resume=not one_output,
+            resume=bool(outputs.output) and not outputs.one_output,
             n_jobs=1 if args.scheduler else args.n_jobs,
             progress=False if args.scheduler else args.progress,
             traceback=args.traceback,
         )
-        for source, stem in zip(sources, _stems(sources), strict=True)
+        for source, stem in zip(sources, outputs.stems(sources), strict=True)
     ]
 
 
-def _is_file(path: Path | None, suffixes: tuple[str, ...], flag: str) -> bool:
-    """Tell an output file from an output folder."""
-    if path is None or path.is_dir() or not path.suffix:
-        return False
-    if path.suffix.lower() not in suffixes:
-        raise ValueError(
-            f"{flag} must end in {' or '.join(suffixes)}, or be a folder; got {path.name}"
-        )
-    return True
-
-
-def _stems(sources: list[Path]) -> list[str]:
-    """Return a distinct name for each file's outputs."""
-    counts = Counter(source.stem for source in sources)
-    return [
-        source.stem
-        if counts[source.stem] == 1
-        else f"{source.stem}-{hashlib.sha256(os.fsencode(source)).hexdigest()[:6]}"
-        for source in sources
-    ]
+def _save_table(text: str, target: Target, overwrite: bool) -> None:
+    """Write the table. A rerun may add rows to its own without being told to overwrite."""
+    if target.path.exists() and not overwrite:
+        old = target.path.read_text(encoding="utf-8", errors="surrogateescape").splitlines()
+        if not set(old) <= set(text.splitlines()):
+            raise FileExistsError(
+                f"{target.path} holds rows that this run has not; pass --overwrite"
+            )
+    with target.writing() as temporary:
+        temporary.write_text(text, encoding="utf-8", errors="surrogateescape")
 
 
 def _on_cluster(jobs: list[Job], address: str) -> Generator[Outcome, None, None]:

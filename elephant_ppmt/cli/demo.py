@@ -10,35 +10,40 @@ from pathlib import Path
 import numpy as np
 import quantities as pq
 
-from ..result.evolutionary import load
+from elephant_ppmt_adapters.nwb.reader import Reading
+
+from ..result import load
 from ..simulate import Simulation, coupling
-from ..storage.atomic import replacing
+from ..storage.atomic import Target
 from .batch import report
 from .jobs import Job
+from .study import Study, located
 
-_PEAK = 8.0  # Hz
-_ONSET = 200 * pq.s
+_BAND = (7.5, 8.5)  # Hz
+_ONSET = 200.0  # seconds
 
 
 def demo(args: argparse.Namespace) -> int:
     """Write and analyse a simulated recording in a new folder; return the exit code."""
-    simulation = coupling(seed=args.seed, firing_rate=0.5, duration=2 * _ONSET, onset=_ONSET)
+    times = {"duration": 2 * _ONSET * pq.s, "onset": _ONSET * pq.s}
+    simulation = coupling(seed=args.seed, firing_rate=0.7, bursts=0.4, **times)
     names = (f"ppmt-demo{f'-{n}' * (n > 1)}" for n in count(1))
-    folder = next(Path(name).absolute() for name in names if not Path(name).exists())
+    folder = next(Path(name) for name in names if not Path(name).exists())
     folder.mkdir()
     source, output = folder / "recording.nwb", folder / "result.nwb"
-    with replacing(source, overwrite=False) as temporary:
+    with Target(source, "a recording", lambda _: False, overwrite=False).writing() as temporary:
         _write_recording(simulation, temporary)
     print(
-        f"Simulated 20 units at 0.5 spikes/s, driven by an {_PEAK:g} Hz rhythm that couples to "
-        f"the LFP from {_ONSET.item():g} s on.\n"
+        "Simulated 20 bursty units at about 1 spike/s, driven by an 8 Hz rhythm that couples to "
+        f"the LFP from {_ONSET:g} s on.\n"
     )
-    reading = {"group_by": "location"}
+    study = Study(Reading(group_by="location"), simulation.settings)
     job = Job(
-        source,
-        reading,
-        simulation.settings,
-        output,
+        str(source),
+        located(str(source)),
+        study,
+        [],
+        [output],
         folder / "figure.png",
         traceback=args.traceback,
     )
@@ -49,20 +54,20 @@ def demo(args: argparse.Namespace) -> int:
 
 
 def _compare(simulation: Simulation, output: Path) -> None:
-    results = simulation.truth, load(output), simulation.estimate(method="psth")
-    band = np.abs(simulation.truth.frequencies.magnitude - _PEAK) <= 0.5
-
-    def row(label: str, values: list[float]) -> None:
-        print(f"{label:<28}" + "".join(f"{value:>10.2f}" for value in values))
-
-    print(f"{f'At {_PEAK:g} +- 0.5 Hz':<28}{'truth':>10}{'estimate':>10}{'classical':>10}")
-    before, after = ([r.average(*span) for r in results] for span in ((None, _ONSET), (_ONSET,)))
-    row("coherence before the onset", [r.coherence(0, 1).magnitude[0, band].mean() for r in before])
-    row("coherence after the onset", [r.coherence(0, 1).magnitude[0, band].mean() for r in after])
-    row(
-        "phase after the onset (rad)",
-        [np.angle(r.csd(0, 1).magnitude[0, band].sum()) for r in after],
+    result, onset = load(output), _ONSET * pq.s
+    print(
+        f"{'From {:g} to {:g} Hz'.format(*_BAND):<28}{'truth':>10}{'estimate':>10}{'classical':>10}"
     )
+    for name, span in (("before", (None, onset)), ("after", (onset, None))):
+        row, truth = result.average(*span).band(*_BAND).iloc[0], simulation.truth.average(*span)
+        inside = (truth.frequencies >= _BAND[0]) & (truth.frequencies <= _BAND[1])
+        true = np.average(
+            truth.coherence(0, 1).magnitude[0, inside], weights=truth.psd(0).magnitude[0, inside]
+        )
+        values = true, row["coherence"], row["classical_coherence"]
+        print(
+            f"{f'coherence {name} the onset':<28}" + "".join(f"{value:>10.2f}" for value in values)
+        )
 
 
 def _write_recording(simulation: Simulation, path: Path) -> None:
@@ -75,11 +80,16 @@ def _write_recording(simulation: Simulation, path: Path) -> None:
         session_start_time=datetime.datetime.now(datetime.UTC),
     )
     group = nwbfile.create_electrode_group(
-        "probe", "A simulated probe", "simulated area", nwbfile.create_device(name="simulator")
+        "probe", "A simulated probe", "CA1", nwbfile.create_device(name="simulator")
     )
-    nwbfile.add_electrode(group=group, location="simulated area")
+    nwbfile.add_electrode(group=group, location="CA1")
     for train in simulation.spiketrains["units"]:
         nwbfile.add_unit(spike_times=train.magnitude, electrodes=[0])
+    for start, tag in ((0.0, "before"), (_ONSET, "after")):
+        nwbfile.add_epoch(start, start + _ONSET, [tag])
+    nwbfile.add_trial_column("cue_time", "A simulated event, to which nothing responds")
+    for start in np.arange(_ONSET, 2 * _ONSET, 5):
+        nwbfile.add_trial(start, start + 5, cue_time=start + 2)
     (signal,) = simulation.signals
     container = LFP()
     nwbfile.create_processing_module("ecephys", "The simulated LFP").add(container)

@@ -1,31 +1,36 @@
-"""Take one file to its result, figure and summary, on this machine or on a cluster's worker."""
+"""Take one file to its results, figure and tables, on this machine or on a cluster's worker."""
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from elephant_ppmt_adapters import read_nwb
+from elephant_ppmt_adapters.notes import collecting
 
-from ..result import EvolutionarySpectrum
-from ..result.evolutionary import load
-from ..result.summary import summary_text
-from ..spectrum import ppmt_evolutionary_spectrum
-from ..storage import check_result_target
-from ..storage.atomic import check_target, replacing
-from .arguments import expand_pairs
+from ..result import EvolutionarySpectrum, load
+from ..result.summary import account_text, band_text, channels_text, comparison_text, peaks_text
+from ..result.tables import compare
+from ..storage import result_target, saved_annotations
+from .messages import in_flags, one_line
+from .outputs import digest, figure_mark, figure_target, place_of, save_figure
+from .study import Study
 
-_EXPECTED = (ValueError, TypeError, OSError, ImportError)
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_MANY_PAIRS = 4  # more than an overview shows
 
 
-@dataclass(frozen=True)
+@dataclass
 class Outcome:
     """What to tell the user about one file."""
 
-    source: Path
+    label: str
     text: str = ""
+    tables: list[pd.DataFrame] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
 
@@ -34,90 +39,121 @@ class Outcome:
 class Job:
     """The work on one file. Paths are absolute, so that they hold on a worker too."""
 
-    source: Path
-    reading: dict[str, Any]
-    analysis: dict[str, Any]
-    output: Path | None = None
-    plot: Path | None = None
+    label: str  # the source as the user gave it
+    source: str
+    study: Study
+    bands: list[tuple[float, float]]
+    outputs: list[Path]  # one for each condition, or none
+    plot: Path | None
     overwrite: bool = False
-    resume: bool = False  # take an existing result with the same options as finished
+    resume: bool = False  # take an existing result of the same data and options as finished
     n_jobs: int | None = None
     progress: bool | None = None
     traceback: bool = False
 
     def __call__(self) -> Outcome:
         """Do the work. A failure is returned, so that it stops no other file."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("ignore")
-            warnings.filterwarnings("always", category=UserWarning, module="elephant_ppmt")
+        outcome = Outcome(self.label)
+        with collecting() as notes:
             try:
-                text, error = self._work(), None
+                self._work(outcome)
             except Exception as failure:
                 if self.traceback:
                     raise
-                text, error = "", one_line(failure)
-        return Outcome(self.source, text, [str(warning.message) for warning in caught], error)
+                outcome.tables, outcome.error = [], one_line(failure)
+        outcome.warnings = [in_flags(note) for note in dict.fromkeys(notes)]
+        return outcome
 
-    def _work(self) -> str:
-        result = self._finished()
-        lines = ["skipped: already finished"] if result else []
-        draw = self.plot and not (result and self.plot.exists())
-        if self.plot and draw:
-            check_target(self.plot, self.overwrite)
-        if result is None:
-            if self.output:
-                check_result_target(self.output, self.overwrite)
-            result = self._estimate()
-            if self.output:
-                result.save(self.output, overwrite=self.overwrite)
-        lines.append(summary_text(result.average()) + "\n")
-        if self.plot and draw:
-            save_figure(result, self.plot, self.overwrite)
-        lines.append(f"result: {self.output or 'not saved; give -o to keep it'}")
-        return "\n".join(lines + ([f"figure: {self.plot}"] if self.plot else []))
-
-    def _request(self) -> str:
-        """Return what decides the result, to tell a finished file from one made otherwise."""
-        options = {k: v for k, v in (self.reading | self.analysis).items() if v is not None}
-        size = self.source.stat().st_size if self.source.is_file() else 0
-        return f"{self.source.name} ({size} bytes): " + ", ".join(
-            f"{k}={v}" for k, v in options.items()
+    def _work(self, outcome: Outcome) -> None:
+        place = place_of(self.source)
+        drawn = figure_mark(self.plot) if self.plot else []
+        # A rerun keeps this source's own figure in step with its result.
+        redraw = self.overwrite or (
+            self.resume
+            and drawn[:1] == [digest(place, 12)]
+            and any(path.exists() for path in self.outputs)
         )
+        if self.plot:
+            figure_target(self.plot, redraw).check()
+        for path in self.outputs:
+            result_target(path, self.overwrite or self.resume).check()
+        results, request, skipped = self._results(place)
+        pooled = [own if own.annotations["averaged"] else own.average() for own in results]
+        tables = [
+            compare(pooled[0], pooled[1], *band) if self.study.compare else pooled[0].band(*band)
+            for band in self.bands
+        ]
+        mark = [digest(place, 12), digest(f"{request} {self.bands}", 12)]
+        if self.plot and (self.overwrite or drawn != mark):
+            save_figure(partial(_draw, results, tables), figure_target(self.plot, redraw), mark)
+        saved = ", ".join(map(str, self.outputs)) or "not saved; give -o to keep it"
+        lines = ["skipped: already finished"] * skipped + [
+            _summary(pooled, tables),
+            "",
+            f"result: {saved}",
+        ]
+        outcome.text = "\n".join(lines + [f"figure: {self.plot}"] * bool(self.plot))
+        outcome.tables = [self._labelled(table, pooled) for table in tables]
 
-    def _finished(self) -> EvolutionarySpectrum | None:
-        if not (self.resume and self.output and self.output.exists()) or self.overwrite:
-            return None
-        result = load(self.output)
-        if result.annotations.get("request") != self._request():
-            raise FileExistsError(
-                f"{self.output} was made from another file or with other options; pass --overwrite"
-            )
-        return result
+    def _results(self, place: str) -> tuple[list[EvolutionarySpectrum], str, bool]:
+        """Return the results, what identifies them, and whether they were there already."""
+        data = self.study.read(self.source)
+        request = self.study.fingerprint(data)
+        finished = [path for path in self.outputs if path.exists() and not self.overwrite]
+        for path in finished:
+            if (saved_annotations(path) or {}).get("request") != request:
+                raise FileExistsError(
+                    f"{path} was made from other data, with other options or by another version; "
+                    "pass --overwrite"
+                )
+        if finished and finished == self.outputs:
+            return [load(path) for path in finished], request, True
+        results = self.study.estimate(data, self.n_jobs, self.progress)
+        for result, path in zip(results, self.outputs, strict=False):
+            result.annotate(request=request, source=place)
+            result.save(path, overwrite=self.overwrite or path in finished)
+        return results, request, False
 
-    def _estimate(self) -> EvolutionarySpectrum:
-        block = read_nwb(self.source, **self.reading)
-        options = dict(self.analysis)
-        options["pairs"] = expand_pairs(options.get("pairs"), block)
-        result = ppmt_evolutionary_spectrum(
-            block, n_jobs=self.n_jobs, progress=self.progress, **options
+    def _labelled(self, table: pd.DataFrame, results: list[EvolutionarySpectrum]) -> pd.DataFrame:
+        labels = {"file": place_of(self.label)} | dict(
+            zip(("band_low", "band_high"), table.attrs["band"], strict=True)
         )
-        result.annotate(request=self._request())
-        return result
+        if self.study.compare:
+            labels |= {
+                side: own.annotations["condition"]
+                for side, own in zip(("first", "second"), results, strict=True)
+            }
+        return table.assign(**labels)[[*labels, *table.columns]]
 
 
-def save_figure(result: EvolutionarySpectrum, path: Path, overwrite: bool) -> None:
-    """Write the overview, whole or not at all, without needing a screen."""
-    from matplotlib.figure import Figure
+def _summary(pooled: list[EvolutionarySpectrum], tables: list[pd.DataFrame]) -> str:
+    first, names = pooled[0], [own.annotations.get("condition") for own in pooled]
+    parts = [
+        f"{name}: " * bool(name) + account_text(own.annotations)
+        for name, own in zip(names, pooled, strict=True)
+    ]
+    ensembles = first.channel_names[: first.annotations["n_ensembles"]]
+    for table in tables:
+        title = "{:g} to {:g} Hz".format(
+            *table.attrs["band"]
+        ) + f", from {names[0]} to {names[-1]}" * (len(pooled) > 1)
+        parts.append(
+            f"{title}\n" + (comparison_text if len(pooled) > 1 else band_text)(table, ensembles)
+        )
+    if not tables:
+        parts += [channels_text(first), *([peaks_text(first)] if first.pairs else [])]
+    return "\n\n".join(parts)
 
-    from ..plots import overview
 
-    with replacing(path, overwrite) as temporary:
-        overview(result, figure=Figure()).savefig(temporary, dpi=120)
+def _draw(results: list[EvolutionarySpectrum], tables: list[pd.DataFrame], figure: Figure) -> None:
+    """Draw a comparison, or the bands of many pairs, or else the overview."""
+    from .. import plots
 
-
-def one_line(error: BaseException) -> str:
-    """Return an error's message on one line."""
-    text = " ".join(str(error).split())
-    if isinstance(error, _EXPECTED):
-        return text
-    return f"{type(error).__name__}: {text} (--traceback shows where it arose)"
+    if len(results) > 1:
+        plots.comparison(
+            tables, names=[own.annotations["condition"] for own in results], figure=figure
+        )
+    elif tables and len(tables[0]) > _MANY_PAIRS:
+        plots.band(tables, figure=figure)
+    else:
+        plots.overview(results[0], figure=figure)

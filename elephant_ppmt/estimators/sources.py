@@ -57,6 +57,11 @@ class Series:
             trials[trials < 2] = np.nan  # one trial is all mean
             self._mean, self._scale = total / trials, np.sqrt(trials / (trials - 1))
 
+    @classmethod
+    def missing(cls, layout: Layout) -> Series:
+        """Return a channel without usable rows."""
+        return cls(np.broadcast_to(np.nan, (layout.n_rows, layout.window_bins)).__getitem__, layout)
+
     def transform(self, rows: np.ndarray) -> Block:
         """Return the channel in some rows."""
         values = self._read(rows)

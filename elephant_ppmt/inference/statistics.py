@@ -68,11 +68,6 @@ def power_interval(power: Power, level: float) -> np.ndarray:
     return np.array([low.clip(0), power.total / least.clip(1e-3) - power.noise])
 
 
-def search_corrected(p: float, n_frequencies: int) -> float:
-    """Return Bonferroni's p-value for the lowest of a search over frequencies."""
-    return min(p * n_frequencies, 1.0)
-
-
 def _magnitude_limits(
     magnitude: np.ndarray, dof: np.ndarray, level: float
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -65,7 +65,7 @@ class Profile(NamedTuple):
     common: np.ndarray  # the share of that scatter's variance that nearby frequencies share
     bias: np.ndarray  # the error of the noise floor that pooling does not reduce
     evoked: np.ndarray  # power that was subtracted as locked to the trial
-    exponential: np.ndarray  # 1 if `shared` is the power of a rate, 0 if of the process itself
+    tilt: np.ndarray  # how far rows are scaled by their own rate, to 1; 0 if `shared` is no rate's
 
     @classmethod
     def plain(cls, tapers: np.ndarray) -> Profile:

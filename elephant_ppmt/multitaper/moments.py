@@ -5,7 +5,8 @@ Arrays broadcast to (cell, frequency), where the cells are windows, or channels 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,13 +14,14 @@ import numpy as np
 from scipy.special import ndtri
 
 from .evidence import Profile
+from .layout import Layout
 from .spans import ratio
 
 DETECTED = float(ndtri(0.995))  # latent power counts as seen once its 99% interval excludes zero
 
 # The link is undone for a Gaussian process. For a rhythm of even amplitude, or in a short
 # recording, the rate's power can differ from that by about this share of the correction.
-_LINK_ERROR = 0.25
+_LINK_ERROR = 0.4
 
 
 class Pool(NamedTuple):
@@ -46,7 +48,7 @@ class Power:
         dof = np.maximum(profile.tapers * pool.rows, 1)
         scatter = (profile.noise * pool.loudness) ** 2 / np.maximum(n_tapers * pool.rows, 1e-6)
         bias = (profile.bias * pool.loudness) ** 2 + (_LINK_ERROR * pool.link) ** 2
-        noise = np.sqrt(dof * (scatter + bias)) + pool.link
+        noise = np.sqrt(dof * (scatter + bias)) + pool.link.clip(0)
         return cls(pool.value - pool.link, noise, dof, profile.common * scatter + bias)
 
     @cached_property
@@ -83,6 +85,45 @@ class Coupling:
     first: Power
     second: Power
     n_tapers: int
+
+    @classmethod
+    def of(
+        cls,
+        products: Sequence[np.ndarray],
+        pools: Sequence[Pool],
+        profiles: Sequence[Profile],
+        layout: Layout,
+    ) -> Coupling:
+        """Return the moments, given the first four fields and each channel's pool and profile.
+
+        Weighting a channel's rows by an ensemble's spikes adds the power of its spike-triggered
+        average, which is |cross|^2 / 2T, and is taken off here.
+        """
+        cross, chance, tail, classical = products
+        triggered = (cross.real**2 + cross.imag**2 - chance).clip(0) / (2 * layout.window_size)
+        powers = []
+        for pool, profile, other in zip(pools, profiles, profiles[::-1], strict=True):
+            if other.tilt.any():
+                added = triggered * ((other.tilt > 0) * (1 - 1 / pool.rows.clip(1)))
+                pool = pool._replace(value=pool.value - np.minimum(added, pool.value.clip(0) / 2))
+            powers.append(Power.of(pool, profile, layout.n_tapers))
+        return cls(cross, chance, tail, classical, powers[0], powers[1], layout.n_tapers)
+
+    def reversed_where(self, mask: np.ndarray) -> Coupling:
+        """Return the moments with the channels of some cells, given as (cell, 1), changed over."""
+
+        def chosen(ours: Power, theirs: Power) -> Power:
+            return Power(
+                *(
+                    np.where(mask, getattr(theirs, f.name), getattr(ours, f.name))
+                    for f in fields(Power)
+                )
+            )
+
+        first, second = chosen(self.first, self.second), chosen(self.second, self.first)
+        return replace(
+            self, cross=np.where(mask, self.cross.conj(), self.cross), first=first, second=second
+        )
 
     @cached_property
     def squared(self) -> np.ndarray:

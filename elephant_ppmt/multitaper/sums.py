@@ -184,12 +184,13 @@ def pair_coupling(
 ) -> Coupling:
     """Return the moments of the pairs at some places, one per row of its arrays."""
     chance, tail, classical, _, *values = evidence.pair_spectra[:, places, columns].astype(float)
-    powers = []
+    pools, profiles = [], []
     for side, value in enumerate(values):
         own = [evidence.place[evidence.pairs[place][side]] for place in places]
         counts = evidence.pair_counts[0, places, 4 * side :]
-        pool = Pool(value, evidence.channel_spectra[1, own, columns], counts[:, :1], counts[:, 1:2])
-        profile = Profile(*evidence.profiles[:, own, columns].astype(float))
-        powers.append(Power.of(pool, profile, evidence.layout.n_tapers))
+        pools.append(
+            Pool(value, evidence.channel_spectra[1, own, columns], counts[:, :1], counts[:, 1:2])
+        )
+        profiles.append(Profile(*evidence.profiles[:, own, columns]))
     cross = evidence.pooled_csd[0, places, columns].astype(complex)
-    return Coupling(cross, chance, tail, classical, powers[0], powers[1], evidence.layout.n_tapers)
+    return Coupling.of((cross, chance, tail, classical), pools, profiles, evidence.layout)

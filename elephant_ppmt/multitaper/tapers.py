@@ -159,3 +159,11 @@ def _lag_correlations(length: int, nw: float, n_tapers: int, step: int) -> list[
         float(np.sum((tapers[:, shift:] @ tapers[:, :-shift].T) ** 2)) / n_tapers
         for shift in range(step, length, step)
     ]
+
+
+def blur_variance(layout: Layout) -> float:
+    """Return the variance, in hertz squared, of the main lobe by which the tapers blur."""
+    n = int(8 * (layout.nw + 1))
+    gain = np.sum(np.abs(fourier(tapers_of(layout), 1 / (8 * layout.window_bins), n)) ** 2, axis=0)
+    gain[0] /= 2
+    return float(gain @ (np.arange(n) / 8 / layout.window_size) ** 2 / gain.sum())

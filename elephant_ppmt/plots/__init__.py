@@ -1,5 +1,22 @@
-"""Figures of an `EvolutionarySpectrum`."""
+"""Figures of an `EvolutionarySpectrum`, and of its tables.
 
-from .figures import coherence, coherogram, overview, phase, spectrogram, spectrum
+Each single plot draws into `ax`, or into a new figure, and returns the Axes. Channels are given
+by index or name. What the data does not support is masked, with the false discovery rate held at
+`alpha` over the figure; `alpha=None` shows everything.
+"""
 
-__all__ = ["coherence", "coherogram", "overview", "phase", "spectrogram", "spectrum"]
+from .curves import coherence, spectrum
+from .images import coherogram, phase, spectrogram
+from .panels import overview
+from .tables import band, comparison
+
+__all__ = [
+    "band",
+    "coherence",
+    "coherogram",
+    "comparison",
+    "overview",
+    "phase",
+    "spectrogram",
+    "spectrum",
+]

@@ -12,7 +12,8 @@ import neo
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters.aliases import Channel, ChannelPairs
+from elephant_ppmt_adapters.aliases import Channel, ChannelPairs, Frequency
+from elephant_ppmt_adapters.notes import listing
 from elephant_ppmt_adapters.units import optional_seconds
 
 from .. import storage
@@ -25,15 +26,18 @@ from ..multitaper.evidence import PooledEvidence, RowEvidence
 from ..multitaper.layout import Pair
 from ..multitaper.moments import Coupling, Power
 from ..multitaper.spans import ratio
-from ..storage.blocks import find_signal, spectra, stored
+from ..storage.blocks import find_signal, signal_labels, spectra, stored
 from ..storage.nix import undo_nix
 from ..storage.version import check_format
 from .annotations import restore_annotations
 from .averaging import average_into
-from .packing import signal_labels
-from .unpacking import has_evidence, unpack_evidence
+from .labelled import to_dataset
+from .tables import band_table
+from .unpacking import evidence_of, has_evidence
 
 if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
     from matplotlib.figure import Figure
 
 
@@ -134,6 +138,20 @@ class EvolutionarySpectrum(neo.Block):
             "power_p_value", pair, self._of_channel(statistics.power_p_values, pair)
         )
 
+    def noise_floor(self, i: Channel) -> neo.AnalogSignal:
+        """Return the spiking noise on top of an ensemble's `psd`, at its mean firing rate."""
+        pair = self._pair(i, i)
+        self._check_latent(pair[0])
+        signal, floor = self._spectrum(pair), self._evidence(pair).profile(pair[0]).floor
+        return self._signal("noise_floor", pair, floor + 0 * signal.magnitude, signal.units)
+
+    def classical_coherence(self, i: Channel, j: Channel) -> neo.AnalogSignal:
+        """Return the coherence with the spiking noise left in, over the same windows."""
+        pair = self._pair(i, j)
+        return self._signal(
+            "classical_coherence", pair, self._of_pair(lambda own: own.classical, pair)
+        )
+
     def psd_interval(
         self, i: Channel, level: float = 0.95
     ) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
@@ -156,6 +174,38 @@ class EvolutionarySpectrum(neo.Block):
         average_into(pooled, self, *span)
         return pooled
 
+    def band(
+        self,
+        low: Frequency,
+        high: Frequency,
+        *,
+        pairs: ChannelPairs | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return a table of the coupling in a band, pooled over all windows, with a row per pair.
+
+        Columns are plain numbers in seconds, hertz and radians. Those marked * also have the
+        limits NAME_low and NAME_high, at `level`.
+
+        channel_i, channel_j, n_units, n_spikes, firing_rate
+            The pair, and the units, spikes and rate per unit of i in the time pooled.
+        coupled_power*
+            The power of i that j explains; for an ensemble, a variance of the log-rate. It needs
+            no noise floor and is unbiased, so it may be negative. Compare units by it.
+        coherence*, classical_coherence
+            That as a share of the latent power of i, NaN where undetermined; and of all its power.
+        phase*, delay*
+            At the centre of coupling, negative when j lags i; and from the slope of the phase,
+            positive when j lags i, NaN where the band is too narrow or the coupling too weak.
+        p, q
+            One test of no coupling in the band, and Benjamini and Hochberg's q over the rows.
+        """
+        return band_table(self, low, high, pairs, level)
+
+    def to_xarray(self) -> xr.Dataset:
+        """Return psd, csd, coherence and phase, over channel or pair, time and frequency."""
+        return to_dataset(self)
+
     def matrix(self) -> np.ndarray:
         """Return all of `csd` as a complex array of shape (window, frequency, channel, channel).
 
@@ -170,12 +220,17 @@ class EvolutionarySpectrum(neo.Block):
         return matrix
 
     def plot(
-        self, pairs: ChannelPairs | None = None, *, max_pairs: int = 4, level: float = 0.95
+        self,
+        pairs: ChannelPairs | None = None,
+        *,
+        max_pairs: int = 4,
+        level: float = 0.95,
+        alpha: float | None = 0.05,
     ) -> Figure:
         """Return an overview figure: see `elephant_ppmt.plots.overview`."""
         from ..plots import overview
 
-        return overview(self, pairs, max_pairs=max_pairs, level=level)
+        return overview(self, pairs, max_pairs=max_pairs, level=level, alpha=alpha)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a `.nwb` or `.nix` file, whole or not at all, that `load` reads back."""
@@ -188,7 +243,8 @@ class EvolutionarySpectrum(neo.Block):
         return (
             f"<EvolutionarySpectrum ({self.annotations['method']}): "
             f"{len(self.channel_names)} channels, {len(self.times)} windows, "
-            f"{len(frequencies)} frequencies from {frequencies[0]:g} to {frequencies[-1]:g} Hz>"
+            f"{len(frequencies)} frequencies from {frequencies[0]:g} to {frequencies[-1]:g} Hz; "
+            f"channels {listing(self.channel_names, most=6)}>"
         )
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
@@ -214,15 +270,9 @@ class EvolutionarySpectrum(neo.Block):
         first, second = (self._spectrum((c, c)).magnitude.astype(float) for c in pair)
         return np.minimum(ratio(cross**2, first * second), 1)
 
-    def _evidence(self, pair: Pair | None = None) -> RowEvidence | PooledEvidence:
-        if pair:
-            self._spectrum(pair)  # refuses a pair that was not estimated
-        if (evidence := unpack_evidence(self, pair)) is None:
-            raise ValueError(
-                f"method {self.annotations['method']!r} gives no p-values or intervals, as its "
-                "estimates have no known sampling law. Use method 'calibrated'"
-            )
-        return evidence
+    def _evidence(self, pair: Pair) -> RowEvidence | PooledEvidence:
+        self._spectrum(pair)  # refuses a pair that was not estimated
+        return evidence_of(self, pair)
 
     def _check_latent(self, channel: int) -> None:
         if channel >= self.annotations["n_ensembles"] or not calibrated_options(self.annotations):

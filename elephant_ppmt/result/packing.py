@@ -17,6 +17,7 @@ from .._version import __version__
 from ..estimators.problem import Estimate
 from ..multitaper.evidence import BY_ROW, Evidence, array_names
 from ..multitaper.layout import Layout
+from ..storage.blocks import Spectra
 from ..storage.version import FORMAT_VERSION
 from .annotations import restore_annotations
 
@@ -47,45 +48,21 @@ def pack(
     }
     block.name = block.name or "Evolutionary spectrum"
     block.annotations = restore_annotations(annotations)
-    names = annotations["channel_names"]
     units = [pq.dimensionless] * annotations["n_ensembles"] + signal_units
-    densities: dict[tuple[str, str], Any] = {}
-
-    def labels(measure: str, i: int, j: int) -> dict[str, Any]:
-        key = (units[i].dimensionality.string, units[j].dimensionality.string)
-        if key not in densities:
-            densities[key] = (units[i] * units[j] / pq.Hz).units
-        return {"units": densities[key], **signal_labels(measure, i, j, names)}
-
+    texts = [unit.dimensionality.string for unit in units]
+    by_text = dict(zip(texts, units, strict=True))
+    densities = {(a, b): (by_text[a] * by_text[b] / pq.Hz).units for a in by_text for b in by_text}
     length, period = (span, span) if layout.pooled else (layout.window_size, step)
-    frequency = layout.frequencies * pq.Hz
-    segment = neo.Segment(name="spectra")
+    axes = (t_start + length / 2) * pq.s, 1 / (period * pq.s), layout.frequencies * pq.Hz
+    spectra, segment = Spectra(annotations["channel_names"], *axes), neo.Segment(name="spectra")
     segment.analogsignals = [
-        neo.AnalogSignal(
-            values,
-            t_start=(t_start + length / 2) * pq.s,
-            sampling_period=period * pq.s,
-            array_annotations={"frequency": frequency.copy()},
-            **labels("psd" if i == j else "csd", i, j),
-        )
-        for (i, j), values in sorted(estimate.spectra.items(), key=lambda item: item[0])
+        spectra.make(estimate.spectra[i, j], densities[texts[i], texts[j]], (i, j))
+        for i, j in sorted(estimate.spectra)
     ]
     if (evidence := estimate.evidence) is not None:
         centres = t_start + layout.window_size / 2 + layout.row_window * step
         segment.irregularlysampledsignals = _evidence_signals(evidence, centres, t_start + span / 2)
     block.segments.append(segment)
-
-
-def signal_labels(measure: str, i: int, j: int, names: list[str]) -> dict[str, Any]:
-    """Return the name and annotations of a signal that holds a measure of two channels."""
-    return {
-        "name": f"{measure}({names[i]})" if i == j else f"{measure}({names[i]}, {names[j]})",
-        "measure": measure,
-        "channel_i": i,
-        "channel_j": j,
-        "channel_i_name": names[i],
-        "channel_j_name": names[j],
-    }
 
 
 def _evidence_signals(evidence: Evidence, centres: np.ndarray, middle: float) -> list[Any]:

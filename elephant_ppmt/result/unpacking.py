@@ -10,6 +10,8 @@ import numpy as np
 
 from elephant_ppmt_adapters.units import hertz, in_seconds, seconds
 
+from ..analysis.methods import calibrated_options
+from ..estimators.pooled import undo_link
 from ..multitaper.evidence import PooledEvidence, RowEvidence, array_names
 from ..multitaper.layout import Layout, Pair
 from ..multitaper.sums import pool_rows
@@ -75,3 +77,22 @@ def unpack_evidence(
 def _members(channels: str, pairs: str) -> tuple[list[int], list[Pair]]:
     ends = [pair.split(":") for pair in pairs.split() if ":" in pair]
     return [int(channel) for channel in channels.split()], [(int(i), int(j)) for i, j in ends]
+
+
+def evidence_of(block: neo.Block, pair: Pair | None = None) -> RowEvidence | PooledEvidence:
+    """Return `unpack_evidence`, or say that the method has no statistics."""
+    if (evidence := unpack_evidence(block, pair)) is None:
+        raise ValueError(
+            f"method {block.annotations['method']!r} gives no p-values or intervals, as its "
+            "estimates have no known sampling law. Use method 'calibrated'"
+        )
+    return evidence
+
+
+def pooled_evidence_of(block: neo.Block) -> PooledEvidence:
+    """Return the evidence of all the Block's windows together."""
+    if isinstance(evidence := evidence_of(block), PooledEvidence):
+        return evidence
+    pooled = pool_rows(evidence)
+    undo_link(pooled, calibrated_options(block.annotations))
+    return pooled

@@ -6,11 +6,12 @@ import os
 from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import neo
 
 from . import nix, nwb
-from .atomic import check_target, replacing
+from .atomic import Target
 from .version import check_format
 
 SUFFIXES = {".nwb": nwb, ".nix": nix}
@@ -24,23 +25,24 @@ def _format(path: Path) -> ModuleType:
     return SUFFIXES[path.suffix.lower()]
 
 
-def check_result_target(path: Path, overwrite: bool) -> None:
-    """Refuse a path that a result may not be saved to."""
-    module = _format(path)
-    check_target(path, overwrite)
-    if path.exists() and module.holds_other_data(path):
-        raise FileExistsError(
-            f"{path} holds a recording and not a result, so it is never overwritten. "
-            "Choose another path"
-        )
+def result_target(path: Path, overwrite: bool) -> Target:
+    """Return a path as the target of a result."""
+    return Target(path, "a result", _format(path).holds_only_a_result, overwrite)
+
+
+def saved_annotations(path: Path) -> dict[str, Any] | None:
+    """Return the annotations of a saved result, or None if the file is none."""
+    try:
+        return _format(path).annotations_of(path)
+    except Exception:  # neither library has a common base for what it raises on other files
+        return None
 
 
 def save(result: neo.Block, path: str | os.PathLike[str], *, overwrite: bool) -> None:
     """Write a result, whole or not at all."""
     path = Path(path)
     check_format(result.annotations.get("ppmt_format_version"), "the Block")
-    check_result_target(path, overwrite)
-    with replacing(path, overwrite) as temporary:
+    with result_target(path, overwrite).writing() as temporary:
         _format(path).write(result, temporary)
 
 

@@ -6,6 +6,7 @@ import datetime
 import json
 from typing import Any
 
+import neo
 import numpy as np
 import quantities as pq
 
@@ -24,9 +25,51 @@ def from_json(text: str) -> Any:
 
 def parse_unit(text: str) -> pq.Quantity:
     """Return the unit that a string names. Quantities alone would drop a factor such as 0.195."""
-    unit = pq.unit_registry[text]
+    try:
+        unit = pq.unit_registry[text]
+    except LookupError:
+        raise ValueError(
+            f"the unit {text!r} is unknown here; define it with pq.UnitQuantity before loading"
+        ) from None
     gain = float(unit.magnitude)
     return unit.units if gain == 1 else unit.units * pq.CompoundUnit(f"{gain!r}*dimensionless")
+
+
+def own_units(block: neo.Block) -> dict[str, list[Any]]:
+    """Return the units that a user defined for a Block's signals, by their symbols."""
+    stock, found = {id(unit) for unit in vars(pq.units).values()}, dict[str, list[Any]]()
+
+    def add(unit: Any) -> None:
+        if id(unit) in stock or isinstance(unit, pq.CompoundUnit) or unit.symbol in found:
+            return
+        for part in () if unit.definition is unit else unit.definition.dimensionality:
+            add(part)
+        found[unit.symbol] = [unit.name, *_definition(unit)]
+
+    for signal in block.segments[0].analogsignals:
+        for unit in signal.dimensionality:
+            add(unit)
+    return found
+
+
+def define_units(definitions: dict[str, list[Any]]) -> None:
+    """Define those of `own_units` that this process lacks; refuse one that it defines otherwise."""
+    for symbol, (name, *made) in definitions.items():
+        try:
+            known = _definition(pq.unit_registry[symbol])
+        except LookupError:
+            if made:
+                pq.UnitQuantity(name, made[0] * parse_unit(made[1]), symbol=symbol)
+            else:
+                pq.unitquantity.IrreducibleUnit(name, symbol=symbol)
+            continue
+        if known != made:
+            raise ValueError(f"the file's unit {symbol!r} is {made}, but here it is {known}")
+
+
+def _definition(unit: Any) -> list[Any]:
+    made = unit.definition
+    return [] if made is unit else [float(made.magnitude), made.dimensionality.string]
 
 
 def _marked(value: Any) -> Any:

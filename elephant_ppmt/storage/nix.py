@@ -10,24 +10,34 @@ import neo
 import numpy as np
 import quantities as pq
 
-from .encoding import from_json, parse_unit, to_json
+from .encoding import define_units, from_json, own_units, parse_unit, to_json
+from .version import check_format
 
 EXACT_FIELDS = "ppmt_exact_fields"
 """In a .nix file, the Block's annotations as JSON: NixIO alone fails on or mangles some types."""
+
+
+_OWN_UNITS = "ppmt_own_units"
 
 
 def _open(path: Path, mode: str) -> Any:
     return neo.io.NixIO(str(path), mode=mode)
 
 
-def holds_other_data(path: Path) -> bool:
-    """Tell whether a file is NIX, with a Block that is not a result."""
-    try:
-        with _open(path, "ro") as io:
-            sections = [block.metadata for block in io.nix_file.blocks]
-            return any(s is None or "ppmt_format_version" not in s for s in sections)
-    except Exception:  # nixio has no common base for what it raises on other files
-        return False
+def holds_only_a_result(path: Path) -> bool:
+    """Tell whether a file has one result, of signals alone. It may raise if not."""
+    with _open(path, "ro") as io:
+        (block,) = io.nix_file.blocks
+        check_format(block.metadata["ppmt_format_version"], str(path))
+        signals = {array.metadata.id: array.metadata for array in block.data_arrays}
+        extras = len(block.groups) - 1 + len(block.multi_tags) + len(block.tags)
+        return not extras and all("measure" in section for section in signals.values())
+
+
+def annotations_of(path: Path) -> dict[str, Any]:
+    """Return a result's annotations, without reading its spectra."""
+    with _open(path, "ro") as io:
+        return from_json(io.nix_file.blocks[0].metadata[EXACT_FIELDS])["annotations"]
 
 
 def write(result: neo.Block, path: Path) -> None:
@@ -36,7 +46,7 @@ def write(result: neo.Block, path: Path) -> None:
     undo_nix(block)
     exact = to_json({"annotations": block.annotations, "rec_datetime": block.rec_datetime})
     block.annotations = {k: v for k, v in block.annotations.items() if _is_flat(v)}
-    block.annotations[EXACT_FIELDS] = exact
+    block.annotations |= {EXACT_FIELDS: exact, _OWN_UNITS: to_json(own_units(block))}
     with _open(path, "ow") as io:
         io.write_block(block)
 
@@ -45,9 +55,17 @@ def read(path: Path) -> neo.Block:
     """Return the first Block of a file."""
     try:
         with _open(path, "ro") as io:
+            for section in (block.metadata for block in io.nix_file.blocks):
+                if section is not None and _OWN_UNITS in section:
+                    define_units(from_json(section[_OWN_UNITS]))
             block = io.read_block() if len(io.nix_file.blocks) else neo.Block()
-    except Exception as error:
-        raise ValueError(f"{path} is damaged or is not a NIX file: {error}") from error
+    except Exception as error:  # nixio has no common base for what it raises
+        cause = (
+            "has a unit to define first"
+            if isinstance(error, LookupError) and "units" in str(error)
+            else "is damaged or is not a NIX file"
+        )
+        raise ValueError(f"{path} {cause}: {error}") from error
     return block
 
 
@@ -61,7 +79,7 @@ def _is_flat(value: Any) -> bool:
 def undo_nix(block: neo.Block) -> None:
     """Undo what NixIO did to a Block. It would lose objects that share a nix_name."""
     for item in (block, *block.children_recur):
-        for key in ("nix_name", "neo_name"):
+        for key in ("nix_name", "neo_name", _OWN_UNITS):
             item.annotations.pop(key, None)
     for signal in (s for s in block.data_children_recur if "measure" in s.annotations):
         if (text := signal.dimensionality.string).startswith("("):  # made a CompoundUnit

@@ -1,4 +1,8 @@
-"""Results as NWB files of plain tables, which describe themselves without this package."""
+"""Results as NWB files of plain tables, which describe themselves without this package.
+
+pynwb writes the structure. The spectra are filled in, and all is read, through h5py, which is far
+quicker at it.
+"""
 
 from __future__ import annotations
 
@@ -12,107 +16,153 @@ import numpy as np
 import quantities as pq
 
 from elephant_ppmt_adapters.notes import as_text
-from elephant_ppmt_adapters.nwb.files import open_nwb
+from elephant_ppmt_adapters.nwb.opening import check_hdf5
 from elephant_ppmt_adapters.units import in_seconds
 
-from .blocks import find_signal, signal_units
-from .encoding import from_json, parse_unit, to_json
+from .blocks import Spectra, find_signal, pair_of, signal_units
+from .descriptions import MEASURES, MODULE_ABOUT
+from .encoding import define_units, from_json, own_units, parse_unit, to_json
 from .version import FORMAT_VERSION, check_format
 
-MODULE = "ppmt"
-
-_ABOUT = (
-    "Evolutionary spectra from elephant-ppmt. Each table psd_i_i or csd_i_j has one row per "
-    "window, and columns whose second axis is the table 'frequencies'; i and j are rows of "
-    "'channels'. Densities are one-sided and per hertz, csd is E[conj(X_i) X_j], and coherence "
-    "is |csd|^2 / (psd_i psd_j). NaN marks a window without data. "
-    "'signals' gives each table's unit."
-)
-_MEASURES = {
-    "psd": "Power spectral density",
-    "csd": "Cross-spectral density",
-    "raw_psd": "For statistics: unsmoothed power with spiking noise, per window of each trial",
-    "raw_csd": "For statistics: unsmoothed cross-spectrum, per window of each trial",
-    "noise": "For statistics: the measured (column 0) and expected (column 1) spiking noise",
+_MODULE = "processing/ppmt"
+_SLAB_BYTES = 1 << 22  # written at a time
+# What pynwb puts in every file, and the tables that every result has.
+_SKELETON = {
+    *("acquisition", "analysis", "processing", "stimulus", "stimulus/presentation"),
+    *("stimulus/templates", "general", "general/keywords", "general/notes", "identifier"),
+    *("file_create_date", "session_description", "session_start_time", _MODULE),
+    "timestamps_reference_time",
 }
+_TABLES = ("result", "frequencies", "windows", "channels", "signals", "psd", "csd")
 
 
-def holds_other_data(path: Path) -> bool:
-    """Tell whether a file is NWB without a result in it."""
+def holds_only_a_result(path: Path) -> bool:
+    """Tell whether a file has what `write` puts there and nothing more. It may raise if not."""
     import h5py
 
-    try:
-        with h5py.File(path, "r") as file:
-            is_nwb = "nwb_version" in file.attrs or "nwb_version" in file
-            return is_nwb and f"processing/{MODULE}/result" not in file
-    except OSError:
-        return False
+    with h5py.File(path, "r") as file:
+        _header(file, path)
+        tables = {*_TABLES, *map(as_text, _column(file[_MODULE], "signals", "table"))}
+        names = set(file) - {"specifications"}
+        names |= {
+            f"{top}/{name}"
+            for top in names
+            if isinstance(file.get(top), h5py.Group)
+            for name in file[top]
+        }
+        names |= {
+            f"{top}/{name}"
+            for top in ("stimulus/presentation", "stimulus/templates")
+            for name in file[top]
+        }
+        return names <= _SKELETON and set(file[_MODULE]) <= tables
+
+
+def annotations_of(path: Path) -> dict[str, Any]:
+    """Return a result's annotations, without reading its spectra."""
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        return from_json(as_text(_header(file, path)["block"][0]))["annotations"]
 
 
 def write(result: neo.Block, path: Path) -> None:
     """Write a result."""
     import pynwb
 
-    segment = result.segments[0]
+    segment, like = result.segments[0], find_signal(result, "psd")
     signals = [*segment.analogsignals, *segment.irregularlysampledsignals]
-    if len(result.children_recur) > len(signals) + 1:
+    added = [*segment.spiketrains, *segment.events, *segment.epochs, *segment.imagesequences]
+    if added or len(result.groups) or len(result.segments) > 1:
         raise ValueError("a .nwb result holds only its signals; save added objects as .nix")
-    start = result.rec_datetime or datetime.datetime.now(datetime.UTC)
-    nwbfile = pynwb.NWBFile(
-        session_description="Evolutionary spectra of spike trains and continuous signals",
-        identifier=str(uuid.uuid4()),
-        session_start_time=start if start.tzinfo else start.astimezone(),
-        notes=None
-        if result.rec_datetime
-        else "The start time is that of saving, not of recording.",
-        keywords=["spectral analysis", "coherence", "multitaper"],
-    )
-    module = nwbfile.create_processing_module(MODULE, _ABOUT)
-    names = _table_names(signals)
-    for table in (*_index_tables(result, signals, names), *map(_signal_table, signals, names)):
+    axes = like.t_start, like.sampling_rate, like.array_annotations["frequency"]
+    spectra = Spectra(result.annotations["channel_names"], *axes)
+    stacks: dict[str, dict[int, Any]] = {"psd": {}, "csd": {}}
+    dtypes, others = {"psd": like.dtype, "csd": np.result_type(like.dtype, np.complex64)}, {}
+    for place, signal in enumerate(signals):
+        usual = (
+            isinstance(signal, neo.AnalogSignal)
+            and signal.shape == like.shape
+            and spectra.made(signal)
+        )
+        if usual and signal.dtype == dtypes[measure := signal.annotations["measure"]]:
+            stacks[measure][place] = signal
+        else:
+            others[place] = signal
+    stacks = {name: stack for name, stack in stacks.items() if stack}
+    tables = [_stack_table(name, stack) for name, stack in stacks.items()]
+    nwbfile = _new_file(result.rec_datetime)
+    module = nwbfile.create_processing_module("ppmt", MODULE_ABOUT)
+    for table in (*_index_tables(result, like), *tables, *_other_tables(others)):
         module.add(table)
     with pynwb.NWBHDF5IO(path, "w") as io:
         io.write(nwbfile)
+        for table, stack in zip(tables, stacks.values(), strict=True):
+            _fill(table["density"].data.dataset, [signal.magnitude for signal in stack.values()])
 
 
 def read(path: Path) -> neo.Block:
-    """Return the Block that `write` stored."""
-    with open_nwb(path) as nwbfile:
-        module = nwbfile.processing.get(MODULE)
-        header = module.data_interfaces.get("result") if module is not None else None
-        check_format(None if header is None else int(header["format_version"][0]), str(path))
-        block = _with_fields(neo.Block(), _parsed(header["block"][0]))  # type: ignore[index]
-        segment = _with_fields(neo.Segment(), _parsed(header["segment"][0]))  # type: ignore[index]
-        index = module["signals"]
-        rows = zip(*(index[column].data[:] for column in ("table", "unit", "neo")), strict=True)
-        signals = [_signal(module[as_text(name)], as_text(unit), text) for name, unit, text in rows]
-    segment.analogsignals = [s for s in signals if isinstance(s, neo.AnalogSignal)]
-    segment.irregularlysampledsignals = [s for s in signals if not isinstance(s, neo.AnalogSignal)]
+    """Return the Block that `write` stored, in any format version."""
+    import h5py
+
+    check_hdf5(path)
+    try:
+        with h5py.File(path, "r") as file:
+            header, module = _header(file, path), file[_MODULE]
+            if "units" in header:
+                define_units(from_json(as_text(header["units"][0])))
+            block, segment = (
+                _with_fields(item, header[key][0])
+                for key, item in (("block", neo.Block()), ("segment", neo.Segment()))
+            )
+            signals = _read_others(module) | _read_stacks(
+                module, block.annotations["channel_names"]
+            )
+    except (OSError, KeyError) as error:
+        raise ValueError(f"{path} is a damaged result: {error}") from None
+    ordered = [signals[place] for place in sorted(signals)]
+    segment.analogsignals = [s for s in ordered if isinstance(s, neo.AnalogSignal)]
+    segment.irregularlysampledsignals = [s for s in ordered if not isinstance(s, neo.AnalogSignal)]
     block.segments.append(segment)
     return block
+
+
+def _header(file: Any, path: Path) -> Any:
+    header = file.get(f"{_MODULE}/result")
+    check_format(None if header is None else int(header["format_version"][0]), str(path))
+    return header
+
+
+def _column(module: Any, table: str, name: str) -> Any:
+    return module[table][name][:] if table in module and name in module[table] else []
+
+
+def _new_file(start: datetime.datetime | None) -> Any:
+    import pynwb
+
+    return pynwb.NWBFile(
+        session_description="Evolutionary spectra of spike trains and continuous signals",
+        identifier=str(uuid.uuid4()),
+        session_start_time=start
+        if start and start.tzinfo
+        else (start or datetime.datetime.now()).astimezone(),
+        notes=None if start else "The start time is that of saving, not of recording.",
+        keywords=["spectral analysis", "coherence", "multitaper"],
+    )
 
 
 def _table(name: str, about: str, **columns: tuple[Any, str]) -> Any:
     from hdmf.common import DynamicTable, VectorData
 
     vectors = [VectorData(name=key, data=v, description=text) for key, (v, text) in columns.items()]
-    return DynamicTable(name=name, description=about, columns=vectors)
+    return DynamicTable(
+        name=name, description=about, columns=vectors, id=np.arange(len(vectors[0].data))
+    )
 
 
-def _table_names(signals: list[Any]) -> list[str]:
-    """Name tables by channel number, as a channel's name need not be a valid HDF5 path."""
-    names: dict[str, None] = {}
-    for number, signal in enumerate(signals):
-        measure, i, j = (signal.annotations.get(k) for k in ("measure", "channel_i", "channel_j"))
-        name = f"{measure}_{i}_{j}"
-        names[name if measure in _MEASURES and name not in names else f"added_{number}"] = None
-    return list(names)
-
-
-def _index_tables(result: neo.Block, signals: list[Any], names: list[str]) -> list[Any]:
-    n_ensembles = result.annotations["n_ensembles"]
+def _index_tables(result: neo.Block, like: neo.AnalogSignal) -> list[Any]:
+    names, n_ensembles = result.annotations["channel_names"], result.annotations["n_ensembles"]
     units = [unit.dimensionality.string for unit in signal_units(result)]
-    frequencies = find_signal(result, "psd").array_annotations["frequency"]
     return [
         _table(
             "result",
@@ -120,42 +170,96 @@ def _index_tables(result: neo.Block, signals: list[Any], names: list[str]) -> li
             format_version=([FORMAT_VERSION], "Version of this layout."),
             block=([_fields(result)], "JSON: every parameter, under 'annotations'."),
             segment=([_fields(result.segments[0])], "JSON: the fields of the Neo Segment."),
+            axes=(
+                [to_json([like.t_start, like.sampling_rate, like.array_annotations["frequency"]])],
+                "JSON: the axes of the Neo signals.",
+            ),
+            units=([to_json(own_units(result))], "JSON: units that the user defined."),
+        ),
+        _table(
+            "windows",
+            "The time axis of the spectra.",
+            time=(in_seconds(like.times, "times"), "Centre of the window, in seconds."),
         ),
         _table(
             "frequencies",
-            "The second axis of the spectra.",
-            frequency=(frequencies.magnitude, "Frequency in Hz."),
+            "The frequency axis of the spectra.",
+            frequency=(like.array_annotations["frequency"].magnitude, "Frequency in Hz."),
         ),
         _table(
             "channels",
             "The channels: latent processes of spiking ensembles, then continuous signals.",
-            channel_name=(result.annotations["channel_names"], "Name of the channel."),
+            channel_name=(names, "Name of the channel."),
             kind=(["ensemble"] * n_ensembles + ["signal"] * len(units), "ensemble or signal."),
             unit=(["dimensionless"] * n_ensembles + units, "Unit of the channel's values."),
-        ),
-        _table(
-            "signals",
-            "One row per table of spectra.",
-            table=(names, "Name of the table."),
-            unit=([s.dimensionality.string for s in signals], "Unit of the table's values."),
-            neo=([_fields(signal) for signal in signals], "JSON: the fields of the Neo signal."),
         ),
     ]
 
 
-def _signal_table(signal: Any, name: str) -> Any:
-    values, unit = signal.magnitude, signal.dimensionality.string
-    parts = {"real": values.real, "imaginary": values.imag}
+def _stack_table(name: str, stack: dict[int, Any]) -> Any:
+    from pynwb import H5DataIO
+
+    signals = list(stack.values())
+    pairs, is_complex = np.array([pair_of(signal) for signal in signals]), name == "csd"
+    shape = (len(signals), *signals[0].shape, *[2] * is_complex)
+    axes = "(row, window, frequency" + (", real and imaginary part)" if is_complex else ")")
     return _table(
         name,
-        f"{_MEASURES.get(signal.annotations.get('measure'), 'Added by the user')}: {signal.name}.",
-        time=(in_seconds(signal.times, "times"), "Centre of the window, in seconds."),
-        **{
-            part: (array, f"The {part} part, (window, frequency), in {unit}.")
-            for part, array in parts.items()
-            if part == "real" or np.iscomplexobj(values)
-        },
+        MEASURES[name],
+        channel_i=(pairs[:, 0], "Row of 'channels'."),
+        channel_j=(pairs[:, 1], "Row of 'channels'."),
+        unit=([signal.dimensionality.string for signal in signals], "Unit of the density."),
+        density=(H5DataIO(shape=shape, dtype=signals[0].magnitude.real.dtype), f"Of shape {axes}."),
+        place=(np.array(list(stack)), "Place among the signals of the Neo Segment."),
     )
+
+
+def _fill(dataset: Any, arrays: list[np.ndarray]) -> None:
+    size = max(_SLAB_BYTES // arrays[0].nbytes, 1)
+    for first in range(0, len(arrays), size):
+        slab = np.ascontiguousarray(arrays[first] if size == 1 else arrays[first : first + size])
+        dataset[first : first + size] = slab.view(dataset.dtype).reshape(-1, *dataset.shape[1:])
+
+
+def _other_tables(signals: dict[int, Any]) -> list[Any]:
+    """Return a table for each signal, named so as to be a valid HDF5 path, and their index."""
+    tables: dict[str, Any] = {}
+    for place, signal in signals.items():
+        measure, values = (
+            str(signal.annotations.get("measure")),
+            np.ascontiguousarray(signal.magnitude),
+        )
+        name = (
+            measure
+            if measure in MEASURES and measure not in (*_TABLES, *tables)
+            else f"signal_{place}"
+        )
+        about = "Of shape (row, column)."
+        if np.iscomplexobj(values):
+            values, about = (
+                values.view(values.real.dtype).reshape(*values.shape, 2),
+                "Of shape (row, column, real and imaginary part).",
+            )
+        tables[name] = _table(
+            name,
+            MEASURES.get(measure, "Added by the user."),
+            time=(in_seconds(signal.times, "times"), "Centre of the window, in seconds."),
+            data=(values, about),
+        )
+    if not tables:
+        return []
+    index = _table(
+        "signals",
+        "One row for each further table.",
+        table=(list(tables), "Name of the table."),
+        unit=([s.dimensionality.string for s in signals.values()], "Unit of the Neo signal."),
+        neo=(
+            [_fields(signal) for signal in signals.values()],
+            "JSON: the fields of the Neo signal.",
+        ),
+        place=(list(signals), "Place among the signals of the Neo Segment."),
+    )
+    return [index, *tables.values()]
 
 
 def _fields(item: Any) -> str:
@@ -168,11 +272,8 @@ def _fields(item: Any) -> str:
     return to_json(fields)
 
 
-def _parsed(text: str | bytes) -> dict[str, Any]:
-    return from_json(as_text(text))
-
-
-def _with_fields(item: Any, fields: dict[str, Any]) -> Any:
+def _with_fields(item: Any, text: str | bytes) -> Any:
+    fields = from_json(as_text(text))
     if "array_annotations" in fields:
         item.array_annotate(**fields.pop("array_annotations"))
     for key, value in fields.items():
@@ -180,14 +281,41 @@ def _with_fields(item: Any, fields: dict[str, Any]) -> Any:
     return item
 
 
-def _signal(table: Any, unit: str, text: str | bytes) -> Any:
-    values = table["real"].data[:]
-    if "imaginary" in table.colnames:
-        values = values.astype(np.result_type(values, np.complex64))
-        values.imag = table["imaginary"].data[:]
-    fields, units = _parsed(text), parse_unit(unit)
-    if "sampling_rate" in fields:
-        signal = neo.AnalogSignal(values, units=units, sampling_rate=fields["sampling_rate"])
-    else:
-        signal = neo.IrregularlySampledSignal(table["time"].data[:] * pq.s, values, units=units)
-    return _with_fields(signal, fields)
+def _joined(parts: np.ndarray) -> np.ndarray:
+    return parts.view(np.result_type(parts, np.complex64))[..., 0]
+
+
+def _read_stacks(module: Any, names: list[str]) -> dict[int, Any]:
+    signals = {}
+    for name in module.keys() & {"psd", "csd"}:
+        spectra = Spectra(names, *from_json(as_text(module["result/axes"][0])))
+        values, units = module[name]["density"][:], _column(module, name, "unit")
+        parsed = {text: parse_unit(as_text(text)) for text in set(units)}
+        places = (
+            _column(module, name, key).tolist() for key in ("place", "channel_i", "channel_j")
+        )
+        for own, unit, place, i, j in zip(
+            _joined(values) if name == "csd" else values, units, *places, strict=True
+        ):
+            signals[place] = spectra.make(own, parsed[unit], (i, j))
+    return signals
+
+
+def _read_others(module: Any) -> dict[int, Any]:
+    """Return the signals that have a table each. In format 1 they all do, with parts apart."""
+    signals = []
+    for name, unit, text in zip(
+        *(_column(module, "signals", key) for key in ("table", "unit", "neo")), strict=True
+    ):
+        table, units = module[as_text(name)], parse_unit(as_text(unit))
+        values = table["data" if "data" in table else "real"][:]
+        if "imaginary" in table:
+            values = np.stack([values, table["imaginary"][:]], axis=-1)
+        values = _joined(values) if values.ndim == 3 else values
+        if "sampling_rate" in from_json(as_text(text)):
+            signal = neo.AnalogSignal(values, units=units, sampling_rate=1 * pq.Hz)
+        else:
+            signal = neo.IrregularlySampledSignal(table["time"][:] * pq.s, values, units=units)
+        signals.append(_with_fields(signal, text))
+    places = _column(module, "signals", "place")
+    return dict(zip(places if len(places) else range(len(signals)), signals, strict=True))

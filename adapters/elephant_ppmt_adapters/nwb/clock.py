@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..filtering import BLOCK
+from ..grid import complement
 
 _PIECE = 1 << 14  # samples per fitted line: enough to average jitter, few enough to follow drift
 _REGULAR = 0.02  # samples by which a regular clock may miss the fitted one
-_MOST_GAPS = 10_000
+_MOST_GAPS = 100_000
+_STRAYS = 16  # so few timestamps in a row may be anything
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Run:
 
 @dataclass(frozen=True)
 class Clock:
-    """The runs of a series. If it is `regular`, sample k lies at start + k / rate."""
+    """The sorted runs of a series. If it is `regular`, sample k lies at start + k / rate."""
 
     runs: list[Run]
     rate: float
@@ -39,20 +41,33 @@ class Clock:
     @property
     def stop(self) -> float:
         """End of the last sample's period."""
-        return float(self.runs[-1].times[-1])
+        return max(float(run.times[-1]) for run in self.runs)
+
+    @property
+    def overlaps(self) -> np.ndarray:
+        """The (start, stop) rows of the time that two runs claim."""
+        spans = np.array([run.times[[0, -1]] for run in self.runs])
+        stops = np.minimum(np.maximum.accumulate(spans[:-1, 1]), spans[1:, 1])
+        return np.column_stack([spans[1:, 0], stops])[stops > spans[1:, 0]]
 
     @property
     def gaps(self) -> np.ndarray:
-        """The (start, stop) rows of the time between the runs."""
-        return np.reshape([(a.times[-1], b.times[0]) for a, b in pairwise(self.runs)], (-1, 2))
+        """The (start, stop) rows of the time that no run has, or more than one."""
+        between = complement(np.array([run.times[[0, -1]] for run in self.runs]))[1:-1]
+        return np.vstack([between, self.overlaps])
 
 
 def nominal_rate(series: Any) -> float:
     """Return a series' rate, or a rough one from its first timestamps; NaN if it has none."""
     if series.timestamps is None:
         return float(series.rate or np.nan)
-    steps = np.diff(np.asarray(series.timestamps[:_PIECE], dtype=float))
+    steps = _first_steps(series.timestamps)
     return 1 / step if len(steps) and (step := float(np.median(steps))) > 0 else np.nan
+
+
+def _first_steps(stamps: Any) -> np.ndarray:
+    steps = np.diff(np.asarray(stamps[:_PIECE], dtype=float))
+    return steps[np.isfinite(steps)]
 
 
 def clock_of(series: Any, n_samples: int, shift: float) -> Clock:
@@ -68,7 +83,10 @@ def clock_of(series: Any, n_samples: int, shift: float) -> Clock:
             f"series {series.name!r} has {n_samples} samples but {len(stamps)} timestamps"
         )
     edges = [0, *_gap_positions(stamps, 1 / rate, series.name), n_samples]
-    runs = [_fit_run(stamps, a, b, shift) for a, b in pairwise(edges) if b - a > 1]
+    shortest = max(min(_STRAYS, np.diff(edges).max() - 1), 1)
+    runs = [_fit_run(stamps, a, b, shift) for a, b in pairwise(edges) if b - a > shortest]
+    runs = [run for run in runs if np.ptp(run.times) * rate > np.ptp(run.samples) / 2]  # no padding
+    runs.sort(key=lambda run: run.times[0])
     if not runs:
         raise ValueError(f"series {series.name!r} has no two samples in a row")
     longest = max(runs, key=lambda run: np.ptp(run.samples))
@@ -89,23 +107,17 @@ def _regular(start: float, rate: float, n_samples: int) -> Clock:
 
 
 def _gap_positions(stamps: Any, period: float, name: str) -> list[int]:
-    """Return the samples that follow a step too long to be jitter."""
-    first_steps = np.diff(np.asarray(stamps[:_PIECE], dtype=float))
+    """Return the samples that follow a step that cannot be jitter: long, backwards or NaN."""
+    first_steps = _first_steps(stamps)
     jitter = 1.5 * np.median(np.abs(first_steps - period))
     positions: list[int] = []
     for first in range(0, len(stamps) - 1, BLOCK):
         stored = np.asarray(stamps[first : first + BLOCK + 1])
-        if not np.isfinite(stored).all():
-            raise ValueError(f"the timestamps of series {name!r} hold NaN")
-        steps = np.diff(stored.astype(float))
-        allowed = max(period / 2, 7 * jitter, 2 * float(np.spacing(np.abs(stored).max())))
-        back = steps.argmin()
-        if steps[back] < min(period - allowed, 0):
-            raise ValueError(
-                f"the timestamps of series {name!r} step backwards, from {stored[back]:g} to "
-                f"{stored[back + 1]:g} s, which suggests a clock reset"
-            )
-        positions += (first + 1 + np.flatnonzero(steps > period + allowed)).tolist()
+        steps = np.diff(np.where(np.isfinite(stored), stored, np.nan).astype(float))
+        rounding = 2 * np.spacing(np.abs(np.nan_to_num(stored[1:])))
+        allowed = np.maximum(max(period / 2, 7 * jitter), rounding)
+        sound = (steps >= np.minimum(period - allowed, 0)) & (steps <= period + allowed)
+        positions += (first + 1 + np.flatnonzero(~sound)).tolist()
         if len(positions) > _MOST_GAPS:
             raise ValueError(f"series {name!r} has over {_MOST_GAPS:,} gaps, so no regular rate")
     return positions

@@ -6,26 +6,47 @@ import math
 import os
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any
 
 import neo
 import numpy as np
 import quantities as pq
 
-from ..aliases import NWBSource, Selection
-from ..binning import OBSERVED_ANNOTATION
+from ..aliases import Criteria, NWBSource, Selection
+from ..forms import ENSEMBLE_ANNOTATION
+from ..marks import GAPS, INVALID, OBSERVED_ANNOTATION, attach
 from ..notes import listing, warn_once
-from ..recording import EXCLUDE_ANNOTATION
-from ..spans import extent
-from ..units import hertz, optional_seconds
-from .files import by_name, contents, interval_tables, open_nwb
+from ..trials import Cut, cut_block, usable_cuts
+from ..units import optional_seconds
+from .files import by_name, contents, interval_tables
+from .intervals import invalid_intervals, table_cuts
+from .opening import open_nwb
 from .series import Series, choose_series
 from .spikes import Unit, UnitsTable, partly_recorded
-from .tables import as_list, intervals_of, scalar_columns
+from .tables import as_list
 
 Span = tuple[float, float]
 
 _NOT_SECONDS = 300.0  # times the LFP's span
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options of `read_nwb`."""
+
+    units: Any = None
+    group_by: str | None = None
+    lfp: str | None = "auto"
+    channels: Any = None
+    lfp_source: Any = None
+    units_table: str | None = None
+    t_start: Any = None
+    t_stop: Any = None
+    trials: str | None = None
+    trial_where: Any = None
+    align: str | None = None
+    around: Any = None
 
 
 def read_nwb(
@@ -40,13 +61,16 @@ def read_nwb(
     t_start: pq.Quantity | None = None,
     t_stop: pq.Quantity | None = None,
     units_table: str | None = None,
+    trial_where: Criteria | None = None,
+    align: str | None = None,
+    around: tuple[pq.Quantity, pq.Quantity] | None = None,
 ) -> neo.Block:
     """Read spikes and LFP from an NWB file, for `ppmt_evolutionary_spectrum`.
 
     Parameters
     ----------
-    source : path or pynwb.NWBFile
-        An HDF5 file, a Zarr folder, or an open file, which may be streamed.
+    source : path, URL or pynwb.NWBFile
+        An HDF5 file, a Zarr folder, an http(s) link such as DANDI's, or an open file.
     units : list of int, or dict, optional
         Unit ids, or criteria on columns of the units or their electrodes. A criterion is a
         value, a list of values or a predicate: ``{"quality": "good", "snr": lambda x: x > 2}``.
@@ -55,10 +79,10 @@ def read_nwb(
         Such a column. Each of its values makes one ensemble; "id" gives each unit its own.
         Default: one ensemble.
     lfp : str or None
-        An ElectricalSeries' name or path, "auto" for the only LFP if there is one, or None.
+        The name or path of a series in volts, "auto" for the only LFP if there is one, or None.
     channels : list of int, or dict, optional
         Column numbers of the series, or criteria on its electrodes, such as ``{"id": [40]}``.
-    lfp_source : path or pynwb.NWBFile, optional
+    lfp_source : path, URL or pynwb.NWBFile, optional
         A second file that holds the series. Its times are moved to the clock of `source`.
     trials : str, optional
         An intervals table, such as "trials". Each row makes one Segment.
@@ -66,6 +90,12 @@ def read_nwb(
         The span to read. Trials that are not wholly within it are left out.
     units_table : str, optional
         Name or path of the Units table, where a file has several.
+    trial_where : dict, optional
+        Criteria on the columns of `trials`, as for `units`. Any of a row's tags may match.
+    align : str, optional
+        A column of `trials` that holds the time of an event, which becomes time 0 of each trial.
+    around : (Quantity, Quantity), optional
+        The span to take around that event, or else around each row's start, in place of the row's.
 
     Returns
     -------
@@ -73,38 +103,68 @@ def read_nwb(
         With the LFP in volts, one Group per ensemble if `group_by` is given, and unusable time
         as an Epoch that the estimator honours.
     """
-    asked = _asked_span(t_start, t_stop)
     notes: list[str] = []
+    selection = units, group_by, lfp, channels, lfp_source, units_table
+    block, cuts = read_uncut(
+        source, Reading(*selection, t_start, t_stop, trials, trial_where, align, around), notes
+    )
+    block = block if cuts is None else cut_block(block, cuts, notes)
+    warn_once(notes)
+    return block
+
+
+def read_uncut(
+    source: NWBSource, r: Reading, notes: list[str]
+) -> tuple[neo.Block, list[Cut] | None]:
+    """Return the span that `read_nwb` needs as one Segment, and the trials to cut from it."""
+    asked = _asked_span(r.t_start, r.t_stop)
+    if r.trials is None and not (r.trial_where is r.align is r.around is None):
+        raise ValueError(
+            "trial_where, `align` and `around` need `trials`, the name of an intervals table"
+        )
     with ExitStack() as stack:
-        nwbfile = stack.enter_context(open_nwb(source))
-        second = nwbfile
-        if lfp_source is not None:
-            second = stack.enter_context(open_nwb(lfp_source, "lfp_source"))
-        no_units = not isinstance(units, Mapping) and not as_list(units)
-        table = None if no_units else UnitsTable(nwbfile, units_table)
-        chosen = table.read(table.select(units), notes) if table else []
-        groups = table.groups(chosen, group_by) if table and group_by is not None else {}
+        nwbfile = second = stack.enter_context(open_nwb(source, notes))
+        if r.lfp_source is not None:
+            second = stack.enter_context(open_nwb(r.lfp_source, notes, "lfp_source"))
+        no_units = not isinstance(r.units, Mapping) and not as_list(r.units)
+        table = None if no_units else UnitsTable(nwbfile, r.units_table)
+        chosen = table.read(table.select(r.units, notes), asked, notes) if table else []
+        groups = table.groups(chosen, r.group_by) if table and r.group_by is not None else {}
         shift = (
             second.timestamps_reference_time - nwbfile.timestamps_reference_time
         ).total_seconds()
-        needs_series = no_units or channels is not None or lfp_source is not None
-        series = _series(second, lfp, channels, shift, needs_series)
-        covered, shared = _spans(table.extent(chosen) if table else None, series, asked)
-        if trials is None:
-            cuts: list[tuple[Span, dict[str, Any]]] = [(covered, {})]
-        else:
-            cuts = _trial_spans(by_name(interval_tables(nwbfile), trials, "trials"), shared, notes)
-        needed = min(span[0] for span, _ in cuts), max(span[1] for span, _ in cuts)
-        signal = series.read(*needed, notes) if series else None
-        unusable = [intervals_of(nwbfile.invalid_times)]
-        if series:
-            unusable.append(series.clock.gaps)
+        needs_series = no_units or r.channels is not None or r.lfp_source is not None
+        series = _series(second, r.lfp, r.channels, shift, needs_series, notes)
+        span, shared = _spans(table.extent(chosen) if table else None, series, asked)
+        cuts = None
+        if r.trials is not None:
+            rows = table_cuts(
+                by_name(interval_tables(nwbfile), r.trials, "trials"),
+                r.trial_where,
+                r.align,
+                r.around,
+                notes,
+            )
+            cuts = usable_cuts(rows, [shared], f"trials={r.trials!r}", notes)
+            span = min(cut.start for cut in cuts), max(cut.stop for cut in cuts)
+        segment = _segment(chosen, series.read(*span, notes) if series else None, groups, span)
+
+        def probes() -> set[Any]:
+            return (table.probes(chosen) if table else set()) | (series.probes if series else set())
+
+        invalid = [invalid_intervals(nwbfile, probes, span, notes)]
         if second is not nwbfile:
-            unusable.append(intervals_of(second.invalid_times) + shift)
-        if partial := partly_recorded(chosen, max(needed[0], shared[0]), min(needed[1], shared[1])):
-            notes.append(
-                f"units {listing(partial)} span only part of the recording and have no "
-                "obs_intervals, so the rest counts as silence; choose units, t_start and t_stop"
+            moved = span[0] - shift, span[1] - shift
+            invalid.append(invalid_intervals(second, lambda: {None}, moved, notes) + shift)
+        attach(
+            segment,
+            {INVALID: np.vstack(invalid)} | ({GAPS: series.clock.gaps} if series else {}),
+            span,
+        )
+        if table:
+            columns = [*(r.units if isinstance(r.units, Mapping) else ()), r.group_by]
+            _check_units(
+                table, chosen, columns, (max(span[0], shared[0]), min(span[1], shared[1])), notes
             )
         block = neo.Block(
             name=nwbfile.identifier,
@@ -112,18 +172,13 @@ def read_nwb(
             rec_datetime=nwbfile.timestamps_reference_time,
             file_origin=os.fspath(source) if isinstance(source, str | os.PathLike) else None,
         )
-    for index, (span, labels) in enumerate(cuts):
-        segment = _segment(chosen, signal, np.vstack(unusable), span, is_trial=trials is not None)
-        segment.index = index
-        segment.annotations.update(labels)
-        block.segments.append(segment)
-    trains = [list(segment.spiketrains) for segment in block.segments]
-    for name, places in groups.items():
-        group = neo.Group(name=name, group_by=group_by)
-        group.spiketrains = [own[place] for own in trains for place in places]
-        block.groups.append(group)
-    warn_once(notes)
-    return block
+    block.segments.append(segment)
+    trains = list(segment.spiketrains)
+    block.groups = [
+        neo.Group([trains[p] for p in own], name=name, group_by=r.group_by)
+        for name, own in groups.items()
+    ]
+    return block, cuts
 
 
 def _asked_span(t_start: Any, t_stop: Any) -> Span:
@@ -134,12 +189,17 @@ def _asked_span(t_start: Any, t_stop: Any) -> Span:
     return span
 
 
-def _series(nwbfile: Any, lfp: Any, channels: Any, shift: float, needed: bool) -> Series | None:
-    if (found := choose_series(nwbfile, lfp)) is not None:
-        return Series(found, channels, shift)
+def _series(
+    nwbfile: Any, lfp: Any, channels: Any, shift: float, needed: bool, notes: list[str]
+) -> Series | None:
+    if (found := choose_series(nwbfile, lfp, notes)) is not None:
+        return Series(found, channels, shift, notes)
     if needed:
-        cause = "lfp is None" if lfp is None else f"the file holds only {contents(nwbfile)}"
-        raise ValueError(f"channels, lfp_source and reading no units need an LFP, but {cause}")
+        cause = "none was asked for" if lfp is None else f"the file holds only {contents(nwbfile)}"
+        raise ValueError(
+            "channels, lfp_source and reading no units need an LFP, but "
+            + "; ".join([cause, *notes])
+        )
     return None
 
 
@@ -169,50 +229,35 @@ def _spans(spikes: Span | None, series: Series | None, asked: Span) -> tuple[Spa
     return covered, shared
 
 
-def _trial_spans(table: Any, shared: Span, notes: list[str]) -> list[tuple[Span, dict[str, Any]]]:
-    """Return each usable trial's span, with its row of the table."""
-    spans, columns = intervals_of(table), scalar_columns(table)
-    lasting = spans[:, 1] > spans[:, 0]
-    inside = lasting & (spans[:, 0] >= shared[0] - 1e-6) & (spans[:, 1] <= shared[1] + 1e-6)
-    if not inside.any():
-        raise ValueError(
-            f"none of the {len(spans)} rows of trials={table.name!r} is an interval within the "
-            f"recording, {shared[0]:g} to {shared[1]:g} s"
-        )
-    if count := np.sum(~lasting):
-        notes.append(f"{count} trials of zero or unknown length were dropped")
-    if count := np.sum(lasting & ~inside):
-        notes.append(f"{count} trials that are not wholly within the span were dropped")
-    columns["trial_id"] = [int(key) for key in table.id.data[:]]
-    return [
-        (tuple(spans[row]), {name: values[row] for name, values in columns.items()})
-        for row in np.flatnonzero(inside)
-    ]
-
-
 def _segment(
-    units: list[Unit], signal: Any, unusable: np.ndarray, span: Span, is_trial: bool
+    units: list[Unit], signal: Any, groups: dict[str, list[int]], span: Span
 ) -> neo.Segment:
-    start, stop = span
-    segment = neo.Segment()
-    trains = []
+    segment, trains = neo.Segment(index=0), []
     for unit in units:
-        last = np.searchsorted(unit.times, stop, "left" if is_trial else "right")
-        times = unit.times[np.searchsorted(unit.times, start) : last]
+        times = unit.times[
+            np.searchsorted(unit.times, span[0]) : np.searchsorted(unit.times, span[1], "right")
+        ]
         train = neo.SpikeTrain(
-            times, units=pq.s, t_start=start, t_stop=stop, name=f"unit {unit.id}", id=unit.id
+            times, units=pq.s, t_start=span[0], t_stop=span[1], name=f"unit {unit.id}", id=unit.id
         )
         if unit.observed is not None:
             train.annotations[OBSERVED_ANNOTATION] = unit.observed * pq.s
         trains.append(train)
-    segment.spiketrains = trains
-    if signal is not None:
-        since = (np.array(span) - extent(signal)[0]) * hertz(signal.sampling_rate, "rate")
-        part = slice(max(math.floor(since[0] + 1e-6), 0), math.ceil(since[1] - 1e-6))
-        segment.analogsignals.append(signal[part] if is_trial else signal)
-    if len(bad := unusable[(unusable[:, 1] > start) & (unusable[:, 0] < stop)]):
-        durations = (bad[:, 1] - bad[:, 0]) * pq.s
-        epoch = neo.Epoch(bad[:, 0] * pq.s, durations, name="unusable time")
-        epoch.annotations[EXCLUDE_ANNOTATION] = True
-        segment.epochs.append(epoch)
+    for name, places in groups.items():
+        for place in places:
+            trains[place].annotations[ENSEMBLE_ANNOTATION] = name
+    segment.spiketrains, segment.analogsignals = trains, [] if signal is None else [signal]
     return segment
+
+
+def _check_units(
+    table: UnitsTable, units: list[Unit], columns: list[Any], span: Span, notes: list[str]
+) -> None:
+    """Note the units that may mislead, given the columns that the caller has chosen by."""
+    if partial := partly_recorded(units, *span):
+        notes.append(
+            f"units {listing(partial)} span only part of the recording and have no "
+            "obs_intervals, so the rest counts as silence; choose `units`, t_start and t_stop"
+        )
+    if noise := table.marked_as_noise([unit.row for unit in units], columns):
+        notes.append(f"units {listing(noise)} are marked as noise, and were read with the others")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,40 +12,62 @@ import numpy as np
 import quantities as pq
 
 from ..filtering import BLOCK, Resampler
-from ..notes import listing
+from ..grid import overlapping
+from ..notes import intervals_text, listing
 from .clock import Clock, clock_of, nominal_rate
-from .files import by_name, electrical_series, path_of
-from .tables import column_name, integers, matching_rows, scalar_column
+from .files import by_name, electrical_series, other_series, path_of, volts_per_unit
+from .tables import column_name, integers, matching_rows, named_column
 
 MAX_BYTES = 4 * 2**30
 WIDE_BAND_RATE = 10_000.0
 _DECIMATED_RATE = 2500.0
 _DOUBLE_UP_TO = 1 << 24  # values; more are held in single precision, and wide band is decimated
+_BAND_NAMES = re.compile("delta|theta|alpha|beta|gamma|ripple|spindle", re.IGNORECASE)
+_MOST_VOLTS = 5.0  # as a standard deviation; no amplifier gives more
+_LONGEST_OVERLAP = 1.0  # seconds of timestamps that may come twice; more is a clock reset
 
 
-def choose_series(nwbfile: Any, lfp: Any) -> Any:
+def choose_series(nwbfile: Any, lfp: Any, notes: list[str]) -> Any:
     """Return the series that `lfp` names, or None."""
     if lfp is None:
         return None
-    found = electrical_series(nwbfile)
+    found, others = electrical_series(nwbfile), other_series(nwbfile)
     if not (isinstance(lfp, str) and lfp == "auto"):
-        return by_name(found, lfp, "lfp")
-    if len(found) <= 1:
-        return next(iter(found.values()), None)
+        tail = f"/{lfp}".replace("//", "/").rstrip("/")
+        return by_name(
+            found if any(path.endswith(tail) for path in found) else found | others, lfp, "lfp"
+        )
+    if not found:
+        if named := [path for path in others if "lfp" in path.lower()]:
+            notes.append(
+                f"{listing(named)} is no ElectricalSeries and was left out; name it as `lfp`"
+            )
+        return None
     slow = [series for series in found.values() if not nominal_rate(series) >= WIDE_BAND_RATE]
-    if len(slow) == 1 and [series.name for series in found.values()].count(slow[0].name) == 1:
-        return slow[0]
-    raise ValueError(f"the file has several series; set lfp to one of {listing(found, most=50)}")
+    names = [series.name for series in found.values()]
+    if len(found) > 1 and not (len(slow) == 1 and names.count(slow[0].name) == 1):
+        raise ValueError(
+            f"the file has several series; set `lfp` to one of {listing(found, most=50)}"
+        )
+    chosen = (slow or list(found.values()))[0]
+    filtered = len(found) > 1 and type(chosen.parent).__name__ == "FilteredEphys"
+    if filtered or _BAND_NAMES.search(path_of(chosen)):
+        notes.append(
+            f"{path_of(chosen)} was taken as the LFP, but may be one filtered band (filtering: "
+            f"{chosen.filtering!r}); set `lfp` to one of {listing(found, most=50)}"
+        )
+    return chosen
 
 
 class Series:
-    """Some columns of an ElectricalSeries, with its clock shifted by `shift` seconds."""
+    """Some columns of a series in volts, with its clock shifted by `shift` seconds."""
 
-    def __init__(self, series: Any, channels: Any, shift: float) -> None:
+    def __init__(self, series: Any, channels: Any, shift: float, notes: list[str]) -> None:
         self._series, self._name = series, path_of(series)
         data = series.data
         self._data = data if hasattr(data, "shape") else np.asarray(data)
-        shape, n_electrodes = tuple(self._data.shape), len(series.electrodes.data)
+        shape, self._electrodes = tuple(self._data.shape), getattr(series, "electrodes", None)
+        n_electrodes = (*shape, 1)[1] if self._electrodes is None else len(self._electrodes.data)
         if len(shape) > 2 or (*shape, 1)[1] != n_electrodes:
             hint = "seems transposed" if shape[0] == n_electrodes else "does not match them"
             raise ValueError(
@@ -53,9 +76,10 @@ class Series:
             )
         if shape[0] < 2:
             raise ValueError(f"series {self._name} has {shape[0]} samples; choose another, or none")
-        self._columns = self._select(channels, n_electrodes)
+        self._columns = self._select(channels, n_electrodes, notes)
         self._gain = np.full(len(self._columns), float(series.conversion))
-        if series.channel_conversion is not None:
+        self._scale = 1.0 if self._electrodes is not None else volts_per_unit(series) or 1.0
+        if getattr(series, "channel_conversion", None) is not None:
             if len(factors := np.asarray(series.channel_conversion[:], float)) != n_electrodes:
                 raise ValueError(
                     f"series {self._name} has {n_electrodes} channels, but {len(factors)} "
@@ -65,21 +89,31 @@ class Series:
         self.clock: Clock = clock_of(series, shape[0], shift)
 
     def _electrode_values(self, wanted: str) -> list[Any]:
-        table = self._series.electrodes.table
-        name = column_name(table, wanted)
-        if not name or (values := scalar_column(table, name)) is None:
-            raise ValueError(
-                f"channels: the electrodes have no column {wanted!r}; they have "
-                f"{listing(['id', *table.colnames], most=40)}"
-            )
-        return [values[row] for row in self._series.electrodes.data[:]]
+        if self._electrodes is None:
+            raise ValueError(f"channels: {self._name} has no electrodes, so give column numbers")
+        values = named_column(self._electrodes.table, wanted, "channels", "electrodes")
+        return [values[row] for row in self._electrodes.data[:]]
 
-    def _select(self, channels: Any, n_columns: int) -> list[int]:
+    def _labels(self, column: str) -> list[Any] | None:
+        """Return a column of the chosen channels' electrodes, if they have it."""
+        if self._electrodes is None or not column_name(self._electrodes.table, column):
+            return None
+        values = self._electrode_values(column)
+        return [values[place] for place in self._columns]
+
+    @property
+    def probes(self) -> set[Any]:
+        """The names of the channels' electrode groups; None stands for one that is unknown."""
+        return set(self._labels("group_name") or [None])
+
+    def _select(self, channels: Any, n_columns: int, notes: list[str]) -> list[int]:
         if channels is None:
             return list(range(n_columns))
         if isinstance(channels, Mapping):
-            return matching_rows(channels, self._electrode_values, "channels")
-        columns = integers(channels, "channels", "column numbers, or a dict such as {'id': [4]}")
+            return matching_rows(channels, self._electrode_values, "channels", notes)
+        columns = integers(
+            channels, "channels", "column numbers, or a dict such as {'id': [4]}", notes
+        )
         if not columns or not all(0 <= column < n_columns for column in columns):
             raise ValueError(
                 f"channels must be columns of {self._name}, from 0 to {n_columns - 1}; "
@@ -91,6 +125,17 @@ class Series:
         """Return the regular samples that cover a span, with NaN in the gaps."""
         clock, n_columns = self.clock, len(self._columns)
         start, stop, rate = max(start, clock.start), min(stop, clock.stop), clock.rate
+        twice = overlapping(clock.overlaps, start, stop)
+        if (np.diff(twice) > _LONGEST_OVERLAP).any():
+            raise ValueError(
+                f"the timestamps of series {self._name} step backwards and pass "
+                f"{intervals_text(twice)} twice, which suggests a clock reset"
+            )
+        if len(twice):
+            notes.append(
+                f"the timestamps of {self._name} pass {intervals_text(twice)} twice, which was "
+                "left out"
+            )
         decimate = rate >= WIDE_BAND_RATE and (stop - start) * rate * n_columns > _DOUBLE_UP_TO
         if decimate:
             rate /= int(rate / _DECIMATED_RATE + 1e-3)
@@ -111,11 +156,20 @@ class Series:
             self._fill(volts, first)
         else:
             self._fill_resampled(volts, first, rate, (0.25 if decimate else 0.4) * rate)
-        name, single = self._series.name, len(self._series.electrodes.data) == 1
+        for low, high in ((twice - clock.start) * rate - first).clip(0):
+            volts[int(low) : math.ceil(high)] = np.nan
+        sample = np.ma.masked_invalid(volts[:: max(length // 1000, 1)])
+        if (deviation := sample.std(axis=0).filled(0).max()) > _MOST_VOLTS:
+            notes.append(
+                f"{self._name} varies by {deviation:.3g} V, so its conversion of "
+                f"{self._series.conversion:g} seems not to give volts; coherence and phase hold, "
+                "but its power is in unknown units"
+            )
+        name, single = self._series.name, (*self._data.shape, 1)[1] == 1
         labels = {
             "channel_names": [name if single else f"{name} {c}" for c in self._columns],
-            "electrode_id": np.take(self._electrode_values("id"), self._columns),
-            "location": np.take(self._electrode_values("location"), self._columns),
+            "electrode_id": self._labels("id"),
+            "location": self._labels("location"),
         }
         return neo.AnalogSignal(
             volts,
@@ -124,24 +178,35 @@ class Series:
             sampling_rate=rate * pq.Hz,
             name=name,
             nwb_path=self._name,
-            array_annotations={key: np.array(values) for key, values in labels.items()},
+            array_annotations={key: np.array(values) for key, values in labels.items() if values},
         )
 
     def _fill(self, volts: np.ndarray, first: int) -> None:
         """Fill an array with the samples from `first` on, reading a block at a time."""
-        low, high = min(self._columns), max(self._columns) + 1
-        offset = float(getattr(self._series, "offset", None) or 0.0)
-        size = max(4 * BLOCK // (high - low), 1)
-        for begin in range(0, len(volts), size):
-            rows = slice(first + begin, first + min(begin + size, len(volts)))
-            try:
-                block = (
-                    self._data[rows, low:high] if len(self._data.shape) == 2 else self._data[rows]
+        columns, offset = (
+            np.array(self._columns),
+            float(getattr(self._series, "offset", None) or 0.0),
+        )
+        # Columns are read together unless a whole chunk of the file lies between them.
+        height, width = (*(getattr(self._data, "chunks", None) or (1, columns.max() + 1)), 1)[:2]
+        order = np.argsort(columns)
+        for own in np.split(order, 1 + np.flatnonzero(np.diff(columns[order] // width) > 1)):
+            low, high = int(columns[own[0]]), int(columns[own[-1]]) + 1
+            size = max(BLOCK // (high - low), min(height, 16 * BLOCK // (high - low)), 1)
+            for begin in range(0, len(volts), size):
+                rows = slice(first + begin, first + min(begin + size, len(volts)))
+                try:
+                    block = (
+                        self._data[rows, low:high]
+                        if len(self._data.shape) == 2
+                        else self._data[rows]
+                    )
+                except OSError as error:
+                    raise ValueError(f"the data of {self._name} cannot be read: {error}") from None
+                chosen = np.reshape(block, (len(block), -1))[:, columns[own] - low]
+                volts[begin : begin + len(block), own] = (
+                    chosen * (self._gain[own] * self._scale) + offset * self._scale
                 )
-            except OSError as error:
-                raise ValueError(f"the data of {self._name} cannot be read: {error}") from None
-            chosen = np.reshape(block, (len(block), -1))[:, np.subtract(self._columns, low)]
-            volts[begin : begin + len(block)] = chosen * self._gain + offset
 
     def _fill_resampled(self, volts: np.ndarray, first: int, rate: float, passband: float) -> None:
         """Fill an array with values at `rate`, each run following its own clock."""

@@ -2,16 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..forms import QUALITY_KEYS
 from ..notes import listing
+from .electrodes import UnitElectrodes
 from .files import by_name, contents, path_of, units_tables
-from .tables import canonical, column_name, integers, matching_rows, scalar_column
+from .spike_times import sound_times
+from .tables import (
+    as_intervals,
+    canonical,
+    column_name,
+    column_values,
+    decided,
+    integers,
+    matching_rows,
+    scalar_column,
+)
 
 _LONG_SILENCE = 0.1  # of the recording
 _MISSING_SPIKES = 30.0  # that the unit's own rate predicts for such a silence
@@ -45,50 +58,52 @@ class UnitsTable:
             raise ValueError(f"the file has several Units tables; name one of {listing(found)}")
         if "spike_times" not in self.table.colnames or not len(self.table):
             raise ValueError(f"the Units table {path_of(self.table)} holds no spike_times")
-        self._electrodes = nwbfile.electrodes
+        self._file_electrodes = nwbfile.electrodes
         self._ids = self.values("id")
+
+    @cached_property
+    def _electrodes(self) -> UnitElectrodes:
+        return UnitElectrodes(self.table, self._file_electrodes)
 
     def values(self, wanted: str) -> list[Any]:
         """Return a column of the units, or else of their electrodes."""
         if name := column_name(self.table, wanted):
-            values = scalar_column(self.table, name)
-        elif self._electrode_rows and (name := column_name(self._electrodes, wanted)):
-            own = scalar_column(self._electrodes, name)
-            values = own and ["unknown" if r is None else own[r] for r in self._electrode_rows]
-        elif wanted == "location" and "electrode_group" in self.table.colnames:
-            values = [group.location for group in self.table["electrode_group"].data[:]]
-        else:
-            linked = self._electrodes.colnames if self._electrode_rows else ()
-            raise ValueError(
-                f"the units have no column {wanted!r}; they have "
-                f"{listing(['id', *self.table.colnames, *linked], most=40)}"
-            )
-        if values is None:
-            raise ValueError(f"column {name!r} does not hold one value per unit; choose another")
-        return values
+            if (values := column_values(self.table, name)) is None:
+                raise ValueError(
+                    f"column {name!r} does not hold one value per unit; choose another"
+                )
+            return values
+        if (values := self._electrodes.values(wanted)) is not None:
+            return values
+        if (
+            canonical(wanted) == "location"
+            and "electrode_group" in self.table.colnames
+            and scalar_column(self.table, "electrode_group")
+        ):
+            return [group.location for group in self.table["electrode_group"].data[:]]
+        linked = getattr(self._electrodes.table, "colnames", ())
+        raise ValueError(
+            f"the units have no column {wanted!r}; they have "
+            f"{listing(['id', *self.table.colnames, *linked], most=40)}"
+        )
 
-    @cached_property
-    def _electrode_rows(self) -> list[int | None]:
-        """Each unit's first electrode; empty if the file does not link them."""
-        if self._electrodes is None:
-            return []
-        if "electrodes" in self.table.colnames:
-            column = self.table["electrodes"]
-            if not hasattr(column, "target"):
-                return [int(row) for row in column.data[:]]
-            rows, stops = column.target.data[:], np.asarray(column.data[:], dtype=int)
-            starts = np.append(0, stops[:-1])
-            return [int(rows[a]) if b > a else None for a, b in zip(starts, stops, strict=True)]
-        if "peak_channel_id" in self.table.colnames:
-            row_of = {key: row for row, key in enumerate(self._electrodes.id.data[:])}
-            return [row_of.get(key) for key in self.table["peak_channel_id"].data[:]]
-        return []
+    def probes(self, units: list[Unit]) -> set[Any]:
+        """Return the names of the units' electrode groups; None stands for one that is unknown."""
+        names = self._electrodes.values("group_name")
+        if "electrode_group" in self.table.colnames:
+            names = scalar_column(self.table, "electrode_group") or names
+        return {
+            names[unit.row]
+            if names and names[unit.row] != "unknown" and isinstance(names[unit.row], str)
+            else None
+            for unit in units
+        }
 
-    def select(self, selection: Any) -> list[int]:
+    def select(self, selection: Any, notes: list[str]) -> list[int]:
         """Return the rows that `units` names."""
         if selection is None or isinstance(selection, Mapping):
-            return matching_rows(selection or {}, self.values, "units")
-        wanted = integers(selection, "units", "ids, or a dict such as {'quality': 'good'}")
+            return matching_rows(selection or {}, self.values, "units", notes)
+        wanted = integers(selection, "units", "ids, or a dict such as {'quality': 'good'}", notes)
         if unknown := [key for key in wanted if key not in self._ids]:
             raise ValueError(
                 f"units: no unit has the id {listing(unknown)}; the ids are {listing(self._ids)}"
@@ -97,31 +112,39 @@ class UnitsTable:
             raise ValueError(f"units: several rows have the id {listing(repeated)}; use a column")
         return [self._ids.index(key) for key in wanted]
 
-    def read(self, rows: list[int], notes: list[str]) -> list[Unit]:
-        """Return the units in some rows."""
-        units, padded = [], []
+    def read(self, rows: list[int], span: tuple[float, float], notes: list[str]) -> list[Unit]:
+        """Return the units in some rows, with their spikes in a span."""
+        units, flawed = [], dict[str, list[int]]()
         for row in rows:
-            stored = np.asarray(self.table["spike_times"][row]).reshape(-1)
-            times = stored[np.isfinite(stored)].astype(float)
-            if len(times) < len(stored):
-                padded.append(self._ids[row])
-            if len(back := np.flatnonzero(np.diff(times) < 0)):
-                raise ValueError(
-                    f"the spike times of unit {self._ids[row]} step backwards, from "
-                    f"{times[back[0]]:g} to {times[back[0] + 1]:g} s. That suggests a clock reset, "
-                    "where sorting would overlay two epochs. Mend the file, or select other units"
-                )
-            units.append(Unit(self._ids[row], row, times, self._observed(row)))
-        if padded:
-            notes.append(f"NaN was dropped from the spike times of units {listing(padded)}")
+            times, flaws = sound_times(self.table["spike_times"][row], span, self._ids[row])
+            observed = self._observed(row, times, flaws)
+            units.append(Unit(self._ids[row], row, times, observed))
+            for flaw in flaws:
+                flawed.setdefault(flaw, []).append(self._ids[row])
+        notes += [f"{flaw} of units {listing(ids)}" for flaw, ids in flawed.items()]
+        if twice := [key for key, count in Counter(unit.id for unit in units).items() if count > 1]:
+            notes.append(f"several units have the id {listing(twice)}")
         return units
 
-    def _observed(self, row: int) -> np.ndarray | None:
+    def marked_as_noise(self, rows: list[int], chosen_by: Iterable[Any]) -> list[int]:
+        """Return the ids in some rows that a column, which was not looked at, calls noise."""
+        names = {column_name(self.table, key) for key in QUALITY_KEYS} - {None}
+        names -= {column_name(self.table, key) for key in chosen_by}
+        columns = filter(None, (scalar_column(self.table, str(name)) for name in names))
+        return sorted(
+            {self._ids[row] for own in columns for row in rows if canonical(own[row]) == "noise"}
+        )
+
+    def _observed(self, row: int, times: np.ndarray, flaws: list[str]) -> np.ndarray | None:
         if "obs_intervals" not in self.table.colnames:
             return None
-        intervals = np.asarray(self.table["obs_intervals"][row], dtype=float).reshape(-1, 2)
-        intervals = intervals[intervals[:, 1] > intervals[:, 0]]
-        return intervals if len(intervals) else None
+        intervals = as_intervals(np.asarray(self.table["obs_intervals"][row]).reshape(-1, 2))
+        if not (intervals[:, 1] >= intervals[:, 0]).all():
+            flaws.append("rows that are no intervals were dropped from the obs_intervals")
+        if not len(intervals := intervals[intervals[:, 1] > intervals[:, 0]]) and len(times):
+            flaws.append("all time counts as observed, as there are spikes but no obs_intervals")
+            return None
+        return intervals
 
     def extent(self, units: list[Unit]) -> tuple[float, float]:
         """Return the time that the table covers, so that it is the same for any selection."""
@@ -135,8 +158,14 @@ class UnitsTable:
         times = np.concatenate([np.empty(0), *ends])
         if not len(times := times[np.isfinite(times)]):
             raise ValueError(f"the Units table {path_of(self.table)} holds no spikes")
+        low, high = np.quantile(times, [0.25, 0.75], method="nearest")
+        times = times[np.abs(times - (low + high) / 2) <= 100 * max(high - low, 1000)]  # no strays
         observed = [unit.observed for unit in units if unit.observed is not None]
-        if len(observed) == len(units) and np.isfinite(edges := np.vstack(observed)).all():
+        if (
+            len(observed) == len(units)
+            and any(map(len, observed))
+            and np.isfinite(edges := np.vstack(observed)).all()
+        ):
             return min(edges.min(), times.min()), max(edges.max(), times.max())
         return float(np.floor(times.min())), float(np.ceil(times.max()))
 
@@ -148,7 +177,10 @@ class UnitsTable:
         names: dict[str, str] = {}
         groups: dict[str, list[int]] = {}
         for place, unit in enumerate(units):
-            value = values[unit.row]
+            if isinstance(value := decided(values[unit.row]), tuple):
+                raise ValueError(
+                    f"column {group_by!r} does not hold one value per unit; choose another"
+                )
             name = names.setdefault(str(canonical(value)), str(value).strip() or "unknown")
             groups.setdefault(name, []).append(place)
         return groups

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import math
+from collections import Counter
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, pairwise
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from ..notes import as_text, listing
+from ..units import as_written
 
 
 def column_name(table: Any, wanted: str) -> str | None:
@@ -19,25 +25,92 @@ def column_name(table: Any, wanted: str) -> str | None:
     return next((name for name in names if name.casefold() == str(wanted).casefold()), None)
 
 
-def scalar_column(table: Any, name: str) -> list[Any] | None:
-    """Return a column as numbers and text, or None if its cells are not single values."""
-    column = table.id if name == "id" else table[name]
-    if hasattr(column, "target") or len(getattr(column.data, "shape", None) or ()) > 1:
+@dataclass(frozen=True)
+class Undecided:
+    """Stands for a value that the file does not settle. Using it raises its reason."""
+
+    reason: str
+
+
+class Typed(str):
+    """A criterion as typed on a command line: one value, or several with commas between."""
+
+
+def column_values(table: Any, name: str) -> list[Any] | None:
+    """Return a column's values, however stored: numbers, text, or tuples of text such as tags.
+
+    Returns None if the cells are something else, such as arrays.
+    """
+    column, stops = table.id if name == "id" else table[name], None
+    if hasattr(column, "target"):
+        column, stops = column.target, np.asarray(column.data[:], dtype=int)
+    data = column.data
+    if hasattr(column, "target") or name == "spike_times" or _is_pickled(data):
         return None
-    values = [_plain(value) for value in column.data[:]]
-    return values if all(isinstance(value, str | Real) for value in values) else None
+    if math.prod(getattr(data, "shape", None) or [1]) > len(data) or not len(data):
+        return None if len(data) or stops is None else [()] * len(stops)
+    single = stops is None or (np.diff(stops, prepend=0) == 1).all()
+    if not (single or hasattr(column, "elements") or isinstance(data[0], str | bytes)):
+        return None
+    values = _plain_values(data)
+    if hasattr(column, "elements"):  # EnumData holds codes
+        elements = _plain_values(column.elements.data)
+        values = [elements[code] for code in values]
+    if not all(isinstance(value, str | Real) for value in values):
+        return None
+    if stops is None or (single and name != "tags"):
+        return values
+    return [tuple(values[first:stop]) for first, stop in pairwise([0, *stops])]
 
 
-def scalar_columns(table: Any) -> dict[str, list[Any]]:
-    """Return all columns that hold one number or text per row."""
-    columns = {name: scalar_column(table, name) for name in table.colnames}
+def scalar_column(table: Any, name: str) -> list[Any] | None:
+    """Return a column's values, or None unless each cell is one number or text."""
+    values = column_values(table, name)
+    return None if values is None or any(isinstance(own, tuple) for own in values) else values
+
+
+def _is_pickled(data: Any) -> bool:
+    """Tell whether Zarr data would have to be unpickled, which could run the file's code."""
+    filters = getattr(getattr(data, "dataset", data), "filters", None)
+    return isinstance(filters, list | tuple) and any(
+        getattr(own, "codec_id", "") == "pickle" for own in filters
+    )
+
+
+def _plain_values(data: Any) -> list[Any]:
+    return [_plain(value) for value in data[:]]
+
+
+def plain_columns(table: Any) -> dict[str, list[Any]]:
+    """Return the `column_values` of all columns that have them."""
+    columns = {name: column_values(table, name) for name in table.colnames}
     return {name: values for name, values in columns.items() if values is not None}
 
 
+def named_column(table: Any, wanted: str, argument: str, owner: str) -> list[Any]:
+    """Return the `column_values` that an argument names."""
+    if not (name := column_name(table, wanted)) or (values := column_values(table, name)) is None:
+        raise ValueError(
+            f"{argument}: the {owner} have no column {wanted!r} of plain values; they have "
+            f"{listing(['id', *plain_columns(table)], most=40)}"
+        )
+    return values
+
+
 def _plain(value: Any) -> Any:
-    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.ndarray | list) and np.size(value) == 1:
+        value = np.ravel(value)[0]
+    if isinstance(value, np.generic):
+        value = (as_written(value) if isinstance(value, np.float32) else value).item()
     # A reference, such as to an electrode group, is known by its name.
     return as_text(value) if isinstance(value, bytes) else getattr(value, "name", value)
+
+
+def decided(value: Any) -> Any:
+    """Return a value, or raise why the file does not settle it."""
+    if isinstance(value, Undecided):
+        raise ValueError(value.reason)
+    return value
 
 
 def canonical(value: Any) -> Any:
@@ -47,40 +120,57 @@ def canonical(value: Any) -> Any:
 
 
 def matching_rows(
-    criteria: Mapping[str, Any], values_of: Callable[[str], list[Any]], argument: str
+    criteria: Mapping[str, Any],
+    values_of: Callable[[str], list[Any]],
+    argument: str,
+    notes: list[str],
 ) -> list[int]:
-    """Return the rows that meet all criteria: each a value, a list of values or a predicate."""
-    rows = set(range(len(values_of("id"))))
-    for name, wanted in criteria.items():
-        values = values_of(name)
-        accepts = wanted if callable(wanted) else _equal_to(wanted)
-        rows = {row for row in rows if accepts(values[row])}
+    """Return the rows that meet all criteria: each a value, a list of values or a predicate.
+
+    A row with several values, such as tags, meets a criterion if any of them does.
+    """
+    if not isinstance(criteria, Mapping):
+        raise TypeError(f"{argument} must be a dict from column to value; got {criteria!r}")
+    rows = list(range(len(values_of("id"))))
+    columns = {name: values_of(name) for name in criteria}
+    # Criteria that every row can answer go first, as they may rule out the rows that cannot.
+    for name in sorted(
+        columns, key=lambda key: any(isinstance(v, Undecided) for v in columns[key])
+    ):
+        wanted, cells = criteria[name], [as_list(value) for value in columns[name]]
+        held = [v for v in dict.fromkeys(chain(*cells)) if not isinstance(v, Undecided)]
+        options = [] if callable(wanted) else _options(wanted, held)
+        accepts = wanted if callable(wanted) else partial(_is_among, options)
+        rows = [row for row in rows if any(accepts(decided(value)) for value in cells[row])]
         if not rows:
             raise ValueError(
-                f"{argument} selects nothing once {name}={wanted!r} is applied; that column holds "
-                f"{listing(dict.fromkeys(values))}"
+                f"{argument} selects nothing once {wanted!r} is asked of column {name!r}; that "
+                f"column holds {listing(held)}"
             )
-    return sorted(rows)
+        if absent := [option for option in options if not any(equal(v, option) for v in held)]:
+            notes.append(f"{argument}: no row has {listing(absent)} in column {name!r}")
+    return rows
 
 
-def _equal_to(wanted: Any) -> Callable[[Any], bool]:
-    options = [canonical(option) for option in as_list(wanted)]
-
-    def accepts(value: Any) -> bool:
-        value = canonical(value)
-        return any(value == option or _same_number(value, option) for option in options)
-
-    return accepts
+def _options(wanted: Any, held: list[Any]) -> list[Any]:
+    if isinstance(wanted, Typed) and not any(equal(value, wanted) for value in held):
+        return list(wanted.split(","))
+    return as_list(wanted)
 
 
-def _same_number(value: Any, option: Any) -> bool:
-    """Compare across text, as typed on a command line, and across float precisions."""
+def _is_among(options: list[Any], value: Any) -> bool:
+    return any(equal(value, option) for option in options)
+
+
+def equal(value: Any, option: Any) -> bool:
+    """Compare values, also where a number was typed as text."""
+    value, option = canonical(value), canonical(option)
     try:
         if isinstance(value, float):
-            return bool(np.float32(option) == value or float(option) == value)
-        return str(value).casefold() == str(option).casefold()
+            return float(option) == value
     except (TypeError, ValueError):
         return False
+    return bool(value == option) or str(value).casefold() == str(option).casefold()
 
 
 def as_list(value: Any) -> list[Any]:
@@ -88,18 +178,37 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | set | range | np.ndarray) else [value]
 
 
-def integers(selection: Any, argument: str, wanted: str) -> list[int]:
+def integers(selection: Any, argument: str, wanted: str, notes: list[str]) -> list[int]:
     """Return distinct integers in the order given."""
     values = as_list(selection)
     if any(isinstance(value, bool) or not isinstance(value, Integral) for value in values):
         raise TypeError(f"{argument} must be {wanted}; got {selection!r}")
-    return list(dict.fromkeys(int(value) for value in values))
+    counts = Counter(int(value) for value in values)
+    if twice := [value for value, count in counts.items() if count > 1]:
+        notes.append(f"{argument} names {listing(twice)} twice; each is read once")
+    return list(counts)
 
 
 def intervals_of(table: Any) -> np.ndarray:
     """Return the (start, stop) rows of a TimeIntervals table, which may be None."""
     if table is None or not len(table):
         return np.empty((0, 2))
-    return np.column_stack([table[name].data[:] for name in ("start_time", "stop_time")]).astype(
-        float
+    return as_intervals(
+        np.column_stack([table[name].data[:] for name in ("start_time", "stop_time")])
     )
+
+
+def as_intervals(stored: np.ndarray) -> np.ndarray:
+    """Return (start, stop) rows in double precision.
+
+    Single precision, also if it was widened since, makes a round length fall short at times.
+    """
+    single = stored.astype(np.float32)
+    if not np.array_equal(single, stored, equal_nan=True):
+        return stored.astype(float)
+    spans, error = as_written(single), np.spacing(np.abs(np.nan_to_num(single)).max(axis=1))
+    with np.errstate(invalid="ignore"):
+        length = spans[:, 1] - spans[:, 0]
+        rounded = np.abs(length.round(3) - length) <= error
+    spans[rounded, 1] = (spans[rounded, 0] + length[rounded].round(3)).round(9)
+    return spans

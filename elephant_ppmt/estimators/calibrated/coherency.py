@@ -20,10 +20,10 @@ from .power import Channel
 def latent_coherency(coupling: Coupling) -> np.ndarray:
     """Return the cross-spectrum over the latent powers, of magnitude up to one."""
     gain = reciprocal(coupling.first, coupling) * reciprocal(coupling.second, coupling)
-    if coupling.first.is_noisy or coupling.second.is_noisy:
+    if (noisy := coupling.first.noise + coupling.second.noise > 0).any():
         # Chance adds its variance to the squared cross-spectrum. This takes that off a large one,
         # and leaves a small one half of it, as the posterior mean under Jeffreys' prior does.
-        strength, chance = coupling.strength, (1 - coupling.ordinary) ** 2
+        strength, chance = coupling.strength, noisy * (1 - coupling.ordinary) ** 2
         gain = gain * ratio(strength**2 + chance**2 / 2, strength * (strength + chance))
     return coupling.cross * np.sqrt(np.minimum(gain, ratio(1.0, coupling.squared)))
 
@@ -37,7 +37,10 @@ def reciprocal(power: Power, coupling: Coupling) -> np.ndarray:
     if not power.is_noisy:
         return ratio(1.0, power.value)
     value = np.maximum(power.value, power.error)
-    score = np.maximum(ratio(power.value, power.error), np.sqrt(coupling.strength) - DETECTED)
+    score = np.maximum(
+        np.where(power.noise > 0, ratio(power.value, power.error), np.inf),
+        np.sqrt(coupling.strength) - DETECTED,
+    )
     return ratio(value, value**2 + power.error**2) * ndtr(score.clip(-1))
 
 
@@ -90,15 +93,15 @@ class PairRows:
         return spans.evaluate(lambda own, part: measure(self._coupling(own, part, tail)), columns)
 
     def _coupling(self, spans: Spans, columns: np.ndarray, tail: bool) -> Coupling:
-        channels, n_tapers = (self.first, self.second), spans.layout.n_tapers
+        channels, factor = (self.first, self.second), spans.inflation
         total = cell_totals(spans, *(channel.rows.columns(columns) for channel in channels))
-        cross, factor = spans.total(self.cross.take(columns, axis=1)), spans.inflation
-        first, second = (
-            Power.of(pool_of(side, factor), channel.profile.columns(columns), n_tapers)
-            for side, channel in zip((total, swapped(total)), channels, strict=True)
+        cross = spans.total(self.cross.take(columns, axis=1))
+        return Coupling.of(
+            products_of(total, cross, self.tapers[:, columns], factor, tail),
+            [pool_of(side, factor) for side in (total, swapped(total))],
+            [channel.profile.columns(columns) for channel in channels],
+            spans.layout,
         )
-        products = products_of(total, cross, self.tapers[:, columns], factor, tail)
-        return Coupling(*products, first, second, n_tapers)
 
     def _track(self, columns: np.ndarray) -> Track:
         """Return each window's own coherency, which changes of power alone do not move."""

@@ -182,9 +182,8 @@ class Ensemble:
             bias += ratio((beyond**2 - 4 * variance).clip(0), weight**2)
         floor_level = np.sum(parts, axis=0) * (cross + lead)
         noise *= bunching
-        return Profile(
-            tapers, floor_level, noise, common, np.sqrt(bias), self._evoked(), np.ones_like(noise)
-        )
+        tilt = np.full(len(noise), 1 / (1 + np.sum(self._shares**2 / self._mean_counts)))
+        return Profile(tapers, floor_level, noise, common, np.sqrt(bias), self._evoked(), tilt)
 
     def _evoked(self) -> np.ndarray:
         """Return the power of the subtracted mean over trials, where it is clearly no noise."""

@@ -7,7 +7,7 @@ itself, so only the power of an ensemble needs this, and the cross-spectrum of t
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
@@ -38,8 +38,11 @@ def power_link(rate: Power, profile: Profile, layout: Layout, max_iterations: in
     """Return what the link adds to an ensemble's power."""
     # The power of a few tapers has a long upper tail.
     error = rate.error * (1 + _DETECTED / (3 * np.sqrt(rate.dof)))
-    seen = (rate.value * profile.exponential).astype(np.float32)
-    return _solve(seen, error, profile.evoked, layout, max_iterations)
+    seen = (rate.value * (profile.tilt > 0)).astype(np.float32)
+    link = _solve(seen, error, profile.evoked, layout, max_iterations)
+    # A window with more power has more spikes, so scaling it by its rate takes S^2 / 2T off.
+    lost = (seen - link.added).clip(0) ** 2 * profile.tilt / (2 * layout.window_size)
+    return replace(link, added=link.added - lost * (seen > _DETECTED * error))
 
 
 def cross_link(
@@ -51,7 +54,7 @@ def cross_link(
     max_iterations: int,
 ) -> np.ndarray:
     """Return what it adds to a cross-spectrum, taking both evoked responses to be alike."""
-    seen = (cross * first.exponential * second.exponential).astype(np.complex64)
+    seen = (cross * (first.tilt * second.tilt > 0)).astype(np.complex64)
     evoked = np.sqrt(first.evoked * second.evoked)
     return _solve(seen, np.sqrt(chance), evoked, layout, max_iterations).added
 

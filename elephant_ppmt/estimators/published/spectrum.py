@@ -24,21 +24,23 @@ def estimate(problem: Problem, options: Published, run: Runner) -> Estimate:
     signals = {c: problem.samples(c, np.arange(layout.n_rows)) for c in problem.signals}
     direct = {c: power_of(eigencoefficients(rows, layout)) for c, rows in signals.items()}
     usable = {channel: np.isfinite(power[:, 0]) for channel, power in direct.items()}
+    usable |= {channel: problem.load(channel).usable for channel in problem.ensembles}
+    channels = [c for c in (*problem.ensembles, *problem.signals) if usable[c].any()]
 
     def tasks() -> Iterator[Callable[[], Posterior]]:
-        for channel in problem.ensembles:
+        for channel in (c for c in channels if c not in signals):
             spikes = problem.load(channel)
-            usable[channel] = spikes.usable
             for taper in tapers_of(layout):
                 yield partial(fit_spikes, spikes, taper, layout, options)
-        for channel, rows in signals.items():
+        for channel, rows in ((c, signals[c]) for c in channels if c in signals):
             noise = options.noise_variance or _noise_share(rows, direct[channel], layout)
             for taper in tapers_of(layout):
                 yield partial(_fit_signal, rows, noise, taper, layout, options)
 
-    channels = [*problem.ensembles, *problem.signals]
     fits = list(run(tasks(), len(channels) * layout.n_tapers, "tapers"))
-    coefficients, spectra, diagnostics = {}, {}, {}
+    missing = np.full((1, layout.n_rows, layout.n_frequencies), np.nan, complex)
+    coefficients, diagnostics = dict.fromkeys(usable, missing), {}
+    spectra = {(channel, channel): missing[0].real.copy() for channel in usable}
     for index, channel in enumerate(channels):
         own = fits[index * layout.n_tapers : (index + 1) * layout.n_tapers]
         means, power = _eigenspectra(own, layout)

@@ -1,0 +1,164 @@
+"""Find artefacts and dropouts in signals.
+
+Both show in the highest and lowest sample of each short frame, so one quick pass finds them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+
+import neo
+import numpy as np
+import quantities as pq
+from scipy import ndimage
+
+from .aliases import Signals
+from .filtering import BLOCK
+from .forms import signal_list
+from .grid import TimeGrid, merged, runs_of, touched_bins
+from .kinds import extent
+from .reading import Samples
+from .units import seconds
+
+THRESHOLD = 10.0  # usual deviations; sharp waves and the like stay under it
+_FRAME = 0.05  # seconds
+_STRETCH = 20  # frames over which the level and the usual deviation are taken
+
+
+@dataclass(frozen=True)
+class Frames:
+    """A span of one column, reduced to frames. Those with missing or excluded time are NaN."""
+
+    grid: TimeGrid
+    low: np.ndarray
+    high: np.ndarray
+    missing: np.ndarray  # (start, stop) rows of the non-finite samples
+
+    def intervals(self, mask: np.ndarray) -> np.ndarray:
+        """Return the (start, stop) rows of a mask of frames, each a frame wider on both sides."""
+        return self.grid.t_start + (runs_of(mask) + np.array([-1, 1])) * self.grid.bin_size
+
+
+def frames_of(samples: Samples, start: float, stop: float, excluded: np.ndarray) -> list[Frames]:
+    """Return the frames of each column within a span."""
+    held, size, n_columns = (
+        samples.between(start, stop),
+        max(round(_FRAME * samples.rate), 8),
+        len(samples.columns),
+    )
+    grid = TimeGrid(
+        samples.start + held.start / samples.rate, size / samples.rate, -(-len(held) // size)
+    )
+    low, high = np.empty((2, grid.n_bins, n_columns))
+    missing: list[list[np.ndarray]] = [[np.empty((0, 2))] for _ in samples.columns]
+    for first in held[:: size * max(BLOCK // (size * n_columns), 1)]:
+        last = min(first + size * max(BLOCK // (size * n_columns), 1), held.stop)
+        values, at = samples.read(first, last), (first - held.start) // size
+        whole, rest = np.split(values, [len(values) // size * size])
+        parts = [whole.reshape(-1, size, n_columns), *[values[None, -size:]] * bool(len(rest))]
+        frames = slice(at, at + sum(map(len, parts)))
+        low[frames] = np.vstack([part.min(axis=1) for part in parts])
+        high[frames] = np.vstack([part.max(axis=1) for part in parts])
+        for column in np.flatnonzero(
+            ~(np.isfinite(low[frames]) & np.isfinite(high[frames])).all(axis=0)
+        ):
+            missing[column].append(
+                samples.start + (first + runs_of(~np.isfinite(values[:, column]))) / samples.rate
+            )
+    hidden = touched_bins(grid, excluded)[:, None] | ~(np.isfinite(low) & np.isfinite(high))
+    low[hidden] = high[hidden] = np.nan
+    return [
+        Frames(grid, a, b, np.vstack(gaps))
+        for a, b, gaps in zip(low.T, high.T, missing, strict=True)
+    ]
+
+
+def is_flat(trials: list[Frames]) -> bool:
+    """Tell whether a channel is constant wherever it has data."""
+    spread = np.concatenate([own.high - own.low for own in trials])
+    return bool(np.isfinite(spread).any() and not (spread > 0).any())
+
+
+def flaws_of(trials: list[Frames], threshold: float = THRESHOLD) -> list[dict[str, np.ndarray]]:
+    """Return the artefacts and dropouts of a channel's trials, which share its usual deviation."""
+    deviations = [_deviation(own) for own in trials]
+    live = np.concatenate(
+        [d[own.high > own.low] for own, d in zip(trials, deviations, strict=True)]
+    )
+    stretches = np.split(live, [len(live) // _STRETCH * _STRETCH])[0].reshape(-1, _STRETCH)
+    # The upper quartile, so that a louder state of the brain is still usual.
+    usual = (
+        np.sqrt(np.quantile(np.mean(stretches**2, axis=1), 0.75)) if len(stretches) > 3 else np.inf
+    )
+    found = []
+    for own, deviation in zip(trials, deviations, strict=True):
+        flat = own.high == own.low
+        # A clipped peak can hold one value for a frame, but that value is not zero.
+        flat = ndimage.binary_opening(flat, np.ones(2)) | (flat & (own.low == 0))
+        loud = deviation > threshold * usual
+        if loud.any():
+            loud = ndimage.binary_propagation(loud, mask=deviation > threshold / 3 * usual)
+        found.append({"artefact": own.intervals(loud & ~flat), "dropout": own.intervals(flat)})
+    return found
+
+
+def _deviation(frames: Frames) -> np.ndarray:
+    """Return how far each frame reaches from the median level of the ten stretches around it."""
+    middle = (frames.low + frames.high) / 2
+    if not (known := np.isfinite(middle)).any():
+        return middle
+    values = middle[known]
+    levels = np.add.reduceat(values, firsts := np.arange(0, len(values), _STRETCH))
+    levels /= np.diff(firsts, append=len(values))
+    level = np.full(len(middle), np.median(values))
+    if len(levels) > 10:
+        level[known] = np.repeat(ndimage.median_filter(levels, 11, mode="mirror"), _STRETCH)[
+            : len(values)
+        ]
+    return np.maximum(frames.high - level, level - frames.low)
+
+
+def find_artifacts(
+    signal: Signals, *, threshold: float = THRESHOLD, margin: pq.Quantity = 0 * pq.s
+) -> neo.Epoch:
+    """Return the times at which any column has an artefact or a dropout, to pass as `exclude`.
+
+    Parameters
+    ----------
+    signal : neo.AnalogSignal or list of them
+    threshold : float
+        An artefact passes so many times the column's usual deviation from its level, and lasts
+        while it stays above a third of that. A dropout is a stretch of one value, such as zero.
+        A column that is constant throughout has neither; the analysis reports it.
+    margin : Quantity
+        Time to add on both sides, beyond the 50 ms that each gets anyway.
+
+    Returns
+    -------
+    neo.Epoch
+        With the label "artefact" or "dropout" on each entry.
+    """
+    if isinstance(threshold, bool) or not isinstance(threshold, Real) or not threshold > 0:
+        raise ValueError(f"threshold must be a positive number; got {threshold!r}")
+    if (extra := seconds(margin, "margin")) < 0:
+        raise ValueError(f"margin must be zero or more; got {margin}")
+    none = np.empty((0, 2))
+    flaws = [
+        flaws_of([frames], threshold)[0]
+        for own in signal_list(signal)
+        for frames in frames_of(Samples(own, list(range(own.shape[1]))), *extent(own), none)
+        if not is_flat([frames])
+    ]
+    kinds = {
+        kind: merged(np.vstack([none, *(own[kind] for own in flaws)]) + np.array([-extra, extra]))
+        for kind in ("artefact", "dropout")
+    }
+    rows, labels = (
+        np.vstack(list(kinds.values())),
+        np.repeat(list(kinds), list(map(len, kinds.values()))),
+    )
+    order = np.argsort(rows[:, 0])
+    return neo.Epoch(
+        rows[order, 0] * pq.s, np.diff(rows[order])[:, 0] * pq.s, labels[order], name="artefacts"
+    )

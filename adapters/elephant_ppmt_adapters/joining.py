@@ -1,0 +1,109 @@
+"""Join the Segments of a recording that was split at its gaps."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import neo
+import numpy as np
+
+from .copies import (
+    empty_like,
+    members_of,
+    regrouped,
+    segments_of,
+    shared_span,
+    signal_like,
+    train_like,
+)
+from .forms import signal_names
+from .grid import TimeGrid, complement
+from .kinds import extent, loaded
+from .marks import GAPS, Marks, attach, marks_of, observed_intervals
+from .notes import listing, warn_once
+from .reading import Samples
+from .resampling import resample
+from .units import factor, spike_seconds
+
+
+def join_segments(block: neo.Block) -> neo.Block:
+    """Join the Segments of a recording that a reader split at its gaps, which become missing time.
+
+    Each Segment must hold the same trains and signals in the same order, on one clock.
+    """
+    notes: list[str] = []
+    segments = sorted(segments_of(block), key=shared_span)
+    spans, first = np.array([shared_span(own) for own in segments]), segments[0]
+    if (spans[1:, 0] < spans[:-1, 1] - 0.01).any():
+        raise ValueError("the Segments overlap in time, so they are no parts of one recording")
+    names = [(len(own.spiketrains), signal_names(own.analogsignals)) for own in segments]
+    if any(own != names[0] for own in names):
+        raise ValueError(
+            "the Segments differ in their numbers of trains or in their signals: "
+            f"{listing(names, 3)}"
+        )
+    whole, segment = (spans[0, 0], spans[-1, 1]), neo.Segment(name=first.name)
+    segment.spiketrains = [
+        _joined_train([loaded(t) for t in own], spans)
+        for own in zip(*(s.spiketrains for s in segments), strict=True)
+    ]
+    segment.analogsignals = [
+        _joined_signal(own) for own in zip(*(s.analogsignals for s in segments), strict=True)
+    ]
+    marks: Marks = {GAPS: complement(spans + np.array([-1e-9, 1e-9]))[1:-1]}
+    for own in segments:
+        for cause, rows in marks_of(
+            list(own.spiketrains), list(own.analogsignals), own, notes
+        ).items():
+            marks[cause] = np.vstack([marks.get(cause, rows[:0]), rows])
+    attach(segment, marks, whole)
+    joined, parts = (
+        empty_like(block),
+        {id(old): [new] for old, new in zip(members_of(first), members_of(segment), strict=True)},
+    )
+    joined.segments.append(segment)
+    joined.groups = [
+        regrouped(group, lambda old: parts.get(id(old), []))
+        for group in getattr(block, "groups", ())
+    ]
+    warn_once(notes)
+    return joined
+
+
+def _joined_train(trains: list[neo.SpikeTrain], spans: np.ndarray) -> neo.SpikeTrain:
+    times = [spike_seconds(train) for train in trains]
+    kept = [
+        own[(own >= start) & (own <= stop)] for own, (start, stop) in zip(times, spans, strict=True)
+    ]
+    seen, observed = [observed_intervals(train) for train in trains], None
+    if any(own is not None for own in seen):
+        observed = np.vstack(
+            [
+                span[None] if own is None else own.clip(*span)
+                for own, span in zip(seen, spans, strict=True)
+            ]
+        )
+    return train_like(
+        trains[0], np.sort(np.concatenate(kept)), (spans[0, 0], spans[-1, 1]), observed
+    )
+
+
+def _joined_signal(signals: Sequence[Any]) -> neo.AnalogSignal:
+    """Return the signals on the first one's sampling grid, with NaN between them."""
+    parts = [Samples(signal, list(range(signal.shape[1]))) for signal in signals]
+    rate, start = parts[0].rate, parts[0].start
+    values = np.full((round((extent(signals[-1])[1] - start) * rate), signals[0].shape[1]), np.nan)
+    for part in parts:
+        places = (np.array(extent(part.signal)) - start) * rate
+        first, stop = np.rint(places).astype(int).clip(0, len(values)).tolist()
+        if abs(places[0] - first) < 1e-3 and stop - first == part.signal.shape[0]:
+            values[first:stop] = part.read(0, stop - first)
+        else:
+            grid = TimeGrid(start + (first - 0.5) / rate, 1 / rate, stop - first)
+            for column in part.columns:
+                values[first:stop, column] = resample(
+                    part, column, grid, np.empty((0, 2)), 0.4 * rate
+                )
+        values[first:stop] *= factor(part.signal.units, signals[0].units)
+    return signal_like(signals[0], values, start)

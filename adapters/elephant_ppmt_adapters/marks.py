@@ -1,0 +1,155 @@
+"""Time that must not be used, kept so that it survives what Neo does to objects.
+
+Neo drops an Epoch that a slice cuts, parts a slice from its Segment, and shifts objects without
+their annotations. So marked time also goes into the annotations of each train and signal, with
+an anchor that shows how far the object has moved since: a train keeps its spikes' times in an
+array annotation, and a signal keeps some of its samples.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import neo
+import numpy as np
+import quantities as pq
+
+from .grid import merged, overlapping
+from .kinds import extent, is_a, items_of, loaded
+from .notes import listing
+from .units import hertz, in_seconds, spike_seconds
+
+EXCLUDE_ANNOTATION = "ppmt_exclude"
+"""An Epoch in a Segment with this annotation set marks time that no estimate may use."""
+
+OBSERVED_ANNOTATION = "obs_intervals"
+"""A spike train with this annotation, (start, stop) rows, was observed only at those times."""
+
+Marks = dict[str, np.ndarray]
+"""(start, stop) rows in seconds, by what made the time unusable."""
+
+EXCLUDED, INVALID, GAPS = "excluded time", "invalid_times", "gaps in the recording"
+_KEYS = {EXCLUDED: "ppmt_excluded", INVALID: "ppmt_invalid_times", GAPS: "ppmt_gaps"}
+_ANCHOR = "ppmt_anchor"
+_ANCHOR_STEP = 0.25  # seconds between the samples that a signal keeps
+
+
+def epoch_intervals(epochs: Any, name: str) -> np.ndarray:
+    """Return the (start, stop) rows of an Epoch, a list of them, or None."""
+    rows = [np.empty((0, 2))]
+    for epoch in [] if epochs is None else items_of(epochs):
+        if not is_a(epoch, neo.Epoch):
+            raise TypeError(f"{name} must be a neo.Epoch; got {type(epoch).__name__}")
+        epoch = loaded(epoch)
+        starts, durations = in_seconds(epoch.times, name), in_seconds(epoch.durations, name)
+        if not (np.isfinite(starts).all() and (durations >= 0).all()):
+            raise ValueError(
+                f"{name} needs finite times and durations of zero or more; got times "
+                f"{listing(starts.tolist())} and durations {listing(durations.tolist())}"
+            )
+        rows.append(np.column_stack([starts, starts + durations]))
+    return np.vstack(rows)
+
+
+def attach(segment: neo.Segment, marks: Marks, span: tuple[float, float]) -> None:
+    """Mark time in a new Segment, and anchor what its objects carry to their present clock."""
+    own = {cause: overlapping(rows, *span) for cause, rows in marks.items()}
+    own = {cause: rows for cause, rows in own.items() if len(rows)}
+    if own:
+        rows, labels = (
+            np.vstack(list(own.values())),
+            np.repeat(list(own), list(map(len, own.values()))),
+        )
+        epoch = neo.Epoch(
+            rows[:, 0] * pq.s, np.diff(rows)[:, 0] * pq.s, labels, name="unusable time"
+        )
+        epoch.annotations[EXCLUDE_ANNOTATION] = True
+        segment.epochs.append(epoch)
+    carried = {_KEYS[cause]: rows * pq.s for cause, rows in own.items()}
+    for item in (*segment.spiketrains, *segment.analogsignals):
+        item.annotations = {
+            k: v for k, v in item.annotations.items() if k not in (*_KEYS.values(), _ANCHOR)
+        } | carried
+        item.array_annotations.pop(_ANCHOR, None)
+    for train in segment.spiketrains:
+        if len(train) and (own or OBSERVED_ANNOTATION in train.annotations):
+            train.array_annotations[_ANCHOR] = spike_seconds(train)
+    for signal in segment.analogsignals if own else ():
+        rate = hertz(signal.sampling_rate, "sampling_rate")
+        places = np.arange(0, len(signal), max(round(_ANCHOR_STEP * rate), 1))
+        signal.annotations[_ANCHOR] = np.append(
+            extent(signal)[0] + places / rate, signal.magnitude[places, 0]
+        )
+
+
+def marks_of(trains: list[Any], signals: list[Any], segment: Any, notes: list[str]) -> Marks:
+    """Return the time marked in some objects and their Segments, on the objects' present clock."""
+    found: dict[str, list[np.ndarray]] = {cause: [np.empty((0, 2))] for cause in _KEYS}
+    parents = [segment, *(getattr(item, "segment", None) for item in (*trains, *signals))]
+    for parent in {id(own): own for own in parents if own is not None}.values():
+        for epoch in (loaded(e) for e in parent.epochs if e.annotations.get(EXCLUDE_ANNOTATION)):
+            rows, labels = epoch_intervals(epoch, "an Epoch to exclude"), list(epoch.labels)
+            for row, label in zip(rows, labels or [EXCLUDED] * len(rows), strict=True):
+                found[label if label in found else EXCLUDED].append(row[None])
+    carriers = [(train, _train_shift(train)) for train in _carrying(trains)]
+    if all(shift is None for _, shift in carriers):
+        carriers = [
+            (signal, 0.0 if _is_in_place(signal) else None) for signal in _carrying(signals)
+        ]
+        if lost := [signal.name for signal, shift in carriers if shift is None]:
+            notes.append(
+                f"signal {listing(lost)} had unusable time, but has been shifted or changed since, "
+                "so that time cannot be placed; pass it as `exclude`, or use cut_trials"
+            )
+    for item, shift in carriers:
+        for cause, key in _KEYS.items():
+            if shift is not None and key in item.annotations:
+                found[cause].append(in_seconds(item.annotations[key], key).reshape(-1, 2) + shift)
+    return {cause: merged(np.vstack(rows)) for cause, rows in found.items() if len(rows) > 1}
+
+
+def observed_intervals(train: Any) -> np.ndarray | None:
+    """Return when a unit was observed, on its present clock; None if it always was."""
+    observed = train.annotations.get(OBSERVED_ANNOTATION)
+    if observed is None:
+        return None
+    if is_a(observed, neo.Epoch):
+        rows = epoch_intervals(observed, OBSERVED_ANNOTATION)
+    else:
+        rows = in_seconds(
+            observed if _has_unit(observed) else pq.Quantity(observed, "s"), OBSERVED_ANNOTATION
+        )
+    rows = rows.reshape(-1, 2)
+    return rows[rows[:, 1] > rows[:, 0]] + (_train_shift(train) or 0.0)
+
+
+def _has_unit(value: Any) -> bool:
+    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
+        return any(map(_has_unit, value))
+    return isinstance(value, pq.Quantity)
+
+
+def _carrying(items: Iterable[Any]) -> list[Any]:
+    return [item for item in items if item.annotations.keys() & _KEYS.values()]
+
+
+def _train_shift(train: Any) -> float | None:
+    """Return how far a train has moved since it was anchored; None if that cannot be told."""
+    anchor = train.array_annotations.get(_ANCHOR) if isinstance(train, neo.SpikeTrain) else None
+    if anchor is None or not len(anchor):
+        return None
+    first = pq.Quantity(train.magnitude[:9], train.dimensionality)
+    return round(float(np.median(spike_seconds(first) - anchor[:9])), 11)
+
+
+def _is_in_place(signal: Any) -> bool:
+    """Tell whether a signal still has its anchor's samples at their times."""
+    if _ANCHOR not in signal.annotations or not isinstance(signal, neo.AnalogSignal):
+        return False
+    times, values = np.reshape(signal.annotations[_ANCHOR], (2, -1))
+    places = np.rint((times - extent(signal)[0]) * hertz(signal.sampling_rate, "rate")).astype(int)
+    inside = (places >= 0) & (places < len(signal))
+    return bool(inside.any()) and np.array_equal(
+        signal.magnitude[places[inside], 0], values[inside], equal_nan=True
+    )

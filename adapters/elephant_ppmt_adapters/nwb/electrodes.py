@@ -1,0 +1,118 @@
+"""Follow each unit to the electrode on which it is largest."""
+
+from __future__ import annotations
+
+import re
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ..notes import listing
+from .tables import Undecided, column_name, scalar_column
+
+_PEAK = re.compile(r"(peak|max|main|best|extrem|primary)[a-z]*_?(chan|ch$|ch_|electrode)", re.I)
+
+
+class UnitElectrodes:
+    """The rows of an electrodes table that each unit may be on. `table` is None without a link.
+
+    Every column that points to electrodes narrows them down, and the mean waveform settles what
+    is left. A value on which the remaining electrodes differ is not guessed.
+    """
+
+    def __init__(self, units: Any, electrodes: Any) -> None:
+        self._units, self.table = units, None
+        regions = {name: getattr(units[name], "target", units[name]) for name in units.colnames}
+        tables = {
+            name: region.table
+            for name, region in regions.items()
+            if hasattr(region, "table")
+            and (name == "electrodes" or _PEAK.search(name) or region.table is electrodes)
+        }
+        # A column that says it is the peak comes first, then those with one electrode per unit.
+        names = sorted(tables, key=lambda n: (not _PEAK.search(n), hasattr(units[n], "target")))
+        self._numbered = [
+            name for name in units.colnames if _PEAK.search(name) and name not in tables
+        ]
+        if names:
+            self.table, self._listed = tables[names[0]], _rows_of(units[names[0]])
+            rivals = [
+                n
+                for n in names[1:]
+                if not _PEAK.search(names[0])
+                and tables[n] is self.table
+                and not hasattr(units[n], "target")
+            ]
+            for name in rivals:
+                self._listed = [
+                    sorted({*a, *b})
+                    for a, b in zip(self._listed, _rows_of(units[name]), strict=True)
+                ]
+        elif self._numbered and electrodes is not None:
+            self.table, self._listed = electrodes, [list(range(len(electrodes)))] * len(units)
+
+    def values(self, wanted: str) -> list[Any] | None:
+        """Return an electrodes' column for each unit; None if there is no such column."""
+        name = self.table is not None and column_name(self.table, wanted)
+        if not name or (column := scalar_column(self.table, name)) is None:
+            return None
+        found, numbered = [], self._numbered_rows()
+        for unit, rows in enumerate(self._listed):
+            rows = [row for row in numbered[unit] if row in rows] or rows
+            if len({column[row] for row in rows}) > 1:
+                rows = [row for row in self._largest(unit) if row in rows] or rows
+            options = list(dict.fromkeys(column[row] for row in rows)) or ["unknown"]
+            found.append(options[0] if len(options) == 1 else self._undecided(unit, name, options))
+        return found
+
+    def _undecided(self, unit: int, name: str, options: list[Any]) -> Undecided:
+        return Undecided(
+            f"the electrodes of unit {self._units.id.data[unit]} differ in {name!r} "
+            f"({listing(options)}), and neither a peak electrode nor waveform_mean says which is "
+            "its own. Select or group by a column of the units"
+        )
+
+    def _numbered_rows(self) -> list[list[int]]:
+        """Return the rows that a plain number may mean: an id, or else an id or a row."""
+        assert self.table is not None
+        by_id = {int(key): row for row, key in enumerate(self.table.id.data[:])}
+        for name in self._numbered:
+            values = scalar_column(self._units, name) or [""]
+            if any(isinstance(value, str) for value in values):
+                continue
+            known = [value for value in values if value >= 0]
+            as_ids = all(value in by_id for value in known) or name.lower().endswith("id")
+            as_rows = all(
+                value in range(len(by_id)) for value in known
+            ) and not name.lower().endswith("id")
+            meanings = [by_id] * as_ids + [{row: row for row in range(len(by_id))}] * as_rows
+            return [[own[value] for own in meanings if value in own] for value in values]
+        return [[] for _ in self._listed]
+
+    def _largest(self, unit: int) -> list[int]:
+        """Return the row on which a unit's mean waveform is largest, if its shape tells."""
+        if "waveform_mean" not in self._units.colnames or self.table is None:
+            return []
+        waveform, listed = (
+            np.nan_to_num(np.asarray(self._units["waveform_mean"][unit], float)),
+            self._listed[unit],
+        )
+        for own in (waveform, waveform.T) if waveform.ndim == 2 and waveform.any() else ():
+            sizes = np.ptp(own, axis=0)
+            if (
+                len(sizes) >= len(listed)
+                and not sizes[len(listed) :].any()
+                and len(sizes) <= len(self.table)
+            ):
+                return [listed[sizes.argmax()]]
+            if len(sizes) == len(self.table):
+                return [int(sizes.argmax())]
+        return []
+
+
+def _rows_of(column: Any) -> list[list[int]]:
+    if not hasattr(column, "target"):
+        return [np.ravel(row).astype(int).tolist() for row in column.data[:]]
+    rows = np.asarray(column.target.data[:], dtype=int)
+    return [rows[a:b].tolist() for a, b in pairwise([0, *map(int, column.data[:])])]

@@ -1,0 +1,131 @@
+"""Cut a recording's ensembles into the rows that the estimators take."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from elephant_ppmt_adapters.binning import Counts, count_spikes, spike_clock, unit_bins
+from elephant_ppmt_adapters.grid import whole
+
+from ..estimators.problem import Spikes
+from ..multitaper.units import Units
+from .plan import Plan
+
+_HARMLESS_TICKS = 20  # per bin; the beat of a finer spike clock is below any noise
+_POOLED_UNITS = 16  # that pooled trials are dealt into; more add little to the products
+
+
+class Ensembles:
+    """Bins ensembles as a plan lays them out, and keeps count of what it finds."""
+
+    def __init__(self, channels: list[int], plan: Plan, clip: bool, notes: list[str]) -> None:
+        self._plan, self._place, self._clip = plan, plan.placement, clip
+        self._unmarked = self._place.untouched([trial.excluded for trial, _ in self._place.trials])
+        self.observed: dict[int, np.ndarray] = {}  # the rows that some unit has, marked or not
+        self.n_binned: dict[int, int] = {}
+        self.n_clipped: Counter[int] = Counter()
+        self._units = {channel: self._bin(channel) for channel in channels}
+        self.n_spikes = {channel: units.n_spikes for channel, units in self._units.items()}
+        for channel in channels:
+            self._check_clock(channel, notes)
+
+    def units(self, channel: int) -> Units:
+        """Return an ensemble's units. Those of pooled trials are independent views of one path."""
+        units, place = self._units[channel], self._place
+        if not (self._plan.pool_trials and units.n_units):
+            return units
+        sets = min(len(place.trials), max(_POOLED_UNITS // units.n_units, 2))
+        groups = np.arange(units.n_units)[:, None] * sets + place.row_trial % sets
+        return units.regrouped(groups, place.windows).active()
+
+    def spikes(self, channel: int) -> Spikes:
+        """Return an ensemble's units added up."""
+        counted = self._count(channel)
+        self.n_clipped[channel] = sum(own.n_clipped for own in counted)
+        spikes = self._rows(counted)
+        return spikes if self.n_spikes[channel] else Spikes(0 * spikes.counts, 0 * spikes.n_units)
+
+    def halves(self, channel: int) -> tuple[Spikes, Spikes]:
+        """Return the same as two sets of units."""
+        return self._rows(self._count(channel, half=0)), self._rows(self._count(channel, half=1))
+
+    def _bin(self, channel: int) -> Units:
+        place, n_bins = self._place, int(self._place.offsets[-1])
+        found = [unit_bins(trial.ensembles[channel], grid) for trial, grid in place.trials]
+        sizes = np.array([len(bins) for bins, _ in found])
+        dtype = np.int32 if (sizes.max() + 1) * n_bins < 2**31 else np.int64
+        keys: list[np.ndarray] = [np.empty(0, dtype)]
+        seen = np.arange(sizes.max())[:, None] < sizes[place.row_trial]
+        fired = np.zeros(len(seen), dtype=bool)
+        for unit in range(len(seen)):
+            seen[unit] &= place.untouched(
+                [gaps[unit] if unit < len(gaps) else None for _, gaps in found]
+            )
+            for (bins, _), offset in zip(found, place.offsets, strict=False):
+                if unit < len(bins) and len(bins[unit]):
+                    keys.append(
+                        (np.sort(bins[unit], kind="stable") + (unit * n_bins + offset)).astype(
+                            dtype
+                        )
+                    )
+                    fired[unit] = True
+        self.observed[channel] = (seen[fired] if fired.any() else seen).sum(axis=0) > 0
+        self.n_binned[channel] = sum(map(len, keys))
+        seen &= self._unmarked
+        if self._plan.layout.evoked_removed:  # one trial is all mean
+            seen = place.repeated(seen)
+        return Units(
+            np.concatenate(keys), len(seen), n_bins, place.starts, place.length, seen
+        ).active()
+
+    def _check_clock(self, channel: int, notes: list[str]) -> None:
+        tick, bin_size = (
+            spike_clock(self._place.trials[0][0].ensembles[channel]),
+            self._plan.layout.bin_size,
+        )
+        if tick and bin_size / tick < _HARMLESS_TICKS and not whole(bin_size / tick, 0.01):
+            notes.append(
+                f"spike times lie on a clock of {tick:.4g} s that does not divide the bin_size of "
+                f"{bin_size:g} s, which can add a false spectral line; give a multiple of it as "
+                "bin_size"
+            )
+
+    def _count(self, channel: int, half: int | None = None) -> list[Counts]:
+        return [
+            count_spikes(
+                trial.ensembles[channel],
+                grid,
+                trial.excluded,
+                self._clip,
+                None if half is None else (half + number) % 2,  # so single units alternate
+            )
+            for number, (trial, grid) in enumerate(self._place.trials)
+        ]
+
+    def _rows(self, counted: list[Counts]) -> Spikes:
+        spikes = [self._windowed(own.spikes) for own in counted]
+        sizes = [self._windowed(own.n_observed) for own in counted]
+        if all((size == size[:, :1]).all() for size in sizes):
+            sizes = [size[:, :1] for size in sizes]
+        counts, n_units = self._ordered(spikes), self._ordered(sizes)
+        if not (usable := n_units.min(axis=1, keepdims=True) > 0).all():
+            counts, n_units = counts * usable, n_units * usable
+        return Spikes(self._pooled(counts), self._pooled(n_units))
+
+    def _windowed(self, values: np.ndarray) -> np.ndarray:
+        return sliding_window_view(values, self._place.length)[:: self._place.step]
+
+    def _ordered(self, trials: list[np.ndarray]) -> np.ndarray:
+        """Merge the windows of all trials, sorted by window."""
+        return trials[0] if len(trials) == 1 else np.concatenate(trials)[self._place.order]
+
+    def _pooled(self, rows: np.ndarray) -> np.ndarray:
+        """Add up the trials of each window, if they are realisations of one path."""
+        if not self._plan.pool_trials:
+            return rows
+        return np.add.reduceat(
+            rows, np.unique(self._place.windows, return_index=True)[1], dtype=float
+        )

@@ -1,0 +1,41 @@
+"""Refuse a job that is too large, before it allocates."""
+
+from __future__ import annotations
+
+from ..multitaper.layout import Layout
+
+GIB = 2**30
+SINGLE_PRECISION_FROM = 1 * GIB  # of the evidence, as if each row's were kept
+_MAX_BYTES = 8 * GIB
+_MAX_PAIRS, _MAX_POOLED_PAIRS = 20_000, 200_000
+_AVERAGE = "average=True, which keeps no windows, or "
+
+
+def check_pairs(n_channels: int, n_pairs: int, streams: bool) -> None:
+    """Refuse too many pairs."""
+    if n_pairs > (limit := _MAX_POOLED_PAIRS if streams else _MAX_PAIRS):
+        raise ValueError(
+            f"{n_channels} channels make {n_pairs:,} pairs, past the limit of {limit:,}. Use "
+            f"{_AVERAGE * (not streams)}name the ones you need in `pairs`, or pass fewer channels"
+        )
+
+
+def check_size(
+    layout: Layout, n_signals: int, n_channels: int, n_pairs: int, streams: bool, could_stream: bool
+) -> bool:
+    """Refuse too large a result or signals; return whether to work in single precision."""
+    cells = layout.n_frequencies * (8 * n_channels + 16 * n_pairs)
+    size = (layout.n_windows + layout.n_rows) * cells  # spectra and evidence
+    per_row = 8 * layout.window_bins + 16 * layout.n_tapers * layout.n_frequencies
+    sizes = {"the result": size / 2, "the resampled signals": n_signals * layout.n_rows * per_row}
+    for name, own in ({"the result": 7 * cells} if streams else sizes).items():
+        if own > _MAX_BYTES:
+            raise ValueError(
+                f"{name} would take {own / GIB:.1f} GiB, past the limit of {_MAX_BYTES // GIB} "
+                "GiB. "
+                f"Use {_AVERAGE * (could_stream and not streams)}fewer channels or `pairs`, a "
+                "coarser "
+                "frequency_resolution or a lower "
+                f"max_frequency{', or a shorter span' * (not streams)}"
+            )
+    return size > SINGLE_PRECISION_FROM

@@ -1,0 +1,62 @@
+"""Where the windows of each trial lie, as rows that are sorted by window."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from elephant_ppmt_adapters.grid import TimeGrid, touched_windows
+from elephant_ppmt_adapters.recording import Trial
+from elephant_ppmt_adapters.spans import TrialSpan
+
+
+class Placement:
+    """The trials that hold a window, each with a grid that is cut to its whole windows."""
+
+    def __init__(
+        self, trials: list[Trial], spans: list[TrialSpan], counts: list[int], length: int, step: int
+    ) -> None:
+        kept = [own for own in zip(trials, spans, counts, strict=True) if own[2]]
+        self.length, self.step = length, step
+        self.trials = [
+            (trial, TimeGrid(span.grid.t_start, span.grid.bin_size, (count - 1) * step + length))
+            for trial, span, count in kept
+        ]
+        self.tail = max((span.grid.n_bins - length) % step for _, span, _ in kept)  # bins
+        self.skipped = min(span.first_window for _, span, _ in kept)
+        counts = [count for *_, count in kept]
+        within = np.concatenate([np.arange(count) for count in counts])
+        windows = (
+            within + np.repeat([span.first_window for _, span, _ in kept], counts) - self.skipped
+        )
+        self.order = np.argsort(windows, kind="stable")
+        self.windows = windows[self.order]
+        if (np.diff(self.windows) > 1).any():
+            raise ValueError(
+                "no trial covers a whole window across time 0; use a shorter window_size"
+            )
+        self.row_trial = np.repeat(np.arange(len(kept)), counts)[self.order]
+        self.first_bins = within[self.order] * step  # of each row, in its trial
+        self.offsets = np.cumsum([0, *(grid.n_bins for _, grid in self.trials)])
+        self.starts = self.offsets[self.row_trial] + self.first_bins  # with the trials end to end
+
+    def untouched(self, intervals: list[np.ndarray | None]) -> np.ndarray:
+        """Return the mask of the rows that none of their trial's (start, stop) rows overlaps."""
+        if not any(own is not None and len(own) for own in intervals):
+            return np.ones(len(self.order), dtype=bool)
+        touched = [
+            touched_windows(grid, np.empty((0, 2)) if own is None else own, self.length, self.step)
+            for (_, grid), own in zip(self.trials, intervals, strict=True)
+        ]
+        return ~np.concatenate(touched)[self.order]
+
+    def repeated(self, usable: np.ndarray) -> np.ndarray:
+        """Return a mask (..., row) without the rows that are alone in their window."""
+        counts = np.add.reduceat(
+            usable, np.unique(self.windows, return_index=True)[1], axis=-1, dtype=int
+        )
+        return usable & (counts > 1)[..., self.windows]
+
+    def seconds(self, rows: np.ndarray) -> float:
+        """Return the time that a mask of rows covers."""
+        bins = np.diff(np.sort(self.starts[rows]), append=np.inf).clip(None, self.length).sum()
+        return float(bins * self.trials[0][1].bin_size)

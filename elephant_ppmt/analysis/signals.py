@@ -1,0 +1,110 @@
+"""Look a recording's signals over for flaws, and resample them into rows."""
+
+from __future__ import annotations
+
+import neo
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from elephant_ppmt_adapters.artifacts import Frames, flaws_of, frames_of, is_flat
+from elephant_ppmt_adapters.grid import merged
+from elephant_ppmt_adapters.notes import intervals_text, listing
+from elephant_ppmt_adapters.reading import Samples
+from elephant_ppmt_adapters.recording import Recording
+from elephant_ppmt_adapters.resampling import resample
+from elephant_ppmt_adapters.units import factor
+
+from .plan import Plan
+
+
+class SignalRows:
+    """The continuous channels of a plan."""
+
+    def __init__(
+        self, channels: list[int], recording: Recording, plan: Plan, notes: list[str]
+    ) -> None:
+        self._plan, self._place = plan, plan.placement
+        self._sources: dict[int, list[tuple[Samples, int, float]]] = {c: [] for c in channels}
+        frames: dict[int, list[Frames]] = {c: [] for c in channels}
+        first = recording.n_ensembles
+        for trial, grid in self._place.trials:
+            by_signal: dict[int, list[int]] = {}
+            for channel in channels:
+                by_signal.setdefault(id(trial.columns[channel - first][0]), []).append(channel)
+            for own in by_signal.values():
+                signal, columns = (
+                    trial.columns[own[0] - first][0],
+                    [trial.columns[c - first][1] for c in own],
+                )
+                samples = Samples(signal, columns)
+                found = frames_of(samples, grid.t_start, grid.t_stop, trial.excluded)
+                for channel, column, part in zip(own, columns, found, strict=True):
+                    gain = factor(signal.units, recording.signal_units[channel - first])
+                    self._sources[channel].append((samples, column, gain))
+                    frames[channel].append(part)
+        self.flat = [c for c in channels if is_flat(frames[c])]
+        self.finite = {
+            c: self._place.untouched([own.missing for own in frames[c]]) for c in channels
+        }
+        self._note_flaws(
+            {recording.channel_names[c]: frames[c] for c in channels if c not in self.flat}, notes
+        )
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether they can be read on threads; a proxy's file may not bear two readers."""
+        return all(
+            isinstance(s.signal, neo.AnalogSignal)
+            for own in self._sources.values()
+            for s, *_ in own
+        )
+
+    def samples(self, channel: int, rows: np.ndarray) -> np.ndarray:
+        """Return a channel in some of the layout's rows, as (row, bin); NaN in unusable ones."""
+        if not self._plan.pool_trials:
+            return self._resampled(channel, rows)
+        wanted = np.flatnonzero(np.isin(self._place.windows, rows))
+        values = self._resampled(channel, wanted)
+        windows, firsts = np.unique(self._place.windows[wanted], return_index=True)
+        count = np.add.reduceat(np.isfinite(values[:, :1]), firsts, dtype=float)
+        means = np.add.reduceat(np.nan_to_num(values), firsts) / np.where(count, count, np.nan)
+        return means[np.searchsorted(windows, rows)]
+
+    def _resampled(self, channel: int, rows: np.ndarray) -> np.ndarray:
+        layout, place = self._plan.layout, self._place
+        passband = layout.frequencies[-1] + layout.nw / layout.window_size
+        result = np.full((len(rows), place.length), np.nan)
+        for number in () if channel in self.flat else np.unique(place.row_trial[rows]):
+            (trial, grid), (samples, column, gain) = (
+                place.trials[number],
+                self._sources[channel][number],
+            )
+            own = np.flatnonzero(place.row_trial[rows] == number)
+            starts = place.first_bins[rows[own]]
+            bins = range(starts.min(), starts.max() + place.length)
+            values = resample(samples, column, grid, trial.excluded, passband, bins)
+            values *= gain
+            result[own] = sliding_window_view(values, place.length)[starts - bins.start]
+        result[np.isnan(result.sum(axis=1))] = np.nan
+        return result
+
+    def _note_flaws(self, frames: dict[str, list[Frames]], notes: list[str]) -> None:
+        flaws = {name: flaws_of(own) for name, own in frames.items()}
+        for kind, what in (
+            ("artefact", "artefacts"),
+            ("dropout", "dropouts (stretches of one value)"),
+        ):
+            if not (
+                names := [name for name, own in flaws.items() if any(len(t[kind]) for t in own)]
+            ):
+                continue
+            times = [
+                merged(np.vstack([flaws[name][n][kind] for name in names]))
+                for n in range(len(self._place.trials))
+            ]
+            trials = [n for n, own in enumerate(times) if len(own)]
+            where = f" (trials {listing(trials)})" * (len(times) > 1)
+            notes.append(
+                f"signal {listing(names)} has {what} at {intervals_text(np.vstack(times))}{where}, "
+                "which can ruin the estimate; leave them out with exclude=find_artifacts(signal)"
+            )

@@ -1,0 +1,34 @@
+"""`ppmt info`: what a recording or a saved result holds."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+
+from elephant_ppmt_adapters.notes import collecting, listing
+from elephant_ppmt_adapters.nwb.describe import describe
+
+from ..result.summary import account_text
+from ..storage import saved_annotations
+from .messages import in_flags, say
+
+_SETTINGS = ("method", "window_size", "max_frequency", "nw", "averaged", "condition", "source")
+
+
+def info(source: str) -> int:
+    """Print a file's contents; return the exit code."""
+    if (saved := saved_annotations(Path(source))) is not None:
+        lines = [
+            f"A result of elephant-ppmt {saved['elephant_ppmt_version']}, in format "
+            f"{saved['ppmt_format_version']}; open it with load()",
+            f"  channels: {listing(saved['channel_names'], most=40)}",
+            *(f"  {key}: {saved[key]}" for key in _SETTINGS if key in saved),
+            account_text(saved),
+        ]
+        say("\n".join(lines), sys.stdout)
+        return 0
+    with collecting() as notes:
+        say(describe(source), sys.stdout)
+    for note in notes:
+        say(f"ppmt: warning: {source}: {in_flags(note)}", sys.stderr)
+    return 0

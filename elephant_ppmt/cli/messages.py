@@ -1,0 +1,61 @@
+"""Print for a terminal, in the command line's own terms."""
+
+from __future__ import annotations
+
+import re
+from typing import TextIO
+
+_EXPECTED = (ValueError, TypeError, OSError, ImportError)
+_PHRASES = {
+    "exclude=find_artifacts(signal)": "--reject-artifacts",
+    "remove_spike_leakage": "--remove-leakage",
+    "; raise Calibrated(max_iterations=...)": "",
+    "pairs='spike-lfp'": "--pairs spike-lfp",
+    "Choose channels": "Choose --channels",
+    "select no units": "give --no-units",
+    "cut trials": "give --trials",
+    "give each unit its own": "give each unit its own with --group-by id",
+}
+_PLAIN = "align|around|average|channels|exclude|lfp|method|nw|overlap|overwrite|pairs|trials|units"
+_JOINED = (
+    "window_size|max_frequency|frequency_resolution|bin_size|num_tapers|t_start|t_stop|n_jobs|"
+    "pool_trials|subtract_evoked|group_by|lfp_source|units_table|trial_where"
+)
+# Quoted text and paths are the user's own. A plain word is an argument only where it is marked as
+# one: in backticks, before an equals sign, or as the subject of a complaint.
+_ARGUMENT = re.compile(
+    r"(?<!\w)'[^']*'|\S*[/\\]\S*"
+    rf"|`(?P<marked>{_PLAIN})`"
+    rf"|(?<![\w.-])(?P<set>{_PLAIN}|{_JOINED})=(?P<flag>True)?"
+    rf"|(?<![\w.-])(?P<joined>{_JOINED})\b(?![.-]\w)"
+    rf"|(?:^|(?<=; ))(?P<subject>{_PLAIN})(?=:|,| must | selects | names | is )"
+)
+
+
+def in_flags(text: str) -> str:
+    """Return a message on one line, with Python's arguments replaced by the flags for them."""
+
+    def flag(match: re.Match[str]) -> str:
+        name = match["marked"] or match["set"] or match["joined"] or match["subject"]
+        if not name:
+            return match[0]
+        value_follows = bool(match["set"] and not match["flag"])
+        return "--" + name.replace("window_size", "window").replace("_", "-") + " " * value_follows
+
+    text = " ".join(text.split())
+    for phrase, ours in _PHRASES.items():
+        text = text.replace(phrase, ours)
+    return _ARGUMENT.sub(flag, text)
+
+
+def one_line(error: BaseException) -> str:
+    """Return an error's message for the command line."""
+    if isinstance(error, _EXPECTED):
+        return in_flags(str(error))
+    return f"{type(error).__name__}: {in_flags(str(error))} (--traceback shows where it arose)"
+
+
+def say(text: str, stream: TextIO) -> None:
+    """Print text, with escapes for any character that the stream cannot encode."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)

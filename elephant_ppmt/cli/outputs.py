@@ -1,0 +1,203 @@
+"""Name a batch's outputs, and write its figures and its table."""
+
+from __future__ import annotations
+
+import argparse
+import hashlib
+import os
+import re
+import threading
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING
+from urllib.parse import urlsplit
+
+from elephant_ppmt_adapters.nwb.remote import is_url
+
+from ..storage import SUFFIXES, saved_annotations
+from ..storage.atomic import Target
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_IMAGES = (".png", ".pdf", ".svg")
+_DRAWING = threading.Lock()  # Matplotlib's fonts are shared between threads
+_TABLE_START = "file,band_low,band_high,"
+
+
+def place_of(source: str) -> str:
+    """Return what a result records of where its source is. A URL's query may hold a secret."""
+    parts = urlsplit(source)
+    return (
+        f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
+        if is_url(source)
+        else source
+    )
+
+
+def digest(text: str, length: int = 6) -> str:
+    """Return a short name for a text."""
+    return hashlib.sha256(os.fsencode(text)).hexdigest()[:length]
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """Where the results and figures of some sources go."""
+
+    output: Path | None
+    plot: Path | None
+    one_output: bool  # whether it is a file, and not a folder
+    one_plot: bool
+    suffix: str
+    conditions: tuple[str, ...]  # what each result adds to the name
+
+    @classmethod
+    def of(cls, args: argparse.Namespace, n_sources: int) -> Outputs:
+        """Return the outputs that the flags name, and make their folders."""
+        output, plot = (
+            path and path.parent.resolve() / path.name for path in (args.output, args.plot)
+        )
+        one_output, one_plot = (
+            _is_file(output, tuple(SUFFIXES), "-o"),
+            _is_file(plot, _IMAGES, "--plot"),
+        )
+        if one_output and (n_sources > 1 or args.format not in (None, output.suffix[1:].lower())):
+            raise ValueError(
+                f"-o {args.output} is one file; with several files or --format, give a folder"
+            )
+        output, plot = (
+            path if one or not path else path.resolve()
+            for path, one in ((output, one_output), (plot, one_plot))
+        )
+        for folder in (None if one_output else output, None if one_plot else plot):
+            if folder:
+                folder.mkdir(parents=True, exist_ok=True)
+        return cls(
+            output,
+            plot,
+            one_output,
+            one_plot,
+            f".{args.format or 'nwb'}",
+            (".first", ".second") if args.compare else ("",),
+        )
+
+    def is_result(self, source: str) -> bool:
+        """Tell whether a source is a result in the output folder, as *.nwb finds on a rerun."""
+        path = Path(source)
+        return (
+            path.parent == self.output
+            and path.stem.endswith(".ppmt")
+            and saved_annotations(path) is not None
+        )
+
+    def results(self, stem: str) -> list[Path]:
+        """Return the paths of a source's results."""
+        if self.output and self.one_output:
+            return [self.output.with_stem(self.output.stem + own) for own in self.conditions]
+        return (
+            [self.output / f"{stem}{own}.ppmt{self.suffix}" for own in self.conditions]
+            if self.output
+            else []
+        )
+
+    def figure(self, stem: str, alone: bool) -> Path | None:
+        """Return the path of a source's figure."""
+        if not (self.plot and self.one_plot):
+            return self.plot and self.plot / f"{stem}.ppmt.png"
+        return self.plot if alone else self.plot.with_stem(f"{self.plot.stem}-{stem}")
+
+    def stems(self, sources: list[str]) -> list[str]:
+        """Return a name for each source's outputs: the one that they have, or else a free one."""
+        plain = [_stem(source) for source in sources]
+        counts, found = Counter(map(str.casefold, plain)), []
+        for source, stem in zip(sources, plain, strict=True):
+            own, owner = f"{stem}-{digest(source)}", self._owner(stem)
+            # The results of a source that is no longer there may be this one's, from before a move.
+            free = owner is None or not (is_url(owner) or Path(owner).exists())
+            alone = counts[stem.casefold()] == 1 and free and self._owner(own) is None
+            found.append(
+                stem
+                if alone
+                or (
+                    owner == place_of(source)
+                    and (counts[stem.casefold()] == 1 or not is_url(source))
+                )
+                else own
+            )
+        return found
+
+    def _owner(self, stem: str) -> str | None:
+        """Return the place of the source whose outputs have this name, if it is known."""
+        for path in () if self.one_output else self.results(stem):
+            if path.exists() and (owner := (saved_annotations(path) or {}).get("source")):
+                return owner
+        return None
+
+
+def _stem(source: str) -> str:
+    if not is_url(source):
+        return Path(source).stem
+    return re.sub(r"[^\w.-]", "_", PurePosixPath(urlsplit(source).path).stem)[:100] or "remote"
+
+
+def _is_file(path: Path | None, suffixes: tuple[str, ...], flag: str) -> bool:
+    """Tell an output file from an output folder."""
+    if path is None or path.is_dir() or not path.suffix:
+        return False
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(
+            f"{flag} must end in {' or '.join(suffixes)}, or be a folder; got {path.name}"
+        )
+    return True
+
+
+def figure_target(path: Path, overwrite: bool) -> Target:
+    """Return a path as the target of a figure."""
+
+    def is_ours(own: Path) -> bool:  # those of the first release have only Matplotlib's mark
+        return bool(figure_mark(own)) or b"Matplotlib" in own.read_bytes()
+
+    return Target(path, "a figure", is_ours, overwrite)
+
+
+def figure_mark(path: Path) -> list[str]:
+    """Return the digests of the source and of the request that a figure was drawn from."""
+    found = re.search(rb"elephant-ppmt (\w+) (\w+)", path.read_bytes()) if path.is_file() else None
+    return [part.decode() for part in found.groups()] if found else []
+
+
+def save_figure(draw: Callable[[Figure], object], target: Target, mark: list[str]) -> None:
+    """Write a figure, whole or not at all, without needing a screen."""
+    from matplotlib.figure import Figure
+
+    with target.writing() as temporary, _DRAWING:
+        draw(figure := Figure())
+        figure.savefig(temporary, dpi=120, metadata={"Title": " ".join(["elephant-ppmt", *mark])})
+
+
+def table_target(path: Path, overwrite: bool) -> Target:
+    """Return a path as the target of a table."""
+    if path.suffix.lower() != ".csv":
+        raise ValueError(f"--table must end in .csv; got {path.name}")
+
+    def is_ours(own: Path) -> bool:
+        with own.open(encoding="utf-8") as file:
+            header = file.readline().rstrip()
+        return header.startswith(_TABLE_START) and header.endswith((",q", ",phase_q"))
+
+    return Target(path, "a table", is_ours, overwrite)
+
+
+def table_text(tables: list[pd.DataFrame]) -> str:
+    """Return tables as one CSV, in which no name can pass for a spreadsheet's formula."""
+    import pandas as pd
+
+    table = pd.concat(tables, ignore_index=True)
+    for name in table.columns.difference(table.select_dtypes("number").columns):
+        table[name] = table[name].map(
+            lambda text: "'" * text.lstrip().startswith(("=", "+", "-", "@")) + text
+        )
+    return table.to_csv(index=False, lineterminator="\n")

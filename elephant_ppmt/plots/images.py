@@ -1,0 +1,167 @@
+"""Power, coherence and phase over time and frequency."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.patches import Patch, Rectangle
+
+from elephant_ppmt_adapters.aliases import Channel
+from elephant_ppmt_adapters.grid import runs_of
+from elephant_ppmt_adapters.units import seconds
+
+from ..result import EvolutionarySpectrum
+from .style import (
+    MASKED,
+    PHASES,
+    UNDETERMINED,
+    axes,
+    label_phases,
+    legend,
+    name_of,
+    title_of,
+    unit_of,
+)
+from .support import Support
+
+_DECIBEL_RANGE = 40.0
+_POWERS = ListedColormap(
+    colormaps["magma"](np.linspace(0, 0.9, 256))
+)  # its top is too like the mask
+
+
+def spectrogram(
+    result: EvolutionarySpectrum, i: Channel, *, alpha: float | None = 0.05, ax: Axes | None = None
+) -> Axes:
+    """Draw a channel's power over time and frequency, in decibels; an ensemble's where detected."""
+    return draw_spectrogram(result, i, Support(result, alpha, channels=[i]), ax)
+
+
+def coherogram(
+    result: EvolutionarySpectrum,
+    i: Channel,
+    j: Channel,
+    *,
+    alpha: float | None = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw coherence over time and frequency, where it is detected and determined."""
+    return draw_coherogram(result, i, j, Support(result, alpha, pairs=[(i, j)]), ax)
+
+
+def phase(
+    result: EvolutionarySpectrum,
+    i: Channel,
+    j: Channel,
+    *,
+    alpha: float | None = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw phase over time and frequency on a cyclic colour map, where coupling is detected."""
+    return draw_phase(result, i, j, Support(result, alpha, pairs=[(i, j)]), ax)
+
+
+def draw_spectrogram(
+    result: EvolutionarySpectrum, i: Channel, support: Support, ax: Axes | None
+) -> Axes:
+    """Draw `spectrogram` with tests that are already made."""
+    signal, shown = result.psd(i), support.detected(i, i)
+    decibels = 10 * np.log10(signal.magnitude.astype(float).clip(1e-300))
+    seen = decibels[shown if shown is not None and shown.any() else np.isfinite(decibels)]
+    low, high = np.percentile(seen, [1, 99.9]) if len(seen) else (0, 0)
+    # A range of 10 dB at least, so that small differences do not look large.
+    scale = ScalarMappable(Normalize(np.clip(low, high - _DECIBEL_RANGE, high - 10), high), _POWERS)
+    label = f"Power (dB re 1 {unit_of(signal)})".replace("1 1/", "1/")
+    masks = {f"no latent power detected ({support.criterion})": MASKED}
+    return _image(result, decibels, shown, masks, scale, label, title_of(result, i), ax)[0]
+
+
+def draw_coherogram(
+    result: EvolutionarySpectrum, i: Channel, j: Channel, support: Support, ax: Axes | None
+) -> Axes:
+    """Draw `coherogram` with tests that are already made."""
+    coupled, masks = support.detected(i, j), {f"no coupling detected ({support.criterion})": MASKED}
+    shown = None if coupled is None else coupled & result.determined(i, j)
+    vague = (
+        coupled & ~shown if coupled is not None and shown is not None else np.zeros(1, dtype=bool)
+    )
+    masks |= {"coupled, but size undetermined": UNDETERMINED} if vague.any() else {}
+    values, scale = result.coherence(i, j).magnitude, ScalarMappable(Normalize(0, 1), "viridis")
+    ax = _image(result, values, shown, masks, scale, "Coherence", title_of(result, i, j), ax)[0]
+    if vague.any():
+        _show(
+            ax, result, np.where(vague, 0, np.nan), cmap=ListedColormap([UNDETERMINED]), zorder=-1
+        )
+    return ax
+
+
+def draw_phase(
+    result: EvolutionarySpectrum, i: Channel, j: Channel, support: Support, ax: Axes | None
+) -> Axes:
+    """Draw `phase` with tests that are already made."""
+    values, scale = result.phase(i, j).magnitude, ScalarMappable(Normalize(-np.pi, np.pi), PHASES)
+    masks, title = {f"no coupling detected ({support.criterion})": MASKED}, title_of(result, i, j)
+    ax, bar = _image(result, values, support.detected(i, j), masks, scale, "Phase (rad)", title, ax)
+    label_phases(bar.ax.yaxis, name_of(result, i), name_of(result, j))
+    return ax
+
+
+def _extent(result: EvolutionarySpectrum) -> tuple[float, float, float, float]:
+    times, frequencies = result.times.magnitude, result.frequencies.magnitude
+    span = seconds(result.annotations["t_stop"] - result.annotations["t_start"], "span")
+    half = (times[1] - times[0] if len(times) > 1 else span) / 2
+    return (
+        times[0] - half,
+        times[-1] + half,
+        frequencies[0] / 2,
+        frequencies[-1] + frequencies[0] / 2,
+    )
+
+
+def _show(ax: Axes, result: EvolutionarySpectrum, values: np.ndarray, **options: Any) -> None:
+    ax.imshow(
+        np.ma.masked_invalid(values.T),
+        origin="lower",
+        aspect="auto",
+        interpolation="antialiased" if max(values.shape) > 300 else "nearest",
+        interpolation_stage="rgba",  # a mean of phases is no phase
+        extent=_extent(result),
+        **options,
+    )
+
+
+def _image(
+    result: EvolutionarySpectrum,
+    values: np.ndarray,
+    shown: np.ndarray | None,
+    masks: dict[str, str],
+    scale: ScalarMappable,
+    label: str,
+    title: str,
+    ax: Axes | None,
+) -> tuple[Axes, Colorbar]:
+    ax = axes(ax, title, "Time (s)", "Frequency (Hz)")
+    ax.set_facecolor(MASKED)
+    _show(
+        ax,
+        result,
+        values,
+        cmap=scale.get_cmap(),
+        norm=scale.norm,
+        alpha=None if shown is None else 1.0 * (shown | np.isnan(values)).T,
+    )
+    handles = [Patch(fc=colour, ec="0.5", lw=0.5, label=text) for text, colour in masks.items()]
+    handles = [] if shown is None else handles
+    start, stop, bottom, top = _extent(result)
+    gaps = runs_of(np.isnan(values[:, 0]))
+    hatched: dict[str, Any] = {"fc": "white", "ec": "0.6", "hatch": "///", "lw": 0}
+    for first, last in start + gaps * (stop - start) / len(values):
+        ax.add_patch(Rectangle((first, bottom), last - first, top - bottom, **hatched))
+    legend(ax, handles + [Patch(label="no data", **hatched)] * bool(len(gaps)))
+    return ax, ax.figure.colorbar(scale, ax=ax, label=label, pad=0.02)
