@@ -1,6 +1,6 @@
 """Time and memory, each beside its peer in one run. Needs psutil and spectral_connectivity.
 
-    python benchmarks/speed.py [hour growth probe case-1 small reading]
+    python benchmarks/speed.py [hour whole-probe saving growth probe case-1 small reading]
 
 Every measurement runs in a fresh process. Memory is the peak of that process and its workers.
 """
@@ -8,89 +8,94 @@ Every measurement runs in a fresh process. Memory is the peak of that process an
 from __future__ import annotations
 
 import argparse
-import multiprocessing
+import pickle
 import subprocess
 import sys
 import tempfile
-import threading
-import time
-import warnings
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 import quantities as pq
+from scipy import fft
 from scipy import signal as dsp
 
-from elephant_ppmt import ppmt_evolutionary_spectrum, read_nwb, simulate
+from elephant_ppmt import load, ppmt_evolutionary_spectrum, read_nwb, simulate
 from elephant_ppmt_adapters import ensemble_means
-from workloads import SETTINGS, recording, write_nwb
-
-Work = Callable[[], Any]
-
-
-@dataclass(frozen=True)
-class Cost:
-    """Seconds, and gigabytes: at the peak, and there beyond the input and the result."""
-
-    seconds: float
-    peak: float
-    working: float
-
-    def __str__(self) -> str:
-        return f"{self.seconds:.2f} s, peak {self.peak:.2f} GB ({self.working:.2f} GB working)"
+from measuring import Work, measure
+from workloads import SETTINGS, probe_recording, recording, write_nwb
 
 
-def _resident() -> float:
-    total = 0
-    for process in (psutil.Process(), *psutil.Process().children(recursive=True)):
-        try:
-            total += process.memory_info().rss
-        except psutil.NoSuchProcess:
-            continue
-    return total / 1e9
-
-
-def _measure(prepare: Callable[..., Work], *args: Any) -> Cost:
-    warnings.simplefilter("ignore")
-    work, done = prepare(*args), threading.Event()
-    samples = [_resident()]
-
-    def watch() -> None:
-        while not done.wait(0.05):
-            samples.append(_resident())
-
-    threading.Thread(target=watch, daemon=True).start()
-    start = time.perf_counter()
-    result = work()
-    seconds = time.perf_counter() - start
-    done.set()
-    peak = max(*samples, _resident())
-    kept = sum(item.nbytes for item in getattr(result, "data_children_recur", ())) / 1e9
-    _stop_workers()
-    return Cost(seconds, peak, peak - samples[0] - kept)
-
-
-def _stop_workers() -> None:
-    from joblib.externals.loky import get_reusable_executor
-
-    get_reusable_executor().shutdown()
-
-
-def measure(prepare: Callable[..., Work], *args: Any) -> Cost:
-    """Return the cost of the work that `prepare(*args)` returns, in a fresh process."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, prepare, *args).result()
-
-
-def ours(minutes: float) -> Work:
+def ours(minutes: float, n_jobs: int | None = None) -> Work:
     """Prepare the default estimator, from Neo objects to result."""
     inputs = recording(minutes)
-    return lambda: ppmt_evolutionary_spectrum(*inputs, **SETTINGS)
+    return lambda: ppmt_evolutionary_spectrum(*inputs, n_jobs=n_jobs, **SETTINGS)
+
+
+def whole_probe(source: float | Path) -> Work:
+    """Prepare every unit against every channel up to the band's table: of minutes, or of a file."""
+    inputs = None if isinstance(source, Path) else probe_recording(source)
+
+    def work() -> Any:
+        given = inputs or [read_nwb(source, group_by="id")]
+        result = ppmt_evolutionary_spectrum(*given, pairs="spike-lfp", average=True, **SETTINGS)
+        result.band(6, 10)
+        return result
+
+    return work
+
+
+def plain_numpy(minutes: float) -> Work:
+    """Prepare classical pooled coherence: single-precision FFTs, and a product per frequency."""
+    units, lfp = probe_recording(minutes)
+    tapers = dsp.windows.dpss(2000, 2, 3).astype(np.float32)
+
+    def spectra(rows: np.ndarray) -> np.ndarray:
+        windows = rows.reshape(len(rows), -1, 1, 2000)
+        values = fft.rfft((windows - windows.mean(axis=3, keepdims=True)) * tapers)[..., 1:401]
+        return np.ascontiguousarray(values.reshape(len(rows), -1, 400).transpose(2, 0, 1))
+
+    def work() -> np.ndarray:
+        bins, size = [(unit.magnitude * 500).astype(int) for (unit,) in units], 15 * 2000
+        cross = first = second = 0
+        for start in range(0, len(lfp), size):
+            y = spectra(lfp.magnitude[start : start + size].T.astype(np.float32))
+            parts = [
+                own[slice(*np.searchsorted(own, [start, start + size]))] - start for own in bins
+            ]
+            counts = (
+                np.array([np.bincount(own, minlength=size) for own in parts[n : n + 4]], np.float32)
+                for n in range(0, len(parts), 4)
+            )
+            x = np.concatenate([spectra(own) for own in counts], axis=1)
+            cross = cross + x @ y.conj().swapaxes(1, 2)
+            first, second = (
+                first + np.sum(np.abs(x) ** 2, axis=2),
+                second + np.sum(np.abs(y) ** 2, axis=2),
+            )
+        return np.abs(cross) ** 2 / (first[:, :, None] * second[:, None])
+
+    return work
+
+
+def round_trip(path: Path, average: bool) -> Work:
+    """Prepare saving and loading 1,000 pairs of 10 minutes, as NWB or as a pickle."""
+    inputs = probe_recording(10, n_units=125, n_channels=8)
+    result = ppmt_evolutionary_spectrum(*inputs, pairs="spike-lfp", average=average, **SETTINGS)
+    ppmt_evolutionary_spectrum(inputs[0][0], **SETTINGS).save(
+        path.with_name("first.nwb"), overwrite=True
+    )  # imports pynwb
+
+    def work() -> Any:
+        if path.suffix == ".nwb":
+            result.save(path, overwrite=True)
+            return load(path)
+        with path.open("wb") as file:
+            pickle.dump(result, file)
+        with path.open("rb") as file:
+            return pickle.load(file)
+
+    return work
 
 
 def classical(minutes: float) -> Work:
@@ -138,26 +143,42 @@ def one_channel(path: Path) -> Work:
 
 
 def _hour(_: Path) -> None:
-    own, peer = measure(ours, 60), measure(classical, 60)
-    print(f"  calibrated: {own}\n  spectral_connectivity: {peer}")
-    print(f"  time ratio {own.seconds / peer.seconds:.2f}")
+    own, peer = measure(ours, 60, 1), measure(classical, 60)
+    print(f"  one worker: {own}\n  spectral_connectivity: {peer}\n  {own.over(peer)}")
+    print(f"  all cores: {measure(ours, 60)}")
+
+
+def _whole_probe(folder: Path) -> None:
+    own, plain, short = measure(whole_probe, 60), measure(plain_numpy, 60), measure(whole_probe, 6)
+    print(f"  ours: {own}\n  plain NumPy: {plain}\n  {own.over(plain)}")
+    print(f"  6 min: {short}\n  60 min over that, {own.over(short)}")
+    write_nwb(path := folder / "probe.nwb", 400, 32, 60, 500, firing_rate=5)
+    print(f"  from an NWB file: {measure(whole_probe, path)}")
+
+
+def _saving(folder: Path) -> None:
+    for average in (False, True):
+        own, pickled = (
+            measure(round_trip, folder / name, average) for name in ("r.nwb", "r.pickle")
+        )
+        print(f"  average={average}\n  NWB: {own}\n  pickle: {pickled}\n  {own.over(pickled)}")
 
 
 def _growth(_: Path) -> None:
     short, long = measure(ours, 10), measure(ours, 100)
-    print(f"  10 min: {short}\n  100 min: {long}\n  time ratio {long.seconds / short.seconds:.1f}")
+    print(f"  10 min: {short}\n  100 min: {long}\n  {long.over(short)}")
 
 
 def _probe(folder: Path) -> None:
     write_nwb(path := folder / "probe.nwb", 200, 64, 60, 1250)
     one, two = measure(probe, path, 1), measure(probe, path, 2)
-    print(f"  one worker: {one}\n  two: {two}\n  speed-up {one.seconds / two.seconds:.2f}")
+    print(f"  one worker: {one}\n  two: {two}\n  speed-up {one.wall / two.wall:.2f}")
 
 
 def _case_1(_: Path) -> None:
-    published, dense = measure(case_1, "published"), 3 * 16 * measure(dense_iteration).seconds
+    published, dense = measure(case_1, "published"), 3 * 16 * measure(dense_iteration).wall
     print(f"  published: {published}\n  dense, scaled to 3 tapers and 16 iterations: {dense:.0f} s")
-    print(f"  speed-up {dense / published.seconds:.0f}")
+    print(f"  speed-up {dense / published.wall:.0f}")
     for method in ("calibrated", "state-space"):
         print(f"  {method}: {measure(case_1, method)}")
 
@@ -177,6 +198,8 @@ def _reading(folder: Path) -> None:
 
 BENCHMARKS = {
     "hour": _hour,
+    "whole-probe": _whole_probe,
+    "saving": _saving,
     "growth": _growth,
     "probe": _probe,
     "case-1": _case_1,

@@ -24,12 +24,29 @@ def recording(minutes: float) -> tuple[list[list[neo.SpikeTrain]], neo.AnalogSig
     return [units[first::4] for first in range(4)], signal
 
 
-def write_nwb(path: Path, n_units: int, n_channels: int, minutes: float, rate: float) -> None:
+def probe_recording(
+    minutes: float, n_units: int = 400, n_channels: int = 32
+) -> tuple[list[list[neo.SpikeTrain]], neo.AnalogSignal]:
+    """Return single units at 5 spikes/s on one rhythm, and LFP channels at 500 Hz."""
+    design = {"n_units": n_units, "firing_rate": 5, "sampling_rate": 500}
+    simulation = simulate.coupling(seed=0, duration=60 * minutes * pq.s, **design)
+    (lfp,) = simulation.signals
+    columns = 50 * np.random.default_rng(0).standard_normal((len(lfp), n_channels), np.float32)
+    columns += lfp.magnitude
+    signal = neo.AnalogSignal(columns, units=pq.uV, sampling_rate=lfp.sampling_rate)
+    return [[unit] for unit in simulation.spiketrains["units"]], signal
+
+
+def write_nwb(
+    path: Path, n_units: int, n_channels: int, minutes: float, rate: float, firing_rate: float = 2
+) -> None:
     """Write units and an int16 series whose channels repeat one LFP, a block at a time."""
     import pynwb
     from hdmf.data_utils import GenericDataChunkIterator
 
-    simulation = simulate.coupling(seed=0, n_units=n_units, duration=60 * minutes * pq.s)
+    simulation = simulate.coupling(
+        seed=0, n_units=n_units, firing_rate=firing_rate, duration=60 * minutes * pq.s
+    )
     lfp = simulation.signals[0].magnitude[:, 0].astype(np.int16)
     shape = (round(60 * minutes * rate), n_channels)
 
