@@ -58,8 +58,8 @@ def frames_of(samples: Samples, start: float, stop: float, excluded: np.ndarray)
         whole, rest = np.split(values, [len(values) // size * size])
         parts = [whole.reshape(-1, size, n_columns), *[values[None, -size:]] * bool(len(rest))]
         frames = slice(at, at + sum(map(len, parts)))
-        low[frames] = np.vstack([part.min(axis=1) for part in parts])
-        high[frames] = np.vstack([part.max(axis=1) for part in parts])
+        low[frames] = np.vstack([_folded(np.minimum, part) for part in parts])
+        high[frames] = np.vstack([_folded(np.maximum, part) for part in parts])
         for column in np.flatnonzero(
             ~(np.isfinite(low[frames]) & np.isfinite(high[frames])).all(axis=0)
         ):
@@ -72,6 +72,13 @@ def frames_of(samples: Samples, start: float, stop: float, excluded: np.ndarray)
         Frames(grid, a, b, np.vstack(gaps))
         for a, b, gaps in zip(low.T, high.T, missing, strict=True)
     ]
+
+
+def _folded(extreme: np.ufunc, frames: np.ndarray) -> np.ndarray:
+    """Reduce (frame, sample, column) over samples by halving, which beats NumPy on few columns."""
+    while (size := frames.shape[1]) > 1:
+        frames = extreme(frames[:, : (size + 1) // 2], frames[:, size // 2 :])
+    return frames[:, 0]
 
 
 def is_flat(trials: list[Frames]) -> bool:

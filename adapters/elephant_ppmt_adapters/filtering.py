@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 from scipy import signal as dsp
+from scipy.interpolate import BSpline
 
 BLOCK = 1 << 20
 """Samples to filter at a time."""
@@ -15,6 +18,8 @@ BLOCK = 1 << 20
 _ATTENUATION_DB = 90.0
 _SPLINE_ORDER = 5
 _SPLINE_OVERSAMPLING = 4.0  # samples per cycle at which that spline errs by 0.15%
+_BASIS = BSpline.basis_element(np.arange(-3, 4))
+_MOST_FRACTIONS = 16
 _SPLINE_HALO = 32  # samples over which its prefilter decays to rounding error
 
 
@@ -53,8 +58,32 @@ class Resampler:
         padded = np.pad(samples - level, self._padding, mode="reflect", reflect_type="odd")
         filtered = dsp.upfirdn(taps, padded, up, down) if len(taps) > 1 else padded
         places = ((positions + self._padding) * up + len(taps) // 2) / down
-        values = ndimage.map_coordinates(filtered, [places], order=_SPLINE_ORDER, mode="mirror")
-        return level + values
+        return level + _spline(filtered, places)
+
+
+def _spline(samples: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return the spline through some samples, at places that are away from their ends.
+
+    Between two regular grids the places repeat a few fractions, each with its own fixed weights.
+    """
+    n = len(places)
+    step = Fraction((places[-1] - places[0]) / max(n - 1, 1)).limit_denominator(_MOST_FRACTIONS)
+    stride, period = step.as_integer_ratio()
+    if (
+        n < 64 * period
+        or np.abs(places[0] + np.arange(n) * (stride / period) - places).max() > 1e-7
+    ):
+        return ndimage.map_coordinates(samples, [places], order=_SPLINE_ORDER, mode="mirror")
+    coefficients, values = (
+        ndimage.spline_filter1d(samples, _SPLINE_ORDER, mode="mirror"),
+        np.empty(n),
+    )
+    for first, place in enumerate(places[:period]):
+        near = int(place) + np.arange(-2, 4)
+        runs = sliding_window_view(coefficients[near[0] :], len(near))[::stride]
+        out = values[first::period]
+        np.einsum("nk,k->n", runs[: len(out)], _BASIS(place - near), out=out)
+    return values
 
 
 @lru_cache(maxsize=16)

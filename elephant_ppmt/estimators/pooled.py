@@ -37,7 +37,8 @@ from .options import Calibrated
 from .problem import Estimate, Problem, Runner
 from .sources import Block, Series, Source
 
-_HELD_VALUES = 1 << 23  # coefficients of a block of rows; 64 MB, and enough for fast products
+_BLOCK_BINS = 1 << 17  # of a channel at a time: enough rows for fast products
+_HELD_BINS = 1 << 24  # of all the channels that others are multiplied with
 
 
 def undo_link(evidence: PooledEvidence, options: Calibrated | None) -> dict[int, dict[str, Any]]:
@@ -100,7 +101,7 @@ def estimate(
     dtype = np.float32 if problem.single_precision else np.float64
     held = sorted({*problem.signals, *(j for _, j in pairs)})
     groups = grouped(sorted({*channels} - {*held} | {i for i, _ in pairs}), pairs)
-    places = [places_in(group, held, [pairs[n] for n in own]) for group, own in groups]
+    places = [places_in(group, held, pairs[own]) for group, own in groups]
     own: Sums = {}
     paired: Sums = {}
     covariances = np.zeros(
@@ -114,10 +115,13 @@ def estimate(
         covariances[place] += part.covariances
         tallies[channel] += part.tally
 
-    size = _HELD_VALUES // (
-        max(len(held), 32) * max(layout.n_tapers * layout.n_frequencies, layout.window_bins // 2)
+    size = max(
+        min(
+            _BLOCK_BINS // layout.window_bins, _HELD_BINS // layout.window_bins // (len(held) or 1)
+        ),
+        4 * layout.gap,
     )
-    blocks = np.array_split(layout.time_order, -(-layout.n_rows // max(size, 4 * layout.gap)))
+    blocks = np.array_split(layout.time_order, -(-layout.n_rows // size))
     for rows, inner in run.steps(blocks, "windows"):
         read = run.here(partial(_transform, sources, rows, layout), held)
         ready = dict(zip(held, (block for block, _ in read), strict=True))
@@ -148,9 +152,12 @@ def estimate(
     ends = places_in(channels, channels, pairs)
 
     def counts(block: slice) -> np.ndarray:
-        return np.array(
-            [pair_tapers(covariances[i], covariances[j], layout) for i, j in ends[block]]
-        ).swapaxes(0, 1)
+        firsts, seconds = ends[block].T
+        found = [
+            pair_tapers(covariances[i], covariances[seconds[firsts == i]], layout)
+            for i in np.unique(firsts)
+        ]
+        return np.concatenate(found, axis=1)
 
     result = from_evidence(pooled_evidence(like, own, paired, counts, dtype), options)
     outcomes = {

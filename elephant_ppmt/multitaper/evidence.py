@@ -46,14 +46,9 @@ class Rows:
         return self.weights[:, WEIGHTS.index(name), None]
 
     def columns(self, columns: np.ndarray) -> Rows:
-        """Return some frequencies, in double precision."""
-
-        def taken(values: np.ndarray) -> np.ndarray:
-            return values.take(columns, axis=1).astype(float, copy=False)
-
-        power = taken(self.power)
-        shared = power if self.shared is self.power else taken(self.shared)
-        return Rows(power, shared, self.weights, None if self.link is None else taken(self.link))
+        """Return some frequencies."""
+        link = None if self.link is None else taken(self.link, columns)
+        return Rows(taken(self.power, columns), taken(self.shared, columns), self.weights, link)
 
 
 class Profile(NamedTuple):
@@ -134,3 +129,10 @@ class PooledEvidence(Evidence):
 def array_names(kind: type[Evidence]) -> list[str]:
     """Return the fields of a kind of evidence that are arrays, in order."""
     return [own.name for own in fields(kind)[3:]]
+
+
+def taken(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return some columns, in rising order; adjacent ones without a copy."""
+    if columns[-1] - columns[0] + 1 == len(columns):
+        return values[:, columns[0] : columns[-1] + 1]
+    return values.take(columns, axis=1)

@@ -33,7 +33,7 @@ def factor_of(rows: Rows, name: str) -> np.ndarray:
     values = getattr(rows, name) if name in ("power", "shared", "link") else rows.weight(name)
     if values is None:
         return np.zeros((len(rows.weights), 1))
-    return values ** float(exponent) if exponent else values
+    return np.power(values, float(exponent), dtype=float) if exponent else values
 
 
 def cell_totals(spans: Spans, first: Rows, second: Rows | None = None) -> Totals:
@@ -42,8 +42,12 @@ def cell_totals(spans: Spans, first: Rows, second: Rows | None = None) -> Totals
 
     def total(term: Term) -> np.ndarray:
         if term not in known:
-            values = factor_of(first, term[0])
-            known[term] = spans.total(values * factor_of(second, term[1]) if second else values)
+            factors = [
+                factor_of(rows, name)
+                for rows, name in zip((first, second), term, strict=True)
+                if rows
+            ]
+            known[term] = spans.total(*factors)
         return known[term]
 
     return total

@@ -54,11 +54,19 @@ class Spans:
         """The factor on the variance of each cell's sums, as rows are not independent."""
         return inflation(self.layout, self.n_windows)
 
-    def total(self, rows: np.ndarray) -> np.ndarray:
-        """Sum (row, frequency or 1) over the trials and windows of each cell."""
-        if self.layout.pooled:
-            return rows.sum(axis=0, keepdims=True, dtype=np.result_type(rows, np.float64))
-        windows = self.layout.sum_trials(rows)
+    def total(self, rows: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
+        """Sum (row, frequency or 1), or its product with another, over the rows of each cell."""
+        dtype = np.result_type(rows, np.float64)
+        if self.layout.pooled and times is None:
+            return rows.sum(axis=0, keepdims=True, dtype=dtype)
+        if self.layout.pooled and times is not None:
+            narrow, wide = sorted((rows, times), key=np.size)
+            if narrow.shape[1] == 1:
+                return narrow.T @ wide.astype(dtype, copy=False)
+            return np.einsum("rf,rf->f", rows, times, dtype=dtype)[None]
+        windows = self.layout.sum_trials(
+            rows if times is None else np.multiply(rows, times, dtype=dtype)
+        )
         if self.first is None or self.stop is None:
             return windows
         return between(running_sum(windows), self.first, self.stop)
@@ -70,19 +78,16 @@ class Spans:
 
         Where all cells of a frequency pool the whole recording, it is computed once.
         """
-        layout, steady = self.layout, np.zeros(len(columns), dtype=bool)
-        if self.first is not None:
-            steady |= self.n_windows.min(axis=0) == layout.n_windows
-        result = None
-        for is_steady in (True, False):
-            places = np.flatnonzero(steady == is_steady)
-            for block in row_blocks(len(places), 2 * layout.n_rows):
-                spans = Spans.whole(layout) if is_steady else self._at(places[block])
-                values = measure(spans, columns[places[block]])
-                if result is None:
-                    shape = *values.shape[:-2], 1 if layout.pooled else layout.n_windows
-                    result = np.empty((*shape, len(columns)), values.dtype)
-                result[..., places[block]] = values
+        layout, places, result = self.layout, np.arange(len(columns)), None
+        n_cells = 1 if layout.pooled else layout.n_windows
+        if self.first is not None and (steady := self.n_windows.min(axis=0) == n_cells).any():
+            result = measure(Spans.whole(layout), columns).repeat(n_cells, axis=-2)
+            places = places[~np.broadcast_to(steady, places.shape)]
+        for block in row_blocks(len(places), 2 * layout.n_rows):
+            values = measure(self._at(places[block]), columns[places[block]])
+            if result is None:
+                result = np.empty((*values.shape[:-2], n_cells, len(columns)), values.dtype)
+            result[..., places[block]] = values
         assert result is not None
         return result
 

@@ -34,6 +34,7 @@ class Stack:
     """The factors of some channels in the same rows, each as (frequency or 1, channel, row)."""
 
     def __init__(self, channels: Sequence[Rows], dtype: type, side: int) -> None:
+        self._side = side
         self.factors: dict[str, np.ndarray] = {}
         self.scales: dict[str, np.ndarray] = {}
         # Squared powers in volts would underflow in single precision.
@@ -55,7 +56,9 @@ class Stack:
     def add_coefficients(self, coefficients: Sequence[np.ndarray], dtype: type) -> None:
         """Take the channels' coefficients (taper, row, frequency) too."""
         flat = [values.reshape(-1, values.shape[2]) for values in coefficients]
-        self.factors[CROSS[0]] = _turned(flat, np.result_type(dtype, np.complex64).type)
+        self.factors[CROSS[0]] = values = _turned(flat, np.result_type(dtype, np.complex64).type)
+        if not self._side:
+            np.conjugate(values, out=values)
         self.scales[CROSS[0]] = np.ones(len(flat))
 
 
@@ -73,17 +76,14 @@ def pair_sums(first: Stack, second: Stack, places: np.ndarray) -> Sums:
     sums, (i, j) = {}, places.T
     for term in [*PAIR_TERMS, *[CROSS] * (CROSS[0] in first.factors)]:
         ours, theirs = first.factors[term[0]], second.factors[term[1]]
-        if term == CROSS:  # the smaller array is the one to conjugate
-            small = ours.size < theirs.size
-            product = (ours.conj() if small else ours) @ (
-                theirs if small else theirs.conj()
-            ).swapaxes(1, 2)
-            product = product if small else product.conj()
+        if len(theirs) == 1:  # one product serves all frequencies
+            product = ours.reshape(-1, ours.shape[2]) @ theirs[0].T
         else:
             product = ours @ theirs.swapaxes(1, 2)
-        sums[term] = (
-            product[:, i, j].T * (first.scales[term[0]][i] * second.scales[term[1]][j])[:, None]
+        chosen = product.reshape(-1, ours.shape[1] * theirs.shape[1]).take(
+            i * theirs.shape[1] + j, axis=1
         )
+        sums[term] = (chosen * (first.scales[term[0]][i] * second.scales[term[1]][j])).T
     return sums
 
 
@@ -93,19 +93,19 @@ def own_sums(rows: Rows, layout: Layout) -> Sums:
     return {term: total(term) for term in OWN_TERMS}
 
 
-def add_sums(into: Sums, sums: Sums, places: slice | np.ndarray, size: int) -> None:
+def add_sums(into: Sums, sums: Sums, places: slice, size: int) -> None:
     """Add the sums of some channels or pairs to those of all `size`."""
     for term, values in sums.items():
         if term not in into:
-            into[term] = np.zeros((size, values.shape[1]), values.dtype)
+            into[term] = np.zeros((size, values.shape[1]), values.dtype, order="F")
         into[term][places] += values
 
 
-def grouped(firsts: Iterable[int], pairs: list[Pair]) -> list[tuple[list[int], np.ndarray]]:
-    """Split channels into groups; return each with the places of the pairs that it is first in."""
+def grouped(firsts: Iterable[int], pairs: list[Pair]) -> list[tuple[list[int], slice]]:
+    """Split channels into groups; return each with the sorted pairs that it is first in."""
     firsts, owners = list(firsts), np.array([i for i, _ in pairs], dtype=int)
     groups = (firsts[n : n + _GROUP] for n in range(0, len(firsts), _GROUP))
-    return [(group, np.flatnonzero(np.isin(owners, group))) for group in groups]
+    return [(group, slice(*np.searchsorted(owners, [group[0], group[-1] + 1]))) for group in groups]
 
 
 def places_in(firsts: list[int], seconds: list[int], pairs: Sequence[Pair]) -> np.ndarray:
@@ -131,7 +131,7 @@ def pooled_evidence(
     pair_counts = np.zeros((1, n_pairs, 8))
     for block in row_blocks(n_pairs, 2 * n_frequencies):
         total, count = (
-            {term: sums[block] for term, sums in paired.items()}.__getitem__,
+            {term: np.ascontiguousarray(sums[block]) for term, sums in paired.items()}.__getitem__,
             tapers(block),
         )
         cross[0, block], *products = products_of(total, total(CROSS), count, factor)
@@ -164,7 +164,7 @@ def pool_rows(evidence: RowEvidence) -> PooledEvidence:
         paired[CROSS] = evidence.raw_csd.sum(axis=0, dtype=complex)
     for firsts, places in grouped(sorted({i for i, _ in evidence.pairs}), evidence.pairs):
         stack = Stack([evidence.rows(i) for i in firsts], dtype, 0)
-        where = places_in(firsts, seconds, [evidence.pairs[place] for place in places])
+        where = places_in(firsts, seconds, evidence.pairs[places])
         add_sums(paired, pair_sums(stack, held, where), places, len(evidence.pairs))
     return pooled_evidence(evidence, own, paired, lambda n: evidence.pair_tapers[:, n], dtype)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
+from ...multitaper.evidence import taken
 from ...multitaper.moments import DETECTED, Coupling, Power
 from ...multitaper.pooling import cell_totals, pool_of, products_of, swapped
 from ...multitaper.spans import Spans, ratio
@@ -76,11 +77,13 @@ class PairRows:
                 lambda own: np.array([own.cross, own.chance]), spans, False
             )
             profiles = self.first.profile, self.second.profile
-            added = cross_link(cross, chance.real, *profiles, layout, options.max_iterations)[
-                layout.row_window
-            ]
+            added = cross_link(cross, chance.real, *profiles, layout, options.max_iterations)
             weights = self.first.rows.weight("rate") * self.second.rows.weight("rate")
-            rows = replace(self, cross=self.cross - weights * added)
+            rows = (
+                replace(self, cross=self.cross - weights * added[layout.row_window])
+                if added.any()
+                else self
+            )
         values = rows._evaluate(measure, spans, tail)
         both = self.first.rows.weight("usable") * self.second.rows.weight("usable")
         values[..., layout.sum_trials(both)[:, 0] == 0, :] = np.nan
@@ -95,7 +98,7 @@ class PairRows:
     def _coupling(self, spans: Spans, columns: np.ndarray, tail: bool) -> Coupling:
         channels, factor = (self.first, self.second), spans.inflation
         total = cell_totals(spans, *(channel.rows.columns(columns) for channel in channels))
-        cross = spans.total(self.cross.take(columns, axis=1))
+        cross = spans.total(taken(self.cross, columns))
         return Coupling.of(
             products_of(total, cross, self.tapers[:, columns], factor, tail),
             [pool_of(side, factor) for side in (total, swapped(total))],

@@ -31,28 +31,39 @@ def as_spectra(
 
 
 def repair(coherencies: dict[Pair, np.ndarray], ensembles: list[int], signals: list[int]) -> None:
-    """Repair, in place, the coherencies of all pairs of the given channels."""
+    """Repair, in place, the coherencies (window, frequency) of all pairs of the given channels."""
     order = [*signals, *ensembles]
     if len(order) < 3:
         return
+    # A cell that equals the one before it in time is mended once.
+    changes = np.zeros(next(iter(coherencies.values())).shape, dtype=bool)
+    changes[0] = True
+    for values in coherencies.values():
+        changes[1:] |= values[1:] != values[:-1]
+    cells, mended_any = np.flatnonzero(changes), False
     flat = {
-        (order.index(i), order.index(j)): values.reshape(-1)
-        for (i, j), values in coherencies.items()
+        (order.index(i), order.index(j)): own.reshape(-1) for (i, j), own in coherencies.items()
     }
-    n_cells = len(next(iter(flat.values())))
-    size = max(_BLOCK // len(order) ** 2, 256)
-    for first in range(0, n_cells, size):
-        block = slice(first, first + size)
-        matrices = np.ones((len(order), len(order), min(size, n_cells - first)), complex)
+    size = max(_BLOCK // len(order) ** 2, 16)
+    for block in np.array_split(cells, -(-len(cells) // size)):
+        matrices = np.ones((len(order), len(order), len(block)), complex)
         for (a, b), values in flat.items():
             matrices[a, b] = np.nan_to_num(values[block], posinf=0, neginf=0)
             matrices[b, a] = matrices[a, b].conj()
-        broken = np.flatnonzero(~is_semidefinite(matrices))
-        if len(broken):
-            mended = _mend(matrices[:, :, broken].transpose(2, 0, 1), len(signals))
+        if len(broken := np.flatnonzero(~is_semidefinite(matrices))):
+            mended, mended_any = (
+                _mend(matrices[:, :, broken].transpose(2, 0, 1), len(signals)),
+                True,
+            )
             for (a, b), values in flat.items():
-                known = ~np.isnan(values[first + broken])
-                values[first + broken[known]] = mended[known, a, b]
+                known = ~np.isnan(values[block[broken]])
+                values[block[broken[known]]] = mended[known, a, b]
+    if mended_any and not changes.all():
+        origins = np.maximum.accumulate(
+            changes * np.arange(changes.size).reshape(changes.shape)
+        ).ravel()
+        for values in flat.values():
+            values[:] = values.take(origins)
 
 
 def is_semidefinite(matrices: np.ndarray) -> np.ndarray:

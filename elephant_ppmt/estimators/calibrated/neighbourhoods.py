@@ -22,6 +22,7 @@ from ...multitaper.tapers import inflation
 
 _FALSE_JUMPS = 0.05  # the chance of any, in a whole plane without one
 _ENOUGH = 5.0  # standard errors of latent power: dividing by it then adds a fifth of relative error
+_PENALTY = 1.5  # times Akaike's, since the lowest of several noisy risks is picked
 _SIDES = (1, 4, 16)  # window lengths beside an edge, against the rest; they find an episode's ends
 _REACHES = (0, 1, 2, 4, 8, 16, 64)  # candidates, in window lengths, beside the whole stretch
 
@@ -126,7 +127,7 @@ def _least_risk_reach(
             inverse, precision = means.weigh(*ends)
             misfit = _squared(values - between(sums, *ends) * inverse)
             risk[own + 1] = means.weights[:, 0] @ (
-                misfit + ratio(float(means.n_parameters), precision)
+                misfit + ratio(_PENALTY * means.n_parameters, precision)
             )
     # Neighbouring frequencies have half a say, which steadies the choice.
     shared = risks[:, columns + 1] + (risks[:, columns] + risks[:, columns + 2]) / 2
@@ -170,17 +171,21 @@ def _clarity(
     layout, rest = means.layout, means.layout.n_windows
     lengths = [rest, *sorted({_in_steps(side, layout) for side in _SIDES} - {rest})]
 
-    def side(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        at = (
-            (lambda end: end[:, 0])
-            if columns is None
-            else lambda end: (end, columns[:, None] + [0, 1, 2])
-        )
-        inverse, precision = means.weigh(low, high)
-        return (means.sums[at(high)] - means.sums[at(low)]) * inverse, precision
+    def sums(ends: np.ndarray) -> np.ndarray:
+        if columns is None:
+            return means.sums.take(ends[:, 0], axis=0)
+        return means.sums[ends, columns[:, None] + np.arange(3)]
 
-    before = [side(np.maximum(edges - n, first), edges) for n in lengths]
-    after = [side(edges, np.minimum(edges + n, stop)) for n in lengths]
+    def side(ends: np.ndarray, sign: int) -> tuple[np.ndarray, np.ndarray]:
+        inverse, precision = means.weigh(np.minimum(edges, ends), np.maximum(edges, ends))
+        mean = sums(ends)
+        mean -= at_edges
+        mean.view(np.float32)[:] *= sign * inverse
+        return mean, precision
+
+    at_edges = sums(edges)
+    before = [side(np.maximum(edges - n, first), -1) for n in lengths]
+    after = [side(np.minimum(edges + n, stop), 1) for n in lengths]
     contrasts = [*((own, after[0]) for own in before), *((before[0], own) for own in after[1:])]
     chance = _FALSE_JUMPS / (means.values.size * len(contrasts) / layout.gap)
     alone, together = gammainccinv(np.array([1, 3]) * means.n_parameters / 2, chance).tolist()
