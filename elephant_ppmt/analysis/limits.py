@@ -32,10 +32,8 @@ def check_size(
         if own > _MAX_BYTES:
             raise ValueError(
                 f"{name} would take {own / GIB:.1f} GiB, past the limit of {_MAX_BYTES // GIB} "
-                "GiB. "
-                f"Use {_AVERAGE * (could_stream and not streams)}fewer channels or `pairs`, a "
-                "coarser "
-                "frequency_resolution or a lower "
-                f"max_frequency{', or a shorter span' * (not streams)}"
+                f"GiB. Use {_AVERAGE * (could_stream and not streams)}fewer channels or `pairs`, "
+                "a coarser frequency_resolution or a lower max_frequency"
+                f"{', or a shorter span' * (not streams)}"
             )
     return size > SINGLE_PRECISION_FROM

@@ -31,6 +31,7 @@ class Workers:
     seconds: float
     holds_lock: bool = False  # whether the work is too fine-grained to gain from threads
     threaded_inputs: bool = True  # whether the inputs bear several readers
+    lean: bool = False  # whether to spare the memory that further processes take
 
     def here(self, function: Callable[[int], T], items: list[int]) -> list[T]:
         """Map a function over items on this machine's threads, whatever backend is configured."""
@@ -64,7 +65,7 @@ class Workers:
     def _results(self, tasks: Iterable[Callable[[], T]], total: int) -> Any:
         backend, configured_jobs = get_active_backend()
         on_cluster = type(backend).__name__ == "DaskDistributedBackend"
-        processes = self.seconds >= (4.0 if self.holds_lock else _PROCESSES_FROM)
+        processes = not self.lean and self.seconds >= (4.0 if self.holds_lock else _PROCESSES_FROM)
         worthwhile = processes or (self.seconds >= _THREADS_FROM and not self.holds_lock)
         n_jobs = self.n_jobs or configured_jobs or (-1 if on_cluster or worthwhile else 1)
         if not on_cluster:

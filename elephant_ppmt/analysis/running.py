@@ -33,7 +33,9 @@ def run(
     problem = Problem(
         plan.layout, spiking, continuous, plan.pairs, *loaders, plan.single_precision, plan.streams
     )
-    workers = Workers(n_jobs, progress, plan.seconds, method.holds_lock, signals.in_memory)
+    workers = Workers(
+        n_jobs, progress, plan.seconds, method.holds_lock, signals.in_memory, plan.streams
+    )
     with single_threaded_blas():
         estimate = method.estimate(problem, workers)
     return (

@@ -12,7 +12,7 @@ from .layout import Layout
 from .tapers import row_blocks, tapered_transform
 
 _LARGEST_TABLE = 1 << 22  # bins times frequencies; a larger table of waves outgrows the caches
-_SPARSE_UP_TO = 8  # spikes times frequencies per bin of a row, at which an FFT costs as much
+_SPARSE_UP_TO = 3  # spikes times frequencies per bin of a row, at which an FFT costs as much
 
 
 @dataclass(frozen=True)
