@@ -8,7 +8,7 @@ import pynwb
 import quantities as pq
 from pynwb.ecephys import ElectricalSeries
 
-from elephant_ppmt import ppmt_evolutionary_spectrum
+from elephant_ppmt import ppmt_evolutionary_spectrum, simulate
 
 START = datetime.datetime(2024, 1, 1, tzinfo=datetime.UTC)
 
@@ -116,3 +116,29 @@ def write(nwbfile, path):
 def mean_scores(score, n_seeds, **options):
     runs = [score(seed, **options) for seed in range(2000, 2000 + n_seeds)]
     return {key: np.mean([run[key] for run in runs]) for key in runs[0]}
+
+
+def seconds(*values):
+    return tuple(value * pq.s for value in values)
+
+
+def epoch(*spans):
+    starts, stops = np.array(spans, float).T
+    return neo.Epoch(starts * pq.s, (stops - starts) * pq.s)
+
+
+def simulated(seed, duration=120, **design):
+    """Return the units and the LFP of a coupling study."""
+    simulation = simulate.coupling(seed=seed, duration=duration * pq.s, **design)
+    return simulation.spiketrains["units"], simulation.signals[0]
+
+
+def missing_windows(result, channel=0):
+    """Return the start of each window in which a channel is NaN, in seconds."""
+    psd = result.psd(channel)
+    starts = psd.times - result.annotations["window_size"] / 2
+    return starts.rescale("s").magnitude[np.isnan(psd.magnitude).all(axis=1)].round(6).tolist()
+
+
+def theta(result, column="coherence"):
+    return result.band(6, 10)[column][0]

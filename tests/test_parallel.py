@@ -62,7 +62,7 @@ def killing_a_busy_worker(client):
 
 
 @pytest.mark.parametrize("method", ["calibrated", Published(n_iterations=2)])
-@pytest.mark.parametrize("backend", ["threading", "loky"])
+@pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing"])
 def test_workers_do_not_change_the_result(units, lfp, method, backend):
     inputs, options = ([units[:3], units[3:]], lfp), {"method": method, "max_frequency": 10}
     with joblib.parallel_config(backend=backend):
@@ -77,11 +77,12 @@ def test_a_small_call_starts_no_workers(units, lfp, monkeypatch):
 
 def test_ensembles_run_on_a_cluster_and_survive_a_lost_worker(client, units, lfp):
     inputs = [[unit] for unit in units], lfp
-    serial = analyse(*inputs, n_jobs=1)
+    serial, pooled = analyse(*inputs, n_jobs=1), analyse(*inputs, n_jobs=1, average=True)
     with joblib.parallel_config(backend="dask"):
         before = client.cluster.scheduler.n_tasks
         assert_same_result(analyse(*inputs), serial)
         assert client.cluster.scheduler.n_tasks >= before + 6
+        assert_same_result(analyse(*inputs, average=True), pooled)
         with killing_a_busy_worker(client):
             assert_same_result(analyse(*inputs), serial)
 
@@ -117,3 +118,11 @@ def test_ctrl_c_leaves_no_workers_and_no_files(tmp_path):
         lambda: all(not c.is_running() or c.status() == psutil.STATUS_ZOMBIE for c in children)
     )
     assert [path.name for path in tmp_path.iterdir()] == ["a.nwb"]
+
+
+def test_a_whole_probe_is_refused_with_a_way_out_and_shows_progress(units, lfp, capsys):
+    channels = lfp.duplicate_with_new_data(np.repeat(lfp.magnitude, 64, axis=1))
+    with pytest.raises(ValueError, match="average=True"):
+        analyse([[units[0].copy()] for _ in range(400)], channels, pairs="spike-lfp")
+    analyse(read_nwb(plain_nwb(units, lfp)), average=True, progress=True)
+    assert "windows" in capsys.readouterr().err
