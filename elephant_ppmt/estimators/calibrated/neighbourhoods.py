@@ -21,6 +21,7 @@ from ...multitaper.spans import Spans, between, ratio, running_sum
 from ...multitaper.tapers import inflation
 
 _FALSE_JUMPS = 0.05  # the chance of any, in a whole plane without one
+_FALSE_SPREAD = 0.05  # the chance that a steady frequency hands on the jumps beside it
 _ENOUGH = 5.0  # standard errors of latent power: dividing by it then adds a fifth of relative error
 _PENALTY = 1.5  # times Akaike's, since the lowest of several noisy risks is picked
 _SIDES = (1, 4, 16)  # window lengths beside an edge, against the rest; they find an episode's ends
@@ -60,7 +61,7 @@ def choose_spans(
     columns = np.arange(0, layout.n_frequencies, stride) + stride // 2
     columns = columns.clip(0, layout.n_frequencies - 1)
     means = _Means(track(columns), layout)
-    first, stop = _between_jumps(_find_jumps(means))
+    first, stop = _between_jumps(_spread(_find_jumps(means), means))
 
     def needed(spans: Spans, columns: np.ndarray) -> np.ndarray:
         shares = [
@@ -154,6 +155,24 @@ def _find_jumps(means: _Means) -> np.ndarray:
         first = np.repeat(edges[starts], lengths)
         stop = first + np.repeat(lengths, lengths)
         clarity = _clarity(means, edges[:, None], first[:, None], stop[:, None], columns)[:, 0]
+    return jumps
+
+
+def _spread(jumps: np.ndarray, means: _Means) -> np.ndarray:
+    """Hand jumps to the steady frequencies beside them, and on for as long as those bear them out.
+
+    Otherwise the weak flanks of a rhythm would show it before its onset.
+    """
+    for step in (1, -1):
+        givers = np.flatnonzero(jumps.any(axis=0))
+        while len(givers := givers[np.isin(givers + step, np.flatnonzero(~jumps.any(axis=0)))]):
+            ends = _between_jumps(jumps[:, givers])
+            inverse, precision = means.weigh(*ends)
+            level = between(means.sums.take(givers + step + 1, axis=1), *ends) * inverse
+            gain = np.sum(_squared(level) * precision / (ends[1] - ends[0]), axis=0)
+            shape = jumps[:, givers].sum(axis=0) * means.n_parameters / 2
+            jumps[:, givers + step] = jumps[:, givers]
+            givers = givers[gain > gammainccinv(shape, _FALSE_SPREAD)] + step
     return jumps
 
 
