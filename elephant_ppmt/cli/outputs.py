@@ -165,7 +165,8 @@ def figure_target(path: Path, overwrite: bool) -> Target:
 
 def figure_mark(path: Path) -> list[str]:
     """Return the digests of the source and of the request that a figure was drawn from."""
-    found = re.search(rb"elephant-ppmt (\w+) (\w+)", path.read_bytes()) if path.is_file() else None
+    mark = rb"elephant-ppmt (\w{12}) (\w{12})"  # in a PNG, a checksum follows without a gap
+    found = re.search(mark, path.read_bytes()) if path.is_file() else None
     return [part.decode() for part in found.groups()] if found else []
 
 
