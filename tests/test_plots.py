@@ -1,37 +1,18 @@
 import io
 
-import neo
 import numpy as np
 import pytest
 import quantities as pq
 from matplotlib import pyplot as plt
 
-from elephant_ppmt import Published, plots
-from helpers import analyse
+from elephant_ppmt import Published, compare, plots
+from helpers import analyse, epoch, signal, simulated
 
 
 @pytest.fixture(autouse=True)
 def close_figures():
     yield
     plt.close("all")
-
-
-def test_images_show_the_values_with_gaps_and_fading(units, lfp):
-    result = analyse(units, lfp, exclude=neo.Epoch([9] * pq.s, [1] * pq.s))
-    ax = plt.figure().add_subplot()
-    assert plots.coherogram(result, 0, "lfp", ax=ax) is ax
-    image = ax.images[0]
-    np.testing.assert_array_equal(
-        image.get_array().filled(np.nan), result.coherence(0, 1).magnitude.T
-    )
-    assert image.get_extent() == [0, 60, 0.125, 25.125]
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Time (s)", "Frequency (Hz)")
-    assert [(gap.get_x(), gap.get_width()) for gap in ax.patches] == [(8, 4)]
-    assert (image.get_alpha()[31] == 1).all()
-    assert np.mean(image.get_alpha()[60:] < 1) > 0.7
-    colours = plots.phase(result, 0, 1).images[0].cmap
-    np.testing.assert_allclose(colours(0.0), colours(1.0), atol=0.01)
-    assert "\u00b5V\u00b2/Hz" in plots.spectrogram(result, 1).images[0].figure.axes[1].get_ylabel()
 
 
 def test_curves_are_pooled_and_have_intervals(result):
@@ -59,3 +40,58 @@ def test_overview_without_statistics_or_pairs(units, lfp):
         3,
         1,
     ]
+
+
+def shown(ax):
+    """Return the mask (window, frequency) of the cells that an image gives a value."""
+    return ~np.ma.getmaskarray(ax.images[0].get_array()).T & (
+        np.asarray(1.0 if (alpha := ax.images[0].get_alpha()) is None else alpha).T > 0
+    )
+
+
+def test_images_show_the_values_with_their_gaps(units, lfp):
+    result = analyse(units, lfp, exclude=epoch((9, 10)))
+    ax = plt.figure().add_subplot()
+    assert plots.coherogram(result, 0, "lfp", alpha=None, ax=ax) is ax
+    image = ax.images[0]
+    np.testing.assert_array_equal(
+        image.get_array().filled(np.nan), result.coherence(0, 1).magnitude.T
+    )
+    assert image.get_extent() == [0, 60, 0.125, 25.125]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Time (s)", "Frequency (Hz)")
+    assert [(gap.get_x(), gap.get_width()) for gap in ax.patches] == [(8, 4)]
+    colours = plots.phase(result, 0, 1).images[0].cmap
+    np.testing.assert_allclose(colours(0.0), colours(1.0), atol=0.01)
+    assert np.ptp(colours(np.linspace(0, 1, 50))[:, :3], axis=1).min() > 0.35  # none is grey
+    assert "\u00b5V\u00b2/Hz" in plots.spectrogram(result, 1).images[0].figure.axes[1].get_ylabel()
+
+
+def test_steady_units_look_empty_and_the_legend_says_why():
+    result = analyse(*simulated(2000, 300, modulation=0))
+    for ax in (
+        plots.spectrogram(result, 0),
+        *(f(result, 0, 1) for f in (plots.coherogram, plots.phase)),
+    ):
+        assert not shown(ax).any()
+        assert "false discovery rate 5%" in ax.get_legend().get_texts()[0].get_text()
+
+
+def test_coupling_is_drawn_from_its_onset_on():
+    cells = shown(plots.phase(analyse(*simulated(2000, 400, onset=200 * pq.s)), 0, 1))
+    assert cells[51:, 29:34].all()
+    assert cells[:49].sum() <= 0.05 * cells.sum()
+
+
+def test_figures_of_the_tables(units, lfp):
+    channels = signal(lfp.magnitude * [1, 0.5])
+    result = analyse([[unit] for unit in units], channels, pairs="spike-lfp")
+    table = result.band(6, 10)
+    (matrix,) = (ax.images[0] for ax in plots.band(table).axes if ax.images)
+    np.testing.assert_allclose(
+        np.sort(matrix.get_array().compressed()), np.sort(table.coupled_power[table.q < 0.05])
+    )
+    halves = result.average(t_stop=28 * pq.s), result.average(t_start=28 * pq.s)
+    figure = plots.comparison(compare(*halves, 6, 10), names=["early", "late"])
+    assert figure.get_suptitle() == "late less early"
+    with pytest.raises(ValueError, match="compare"):
+        plots.comparison(table)

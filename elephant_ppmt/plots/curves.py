@@ -78,11 +78,8 @@ def draw_spectrum(
     )
     if len(drawn := drawn[drawn > 0]):
         ax.set_yscale("log")
-        # Room above for the legend.
-        ax.set_ylim(
-            bottom := max(drawn.min() / 2, drawn.max() * 1e-6),
-            drawn.max() * (drawn.max() / bottom) ** 0.45,
-        )
+        bottom, room = max(drawn.min() / 2, drawn.max() * 1e-6), 0.3 + 0.25 * len(others)
+        ax.set_ylim(bottom, drawn.max() * (drawn.max() / bottom) ** room)  # clear of the legend
     return ax
 
 
@@ -115,7 +112,7 @@ def draw_coherence(
         shown,
         limits,
         level,
-        name + ", where determined" * (shown is not None),
+        name + ", if determined" * (shown is not None),
         others,
     )
     ax.set_ylim(0, 1)

@@ -19,7 +19,18 @@ from ..result import EvolutionarySpectrum
 MASKED, UNDETERMINED, MUTED = "#ececec", "#b3b3b3", "#8c8c8c"
 # A circle of hues, all far from the greys of the mask.
 PHASES = LinearSegmentedColormap.from_list(
-    "phases", ["#b5179e", "#2457e6", "#089e7a", "#f08a00", "#b5179e"]
+    "phases",
+    [
+        "#b5179e",
+        "#6a30e0",
+        "#2457e6",
+        "#0a86c8",
+        "#089e5a",
+        "#7fb000",
+        "#f08a00",
+        "#e03a3a",
+        "#b5179e",
+    ],
 )
 
 

@@ -154,7 +154,7 @@ def _forest(
     ax.axvline(0, color="black", linewidth=0.6)
     _label(ax.yaxis, [short(label, 34) for label in labels])
     ax.set_ylim(-1, len(table))
-    legend(ax, loc="best")
+    legend(ax, loc="lower right")
 
 
 def _phases(ax: Axes, best: pd.DataFrame) -> None:
@@ -175,13 +175,14 @@ def _phases(ax: Axes, best: pd.DataFrame) -> None:
         best["channel_j"].iloc[0] if best["channel_j"].nunique() == 1 else "channel",
     )
     ax.set(xlim=(-np.pi, np.pi), ylim=(0, None))
-    legend(ax, loc="best")
+    legend(ax)
 
 
 def _matrix(ax: Axes, table: pd.DataFrame, alpha: float | None) -> None:
     shown = table.assign(value=table["coupled_power"].where(table["found"]))
     grid = shown.pivot(index="channel_i", columns="channel_j", values="value")
-    grid = grid.loc[table["channel_i"].unique(), table["channel_j"].unique()]
+    by_strength = table.groupby("channel_i")["coupled_power"].max().sort_values().index
+    grid = grid.loc[by_strength, table["channel_j"].unique()]
     top = np.nanmax(grid.to_numpy(), initial=0) or 1
     image = ax.imshow(
         grid, aspect="auto", origin="lower", interpolation="nearest", vmin=0, vmax=top
