@@ -14,7 +14,7 @@ import neo
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt import EvolutionarySpectrum, ppmt_evolutionary_spectrum
+from elephant_ppmt import EvolutionarySpectrum, compare, ppmt_evolutionary_spectrum
 from elephant_ppmt.simulate.neurons import Neuron
 from scenarios import near
 
@@ -57,6 +57,24 @@ def shifted_p_values(folder: Path, shifts: range) -> np.ndarray:
     return np.array(found)
 
 
+def print_units(folder: Path) -> None:
+    """Print each unit's theta coupling, and what the stimulus changes at its own frequency."""
+    units, lfp = load(folder)
+    ensembles = {unit.name: unit for unit in units} | {"all": [unit.copy() for unit in units]}
+
+    def without(starts: list[int], durations: list[int]) -> EvolutionarySpectrum:
+        left_out = neo.Epoch(starts * pq.s, durations * pq.s)
+        return ppmt_evolutionary_spectrum(
+            ensembles, lfp, pairs="spike-lfp", average=True, exclude=left_out, **SETTINGS
+        )
+
+    rest, stimulated = without([600], [1200]), without([0, 1800], [600, 602])
+    columns = "channel_i|rate|^coupled_power|^coherence|^phase$|^q"
+    print(rest.band(7, 10).filter(regex=columns).round(3).to_string())
+    table = compare(rest, stimulated, 6.17, 7.17)
+    print(table.filter(regex="channel_i|coupled_power|coherence_[fspq]").round(3).to_string())
+
+
 def main(folder: Path) -> None:
     """Print the tables."""
     print("| spikes | first 600 s | all 2400 s | first 600 s alone |\n|---|---|---|---|")
@@ -83,7 +101,10 @@ def main(folder: Path) -> None:
         p = result.average(*span).power_p_values(0).magnitude[0, near(result, 13.33, 0.125)]
         print(f"p of latent power at 13.33 Hz, {span}: {p.item():.2g}")
     p = shifted_p_values(folder, range(100, 2300, 110))
+    lines = sum(near(result, k / 0.15, 0.5) for k in (1, 2, 3)) > 0
     print(f"p < 0.05 against the shifted LFP: {np.mean(p < 0.05):.3f}")
+    print(f"  away from the stimulus and its harmonics: {np.mean(p[:, ~lines] < 0.05):.3f}")
+    print_units(folder)
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def errors(seed: int) -> dict[str, float]:
         "published": run.estimate(method="published", n_jobs=1),
         "state-space": run.estimate(method="state-space", n_jobs=1),
         "psth": run.estimate(method="psth"),
-        "calibrated": run.estimate(bin_size=None, frequency_resolution=None),
+        "calibrated": run.estimate(),
         "published, taper_gain=20": run.estimate(method=Published(taper_gain=20), n_jobs=1),
     }
     means, _ = ensemble_means(run.spiketrains, bin_size=run.settings["bin_size"])

@@ -45,7 +45,7 @@ result = ppmt_evolutionary_spectrum(
     block,
     window_size=4 * pq.s,
     max_frequency=25 * pq.Hz,
-    pairs=[(region, -1) for region in regions],
+    pairs="spike-lfp",
 )
 
 _, axes = plt.subplots(

@@ -1,24 +1,43 @@
-"""Two simulated conditions with equal coupling and a tenfold difference in firing rate.
+"""Three simulated conditions with equal coupling, whose neurons fire in different ways.
 
 Classical coherence reports a change. The calibrated estimate does not.
 """
 
 import matplotlib.pyplot as plt
+import numpy as np
 import quantities as pq
 
-from elephant_ppmt import plots, simulate
+from elephant_ppmt import simulate
 
-figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
-for seed, rate in enumerate((0.3, 3)):
-    recording = simulate.coupling(seed=seed, firing_rate=rate, coherence=0.64, duration=900 * pq.s)
-    for ax, method in zip(axes, ("psth", "calibrated"), strict=True):
-        plots.coherence(recording.estimate(method=method), 0, "lfp", ax=ax)
-        ax.lines[-1].set_label(f"{rate} spikes/s")
+CONDITIONS = {
+    "20 Poisson units, 3 spikes/s": {"firing_rate": 3},
+    "20 bursty units, 0.5 bursts/s": {"firing_rate": 0.5, "bursts": 0.55},
+    "3 regular units, 30 spikes/s": {
+        "n_units": 3,
+        "firing_rate": 30,
+        "regularity": 4,
+        "modulation": 0.2,
+    },
+}
+
+figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), sharex=True, sharey=True, layout="constrained")
+for seed, (name, design) in enumerate(CONDITIONS.items(), start=1000):
+    recording = simulate.coupling(seed=seed, coherence=0.64, duration=30 * pq.min, **design)
+    result = recording.estimate(average=True)
+    frequencies, known = result.frequencies.magnitude, result.determined(0, 1)[0]
+    value, low, high = (
+        np.where(known, own.magnitude[0], np.nan)
+        for own in (result.coherence(0, 1), *result.coherence_interval(0, 1))
+    )
+    axes[0].plot(frequencies, result.classical_coherence(0, 1).magnitude[0], label=name)
+    axes[1].plot(frequencies, value)
+    axes[1].fill_between(frequencies, low, high, alpha=0.2)
 
 truth = recording.truth.average()
-for ax, title in zip(axes, ("Classical coherence", "elephant-ppmt"), strict=True):
+for ax, title in zip(axes, ("Classical coherence", "elephant-ppmt, 95% intervals"), strict=True):
     ax.plot(truth.frequencies.magnitude, truth.coherence(0, 1).magnitude[0], "k--", label="truth")
-    ax.set(title=title, xlim=(7, 9))
-axes[0].legend(ncols=3, loc="upper center", columnspacing=1)
-figure.suptitle("Equal coupling at two firing rates (simulated, 20 units, 95% intervals)")
+    ax.set(title=title, xlim=(7, 9), ylim=(0, 1), xlabel="Frequency (Hz)")
+axes[0].set_ylabel("Coherence")
+axes[0].legend(loc="upper left", fontsize="small")
+figure.suptitle("Equal coupling to the LFP in three kinds of neuron (simulated)")
 plt.savefig("rate_confound.png", dpi=110)

@@ -1,0 +1,20 @@
+"""Which of 60 simulated bursty units couple to theta, how strongly, and at what phase."""
+
+import quantities as pq
+
+from elephant_ppmt import plots, ppmt_evolutionary_spectrum, simulate
+
+recording = simulate.coupling(seed=0, n_units=60, bursts=0.4, gain_range=(0, 1.2), phase_spread=1)
+units = {f"unit {n}": train for n, train in enumerate(recording.spiketrains["units"])}
+
+result = ppmt_evolutionary_spectrum(
+    units,
+    recording.signals,
+    window_size=4 * pq.s,
+    max_frequency=25 * pq.Hz,
+    pairs="spike-lfp",
+    average=True,
+)
+table = result.band(6, 10)
+print(table.query("q < 0.05").nlargest(5, "coupled_power")[["channel_i", "coupled_power", "phase"]])
+plots.band(table).savefig("theta_units.png", dpi=110)
