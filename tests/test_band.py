@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import quantities as pq
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal as dsp

@@ -95,7 +95,9 @@ def leaky():
     units, lfp = simulated(2000, 200, **design)
     lags = np.arange(12) / 1250
     waveform = -150 * np.exp(-lags / 0.001) + 40 * np.exp(-lags / 0.004)
-    counts = np.bincount(np.rint(np.hstack([u.magnitude for u in units]) * 1250).astype(int), minlength=len(lfp))
+    counts = np.bincount(
+        np.rint(np.hstack([u.magnitude for u in units]) * 1250).astype(int), minlength=len(lfp)
+    )
     return units, lfp, signal(lfp.magnitude[:, 0] + np.convolve(counts, waveform)[: len(lfp)])
 
 
@@ -103,7 +105,9 @@ def test_leakage_is_noticed_and_removed_and_the_rhythm_is_kept(leaky):
     units, lfp, dirty = leaky
     options, before = {"window_size": 1 * pq.s, "max_frequency": 200, "average": True}, dirty.copy()
     with pytest.warns(UserWarning, match="remove_spike_leakage"):
-        assert np.mean(analyse(units, dirty, **options).p_values(0, 1).magnitude[0, 70:] < 0.05) > 0.9
+        assert (
+            np.mean(analyse(units, dirty, **options).p_values(0, 1).magnitude[0, 70:] < 0.05) > 0.9
+        )
     cleaned = analyse(units, remove_spike_leakage(dirty, units), **options)
     assert np.mean(cleaned.p_values(0, 1).magnitude[0, 70:] < 0.05) <= 0.1
     assert cleaned.band(34, 46).coherence[0] == pytest.approx(

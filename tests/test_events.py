@@ -66,7 +66,12 @@ def test_nwb_trials_by_column_tag_and_event(units, lfp):
     nwbfile = plain_nwb(units, lfp)
     for name in ("go", "side"):
         nwbfile.add_trial_column(name, name)
-    for start, go, side in ((0.0, 3.0, "l"), (10.0, 14.0, "r"), (20.0, np.nan, "l"), (30.0, 35, "l")):
+    for start, go, side in (
+        (0.0, 3.0, "l"),
+        (10.0, 14.0, "r"),
+        (20.0, np.nan, "l"),
+        (30.0, 35, "l"),
+    ):
         nwbfile.add_trial(start, start + 8, go=float(go), side=side)
     nwbfile.add_epoch(0.0, 20.0, ["run", "light"])
     nwbfile.add_epoch(20.0, 60.0, ["rest"])

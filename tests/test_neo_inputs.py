@@ -142,6 +142,7 @@ def test_nan_spoils_only_its_own_windows_and_channel(units, lfp, result):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*lost, mostly to excluded time")
 def test_what_is_excluded_has_no_effect(units, lfp):
     exclude = neo.Epoch([8000, 31_000] * pq.ms, [4, 0.5] * pq.s)
     spoiled = lfp.magnitude.copy()
@@ -155,6 +156,7 @@ def test_what_is_excluded_has_no_effect(units, lfp):
     assert_matrices_close(dirty.matrix(), clean.matrix(), 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*lost, mostly to time outside")
 def test_unobserved_time_is_not_silence(units, lfp, result):
     seen = np.array([[0, 21], [39, 60]]) * pq.s
     partly = [train(u.magnitude[np.abs(u.magnitude - 30) > 9], obs_intervals=seen) for u in units]
@@ -166,6 +168,7 @@ def test_unobserved_time_is_not_silence(units, lfp, result):
     assert means[30, 0] == np.sum((units[0].magnitude >= 30) & (units[0].magnitude < 31))
 
 
+@pytest.mark.filterwarnings("ignore:.*used twice")  # the example's trains are all alike
 def test_proxies_load_only_the_needed_span(monkeypatch):
     segment = neo.io.ExampleIO("simulated.fake").read_block(lazy=True).segments[0]
     proxy, load, loaded = segment.analogsignals[0], AnalogSignalProxy.load, []

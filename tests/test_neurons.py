@@ -131,6 +131,7 @@ def test_only_an_ensemble_has_a_test_of_power(result, simulation):
             own.power_p_values(channel)
 
 
+@pytest.mark.filterwarnings("ignore:.*has dropouts")
 def test_real_theta_coherence_bears_edits_and_the_stimulus_line_is_found(data):
     results = {e: analyse(*recording.load(data, e, seed=2000)) for e in recording.EDITS}
     for span in ((None, 600 * pq.s), ()):

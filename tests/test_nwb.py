@@ -83,6 +83,7 @@ WAYS = {
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.filterwarnings("ignore:.*float32 is being converted")
 def test_ordinary_ways_give_the_result_of_the_neo_objects(way, units, lfp, result, tmp_path):
     nwbfile = add_units(new_nwb(), units)
     WAYS[way](nwbfile, lfp.magnitude)
@@ -102,6 +103,7 @@ def test_zarr_and_open_files(units, lfp, result, tmp_path):
         assert nwbfile.acquisition["LFP"].data[0] == lfp.magnitude[0]
 
 
+@pytest.mark.filterwarnings("ignore:.*seems not to give volts")
 def test_conversions_channels_and_span():
     nwbfile = add_units(new_nwb(["CA1", "CA3", "CA1"]), [[0.1, 0.7]])
     data = np.arange(3000, dtype=np.int16).reshape(1000, 3)
@@ -201,6 +203,7 @@ def test_long_wide_band_is_decimated_and_too_much_is_refused(units, lfp, result,
         read_nwb(nwbfile)
 
 
+@pytest.mark.filterwarnings("ignore:.*lost, mostly to time outside")
 def test_obs_intervals_or_a_warning_without_them(units, lfp):
     early = [unit.magnitude[unit.magnitude < 30] for unit in units]
     with pytest.warns(UserWarning, match="units 0, 1, 2, 3, 4, 5 span only part"):
@@ -228,6 +231,7 @@ def test_spike_times_that_are_wrong_and_ones_that_are_not(units, lfp):
     assert train.magnitude.tolist() == [-1, 2, 2]
 
 
+@pytest.mark.filterwarnings("ignore:.*marked as noise")
 def test_selection_and_grouping(tmp_path):
     columns = {
         "id": [30, 2, 1, 0],

@@ -129,6 +129,7 @@ def test_extremes_are_finite(study):
     st.sampled_from([None, 1]),
 )
 @pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.filterwarnings("ignore:.*has dropouts")
 def test_any_few_spikes_on_any_grid_are_finite(times, top, spacing, bin_size, tapers):
     values = np.random.default_rng(0).standard_normal(1600)
     values[400:1200] = 0
