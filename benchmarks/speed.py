@@ -143,7 +143,9 @@ def one_channel(path: Path) -> Work:
 
 
 def _hour(_: Path) -> None:
-    own, peer = measure(ours, 60, 1), measure(classical, 60)
+    # Neighbours on a virtual machine slow single runs, so each side's quickest counts.
+    runs = [(measure(ours, 60, 1), measure(classical, 60)) for _ in range(5)]
+    own, peer = (min(side, key=lambda cost: cost.user) for side in zip(*runs, strict=True))
     print(f"  one worker: {own}\n  spectral_connectivity: {peer}\n  {own.over(peer)}")
     print(f"  all cores: {measure(ours, 60)}")
 

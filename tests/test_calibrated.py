@@ -129,3 +129,11 @@ def test_given_smoothing_is_used(simulation):
 
     assert roughness(0, time_smoothing=0) > 2 * roughness(0, time_smoothing=5)
     assert roughness(1, frequency_smoothing=0.1) > 2 * roughness(1, frequency_smoothing=20)
+
+
+def test_steady_coherent_signals_have_no_chance_episodes():
+    shared, *own = np.random.default_rng(2000).standard_normal((3, 120_000))
+    both = signal(3 * shared[:, None] + np.transpose(own), rate=100)
+    units = [train(np.sort(np.random.default_rng(0).uniform(0, 1200, 2000)), 1200)]
+    pooled = analyse(units, both, pairs=[(1, 2), (0, 0)]).coherence(1, 2).magnitude
+    assert np.abs(pooled - 0.81).max() < 0.1

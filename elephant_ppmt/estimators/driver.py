@@ -155,9 +155,8 @@ def _fit_pair(first: _Fitted, second: _Fitted, s: _Settings) -> _PairResult:
     n_tapers, n_rows, n_frequencies = first.coefficients.shape
     cross: np.ndarray = np.empty((n_rows, n_frequencies), s.complex)
     for block in row_blocks(n_rows, 4 * n_tapers * n_frequencies):
-        cross[block] = (first.coefficients[:, block].conj() * second.coefficients[:, block]).sum(
-            axis=0
-        )
+        terms = first.coefficients[:, block].conj() * second.coefficients[:, block]
+        terms.sum(axis=0, out=cross[block])
     tapers: np.ndarray = np.array(
         pair_tapers(first.covariances, second.covariances, s.layout), s.real
     )

@@ -17,6 +17,9 @@ from .link import cross_link
 from .neighbourhoods import Track, choose_spans
 from .power import Channel
 
+# Deviations of one row. A high coherency has a long tail, whose windows would pass for episodes.
+_FARTHEST = 2.5
+
 
 def latent_coherency(coupling: Coupling) -> np.ndarray:
     """Return the cross-spectrum over the latent powers, of magnitude up to one."""
@@ -124,4 +127,7 @@ class PairRows:
         spare = np.maximum(dof - 1, 0)
         unexplained = np.sum((1 - np.abs(values) ** 2) * dof * (spare > 0), axis=0)
         variance = ((unexplained + 1) / (spare.sum(axis=0) + 1)).clip(1e-3, 1)
-        return Track(values, counts, variance / self.tapers[1, columns])
+        variance /= self.tapers[1, columns]
+        values -= ratio(counts.T @ values, counts.sum(keepdims=True))
+        values *= np.minimum(ratio(_FARTHEST * np.sqrt(variance), np.abs(values)), 1)
+        return Track(values, counts, variance)
