@@ -1,8 +1,4 @@
-"""Results as NWB files of plain tables, which describe themselves without this package.
-
-pynwb writes the structure. The spectra are filled in, and all is read, through h5py, which is far
-quicker at it.
-"""
+"""Write a result's NWB file: the structure through pynwb, and the spectra through h5py."""
 
 from __future__ import annotations
 
@@ -13,57 +9,15 @@ from typing import Any
 
 import neo
 import numpy as np
-import quantities as pq
 
-from elephant_ppmt_adapters.notes import as_text
-from elephant_ppmt_adapters.nwb.opening import check_hdf5
 from elephant_ppmt_adapters.units import in_seconds
 
-from .blocks import Spectra, find_signal, pair_of, signal_units
-from .descriptions import MEASURES, MODULE_ABOUT
-from .encoding import define_units, from_json, own_units, parse_unit, to_json
-from .version import FORMAT_VERSION, check_format
+from ..blocks import Spectra, find_signal, pair_of, signal_units
+from ..encoding import own_units, to_json
+from ..version import FORMAT_VERSION
+from .descriptions import MEASURES, MODULE_ABOUT, TABLES
 
-_MODULE = "processing/ppmt"
 _SLAB_BYTES = 1 << 22  # written at a time
-# What pynwb puts in every file, and the tables that every result has.
-_SKELETON = {
-    *("acquisition", "analysis", "processing", "stimulus", "stimulus/presentation"),
-    *("stimulus/templates", "general", "general/keywords", "general/notes", "identifier"),
-    *("file_create_date", "session_description", "session_start_time", _MODULE),
-    "timestamps_reference_time",
-}
-_TABLES = ("result", "frequencies", "windows", "channels", "signals", "psd", "csd")
-
-
-def holds_only_a_result(path: Path) -> bool:
-    """Tell whether a file has what `write` puts there and nothing more. It may raise if not."""
-    import h5py
-
-    with h5py.File(path, "r") as file:
-        _header(file, path)
-        tables = {*_TABLES, *map(as_text, _column(file[_MODULE], "signals", "table"))}
-        names = set(file) - {"specifications"}
-        names |= {
-            f"{top}/{name}"
-            for top in names
-            if isinstance(file.get(top), h5py.Group)
-            for name in file[top]
-        }
-        names |= {
-            f"{top}/{name}"
-            for top in ("stimulus/presentation", "stimulus/templates")
-            for name in file[top]
-        }
-        return names <= _SKELETON and set(file[_MODULE]) <= tables
-
-
-def annotations_of(path: Path) -> dict[str, Any]:
-    """Return a result's annotations, without reading its spectra."""
-    import h5py
-
-    with h5py.File(path, "r") as file:
-        return from_json(as_text(_header(file, path)["block"][0]))["annotations"]
 
 
 def write(result: neo.Block, path: Path) -> None:
@@ -99,42 +53,6 @@ def write(result: neo.Block, path: Path) -> None:
         io.write(nwbfile)
         for table, stack in zip(tables, stacks.values(), strict=True):
             _fill(table["density"].data.dataset, [signal.magnitude for signal in stack.values()])
-
-
-def read(path: Path) -> neo.Block:
-    """Return the Block that `write` stored, in any format version."""
-    import h5py
-
-    check_hdf5(path)
-    try:
-        with h5py.File(path, "r") as file:
-            header, module = _header(file, path), file[_MODULE]
-            if "units" in header:
-                define_units(from_json(as_text(header["units"][0])))
-            block, segment = (
-                _with_fields(item, header[key][0])
-                for key, item in (("block", neo.Block()), ("segment", neo.Segment()))
-            )
-            signals = _read_others(module) | _read_stacks(
-                module, block.annotations["channel_names"]
-            )
-    except (OSError, KeyError) as error:
-        raise ValueError(f"{path} is a damaged result: {error}") from None
-    ordered = [signals[place] for place in sorted(signals)]
-    segment.analogsignals = [s for s in ordered if isinstance(s, neo.AnalogSignal)]
-    segment.irregularlysampledsignals = [s for s in ordered if not isinstance(s, neo.AnalogSignal)]
-    block.segments.append(segment)
-    return block
-
-
-def _header(file: Any, path: Path) -> Any:
-    header = file.get(f"{_MODULE}/result")
-    check_format(None if header is None else int(header["format_version"][0]), str(path))
-    return header
-
-
-def _column(module: Any, table: str, name: str) -> Any:
-    return module[table][name][:] if table in module and name in module[table] else []
 
 
 def _new_file(start: datetime.datetime | None) -> Any:
@@ -231,7 +149,7 @@ def _other_tables(signals: dict[int, Any]) -> list[Any]:
         )
         name = (
             measure
-            if measure in MEASURES and measure not in (*_TABLES, *tables)
+            if measure in MEASURES and measure not in (*TABLES, *tables)
             else f"signal_{place}"
         )
         about = "Of shape (row, column)."
@@ -270,52 +188,3 @@ def _fields(item: Any) -> str:
     if hasattr(item, "array_annotations"):
         fields["array_annotations"] = dict(item.array_annotations)
     return to_json(fields)
-
-
-def _with_fields(item: Any, text: str | bytes) -> Any:
-    fields = from_json(as_text(text))
-    if "array_annotations" in fields:
-        item.array_annotate(**fields.pop("array_annotations"))
-    for key, value in fields.items():
-        setattr(item, key, value)
-    return item
-
-
-def _joined(parts: np.ndarray) -> np.ndarray:
-    return parts.view(np.result_type(parts, np.complex64))[..., 0]
-
-
-def _read_stacks(module: Any, names: list[str]) -> dict[int, Any]:
-    signals = {}
-    for name in module.keys() & {"psd", "csd"}:
-        spectra = Spectra(names, *from_json(as_text(module["result/axes"][0])))
-        values, units = module[name]["density"][:], _column(module, name, "unit")
-        parsed = {text: parse_unit(as_text(text)) for text in set(units)}
-        places = (
-            _column(module, name, key).tolist() for key in ("place", "channel_i", "channel_j")
-        )
-        for own, unit, place, i, j in zip(
-            _joined(values) if name == "csd" else values, units, *places, strict=True
-        ):
-            signals[place] = spectra.make(own, parsed[unit], (i, j))
-    return signals
-
-
-def _read_others(module: Any) -> dict[int, Any]:
-    """Return the signals that have a table each. In format 1 they all do, with parts apart."""
-    signals = []
-    for name, unit, text in zip(
-        *(_column(module, "signals", key) for key in ("table", "unit", "neo")), strict=True
-    ):
-        table, units = module[as_text(name)], parse_unit(as_text(unit))
-        values = table["data" if "data" in table else "real"][:]
-        if "imaginary" in table:
-            values = np.stack([values, table["imaginary"][:]], axis=-1)
-        values = _joined(values) if values.ndim == 3 else values
-        if "sampling_rate" in from_json(as_text(text)):
-            signal = neo.AnalogSignal(values, units=units, sampling_rate=1 * pq.Hz)
-        else:
-            signal = neo.IrregularlySampledSignal(table["time"][:] * pq.s, values, units=units)
-        signals.append(_with_fields(signal, text))
-    places = _column(module, "signals", "place")
-    return dict(zip(places if len(places) else range(len(signals)), signals, strict=True))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+TABLES = ("result", "frequencies", "windows", "channels", "signals", "psd", "csd")
 MODULE_ABOUT = (
     "Evolutionary spectra from elephant-ppmt. The tables 'psd' and 'csd' have one row per channel "
     "and per pair of 'channels', over the axes in 'windows' and 'frequencies'. Densities are "
