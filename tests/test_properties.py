@@ -4,10 +4,12 @@ import pytest
 import quantities as pq
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import upfirdn
 
 from elephant_ppmt import Published, simulate
 from elephant_ppmt.estimators.calibrated.definite import repair
-from helpers import analyse, assert_matrices_close, signal, train
+from elephant_ppmt_adapters.filtering import _filtered
+from helpers import analyse, assert_close, assert_matrices_close, signal, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(clipped|did not converge|too few frequencies)")
 
@@ -139,3 +141,10 @@ def test_any_few_spikes_on_any_grid_are_finite(times, top, spacing, bin_size, ta
     for result in (whole, whole.average()):
         for values in (result.matrix(), result.p_values(0, 1), *result.coherence_interval(0, 1)):
             assert np.isfinite(values).all()
+
+
+@given(n_taps=st.integers(2, 90), down=st.integers(1, 9), n=st.integers(1, 400))
+def test_filtering_by_matrix_products_is_scipys(n_taps, down, n):
+    rng = np.random.default_rng(n)
+    taps, samples = rng.standard_normal(n_taps), rng.standard_normal(n)
+    assert_close(_filtered(taps, samples, 1, down), upfirdn(taps, samples, 1, down), atol=1e-12)

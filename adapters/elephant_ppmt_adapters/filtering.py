@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage
+from scipy import linalg, ndimage
 from scipy import signal as dsp
 from scipy.interpolate import BSpline
 
@@ -20,6 +20,7 @@ _SPLINE_ORDER = 5
 _SPLINE_OVERSAMPLING = 4.0  # samples per cycle at which that spline errs by 0.15%
 _BASIS = BSpline.basis_element(np.arange(-3, 4))
 _MOST_FRACTIONS = 16
+_SHORT_FILTER = 512  # taps
 _SPLINE_HALO = 32  # samples over which its prefilter decays to rounding error
 
 
@@ -56,9 +57,22 @@ class Resampler:
         taps, up, down = self._taps, self._up, self._down
         level = samples[0]  # exact for a constant signal, and keeps an offset out of the filter
         padded = np.pad(samples - level, self._padding, mode="reflect", reflect_type="odd")
-        filtered = dsp.upfirdn(taps, padded, up, down) if len(taps) > 1 else padded
+        filtered = _filtered(taps, padded, up, down) if len(taps) > 1 else padded
         places = ((positions + self._padding) * up + len(taps) // 2) / down
         return level + _spline(filtered, places)
+
+
+def _filtered(taps: np.ndarray, samples: np.ndarray, up: int, down: int) -> np.ndarray:
+    """Return `scipy.signal.upfirdn`. With a short filter, matrix products are thrice as quick."""
+    if up > 1 or len(taps) > _SHORT_FILTER:
+        return dsp.upfirdn(taps, samples, up, down)
+    width = down * -(-len(taps) // down)
+    matrix = linalg.convolution_matrix(np.pad(taps, (0, width + 1 - len(taps))), width)[::down].T
+    rows = np.pad(samples, (0, width + -len(samples) % width)).reshape(-1, width)
+    own, carried = (np.ascontiguousarray(half) for half in np.hsplit(matrix, 2))
+    result = rows @ own
+    result[1:] += rows[:-1] @ carried
+    return result.ravel()[: (len(samples) + len(taps) - 2) // down + 1]
 
 
 def _spline(samples: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -99,7 +99,9 @@ def tapered_transform(rows: np.ndarray, tapers: np.ndarray, step: float, n: int)
 
 def power_of(coefficients: np.ndarray) -> np.ndarray:
     """Return the sum of squared magnitudes over the first axis: the multitaper power."""
-    parts = np.ascontiguousarray(coefficients).view(coefficients.real.dtype)
+    if coefficients.strides[-1] != coefficients.itemsize:
+        coefficients = np.ascontiguousarray(coefficients)
+    parts = coefficients.view(coefficients.real.dtype)
     squares = np.einsum("k...,k...->...", parts, parts)
     return squares[..., ::2] + squares[..., 1::2]
 

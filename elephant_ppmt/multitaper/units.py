@@ -34,20 +34,21 @@ class Units:
     @cached_property
     def counts(self) -> np.ndarray:
         """Spikes of each (unit, row)."""
-        return self._find(slice(None))[2].astype(np.int32)
+        return self._runs[1]
 
     @property
     def n_spikes(self) -> int:
         """The spikes that count in some row."""
         order = np.argsort(self.starts)
-        _, first, counts = self._find(order)
+        first, counts = (values[:, order] for values in self._runs)
         stops = np.where(counts > 0, first + counts, 0)
         counted = np.maximum.accumulate(np.pad(stops, ((0, 0), (1, 0))), axis=1)[:, :-1]
         return int((stops - np.maximum(first, counted)).clip(0).sum())
 
     def spikes(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the counts (unit, row) of some rows, and each of those spikes' bin in its row."""
-        origins, first, counts = (values.ravel() for values in self._find(rows))
+        first, counts = (values[:, rows].ravel() for values in self._runs)
+        origins = self._origins(rows).ravel()
         places = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
         return counts.reshape(self.n_units, -1), self.keys[places] - np.repeat(origins, counts)
 
@@ -79,11 +80,16 @@ class Units:
         keys = np.concatenate([self.keys[:0], *parts]).astype(self.keys.dtype)
         return replace(self, keys=keys, n_units=len(order), observed=self.observed[order])
 
-    def _find(self, rows: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        origins = np.arange(self.n_units)[:, None] * self.n_bins + self.starts[rows]
+    def _origins(self, rows: np.ndarray | slice) -> np.ndarray:
+        return np.arange(self.n_units)[:, None] * self.n_bins + self.starts[rows]
+
+    @cached_property
+    def _runs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where the keys of each (unit, row) start, and how many count."""
+        origins = self._origins(slice(None))
         ends = np.array([origins, origins + self.window_bins], self.keys.dtype)
-        first, stop = np.searchsorted(self.keys, ends)
-        return origins, first, (stop - first) * self.observed[:, rows]
+        first, stop = np.searchsorted(self.keys, ends).astype(np.int32)
+        return first, (stop - first) * self.observed
 
 
 class UnitTransform:
@@ -103,7 +109,7 @@ class UnitTransform:
         counts, bins = self._units.spikes(rows)
         n_tapers, length = self._tapers.shape
         cells = np.repeat(np.arange(counts.size), counts.ravel())
-        heights = self._tapers[:, bins]
+        heights = self._tapers.take(bins, axis=1)
         few = len(bins) * self._n < _SPARSE_UP_TO * length * counts.size
         if few and length * self._n <= _LARGEST_TABLE:
             values = self._sum_waves(counts.ravel(), bins, heights)
@@ -133,8 +139,9 @@ class UnitTransform:
         n_tapers, length = self._tapers.shape
         ends = np.cumsum(counts)
         weights = np.insert(heights, ends, -counts / length, axis=1)
-        waves = np.insert(np.tile(bins, (n_tapers, 1)), ends, length + np.c_[:n_tapers], axis=1)
-        firsts = np.append(0, np.cumsum(np.tile(counts + 1, n_tapers)))
+        waves = np.tile(np.insert(bins.astype(np.int32), ends, length), (n_tapers, 1))
+        waves[:, ends + np.arange(len(ends))] += np.arange(n_tapers, dtype=np.int32)[:, None]
+        firsts = np.cumsum(np.append(0, np.tile(counts + 1, n_tapers)), dtype=np.int32)
         table = _waves(self._tapers.tobytes(), length, self._step, self._n)
         shape = len(firsts) - 1, len(table)
         return (sparse.csr_array((weights.ravel(), waves.ravel(), firsts), shape) @ table).view(

@@ -82,11 +82,8 @@ class PairRows:
             profiles = self.first.profile, self.second.profile
             added = cross_link(cross, chance.real, *profiles, layout, options.max_iterations)
             weights = self.first.rows.weight("rate") * self.second.rows.weight("rate")
-            rows = (
-                replace(self, cross=self.cross - weights * added[layout.row_window])
-                if added.any()
-                else self
-            )
+            if added.any():
+                rows = replace(self, cross=self.cross - weights * added[layout.row_window])
         values = rows._evaluate(measure, spans, tail)
         both = self.first.rows.weight("usable") * self.second.rows.weight("usable")
         values[..., layout.sum_trials(both)[:, 0] == 0, :] = np.nan
@@ -119,7 +116,7 @@ class PairRows:
         )
         cross = layout.sum_trials(self.cross.take(columns, axis=1))
         values, counts = (
-            ratio(cross, np.sqrt(first * second)),
+            ratio(cross, np.sqrt(first * second)).astype(np.complex64),
             layout.sum_trials(1.0 * (weights[0] & weights[1])),
         )
         # 1 - |coherency|^2 has mean (1 - 1 / dof) under no coupling, and falls with coupling.
@@ -128,6 +125,7 @@ class PairRows:
         unexplained = np.sum((1 - np.abs(values) ** 2) * dof * (spare > 0), axis=0)
         variance = ((unexplained + 1) / (spare.sum(axis=0) + 1)).clip(1e-3, 1)
         variance /= self.tapers[1, columns]
-        values -= ratio(counts.T @ values, counts.sum(keepdims=True))
-        values *= np.minimum(ratio(_FARTHEST * np.sqrt(variance), np.abs(values)), 1)
+        values -= ratio(counts.T @ values, counts.sum(keepdims=True)).astype(np.complex64)
+        farthest = _FARTHEST * np.sqrt(variance, dtype=np.float32)
+        values *= farthest / np.maximum(np.abs(values), farthest)
         return Track(values, counts, variance)

@@ -53,11 +53,13 @@ def survey(units: Units, layout: Layout, top: float) -> Survey:
     for fold in np.unique(folds):
         rows = np.flatnonzero((folds == fold) & units.usable)
         for block in row_blocks(len(rows), min(n_units, 8) * length // 8):
-            values = transform(rows[block])[0][0] * scales[rows[block]]
+            values = transform(rows[block])[0][0]
+            values.view(np.float32)[:] *= scales[rows[block]]
             power += power_of(values.swapaxes(0, 1))
             if n_units > 1:
-                bands = values.reshape(-1, n_bands, width).swapaxes(0, 1)
-                bands = np.ascontiguousarray(bands).reshape(n_bands, n_units, -1)
+                # Each band's run of values moves as one item.
+                runs = values.view(f"V{width * values.itemsize}").reshape(-1, n_bands)
+                bands = runs.T.copy().view(values.dtype).reshape(n_bands, n_units, -1)
                 covariance[fold] += bands @ bands.conj().swapaxes(1, 2)
     n_rows = units.usable.sum()
     even = counted.sum() ** 2 / np.sum(counted**2) / n_rows
