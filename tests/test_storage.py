@@ -150,3 +150,14 @@ def test_files_of_format_1_still_open(suffix):
     assert str(result.csd(0, 1).dimensionality) == "uV/Hz"
     np.testing.assert_array_equal(result.matrix(), result.annotations["saved_matrix"])
     assert result.average().p_values(0, 1).magnitude[0, 1] < 1e-3
+    assert result.band(6, 10).q[0] < 1e-3
+
+
+@both_formats
+@pytest.mark.parametrize("name", ["format-2", "format-2-pooled"])
+def test_files_of_format_2_still_open(name, suffix):
+    """These also keep the coupled power, phase and spikes of their band from 6 to 10 Hz."""
+    result = load(Path(__file__).parent / "saved" / f"{name}{suffix}")
+    np.testing.assert_array_equal(result.matrix(), result.annotations["saved_matrix"])
+    row = result.band(6, 10)[["coupled_power", "phase", "n_spikes"]].to_numpy()[0]
+    np.testing.assert_allclose(row, result.annotations["saved_band"], rtol=1e-4)
