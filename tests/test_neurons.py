@@ -141,3 +141,9 @@ def test_real_theta_coherence_bears_edits_and_the_stimulus_line_is_found(data):
     line = near(before, 13.33, 0.125)
     assert during.power_p_values(0).magnitude[0, line] < 1e-6
     assert before.power_p_values(0).magnitude[0, line] > 0.05 / len(line)
+
+
+def test_a_floor_that_may_hide_the_rhythm_widens_the_interval():
+    """A regular unit's own spectrum rises near its rate, where this drive lies too."""
+    scores = mean_scores(study.coupled, 8, kind="1 regular at 40 Hz", truth=0.25)
+    assert scores["coverage"] >= 0.9

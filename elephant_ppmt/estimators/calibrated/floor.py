@@ -74,14 +74,18 @@ def smooth_floor(survey: Survey, unit: int, poisson: float, layout: Layout) -> F
     spectrum = _Spectrum(
         seen, rows * layout.n_tapers, points, frequencies < 2 * layout.nw / layout.window_size
     )
+    smoothest = None
     for spread in _LAG_SPREADS:
         basis = _basis(layout.n_frequencies, layout.frequency_resolution, spread)
         analysis, level = spectrum.fit(basis)
+        smoothest = level if smoothest is None else smoothest
         trough = (-spectrum.excess(level, 1) - _TROUGH * spectrum.error(1))[~spectrum.lowest]
         if (misfit := trough.max(initial=0)) == 0:
             break
     scatter = np.sum((basis.T @ (analysis.T * level**2 @ analysis)) * basis.T, axis=1)
-    unseen = basis - basis @ analysis @ basis
+    unseen = np.linalg.norm(basis - basis @ analysis @ basis, axis=0)
+    # Where a rougher floor rises above the smoothest, it may have taken in a rhythm.
+    taken_in = (level - smoothest).clip(0)
     return Floor(
         analysis.astype(np.float32),
         basis.astype(np.float32),
@@ -89,7 +93,7 @@ def smooth_floor(survey: Survey, unit: int, poisson: float, layout: Layout) -> F
         1.0,
         level,
         points * scatter / level**2,
-        np.hypot(np.linalg.norm(unseen, axis=0), misfit * level),
+        np.linalg.norm([unseen, misfit * level, taken_in], axis=0),
     )
 
 
