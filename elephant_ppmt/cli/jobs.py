@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from elephant_ppmt_adapters.notes import collecting
 
-from ..result import EvolutionarySpectrum, load
+from ..result.evolutionary import EvolutionarySpectrum, load, pooled_of
 from ..result.summary import account_text, band_text, channels_text, comparison_text, peaks_text
 from ..result.tables import compare
 from ..storage import result_target, saved_annotations
@@ -78,7 +78,7 @@ class Job:
         for path in self.outputs:
             result_target(path, self.overwrite or self.resume).check()
         results, request, skipped = self._results(place)
-        pooled = [own if own.annotations["averaged"] else own.average() for own in results]
+        pooled = [pooled_of(own) for own in results]
         tables = [
             compare(pooled[0], pooled[1], *band) if self.study.compare else pooled[0].band(*band)
             for band in self.bands

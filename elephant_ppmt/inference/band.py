@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaincc, ndtri
+from scipy.special import gammaincc
 
 from ..estimators.calibrated.coherency import reciprocal
 from ..multitaper.evidence import PooledEvidence
@@ -19,7 +19,7 @@ from ..multitaper.moments import DETECTED
 from ..multitaper.spans import ratio
 from ..multitaper.sums import pair_coupling
 from ..multitaper.tapers import frequency_correlation
-from .statistics import WIDEST, surprise
+from .statistics import WIDEST, deviate, surprise
 
 _NARROW = 64  # frequencies; the sum of more is near enough to any gamma law
 
@@ -30,11 +30,6 @@ class Measured(NamedTuple):
     value: np.ndarray
     low: np.ndarray
     high: np.ndarray
-
-
-def deviate(level: float) -> float:
-    """Return the normal deviate of a two-sided interval."""
-    return float(ndtri((1 + level) / 2))
 
 
 class Band:

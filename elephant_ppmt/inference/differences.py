@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..multitaper.spans import ratio
-from .band import Measured, deviate
+from .band import Measured
+from .statistics import deviate
 
 
 def difference(first: Measured, second: Measured, circular: bool = False) -> Measured:

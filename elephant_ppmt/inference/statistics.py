@@ -13,6 +13,11 @@ from ..multitaper.spans import ratio
 WIDEST = 0.5  # an interval that spans more of the range pins no coherence down
 
 
+def deviate(level: float) -> float:
+    """Return the normal deviate of a two-sided interval."""
+    return float(ndtri((1 + level) / 2))
+
+
 def p_values(coupling: Coupling) -> np.ndarray:
     """Return the chance of so much ordinary coherence under no coupling."""
     return np.exp(-surprise(coupling))
@@ -93,12 +98,12 @@ def _rice_table(level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             low, high = np.where(further, middle, low), np.where(further, high, middle)
         limits.append(low)
     # A radius that is small by luck must not rule out every coherence above it.
-    return seen, limits[0] - seen, np.maximum(limits[1], ndtri((1 + level) / 2)) - seen
+    return seen, limits[0] - seen, np.maximum(limits[1], deviate(level)) - seen
 
 
 def _gamma_limits(dof: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the quantiles of estimated over true power, by Wilson and Hilferty's cube."""
-    spread = ndtri((1 + level) / 2) / (3 * np.sqrt(dof))
+    spread = deviate(level) / (3 * np.sqrt(dof))
     centre = 1 - 1 / (9 * dof)
     return (centre - spread).clip(0) ** 3, (centre + spread) ** 3
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..multitaper.spans import ratio
 from ..multitaper.tapers import blur_variance
-from .band import Band, Measured, deviate
+from .band import Band, Measured
+from .statistics import deviate
 
 _SLOPE_P = 1e-6  # with weaker coupling, the search over slopes finds lines in the noise
 _LEAST_RESOLVED = 0.5  # of the band's spread in frequency; the rest is the tapers' blur

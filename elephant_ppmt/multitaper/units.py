@@ -31,7 +31,7 @@ class Units:
         """Mask of the rows that hold data."""
         return np.asarray(self.observed.any(axis=0))
 
-    @cached_property
+    @property
     def counts(self) -> np.ndarray:
         """Spikes of each (unit, row)."""
         return self._runs[1]

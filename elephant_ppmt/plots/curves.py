@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from elephant_ppmt_adapters.aliases import Channel
 
 from ..estimators.checks import check_level
-from ..result import EvolutionarySpectrum
+from ..result.evolutionary import EvolutionarySpectrum, pooled_of
 from .style import MUTED, axes, legend, title_of, unit_of
 from .support import Support, is_latent
 
@@ -38,11 +38,6 @@ def coherence(
     """Draw pooled coherence with its interval where determined, beside the classical one."""
     pooled = pooled_of(result)
     return draw_coherence(pooled, i, j, level, Support(pooled, alpha, [i, j], [(i, j)]), ax)
-
-
-def pooled_of(result: EvolutionarySpectrum) -> EvolutionarySpectrum:
-    """Return a result's average, without copying one that is it."""
-    return result if result.annotations["averaged"] else result.average()
 
 
 def draw_spectrum(

@@ -11,8 +11,8 @@ from elephant_ppmt_adapters.aliases import ChannelPairs
 from ..analysis.settings import resolve_pairs
 from ..estimators.checks import check_count
 from ..multitaper.layout import Pair
-from ..result import EvolutionarySpectrum
-from .curves import draw_coherence, draw_spectrum, pooled_of
+from ..result.evolutionary import EvolutionarySpectrum, pooled_of
+from .curves import draw_coherence, draw_spectrum
 from .images import draw_coherogram, draw_phase, draw_spectrogram
 from .style import sized
 from .support import Support

@@ -332,6 +332,11 @@ EvolutionarySpectrum.__name__ = "Block"
 EvolutionarySpectrum.__module__ = "elephant_ppmt.result"  # the path that pickles hold
 
 
+def pooled_of(result: EvolutionarySpectrum) -> EvolutionarySpectrum:
+    """Return a result's average, without copying one that is it."""
+    return result if result.annotations["averaged"] else result.average()
+
+
 def load(path: str | os.PathLike[str]) -> EvolutionarySpectrum:
     """Read a result that `EvolutionarySpectrum.save` wrote to a `.nwb` or `.nix` file."""
     return adopt(storage.read(path), os.fspath(path))
