@@ -1,5 +1,6 @@
 """NWB files behind URLs, on a loopback server."""
 
+import gc
 import re
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -26,6 +27,7 @@ class Archive(BaseHTTPRequestHandler):
             return self.answer(200, content[:1000])
         first, last = map(int, re.findall(r"\d+", self.headers["Range"]))
         server.requests += 1
+        server.collecting.append(gc.isenabled())
         if server.requests in {"/drops-once": [4], "/dies": range(4, 999)}.get(self.path, []):
             return self.connection.close()
         part = content[first : last + 1]
@@ -57,6 +59,7 @@ def server(path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with ThreadingHTTPServer(("127.0.0.1", 0), Archive) as own:
         own.content, own.sent, own.requests = path.read_bytes(), 0, 0
+        own.collecting = []
         own.url = f"http://127.0.0.1:{own.server_port}"
         threading.Thread(target=own.serve_forever, args=[0.01], daemon=True).start()
         yield own
@@ -83,6 +86,15 @@ def test_failures_name_their_cause(server, place, kind, cause, monkeypatch):
     monkeypatch.setattr("time.sleep", lambda _: None)
     with pytest.raises(kind, match=cause):
         read_nwb(server.url + place)
+    assert gc.isenabled()
+
+
+def test_no_collection_can_stall_a_server_in_this_process(server):
+    read_nwb(server.url + "/blob", channels=[0], lfp_source=server.url + "/blob")
+    _, *while_open = server.collecting
+    assert while_open
+    assert not any(while_open)
+    assert gc.isenabled()
 
 
 def test_the_command_line_takes_urls(server, tmp_path, capsys):

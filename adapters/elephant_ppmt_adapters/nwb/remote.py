@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import gc
 import io
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -59,6 +61,33 @@ class _Link:
         self._target, self.size, self._since = answer.url, int(size), time.monotonic()
 
 
+class _CollectorPause:
+    """Keeps the cyclic garbage collector off while any URL is open.
+
+    h5py holds its lock while it waits for bytes, and freeing an h5py object needs that lock. A
+    collection on a thread that serves or relays the bytes would so stall both until the timeout.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._open, self._was_on = threading.Lock(), 0, False
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._open:
+                self._was_on = gc.isenabled()
+                gc.disable()
+            self._open += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._open -= 1
+            if not self._open and self._was_on:
+                gc.enable()
+
+
+_PAUSE = _CollectorPause()
+
+
 @contextmanager
 def open_url(url: str) -> Iterator[io.RawIOBase]:
     """Yield a URL as a file. A lost connection is retried, and then raised as such."""
@@ -85,7 +114,7 @@ def open_url(url: str) -> Iterator[io.RawIOBase]:
         "_chunk_increment_factor": 1,
     }
     try:
-        with Remote(link, size=link.size, timeout=_TIMEOUT, **options) as stream:
+        with _PAUSE, Remote(link, size=link.size, timeout=_TIMEOUT, **options) as stream:
             yield stream
     finally:
         if failures:
