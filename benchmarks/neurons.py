@@ -8,9 +8,11 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
+import neo
 import numpy as np
 import quantities as pq
 
+import missorting
 from elephant_ppmt import ppmt_evolutionary_spectrum, simulate
 from scenarios import KINDS, at_peak, band_power, neurons
 from studies import Scores, Studies, main
@@ -71,6 +73,45 @@ def steady(seed: int, n_units: int) -> Scores:
     return {"per window": windows, "pooled": pooled, "distance": abs(windows - pooled)}
 
 
+FIVE_BURSTY = {"n_units": 5, "firing_rate": 3, "bursts": 0.55}
+GAMMA = {"n_units": 8, "firing_rate": 8, "frequency": 40}
+FLAWS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "a cell sorted twice": (missorting.sorted_twice, FIVE_BURSTY),
+    "cross-talk": (missorting.cross_talk, FIVE_BURSTY),
+    "two cells split by bursts": (missorting.split_bursts, FIVE_BURSTY),
+    "one dead time for all": (missorting.one_dead_time, FIVE_BURSTY),
+    "a cell sorted twice, 40 Hz": (missorting.sorted_twice, GAMMA),
+    "one dead time for all, 40 Hz": (missorting.one_dead_time, GAMMA),
+}
+
+
+def missorted(seed: int, flaw: str) -> Scores:
+    """Score an ensemble that was sorted with a flaw, with a drive and without one."""
+    edit, design = FLAWS[flaw]
+    runs, peak = (
+        [neurons("Poisson", seed, modulation=m, **design) for m in (0.7, 0)],
+        design.get("frequency", 8),
+    )
+
+    def estimate(run: Any) -> Any:
+        units = run.spiketrains["units"]
+        stop, rng = float(units[0].t_stop), np.random.default_rng([seed, 2])
+        times = edit([unit.magnitude for unit in units], rng)
+        trains = [neo.SpikeTrain(own[(own > 0) & (own < stop)], stop, "s") for own in times]
+        return ppmt_evolutionary_spectrum(trains, run.signals, average=True, **run.settings)
+
+    driven, idle = map(estimate, runs)
+    true = at_peak(runs[0].truth.coherence(0, 1), peak)[0]
+    low, high = (at_peak(limit, peak) for limit in driven.coherence_interval(0, 1))
+    return {
+        "coherence": at_peak(driven.coherence(0, 1), peak).mean(),
+        "coverage": np.mean((low <= true) & (true <= high)),
+        "power / oracle": band_power(driven, 0, peak)
+        / band_power(runs[0].oracle().average(), 0, peak),
+        "false power": np.mean(idle.power_p_values(0).magnitude < 0.05),
+    }
+
+
 STUDIES: Studies = {
     "0.64": {kind: partial(coupled, kind=kind) for kind in KINDS},
     "0.25": {kind: partial(coupled, kind=kind, truth=0.25) for kind in KINDS},
@@ -79,6 +120,7 @@ STUDIES: Studies = {
         kind: partial(two_ensembles, kind=kind)
         for kind in ("Poisson", "bursts", "fields", "phases anywhere")
     },
+    "sorting": {flaw: partial(missorted, flaw=flaw) for flaw in FLAWS},
     "steady": {f"{n} units": partial(steady, n_units=n) for n in (1, 8)},
 }
 

@@ -168,7 +168,7 @@ def test_unobserved_time_is_not_silence(units, lfp, result):
     assert means[30, 0] == np.sum((units[0].magnitude >= 30) & (units[0].magnitude < 31))
 
 
-@pytest.mark.filterwarnings("ignore:.*used twice")  # the example's trains are all alike
+@pytest.mark.filterwarnings("ignore:.*(used|sorted) twice")  # the example's trains are all alike
 def test_proxies_load_only_the_needed_span(monkeypatch):
     segment = neo.io.ExampleIO("simulated.fake").read_block(lazy=True).segments[0]
     proxy, load, loaded = segment.analogsignals[0], AnalogSignalProxy.load, []

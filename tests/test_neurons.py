@@ -139,8 +139,8 @@ def test_real_theta_coherence_bears_edits_and_the_stimulus_line_is_found(data):
         assert (np.abs(moved[1:] - moved[0]) < [0.1, 0.1, 0.15]).all()
     before, during = (results["as recorded"].average(*s * pq.s) for s in ([0, 600], [600, 1800]))
     line = near(before, 13.33, 0.125)
-    assert during.power_p_values(0).magnitude[0, line] < 1e-6
-    assert before.power_p_values(0).magnitude[0, line] > 0.05 / len(line)
+    assert during.power_p_values(0).magnitude[0, line] < 0.01 / len(line)
+    assert before.power_p_values(0).magnitude[0, line] > 0.05
 
 
 def test_a_floor_that_may_hide_the_rhythm_widens_the_interval():

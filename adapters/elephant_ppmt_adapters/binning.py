@@ -9,7 +9,7 @@ import neo
 import numpy as np
 import quantities as pq
 
-from .grid import TimeGrid, complement, overlapping, slack, touched_bins
+from .grid import TimeGrid, complement, overlapping, slack, tick_of, touched_bins
 from .kinds import extent, is_binned, loaded
 from .marks import observed_intervals
 from .units import factor, seconds, spike_seconds
@@ -31,7 +31,8 @@ def count_spikes(
 
     A `half` of 0 or 1 takes every other unit, in an order that their spikes alone decide.
     """
-    bins, hidden = unit_bins(ensemble, grid)
+    places, hidden = unit_places(ensemble, grid)
+    bins = [own.astype(np.int64) for own in places]
     if half is not None:
         taken = sorted(range(len(bins)), key=lambda u: (len(bins[u]), bins[u].sum()))[half::2]
         bins, hidden = [bins[unit] for unit in taken], [hidden[unit] for unit in taken]
@@ -50,11 +51,11 @@ def count_spikes(
     )
 
 
-def unit_bins(ensemble: Any, grid: TimeGrid) -> tuple[list[np.ndarray], list[np.ndarray | None]]:
-    """Return each unit's spikes as bin numbers, and the intervals in which it was not observed."""
+def unit_places(ensemble: Any, grid: TimeGrid) -> tuple[list[np.ndarray], list[np.ndarray | None]]:
+    """Return each unit's spike times in bins from the grid's start, and its unobserved time."""
     if is_binned(ensemble):
         return _unbin(ensemble, grid), [None] * ensemble.shape[0]
-    return [_spike_bins(t, grid) for t in ensemble], [_unobserved(t, grid) for t in ensemble]
+    return [_spike_places(t, grid) for t in ensemble], [_unobserved(t, grid) for t in ensemble]
 
 
 def spike_clock(ensemble: Any) -> float | None:
@@ -62,17 +63,11 @@ def spike_clock(ensemble: Any) -> float | None:
     if is_binned(ensemble) or not all(isinstance(train, neo.SpikeTrain) for train in ensemble):
         return None
     times = [train.magnitude[:500].astype(float) * factor(train, pq.s) for train in ensemble[:50]]
-    steps = np.diff(np.sort(np.concatenate([np.empty(0), *times])))
-    steps = steps[steps > 1e-6]
-    if len(steps) < 100:
-        return None
-    ticks = steps[steps < 50 * steps.min()] / steps.min()
-    on_clock = len(ticks) >= 30 and np.abs(ticks - ticks.round()).max() < 0.02
-    return float(steps.min() * ticks.sum() / ticks.round().sum()) if on_clock else None
+    return tick_of(np.sort(np.concatenate([np.empty(0), *times])))
 
 
-def _spike_bins(train: Any, grid: TimeGrid) -> np.ndarray:
-    """Return the bin of each spike that lies on the grid."""
+def _spike_places(train: Any, grid: TimeGrid) -> np.ndarray:
+    """Return the spikes that lie on the grid, in bins from its start."""
     stop = extent(train)[1]
     if not isinstance(train, neo.SpikeTrain):
         span = ((grid.t_start - grid.bin_size) * pq.s, (grid.t_stop + grid.bin_size) * pq.s)
@@ -84,8 +79,8 @@ def _spike_bins(train: Any, grid: TimeGrid) -> np.ndarray:
     position /= grid.bin_size
     position += slack(grid)
     if (stop - grid.t_stop) / grid.bin_size <= 1e-6 + slack(grid):
-        position = np.minimum(position, grid.n_bins - 1)  # a spike at t_stop has no later bin
-    return position[(position >= 0) & (position < grid.n_bins)].astype(np.int64)
+        position = np.minimum(position, np.nextafter(grid.n_bins, 0))  # t_stop has no later bin
+    return position[(position >= 0) & (position < grid.n_bins)]
 
 
 def _unbin(binned: Any, grid: TimeGrid) -> list[np.ndarray]:

@@ -112,3 +112,14 @@ def overlapping(intervals: np.ndarray, start: float, stop: float) -> np.ndarray:
 def runs_of(mask: np.ndarray) -> np.ndarray:
     """Return the (first, stop) rows of a mask's runs."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def tick_of(times: np.ndarray) -> float | None:
+    """Return the tick of a coarse clock that all of some sorted times lie on, if they do."""
+    steps = np.diff(times)
+    steps = steps[steps > 1e-6]
+    if len(steps) < 100:
+        return None
+    ticks = steps[steps < 50 * steps.min()] / steps.min()
+    on_clock = len(ticks) >= 30 and np.abs(ticks - ticks.round()).max() < 0.02
+    return float(steps.min() * ticks.sum() / ticks.round().sum()) if on_clock else None

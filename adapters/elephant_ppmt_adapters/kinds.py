@@ -8,6 +8,7 @@ from typing import Any
 from neo.core.objectlist import ObjectList
 from neo.core.spiketrainlist import SpikeTrainList
 
+from .notes import as_text
 from .units import hertz, seconds
 
 SEQUENCES = (list, tuple, SpikeTrainList, ObjectList)
@@ -51,3 +52,10 @@ def extent(item: Any) -> tuple[float, float]:
 def loaded(item: Any) -> Any:
     """Return a Neo object, loading it if it is a proxy."""
     return item.load() if hasattr(item, "proxy_for") else item
+
+
+def unit_labels(ensemble: Any) -> list[str | int]:
+    """Return the name of each of an ensemble's units, or its place if it has none."""
+    if is_binned(ensemble):
+        return list(range(n_units(ensemble)))
+    return [as_text(train.name) or place for place, train in enumerate(ensemble)]

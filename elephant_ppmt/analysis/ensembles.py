@@ -7,28 +7,34 @@ from collections import Counter
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from elephant_ppmt_adapters.binning import Counts, count_spikes, spike_clock, unit_bins
+from elephant_ppmt_adapters.binning import Counts, count_spikes, spike_clock, unit_places
 from elephant_ppmt_adapters.grid import whole
+from elephant_ppmt_adapters.kinds import unit_labels
 
 from ..estimators.problem import Spikes
 from ..multitaper.units import Units
+from .methods import Method
 from .plan import Plan
+from .ties import Ties, untied
 
 _HARMLESS_TICKS = 20  # per bin; the beat of a finer spike clock is below any noise
+_TRIAL_GAP = 100.0  # seconds put between trials, so that their spikes are never close
 _POOLED_UNITS = 16  # that pooled trials are dealt into; more add little to the products
 
 
 class Ensembles:
     """Bins ensembles as a plan lays them out, and keeps count of what it finds."""
 
-    def __init__(self, channels: list[int], plan: Plan, clip: bool, notes: list[str]) -> None:
-        self._plan, self._place, self._clip = plan, plan.placement, clip
+    def __init__(self, channels: list[int], plan: Plan, method: Method, notes: list[str]) -> None:
+        self._plan, self._place, self._clip = plan, plan.placement, method.bernoulli
         self._unmarked = self._place.untouched([trial.excluded for trial, _ in self._place.trials])
+        self._unties = method.independent_units
         self.observed: dict[int, np.ndarray] = {}  # the rows that some unit has, marked or not
         self.n_binned: dict[int, int] = {}
+        self.n_spikes: dict[int, int] = {}
         self.n_clipped: Counter[int] = Counter()
+        self.ties: dict[int, Ties] = {}
         self._units = {channel: self._bin(channel) for channel in channels}
-        self.n_spikes = {channel: units.n_spikes for channel, units in self._units.items()}
         for channel in channels:
             self._check_clock(channel, notes)
 
@@ -54,32 +60,34 @@ class Ensembles:
 
     def _bin(self, channel: int) -> Units:
         place, n_bins = self._place, int(self._place.offsets[-1])
-        found = [unit_bins(trial.ensembles[channel], grid) for trial, grid in place.trials]
-        sizes = np.array([len(bins) for bins, _ in found])
-        dtype = np.int32 if (sizes.max() + 1) * n_bins < 2**31 else np.int64
+        found = [unit_places(trial.ensembles[channel], grid) for trial, grid in place.trials]
+        sizes = np.array([len(places) for places, _ in found])
+        dtype: type = np.int32 if (sizes.max() + 1) * n_bins < 2**31 else np.int64
         keys: list[np.ndarray] = [np.empty(0, dtype)]
+        times = [np.empty(0)]
         seen = np.arange(sizes.max())[:, None] < sizes[place.row_trial]
-        fired = np.zeros(len(seen), dtype=bool)
+        fired, bin_size = np.zeros(len(seen), dtype=bool), self._plan.layout.bin_size
         for unit in range(len(seen)):
             seen[unit] &= place.untouched(
                 [gaps[unit] if unit < len(gaps) else None for _, gaps in found]
             )
-            for (bins, _), offset in zip(found, place.offsets, strict=False):
-                if unit < len(bins) and len(bins[unit]):
-                    keys.append(
-                        (np.sort(bins[unit], kind="stable") + (unit * n_bins + offset)).astype(
-                            dtype
-                        )
-                    )
+            for trial, (places, _) in enumerate(found):
+                if unit < len(places) and len(places[unit]):
+                    own, offset = np.sort(places[unit], kind="stable"), place.offsets[trial]
+                    keys.append(own.astype(dtype) + dtype(unit * n_bins + offset))
+                    times.append(own * bin_size + (offset * bin_size + trial * _TRIAL_GAP))
                     fired[unit] = True
         self.observed[channel] = (seen[fired] if fired.any() else seen).sum(axis=0) > 0
         self.n_binned[channel] = sum(map(len, keys))
         seen &= self._unmarked
         if self._plan.layout.evoked_removed:  # one trial is all mean
             seen = place.repeated(seen)
-        return Units(
-            np.concatenate(keys), len(seen), n_bins, place.starts, place.length, seen
-        ).active()
+        units = Units(np.concatenate(keys), len(seen), n_bins, place.starts, place.length, seen)
+        self.n_spikes[channel] = int(np.count_nonzero(units.counted))
+        if self._unties and fired.sum() > 1:
+            labels = unit_labels(place.trials[sizes.argmax()][0].ensembles[channel])
+            units, self.ties[channel] = untied(units, np.concatenate(times), labels)
+        return units.active()
 
     def _check_clock(self, channel: int, notes: list[str]) -> None:
         tick, bin_size = (

@@ -45,6 +45,11 @@ class Method:
         options = asdict(self.options) if self.options else {}
         return {"method": self.name} | {k: "auto" if v is None else v for k, v in options.items()}
 
+    @property
+    def independent_units(self) -> bool:
+        """Whether it takes all that different units share to be their drive."""
+        return False
+
     def check(self, layout: Layout, n_units: list[int]) -> list[str]:
         """Refuse what the method cannot honour, given each ensemble's size; return any notes."""
         return []
@@ -67,6 +72,10 @@ class Method:
 
 class _Calibrated(Method):
     name, options_type = "calibrated", Calibrated
+
+    @property
+    def independent_units(self) -> bool:
+        return bool(self.options.noise == "measured")
 
     def check(self, layout: Layout, n_units: list[int]) -> list[str]:
         if not n_units or self.options.noise != "poisson" or measures_white_floor(layout):

@@ -16,6 +16,7 @@ from .methods import Method
 from .parallel import Workers, single_threaded_blas
 from .plan import Plan
 from .signals import SignalRows
+from .ties import tie_notes
 
 
 def run(
@@ -25,7 +26,8 @@ def run(
     notes = [*recording.notes, *plan.notes]
     spiking = [channel for channel in plan.channels if channel < recording.n_ensembles]
     continuous = plan.channels[len(spiking) :]
-    ensembles = Ensembles(spiking, plan, method.bernoulli, notes)
+    ensembles = Ensembles(spiking, plan, method, notes)
+    notes += tie_notes(ensembles.ties, recording.channel_names)
     signals = SignalRows(continuous, recording, plan, notes)
     account = Account(recording, plan, ensembles, signals)
     account.check(notes)
@@ -59,9 +61,10 @@ def _describe(recording: Recording, plan: Plan, ensembles: Ensembles) -> dict[st
     if len(excluded):
         described |= {"exclude_starts": excluded[:, 0], "exclude_stops": excluded[:, 1]}
     if channels := range(recording.n_ensembles):
-        spikes, clipped = ensembles.n_spikes, ensembles.n_clipped
+        spikes, clipped, ties = ensembles.n_spikes, ensembles.n_clipped, ensembles.ties
         described |= {
             "n_units": [max(n_units(t.ensembles[c]) for t in recording.trials) for c in channels],
             "clipped_share": [clipped[c] / (spikes.get(c) or 1) for c in channels],
+            "reassigned_share": [float(ties[c].share) if c in ties else 0.0 for c in channels],
         }
     return described

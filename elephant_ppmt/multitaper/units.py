@@ -25,6 +25,7 @@ class Units:
     starts: np.ndarray  # (row,): each row's first bin
     window_bins: int
     observed: np.ndarray  # (unit, row); a unit's spikes count only in the rows that it has
+    hidden: float = 0.0  # the spikes of other units that sorting lost around each spike
 
     @property
     def usable(self) -> np.ndarray:
@@ -37,13 +38,12 @@ class Units:
         return self._runs[1]
 
     @property
-    def n_spikes(self) -> int:
-        """The spikes that count in some row."""
-        order = np.argsort(self.starts)
-        first, counts = (values[:, order] for values in self._runs)
-        stops = np.where(counts > 0, first + counts, 0)
-        counted = np.maximum.accumulate(np.pad(stops, ((0, 0), (1, 0))), axis=1)[:, :-1]
-        return int((stops - np.maximum(first, counted)).clip(0).sum())
+    def counted(self) -> np.ndarray:
+        """Mask of the keys that count in some row."""
+        first, counts = (values.ravel() for values in self._runs)
+        size = len(self.keys) + 1
+        steps = np.bincount(first, minlength=size) - np.bincount(first + counts, minlength=size)
+        return np.cumsum(steps[:-1]) > 0
 
     def spikes(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the counts (unit, row) of some rows, and each of those spikes' bin in its row."""
@@ -60,7 +60,8 @@ class Units:
         observed = np.bincount(cells[self.observed], minlength=n_groups * n_rows) > 0
         keys = np.sort(np.repeat(cells.ravel(), counts.ravel()) * length + bins)
         starts = np.arange(n_rows) * length
-        return Units(keys, n_groups, n_rows * length, starts, length, observed.reshape(-1, n_rows))
+        observed = observed.reshape(-1, n_rows)
+        return Units(keys, n_groups, n_rows * length, starts, length, observed, self.hidden)
 
     def merged(self) -> Units:
         """Return all counted spikes as those of one unit."""

@@ -23,8 +23,9 @@ _DIAGNOSTICS = {  # with the entry of an ensemble that was not estimated
     "fitted_alpha": 0.0,
     "fitted_rho": 0.0,
 }
+_SHARES = ("clipped_share", "reassigned_share")
 _ACCOUNT = ("spikes_total", "lost_to", "lost_seconds")
-_LISTS = ("channel_names", "n_units", "n_spikes", "clipped_share", *_ACCOUNT, *_DIAGNOSTICS)
+_LISTS = ("channel_names", "n_units", "n_spikes", *_SHARES, *_ACCOUNT, *_DIAGNOSTICS)
 
 
 def per_ensemble(estimate: Estimate, n_ensembles: int) -> dict[str, list[Any]]:

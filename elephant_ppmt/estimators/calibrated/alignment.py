@@ -90,7 +90,7 @@ def _smoothed(bands: np.ndarray, weight: float = 0.5) -> np.ndarray:
 def _above_smooth(matrices: np.ndarray, hertz: float) -> np.ndarray:
     """Subtract what is smooth in frequency, so that only rhythms decide the weights.
 
-    A cell that is sorted twice is in synchrony with itself at all frequencies, and would
+    Two units that fire within some milliseconds of each other do so at all frequencies, and would
     otherwise be taken for the drive.
     """
     for part in np.array_split(matrices, max(round(len(matrices) * hertz / _SMOOTH_OVER), 1)):

@@ -56,6 +56,7 @@ class Ensemble:
             for u in np.flatnonzero(self._shares > _LEADING_SHARE).tolist()
         }
         self._weigh(alignment, bands, means)
+        self._hidden = self._hidden_products(means)
         self._transform = UnitTransform(
             units, layout, scaled_tapers(layout), layout.cycles_per_bin, layout.n_frequencies
         )
@@ -93,6 +94,20 @@ class Ensemble:
         usual = pairs(self._shares[None])
         self._swell = ratio(usual, pairs(np.abs(alignment.weights) * means))[:, bands]
 
+    def _hidden_products(self, means: np.ndarray) -> np.ndarray:
+        """Return the power (fold, frequency) that hidden spikes take from a row of even rates.
+
+        Spikes hide each other at lags near zero, so that is the same at all frequencies.
+        """
+        if not self._units.hidden:
+            return np.zeros((len(self._weights), 1), np.float32)
+        rates = self._units.counts[:, self._units.usable] / self._layout.window_bins
+        products = np.mean(rates.sum(axis=0) ** 2 - np.sum(rates**2, axis=0))
+        density = 2 * self._layout.bin_size * means.sum() * self._units.hidden / products
+        parts = self._weights * means[:, None]
+        between = np.abs(parts.sum(axis=1)) ** 2 - np.sum(np.abs(parts) ** 2, axis=1)
+        return np.asarray(density * between, np.float32)
+
     def _rates(self, rows: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the units' and the ensemble's relative rate, and the scale on a row's products.
 
@@ -111,7 +126,7 @@ class Ensemble:
         power, between, leading = np.zeros((3, *shape), np.float32)
         rates, rate, scale = self._rates(rows)
         pairs, loudness = rate**2 - shares**2 @ rates**2, np.zeros(len(rows))
-        leads = list(self._floors)
+        leads, crowding = list(self._floors), ratio(pairs, np.array(1 - shares @ shares))
         lead_rates = rates[leads] * (rates[leads] - 1 / self._mean_counts[leads, None])
         spike_pairs = pairs + shares[leads] ** 2 @ lead_rates
         for fold in np.unique(self._folds[rows]):
@@ -132,6 +147,8 @@ class Ensemble:
                 if len(shares) > 1:
                     apart = power_of(terms.reshape(-1, *terms.shape[2:]))
                     between[at] = (whole - apart) * self._swell[fold]
+                    if self._units.hidden:
+                        between[at] += np.outer(crowding[at], self._hidden[fold])
                 loudness[at] = (own + apart) @ (1 / self._own) / shape[1]
         weight = 1 - np.sum(np.delete(shares, leads) ** 2)
         factor = ratio(1.0, self._cross_share + self._lead_share).astype(np.float32)[
@@ -168,6 +185,8 @@ class Ensemble:
             of_leads += parts[u] ** 2 * (1 + floor.scatter)
             common += parts[u] ** 2 * floor.scatter
             bias += (gains[u] * self._poisson[u] * floor.bias) ** 2
+        # The hole's depth is read off one zone of lags, to a fifth or better.
+        bias += (self._hidden.mean(axis=0) / (cross + lead) / 5) ** 2
         noise, n_tapers = np.sqrt(of_cross + of_leads), self._layout.n_tapers
         common /= noise**2
         # Spikes that bunch within a row scatter more than even ones. Most frequencies show it.

@@ -1,0 +1,151 @@
+"""Undo what spike sorting does to the independence of units, as their correlograms show it.
+
+A spike may be given to two units, a cell's bursts may be split between two, and a spike may hide
+another that comes within a millisecond. Each would pass for a drive at all frequencies. A drive
+changes a correlogram gradually, and a fast one repeats, while these fill or empty one zone of lags.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from .grid import tick_of
+
+# Edges in seconds, between the ticks of a 1 ms clock. The zones hold copies of a spike, the rest
+# of a sorter's dead time, the refractory period, a burst's intervals, its tail, and the far lags.
+_EDGES = np.array([0, 0.75, 1.55, 2.55, 6.55, 12.55, 36.55]) / 1000
+_COPY, _DEAD, _REFRACTORY, _BURST, _TAIL, _FAR = range(6)
+_WIDTHS = np.diff(_EDGES)
+
+_COPY_CONTRAST = 2.0  # over the other zones; a synapse or a common input gives a wider peak
+_BURST_CONTRAST = 3.0  # only very strong rhythms near 100 Hz, in opposite phase, reach it
+_HOLE = 1.25  # the same for the dead time, where a shallower one changes power by under 3%
+_CLEAR = 5.0  # standard errors, as an ensemble may have a million pairs
+_SPLIT_SHARE = 0.1  # of the smaller unit's spikes; a synapse seldom accounts for more
+_COARSEST_TICK, _COARSEST_FOR_HOLE = 1.01e-3, 0.21e-3  # clocks that still resolve the zones
+_MOST_LAGS = 1 << 22  # to count; beyond that, some spikes stand for all
+_ROUNDS = 3  # removing copies can uncover split bursts
+
+
+@dataclass(frozen=True)
+class Untangled:
+    """Who each spike belongs to, so that different units share none."""
+
+    owners: np.ndarray
+    pairs: list[tuple[int, int]]  # the units that shared spikes or bursts
+    hidden: float = 0.0  # the spikes of other units that are missing around each spike
+
+
+def untangle(times: np.ndarray, owners: np.ndarray, n_units: int) -> Untangled:
+    """Give what two units share to the busier. No spike is dropped.
+
+    `times` are in seconds and sorted, and `owners` are their units.
+    """
+    tick, pairs = tick_of(times[:5000]) or 0.0, []
+    if tick > _COARSEST_TICK:
+        return Untangled(owners, [])
+    sizes, moments = (np.bincount(owners, own, n_units) for own in (None, times))
+    by_size = np.lexsort((moments, -sizes))
+    ranks, (first, second, stride) = np.argsort(by_size)[owners], _close_pairs(times)
+    lags = times[second] - times[first]
+    zones = np.sum([lags >= edge for edge in _EDGES[1:-1]], axis=0, dtype=np.int8).astype(int)
+    for attempt in range(_ROUNDS + 1):
+        counts = _count(zones, ranks[first], ranks[second], n_units)
+        copies, split, bursty = _ties(counts, np.bincount(ranks, minlength=n_units) / stride)
+        if attempt == _ROUNDS or not (copies | split).any():
+            break
+        pairs += by_size[np.argwhere(np.triu(copies | split))].tolist()
+        moved = _with_their_bursts(times, ranks, _copies_moved(times, ranks, copies), bursty)
+        ranks = _joined(split)[moved]
+    hidden = (
+        _hidden_pairs(np.triu(counts, 1).sum(axis=(1, 2))) if tick < _COARSEST_FOR_HOLE else 0.0
+    )
+    tied = sorted({(min(pair), max(pair)) for pair in pairs})
+    return Untangled(by_size[ranks], tied, hidden * stride / max(len(times), 1))
+
+
+def _close_pairs(times: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return the places of every k-th spike and of those that follow it closely, and that k."""
+    places = np.arange(len(times))
+    followers = np.searchsorted(times, times + _EDGES[-1]) - places - 1
+    stride = int(followers.sum() // _MOST_LAGS + 1) | 1  # odd, as copies come in twos
+    places, followers = places[::stride], followers[::stride]
+    offsets = np.repeat(places + 1 - np.cumsum(followers) + followers, followers)
+    return np.repeat(places, followers), offsets + np.arange(len(offsets)), stride
+
+
+def _count(zones: np.ndarray, first: np.ndarray, second: np.ndarray, n_units: int) -> np.ndarray:
+    """Return the pairs of spikes in each zone, shape (zone, unit, unit); it is symmetric."""
+    cells = (zones * n_units + first) * n_units + second
+    counts = np.bincount(cells, minlength=len(_WIDTHS) * n_units**2).astype(np.float32)
+    counts = counts.reshape(-1, n_units, n_units)
+    return counts + counts.swapaxes(1, 2)
+
+
+def _exceeds(counts: np.ndarray, ours: list[int], theirs: list[int], contrast: float) -> np.ndarray:
+    """Tell where some zones are clearly denser than `contrast` times others, by square roots."""
+    scale = contrast * _WIDTHS[ours].sum() / _WIDTHS[theirs].sum()
+    roots = np.sqrt(counts[ours].sum(axis=0)), np.sqrt(scale * counts[theirs].sum(axis=0))
+    return np.asarray(2 * (roots[0] - roots[1]) > _CLEAR * np.sqrt(1 + scale))
+
+
+def _ties(counts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the masks of the pairs with copies and with split bursts, and of the bursty units."""
+    density, others = counts / _WIDTHS[:, None, None], ~np.eye(len(sizes), dtype=bool)
+    # Up to 200 Hz, a rhythm's peak rises less over the first zone than over the next.
+    rhythm = density[_DEAD] ** 2 / np.maximum(density[_REFRACTORY], 1 / _WIDTHS[_REFRACTORY])
+    copies = density[_COPY] > _COPY_CONTRAST * np.maximum(density[_DEAD:].max(axis=0), rhythm)
+    copies &= _exceeds(counts, [_COPY], [_DEAD, _REFRACTORY], 1)
+    around = [_COPY, _DEAD, _REFRACTORY, _FAR]
+    bursts = density[_BURST] > _BURST_CONTRAST * density[around].max(axis=0)
+    bursts &= _exceeds(counts, [_BURST], around, _BURST_CONTRAST)
+    split = bursts & (counts[_BURST] > _SPLIT_SHARE * np.minimum.outer(sizes, sizes))
+    return copies & others, split & others, bursts.diagonal()
+
+
+def _copies_moved(times: np.ndarray, ranks: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    """Give each copy to the unit of lower rank."""
+    moved, first = ranks.copy(), np.arange(len(times))
+    for step in range(1, 2 * len(copies)):
+        first = first[first + step < len(times)]
+        first = first[times[first + step] - times[first] < _EDGES[_DEAD]]
+        second = first + step
+        tied = copies[ranks[first], ranks[second]]
+        for ours, theirs in ((first[tied], second[tied]), (second[tied], first[tied])):
+            moved[ours] = np.minimum(moved[ours], ranks[theirs])
+    return moved
+
+
+def _with_their_bursts(
+    times: np.ndarray, ranks: np.ndarray, moved: np.ndarray, bursty: np.ndarray
+) -> np.ndarray:
+    """Let each burst follow a spike of it that moved, or the two units would split it."""
+    order = np.argsort(ranks, kind="stable")
+    own = ranks[order]
+    follows = (
+        (np.diff(times[order], prepend=-np.inf) < _EDGES[_FAR])
+        & (np.diff(own, prepend=-1) == 0)
+        & bursty[own]
+    )
+    result = np.empty_like(moved)
+    result[order] = np.minimum.reduceat(moved[order], np.flatnonzero(~follows))[
+        np.cumsum(~follows) - 1
+    ]
+    return result
+
+
+def _joined(split: np.ndarray) -> np.ndarray:
+    """Return for each unit the first of those that it splits a cell with."""
+    cells = connected_components(split, directed=False)[1]
+    return np.asarray(np.unique(cells, return_index=True)[1][cells])
+
+
+def _hidden_pairs(totals: np.ndarray) -> float:
+    """Return the pairs that the dead time lacks, given those of all units in each zone."""
+    if not _exceeds(totals, [_REFRACTORY], [_COPY, _DEAD], _HOLE):
+        return 0.0
+    expected = totals[_REFRACTORY] / _WIDTHS[_REFRACTORY] * _EDGES[_REFRACTORY]
+    return 2 * float(expected - totals[:_REFRACTORY].sum())
