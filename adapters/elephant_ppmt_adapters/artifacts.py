@@ -58,8 +58,7 @@ def frames_of(samples: Samples, start: float, stop: float, excluded: np.ndarray)
         whole, rest = np.split(values, [len(values) // size * size])
         parts = [whole.reshape(-1, size, n_columns), *[values[None, -size:]] * bool(len(rest))]
         frames = slice(at, at + sum(map(len, parts)))
-        low[frames] = np.vstack([_folded(np.minimum, part) for part in parts])
-        high[frames] = np.vstack([_folded(np.maximum, part) for part in parts])
+        low[frames], high[frames] = np.concatenate([_extremes(part) for part in parts], axis=1)
         for column in np.flatnonzero(
             ~(np.isfinite(low[frames]) & np.isfinite(high[frames])).all(axis=0)
         ):
@@ -74,11 +73,12 @@ def frames_of(samples: Samples, start: float, stop: float, excluded: np.ndarray)
     ]
 
 
-def _folded(extreme: np.ufunc, frames: np.ndarray) -> np.ndarray:
-    """Reduce (frame, sample, column) over samples by halving, which beats NumPy on few columns."""
-    while (size := frames.shape[1]) > 1:
-        frames = extreme(frames[:, : (size + 1) // 2], frames[:, size // 2 :])
-    return frames[:, 0]
+def _extremes(frames: np.ndarray) -> np.ndarray:
+    """Return the least and the greatest sample of (frame, sample, column)."""
+    # NumPy reduces quickly over a first axis, and moves a sample's columns quickly as one item.
+    items = np.ascontiguousarray(frames).view(f"V{frames.shape[2] * frames.itemsize}")
+    turned = items.swapaxes(0, 1).copy().view(frames.dtype)
+    return np.array([turned.min(axis=0), turned.max(axis=0)])
 
 
 def is_flat(trials: list[Frames]) -> bool:

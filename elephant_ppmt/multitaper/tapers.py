@@ -97,13 +97,13 @@ def tapered_transform(rows: np.ndarray, tapers: np.ndarray, step: float, n: int)
     return result
 
 
-def power_of(coefficients: np.ndarray) -> np.ndarray:
-    """Return the sum of squared magnitudes over the first axis: the multitaper power."""
+def power_of(coefficients: np.ndarray, over: tuple[int, ...] = (0,)) -> np.ndarray:
+    """Return the sum of squared magnitudes over some axes: over tapers, the multitaper power."""
     if coefficients.strides[-1] != coefficients.itemsize:
         coefficients = np.ascontiguousarray(coefficients)
-    parts = coefficients.view(coefficients.real.dtype)
-    squares = np.einsum("k...,k...->...", parts, parts)
-    return squares[..., ::2] + squares[..., 1::2]
+    parts, axes = coefficients.view(coefficients.real.dtype), list(range(coefficients.ndim))
+    squares = np.einsum(parts, axes, parts, axes, [axis for axis in axes if axis not in over])
+    return np.asarray(squares[..., ::2] + squares[..., 1::2])
 
 
 def inflation(layout: Layout, n_windows: np.ndarray | int) -> np.ndarray:

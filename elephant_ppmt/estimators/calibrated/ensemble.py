@@ -15,7 +15,8 @@ from ...multitaper.evidence import Profile, Rows
 from ...multitaper.layout import Layout
 from ...multitaper.spans import ratio
 from ...multitaper.tapers import power_of, scaled_tapers
-from ...multitaper.units import Units, UnitTransform
+from ...multitaper.transform import UnitTransform
+from ...multitaper.units import Units
 from ..options import Calibrated
 from ..sources import Block
 from .alignment import Alignment, align
@@ -129,23 +130,25 @@ class Ensemble:
         leads, crowding = list(self._floors), ratio(pairs, np.array(1 - shares @ shares))
         lead_rates = rates[leads] * (rates[leads] - 1 / self._mean_counts[leads, None])
         spike_pairs = pairs + shares[leads] ** 2 @ lead_rates
+        shot = self._transform.shot(rows) if leads else rates
         for fold in np.unique(self._folds[rows]):
             for at in self._transform.blocks(np.flatnonzero(self._folds[rows] == fold)):
-                terms, shot = self._transform(rows[at])
+                terms = self._transform(rows[at])
                 weights, own = self._weights[fold], np.zeros_like(power[at])
                 for u, floor in self._floors.items():
-                    seen, square = power_of(terms[:, u]), np.abs(weights[u]) ** 2
-                    under = floor.of(seen, shot[u])
+                    seen, square = power_of(terms[u], (1,)), np.abs(weights[u]) ** 2
+                    under = floor.of(seen, shot[u, at])
                     excess = square * (seen - floor.dip * under)
                     leading[at] += excess
                     own -= excess
                     chance = under[:, 0] / (self._poisson[u] * self._mean_counts[u])
                     pairs[at] += shares[u] ** 2 * (rates[u, at] ** 2 - chance)
-                terms *= weights[:, None]
-                values[:, at] = total = terms.sum(axis=1)
+                terms *= weights[:, None, None]
+                total = terms.sum(axis=0) if len(terms) > 1 else terms[0]
+                values[:, at] = total = total.swapaxes(0, 1)
                 power[at] = whole = apart = power_of(total)
                 if len(shares) > 1:
-                    apart = power_of(terms.reshape(-1, *terms.shape[2:]))
+                    apart = power_of(terms, (0, 2))
                     between[at] = (whole - apart) * self._swell[fold]
                     if self._units.hidden:
                         between[at] += np.outer(crowding[at], self._hidden[fold])
@@ -209,7 +212,7 @@ class Ensemble:
         layout, per_spike = self._layout, self._transform.evoked()
         if per_spike is None:
             return np.zeros(layout.n_frequencies)
-        mean = np.einsum("u,kuwf->kwf", self._shares * layout.window_bins, per_spike)
+        mean = np.einsum("u,uwkf->kwf", self._shares * layout.window_bins, per_spike)
         trials = np.bincount(layout.row_window)
         power = trials @ power_of(mean) / layout.binning_gain / layout.n_rows
         chance = self._own * layout.n_windows / layout.n_rows

@@ -12,7 +12,8 @@ import numpy as np
 
 from ...multitaper.layout import Layout
 from ...multitaper.tapers import power_of, row_blocks
-from ...multitaper.units import Units, UnitTransform
+from ...multitaper.transform import UnitTransform
+from ...multitaper.units import Units
 
 N_FOLDS = 5  # a row's weights come from the other four fifths of the recording
 _MOST_ENTRIES = 1 << 25  # of the covariances, which bounds their memory; bands widen beyond it
@@ -53,13 +54,13 @@ def survey(units: Units, layout: Layout, top: float) -> Survey:
     for fold in np.unique(folds):
         rows = np.flatnonzero((folds == fold) & units.usable)
         for block in row_blocks(len(rows), min(n_units, 8) * length // 8):
-            values = transform(rows[block])[0][0]
+            values = transform(rows[block])[:, :, 0]
             values.view(np.float32)[:] *= scales[rows[block]]
-            power += power_of(values.swapaxes(0, 1))
+            power += power_of(values, (1,))
             if n_units > 1:
                 # Each band's run of values moves as one item.
-                runs = values.view(f"V{width * values.itemsize}").reshape(-1, n_bands)
-                bands = runs.T.copy().view(values.dtype).reshape(n_bands, n_units, -1)
+                runs = values.view(f"V{width * values.itemsize}").transpose(2, 0, 1)
+                bands = runs.copy().view(values.dtype).reshape(n_bands, n_units, -1)
                 covariance[fold] += bands @ bands.conj().swapaxes(1, 2)
     n_rows = units.usable.sum()
     even = counted.sum() ** 2 / np.sum(counted**2) / n_rows

@@ -1,0 +1,132 @@
+"""The Fourier sums of each unit's spikes in each row."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import sger
+
+from .layout import Layout
+from .tapers import fourier, row_blocks, tapered_transform
+from .units import Units
+
+_LARGEST_TABLE = 1 << 22  # values; larger tables of waves outgrow the caches
+_SPARSE_UP_TO = 12  # spikes times frequencies per bin of a row, at which an FFT costs as much
+
+
+class _Waves(NamedTuple):
+    """A spike's wave at frequency a * n_fine + c is its `coarse` value a times its `fine` value c.
+
+    So the sum over a row's spikes is one small matrix product. Both are laid out as real numbers
+    whose product is the complex one, and end in a bin of zeros.
+    """
+
+    coarse: np.ndarray  # (bin, 2, taper * n_coarse), with the tapers in it
+    fine: np.ndarray  # (bin, 2, 2 * n_fine)
+    mean: np.ndarray  # the sums of one spike that is spread over the row
+
+
+class UnitTransform:
+    """Each unit's demeaned counts under some tapers, at 1 .. n times `step` cycles per bin."""
+
+    def __init__(
+        self, units: Units, layout: Layout, tapers: np.ndarray, step: float, n: int
+    ) -> None:
+        self._units, self._windows = units, layout.row_window
+        self._tapers, self._step, self._n = tapers.astype(np.float32), step, n
+        self._evoked: tuple[np.ndarray, np.ndarray] | None = None
+        if layout.evoked_removed:
+            self._find_evoked(layout)
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """Return the sums, shape (unit, row, taper, frequency)."""
+        counts, (n_tapers, length) = self._units.counts[:, rows], self._tapers.shape
+        few = counts.sum() * self._n < _SPARSE_UP_TO * length * counts.size
+        if few and 6 * length * _n_fine(n_tapers, self._n) <= _LARGEST_TABLE:
+            values = self._sum_waves(rows, counts.ravel())
+        else:
+            cells = np.repeat(np.arange(counts.size) * length, counts.ravel())
+            dense = np.bincount(cells + self._units.spikes(rows)[1], minlength=counts.size * length)
+            series = dense.astype(np.float32).reshape(-1, length)
+            values = tapered_transform(series, self._tapers, self._step, self._n).swapaxes(0, 1)
+        values = values.reshape(*counts.shape, n_tapers, -1)[..., : self._n]
+        if self._evoked is not None:
+            per_spike, scale = (part.take(self._windows[rows], axis=1) for part in self._evoked)
+            values -= per_spike * counts[..., None, None].astype(np.float32)
+            values *= scale
+        return values
+
+    def shot(self, rows: np.ndarray) -> np.ndarray:
+        """Return the power that Poisson spikes in the same places would have, shape (unit, row)."""
+        counts, bins = self._units.spikes(rows)
+        cells, energy = (
+            np.repeat(np.arange(counts.size), counts.ravel()),
+            np.sum(self._tapers**2, axis=0),
+        )
+        return np.bincount(cells, energy[bins], counts.size).reshape(counts.shape)
+
+    def evoked(self) -> np.ndarray | None:
+        """Return what is subtracted per spike, shape (unit, window, taper, frequency)."""
+        return self._evoked and self._evoked[0]
+
+    def blocks(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Split rows so that a block's sums stay in the cache."""
+        size = self._units.n_units * max(len(self._tapers) * self._n, self._tapers.shape[1]) // 2
+        return [rows[block] for block in row_blocks(len(rows), size)]
+
+    def _sum_waves(self, rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Add up one wave per spike, less the mean. With few spikes that beats an FFT."""
+        waves = _waves(self._tapers.tobytes(), self._tapers.shape[1], self._step, self._n)
+
+        def sums(cells: np.ndarray) -> np.ndarray:
+            # Cells are padded to one width, so the few that are far fuller go separately.
+            own = counts[cells]
+            width = max(min(own.max(), 2 * own.sum() // len(own) + 2), 1)
+            bins = self._units.padded(cells // len(rows), rows[cells % len(rows)], width)
+            coarse, fine = (
+                part.take(bins, axis=0).reshape(len(bins), 2 * width, -1) for part in waves[:2]
+            )
+            values = coarse.swapaxes(1, 2) @ fine
+            if (fuller := own > width).any():
+                values[fuller] = sums(cells[fuller])
+            return values
+
+        values = sums(np.arange(len(counts))).reshape(len(counts), -1)
+        values = sger(-1, waves.mean, counts, a=values.T, overwrite_a=True).T
+        return np.asarray(values.view(np.complex64))
+
+    def _find_evoked(self, layout: Layout) -> None:
+        """Find each window's mean per spike, so that a trial loses it in proportion to its own."""
+        units = self._units
+        total = np.zeros(
+            (units.n_units, layout.n_windows, len(self._tapers), self._n), np.complex64
+        )
+        for rows in self.blocks(np.arange(layout.n_rows)):
+            windows, firsts = np.unique(self._windows[rows], return_index=True)
+            total[:, windows] += np.add.reduceat(self(rows), firsts, axis=1)
+        spikes = layout.sum_trials(units.counts.T).T.clip(1)[..., None, None].astype(np.float32)
+        trials = layout.sum_trials(units.observed.T.astype(int)).T.clip(2)[..., None, None]
+        self._evoked = total / spikes, np.sqrt(trials / (trials - 1), dtype=np.float32)
+
+
+def _n_fine(n_tapers: int, n: int) -> int:
+    """Return how many fine frequencies keep both tables small, and fill vector registers."""
+    return 8 * max(round(np.sqrt(n_tapers * n / 2) / 8), 1)
+
+
+@lru_cache(maxsize=4)
+def _waves(tapers: bytes, length: int, step: float, n: int) -> _Waves:
+    heights = np.frombuffer(tapers, np.float32).reshape(-1, length)
+    n_fine = _n_fine(len(heights), n)
+    starts = np.arange(0, n, n_fine)
+    coarse, fine = (
+        np.exp(-2j * np.pi * step * np.outer(np.arange(length), own))
+        for own in (starts, np.arange(1, n_fine + 1))
+    )
+    coarse = (heights.T[:, :, None] * coarse[:, None]).reshape(length, -1)
+    tables = np.stack([coarse.real, coarse.imag], 1), np.stack([fine, 1j * fine], 1).view(float)
+    mean = fourier(heights.astype(float), step, len(starts) * n_fine + 1)[:, 1:] / length
+    coarse, fine = (np.pad(own.astype(np.float32), ((0, 1), (0, 0), (0, 0))) for own in tables)
+    return _Waves(coarse, fine, mean.astype(np.complex64).ravel().view(np.float32))
