@@ -31,7 +31,7 @@ class Workers:
     seconds: float
     holds_lock: bool = False  # whether the work is too fine-grained to gain from threads
     threaded_inputs: bool = True  # whether the inputs bear several readers
-    lean: bool = False  # whether to spare the memory that further processes take
+    lean: bool = False  # whether its arrays take longer to send to a process than to work on
 
     def here(self, function: Callable[[int], T], items: list[int]) -> list[T]:
         """Map a function over items on this machine's threads, whatever backend is configured."""

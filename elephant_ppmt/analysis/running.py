@@ -36,7 +36,7 @@ def run(
         plan.layout, spiking, continuous, plan.pairs, *loaders, plan.single_precision, plan.streams
     )
     workers = Workers(
-        n_jobs, progress, plan.seconds, method.holds_lock, signals.in_memory, plan.streams
+        n_jobs, progress, plan.seconds, method.holds_lock, signals.in_memory, method.streams
     )
     with single_threaded_blas():
         estimate = method.estimate(problem, workers)

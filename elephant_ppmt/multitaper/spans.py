@@ -30,7 +30,7 @@ def ratio(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
 class Spans:
     """Cell (m, f) pools windows first[m, f] to stop[m, f] - 1.
 
-    Without those, a cell has its own window, or all windows if the layout is pooled.
+    Both rise with m. Without them a cell has its own window, or all if the layout is pooled.
     """
 
     layout: Layout
@@ -76,13 +76,18 @@ class Spans:
     ) -> np.ndarray:
         """Return measure(spans, columns) as (..., window, column), a few columns at a time.
 
-        Where all cells of a frequency pool the whole recording, it is computed once.
+        Where all cells of a frequency pool the whole recording, it is computed once. If that holds
+        at all frequencies, one window stands for all.
         """
         layout, places, result = self.layout, np.arange(len(columns)), None
         n_cells = 1 if layout.pooled else layout.n_windows
-        if self.first is not None and (steady := self.n_windows.min(axis=0) == n_cells).any():
-            result = measure(Spans.whole(layout), columns).repeat(n_cells, axis=-2)
-            places = places[~np.broadcast_to(steady, places.shape)]
+        if self.first is not None and self.stop is not None:
+            steady = (self.first[-1] == 0) & (self.stop[0] == n_cells)
+            if steady.all():
+                return measure(Spans.whole(layout), columns)
+            if steady.any():
+                result = measure(Spans.whole(layout), columns).repeat(n_cells, axis=-2)
+                places = places[~steady]
         for block in row_blocks(len(places), 2 * layout.n_rows):
             values = measure(self._at(places[block]), columns[places[block]])
             if result is None:
@@ -95,6 +100,11 @@ class Spans:
         if self.first is None or self.stop is None or self.first.shape[1] == 1:
             return self
         return Spans(self.layout, *(end[:, places].astype(int) for end in (self.first, self.stop)))
+
+
+def for_rows(cells: np.ndarray, layout: Layout) -> np.ndarray:
+    """Return each row's value from those of `Spans.evaluate`, or one that stands for all."""
+    return cells if len(cells) == 1 else cells[layout.row_window]
 
 
 def between(sums: np.ndarray, first: np.ndarray, stop: np.ndarray) -> np.ndarray:

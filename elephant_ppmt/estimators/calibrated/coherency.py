@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from ...multitaper.evidence import taken
 from ...multitaper.moments import DETECTED, Coupling, Power
 from ...multitaper.pooling import cell_totals, pool_of, products_of, swapped
-from ...multitaper.spans import Spans, ratio
+from ...multitaper.spans import Spans, for_rows, ratio
 from ..options import Calibrated
 from .link import cross_link
 from .neighbourhoods import Track, choose_spans
@@ -83,11 +83,10 @@ class PairRows:
             added = cross_link(cross, chance.real, *profiles, layout, options.max_iterations)
             weights = self.first.rows.weight("rate") * self.second.rows.weight("rate")
             if added.any():
-                rows = replace(self, cross=self.cross - weights * added[layout.row_window])
+                rows = replace(self, cross=self.cross - weights * for_rows(added, layout))
         values = rows._evaluate(measure, spans, tail)
         both = self.first.rows.weight("usable") * self.second.rows.weight("usable")
-        values[..., layout.sum_trials(both)[:, 0] == 0, :] = np.nan
-        return values
+        return np.where(layout.sum_trials(both) > 0, values, np.nan)
 
     def _evaluate(
         self, measure: Callable[[Coupling], np.ndarray], spans: Spans, tail: bool

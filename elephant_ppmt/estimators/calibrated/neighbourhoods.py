@@ -72,12 +72,15 @@ def choose_spans(
             reduce(np.maximum, shares, np.zeros(len(columns))) * spans.n_windows / 2 - 0.5
         )
 
-    reach = Spans(layout, first, stop).evaluate(needed, columns).clip(0, n_windows).astype(np.int32)
-    undecided = np.flatnonzero((reach < stop - first).any(axis=0))
-    reach[:, undecided] = reach[:, undecided].clip(_least_risk_reach(means, first, stop, undecided))
-    limits = np.maximum(first, windows - reach), np.minimum(stop, windows + reach + 1)
+    least = Spans(layout, first, stop).evaluate(needed, columns).clip(0, n_windows).astype(np.int32)
+    undecided = np.flatnonzero((least < stop - first).any(axis=0))
+    reach = np.maximum(least[:, undecided], _least_risk_reach(means, first, stop, undecided))
+    first[:, undecided] = np.maximum(first[:, undecided], windows - reach)
+    stop[:, undecided] = np.minimum(stop[:, undecided], windows + reach + 1)
+    if not first[-1].any() and (stop[0] == n_windows).all():
+        return Spans(layout, first[:, :1], stop[:, :1])
     owners = np.arange(layout.n_frequencies) // stride
-    return Spans(layout, *(limit.astype(np.int32).take(owners, axis=1) for limit in limits))
+    return Spans(layout, first.take(owners, axis=1), stop.take(owners, axis=1))
 
 
 class _Means:
@@ -140,7 +143,8 @@ def _find_jumps(means: _Means) -> np.ndarray:
     n_windows, n_columns = means.values.shape
     jumps = np.zeros((n_windows, n_columns), dtype=bool)
     clarity = _clarity(means, np.arange(n_windows)[:, None], 0, n_windows)
-    columns, edges = np.nonzero(np.broadcast_to(clarity.max(axis=0)[:, None] > 1, jumps.T.shape))
+    changing = np.flatnonzero(clarity.max(axis=0) > 1)
+    columns, edges = np.repeat(changing, n_windows), np.tile(np.arange(n_windows), len(changing))
     clarity, first = clarity[edges, columns], np.zeros_like(edges)
     while len(edges):
         starts = np.flatnonzero(edges == first)
@@ -220,7 +224,9 @@ def _clarity(
 
 def _between_jumps(jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the first and stop window of the stretch without jumps that each cell lies in."""
-    windows = np.arange(len(jumps), dtype=np.int32)[:, None]
-    first = np.maximum.accumulate(np.where(jumps, windows, 0), axis=0)
-    later = np.where(np.roll(jumps, -1, axis=0), windows + 1, len(jumps))
-    return first, np.minimum.accumulate(later[::-1], axis=0)[::-1]
+    windows, cut = np.arange(len(jumps), dtype=np.int32)[:, None], jumps.any(axis=0)
+    first, stop = np.zeros(jumps.shape, np.int32), np.full(jumps.shape, len(jumps), np.int32)
+    first[:, cut] = np.maximum.accumulate(np.where(jumps[:, cut], windows, 0), axis=0)
+    later = np.where(np.roll(jumps[:, cut], -1, axis=0), windows + 1, len(jumps))
+    stop[:, cut] = np.minimum.accumulate(later[::-1], axis=0)[::-1]
+    return first, stop

@@ -11,7 +11,7 @@ from ...multitaper.evidence import Profile, Rows
 from ...multitaper.layout import Layout
 from ...multitaper.moments import Power
 from ...multitaper.pooling import cell_totals, pool_of
-from ...multitaper.spans import Spans, ratio
+from ...multitaper.spans import Spans, for_rows, ratio
 from ..options import Calibrated
 from .link import power_link
 from .neighbourhoods import Track, choose_spans
@@ -66,9 +66,8 @@ def fit_channel(
     link = power_link(
         Channel(rows, profile, spans).power(), profile, layout, options.max_iterations
     )
-    rows = replace(
-        rows, link=(rows.weight("pairs") * link.added[layout.row_window]).astype(np.float32)
-    )
+    pairs = rows.weight("pairs").astype(np.float32)
+    rows = replace(rows, link=pairs * for_rows(link.added.astype(np.float32), layout))
     outcome = {"iterations": int(link.iterations.max()), "converged": bool(link.converged.all())}
     return Channel(rows, profile, spans), outcome
 
