@@ -56,7 +56,8 @@ class Resampler:
     def _interpolate(self, samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
         taps, up, down = self._taps, self._up, self._down
         level = samples[0]  # exact for a constant signal, and keeps an offset out of the filter
-        padded = np.pad(samples - level, self._padding, mode="reflect", reflect_type="odd")
+        samples -= level
+        padded = np.pad(samples, self._padding, mode="reflect", reflect_type="odd")
         filtered = _filtered(taps, padded, up, down) if len(taps) > 1 else padded
         places = ((positions + self._padding) * up + len(taps) // 2) / down
         return level + _spline(filtered, places)

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, fields
 from functools import partial
 from typing import Any, ClassVar, Literal
 
-from ..estimators import baselines, driver, pooled
+from ..estimators import baselines, driver, streaming
 from ..estimators.calibrated.ensemble import Ensemble
 from ..estimators.calibrated.floor import measures_white_floor
 from ..estimators.options import Calibrated, Published
@@ -61,7 +61,7 @@ class Method:
 
     def estimate(self, problem: Problem, run: Runner) -> Estimate:
         """Run the estimator."""
-        path = pooled if problem.average else driver
+        path = streaming if problem.average else driver
         estimate = path.estimate(problem, partial(self.prepare, problem), self.options, run)
         return estimate if self.has_statistics else Estimate(estimate.spectra)
 

@@ -65,7 +65,7 @@ def taper_covariances(values: np.ndarray, rows: np.ndarray, layout: Layout) -> n
     ]
     sums = np.zeros((5, n_tapers**2, layout.n_frequencies), np.complex64)
     for out, (ours, theirs) in zip(sums, partners, strict=False):
-        out[:] = np.einsum("prf,qrf->pqf", ours.conj(), theirs).reshape(out.shape)
+        out[:] = np.vstack([np.sum(taper * theirs, axis=1) for taper in ours.conj()])
     usable = power.any(axis=1)
     sums[4] = np.count_nonzero(usable) + 1j * np.count_nonzero(usable & followed)
     return sums

@@ -53,7 +53,7 @@ def survey(units: Units, layout: Layout, top: float) -> Survey:
     scales = np.sqrt(spikes.sum() / counted.sum() / (spikes + 1), dtype=np.float32)[:, None]
     for fold in np.unique(folds):
         rows = np.flatnonzero((folds == fold) & units.usable)
-        for block in row_blocks(len(rows), min(n_units, 8) * length // 8):
+        for block in row_blocks(len(rows), min(n_units, 16) * length // 8):
             values = transform(rows[block])[:, :, 0]
             values.view(np.float32)[:] *= scales[rows[block]]
             power += power_of(values, (1,))
