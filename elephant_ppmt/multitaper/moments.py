@@ -24,6 +24,11 @@ DETECTED = float(ndtri(0.995))  # latent power counts as seen once its 99% inter
 _LINK_ERROR = 0.4
 
 
+def coherence_of(cross: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the coherence of a cross-spectrum and two powers, in double precision."""
+    return np.minimum(ratio(np.abs(cross.astype(complex)) ** 2, first.astype(float) * second), 1)
+
+
 class Pool(NamedTuple):
     """A channel's `shared` power, pooled."""
 

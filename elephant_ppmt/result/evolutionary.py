@@ -24,8 +24,7 @@ from ..inference import statistics
 from ..inference.cells import of_channel, of_pair
 from ..multitaper.evidence import PooledEvidence, RowEvidence
 from ..multitaper.layout import Pair
-from ..multitaper.moments import Coupling, Power
-from ..multitaper.spans import ratio
+from ..multitaper.moments import Coupling, Power, coherence_of
 from ..storage.blocks import find_signal, signal_labels, spectra, stored
 from ..storage.nix import undo_nix
 from ..storage.version import check_format
@@ -239,10 +238,10 @@ class EvolutionarySpectrum(neo.Block):
     def __repr__(self) -> str:
         if "ppmt_format_version" not in self.annotations or not len(self.segments):
             return "<EvolutionarySpectrum, empty>"
-        frequencies = self.frequencies.magnitude
+        frequencies, n_windows = self.frequencies.magnitude, len(self.times)
         return (
             f"<EvolutionarySpectrum ({self.annotations['method']}): "
-            f"{len(self.channel_names)} channels, {len(self.times)} windows, "
+            f"{len(self.channel_names)} channels, {n_windows} window{'s' * (n_windows != 1)}, "
             f"{len(frequencies)} frequencies from {frequencies[0]:g} to {frequencies[-1]:g} Hz; "
             f"channels {listing(self.channel_names, most=6)}>"
         )
@@ -266,9 +265,8 @@ class EvolutionarySpectrum(neo.Block):
         return values.conj() if pair[0] > pair[1] else values
 
     def _coherence(self, pair: Pair) -> np.ndarray:
-        cross = np.abs(self._cross(pair))
-        first, second = (self._spectrum((c, c)).magnitude.astype(float) for c in pair)
-        return np.minimum(ratio(cross**2, first * second), 1)
+        first, second = (self._spectrum((c, c)).magnitude for c in pair)
+        return coherence_of(self._spectrum(pair).magnitude, first, second)
 
     def _evidence(self, pair: Pair) -> RowEvidence | PooledEvidence:
         self._spectrum(pair)  # refuses a pair that was not estimated

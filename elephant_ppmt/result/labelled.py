@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import quantities as pq
 
-from ..multitaper.spans import ratio
+from ..multitaper.moments import coherence_of
 from ..storage.blocks import stored
 
 if TYPE_CHECKING:
@@ -25,32 +25,24 @@ def to_dataset(result: EvolutionarySpectrum) -> xr.Dataset:
     names, powers, crosses = result.channel_names, stored(result, "psd"), stored(result, "csd")
     shape = len(result.times), len(result.frequencies)
 
-    def stacked(signals: dict[Any, Any], dimension: str, name: str) -> tuple[Any, Any]:
-        units = [signal.dimensionality.string for signal in signals.values()]
-        unit = units[0] if len(set(units)) == 1 else f"see {name}_units"
-        values = np.reshape([signal.magnitude for signal in signals.values()], (-1, *shape))
-        return ((dimension, "time", "frequency"), values, {"units": unit}), (
-            dimension,
-            np.array(units, dtype=str),
-        )
+    def variable(dimension: str, arrays: list[np.ndarray], units: str) -> tuple[Any, ...]:
+        return (dimension, "time", "frequency"), np.reshape(arrays, (-1, *shape)), {"units": units}
 
-    (psd, psd_units), (csd, csd_units) = (
-        stacked(powers, "channel", "psd"),
-        stacked(crosses, "pair", "csd"),
-    )
-    products = np.reshape(
-        [powers[i, i].magnitude.astype(float) * powers[j, j].magnitude for i, j in crosses],
-        (-1, *shape),
-    )
+    units = {
+        name: [signal.dimensionality.string for signal in signals.values()]
+        for name, signals in (("psd", powers), ("csd", crosses))
+    }
+    common = {
+        name: own[0] if len(set(own)) == 1 else f"see {name}_units" for name, own in units.items()
+    }
+    psd = {i: signal.magnitude for (i, _), signal in powers.items()}
+    csd = {pair: signal.magnitude for pair, signal in crosses.items()}
+    coherences = [coherence_of(cross, psd[i], psd[j]) for (i, j), cross in csd.items()]
     variables = {
-        "psd": psd,
-        "csd": csd,
-        "coherence": (
-            csd[0],
-            np.minimum(ratio(np.abs(csd[1]).astype(float) ** 2, products), 1),
-            {"units": "1"},
-        ),
-        "phase": (csd[0], np.angle(csd[1]), {"units": "rad"}),
+        "psd": variable("channel", list(psd.values()), common["psd"]),
+        "csd": variable("pair", list(csd.values()), common["csd"]),
+        "coherence": variable("pair", coherences, "1"),
+        "phase": variable("pair", [np.angle(cross) for cross in csd.values()], "rad"),
     }
     coordinates = {
         "time": ("time", result.times.magnitude, {"units": "s"}),
@@ -59,8 +51,8 @@ def to_dataset(result: EvolutionarySpectrum) -> xr.Dataset:
         "pair": [f"{names[i]} ~ {names[j]}" for i, j in crosses],
         "channel_i": ("pair", [names[i] for i, _ in crosses]),
         "channel_j": ("pair", [names[j] for _, j in crosses]),
-        "psd_units": psd_units,
-        "csd_units": csd_units,
+        "psd_units": ("channel", np.array(units["psd"], dtype=str)),
+        "csd_units": ("pair", np.array(units["csd"], dtype=str)),
     }
     plain = (pq.Quantity, str, int, float)
     notes = {
