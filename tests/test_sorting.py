@@ -100,3 +100,11 @@ def test_spikes_in_excluded_time_decide_nothing(units, lfp):
     options = {"exclude": neo.Epoch([0] * pq.s, [4] * pq.s)}
     results = [analyse(own, lfp, **options) for own in (noisy, units)]
     np.testing.assert_allclose(*(own.psd(0).magnitude for own in results), rtol=1e-4)
+
+
+def test_spikes_in_two_ensembles_are_named_where_those_are_paired(units, lfp):
+    ensembles = {"a": units[:3], "b": [*units[3:], train(units[1].magnitude + 1e-4, 60)]}
+    with pytest.warns(UserWarning, match="of 'a' with unit 3 of 'b'.* coherent at all freq"):
+        p = analyse(ensembles, lfp).average().p_values("a", "b").magnitude
+    assert np.mean(p < 0.05) > 0.3
+    assert len(analyse(ensembles, lfp, pairs="spike-lfp").pairs) == 2

@@ -49,32 +49,46 @@ def untangle(times: np.ndarray, owners: np.ndarray, n_units: int) -> Untangled:
         return Untangled(owners, [])
     sizes, moments = (np.bincount(owners, own, n_units) for own in (None, times))
     by_size = np.lexsort((moments, -sizes))
-    ranks, (first, second, stride) = np.argsort(by_size)[owners], _close_pairs(times)
-    lags = times[second] - times[first]
-    zones = np.sum([lags >= edge for edge in _EDGES[1:-1]], axis=0, dtype=np.int8).astype(int)
+    ranks = np.argsort(by_size)[owners]
+    first, second, zones, stride = _close_pairs(times, _EDGES[-1])
     for attempt in range(_ROUNDS + 1):
         counts = _count(zones, ranks[first], ranks[second], n_units)
-        copies, split, bursty = _ties(counts, np.bincount(ranks, minlength=n_units) / stride)
+        copies, bursts = _has_copies(counts), _has_bursts(counts)
+        least = _SPLIT_SHARE * np.bincount(ranks, minlength=n_units) / stride
+        split = bursts & (counts[_BURST] > np.minimum.outer(least, least))
+        np.fill_diagonal(split, False)
         if attempt == _ROUNDS or not (copies | split).any():
             break
         pairs += by_size[np.argwhere(np.triu(copies | split))].tolist()
-        moved = _with_their_bursts(times, ranks, _copies_moved(times, ranks, copies), bursty)
-        ranks = _joined(split)[moved]
-    hidden = (
-        _hidden_pairs(np.triu(counts, 1).sum(axis=(1, 2))) if tick < _COARSEST_FOR_HOLE else 0.0
-    )
+        moved = _copies_moved(times, ranks, copies)
+        ranks = _joined(split)[_with_their_bursts(times, ranks, moved, bursts.diagonal())]
+    hidden = _hidden_pairs(counts) if tick < _COARSEST_FOR_HOLE else 0.0
     tied = sorted({(min(pair), max(pair)) for pair in pairs})
     return Untangled(by_size[ranks], tied, hidden * stride / max(len(times), 1))
 
 
-def _close_pairs(times: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """Return the places of every k-th spike and of those that follow it closely, and that k."""
-    places = np.arange(len(times))
-    followers = np.searchsorted(times, times + _EDGES[-1]) - places - 1
+def copies_between(times: np.ndarray, owners: np.ndarray, n_units: int) -> np.ndarray:
+    """Return about how many spikes two units share, where that is clear; shape (unit, unit)."""
+    if (tick_of(times[:5000]) or 0.0) > _COARSEST_TICK:
+        return np.zeros((n_units, n_units))
+    first, second, zones, stride = _close_pairs(times, _EDGES[_BURST])
+    counts = _count(zones, owners[first], owners[second], n_units)
+    return np.asarray(stride * counts[_COPY] * _has_copies(counts))
+
+
+def _close_pairs(
+    times: np.ndarray, longest: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """Return the places of every k-th spike and of its close followers, the lags' zones, and k."""
+    places = np.flatnonzero(np.diff(times) < longest)
+    followers = np.searchsorted(times, times[places] + longest) - places - 1
     stride = int(followers.sum() // _MOST_LAGS + 1) | 1  # odd, as copies come in twos
-    places, followers = places[::stride], followers[::stride]
+    places, followers = places[::stride], followers[::stride].clip(0)
     offsets = np.repeat(places + 1 - np.cumsum(followers) + followers, followers)
-    return np.repeat(places, followers), offsets + np.arange(len(offsets)), stride
+    first, second = np.repeat(places, followers), offsets + np.arange(len(offsets))
+    lags = times[second] - times[first]
+    zones = np.sum([lags >= edge for edge in _EDGES[1:-1]], axis=0, dtype=np.int8)
+    return first, second, zones.astype(int), stride
 
 
 def _count(zones: np.ndarray, first: np.ndarray, second: np.ndarray, n_units: int) -> np.ndarray:
@@ -92,18 +106,21 @@ def _exceeds(counts: np.ndarray, ours: list[int], theirs: list[int], contrast: f
     return np.asarray(2 * (roots[0] - roots[1]) > _CLEAR * np.sqrt(1 + scale))
 
 
-def _ties(counts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the masks of the pairs with copies and with split bursts, and of the bursty units."""
-    density, others = counts / _WIDTHS[:, None, None], ~np.eye(len(sizes), dtype=bool)
+def _has_copies(counts: np.ndarray) -> np.ndarray:
+    """Return the mask of the pairs of different units that hold copies of the same spikes."""
+    density = counts / _WIDTHS[:, None, None]
     # Up to 200 Hz, a rhythm's peak rises less over the first zone than over the next.
     rhythm = density[_DEAD] ** 2 / np.maximum(density[_REFRACTORY], 1 / _WIDTHS[_REFRACTORY])
     copies = density[_COPY] > _COPY_CONTRAST * np.maximum(density[_DEAD:].max(axis=0), rhythm)
-    copies &= _exceeds(counts, [_COPY], [_DEAD, _REFRACTORY], 1)
-    around = [_COPY, _DEAD, _REFRACTORY, _FAR]
-    bursts = density[_BURST] > _BURST_CONTRAST * density[around].max(axis=0)
-    bursts &= _exceeds(counts, [_BURST], around, _BURST_CONTRAST)
-    split = bursts & (counts[_BURST] > _SPLIT_SHARE * np.minimum.outer(sizes, sizes))
-    return copies & others, split & others, bursts.diagonal()
+    np.fill_diagonal(copies, False)
+    return np.asarray(copies & _exceeds(counts, [_COPY], [_DEAD, _REFRACTORY], 1))
+
+
+def _has_bursts(counts: np.ndarray) -> np.ndarray:
+    """Return the mask of the pairs that fire in one burst; its diagonal marks bursty units."""
+    density, around = counts / _WIDTHS[:, None, None], [_COPY, _DEAD, _REFRACTORY, _FAR]
+    peaked = density[_BURST] > _BURST_CONTRAST * density[around].max(axis=0)
+    return np.asarray(peaked & _exceeds(counts, [_BURST], around, _BURST_CONTRAST))
 
 
 def _copies_moved(times: np.ndarray, ranks: np.ndarray, copies: np.ndarray) -> np.ndarray:
@@ -143,8 +160,9 @@ def _joined(split: np.ndarray) -> np.ndarray:
     return np.asarray(np.unique(cells, return_index=True)[1][cells])
 
 
-def _hidden_pairs(totals: np.ndarray) -> float:
-    """Return the pairs that the dead time lacks, given those of all units in each zone."""
+def _hidden_pairs(counts: np.ndarray) -> float:
+    """Return the pairs of spikes that all different units together lack in the dead time."""
+    totals = np.triu(counts, 1).sum(axis=(1, 2))
     if not _exceeds(totals, [_REFRACTORY], [_COPY, _DEAD], _HOLE):
         return 0.0
     expected = totals[_REFRACTORY] / _WIDTHS[_REFRACTORY] * _EDGES[_REFRACTORY]

@@ -15,7 +15,7 @@ from ..estimators.problem import Spikes
 from ..multitaper.units import Units
 from .methods import Method
 from .plan import Plan
-from .ties import Ties, untied
+from .ties import Ties, Timed, in_time, notes_between, notes_within, untied
 
 _HARMLESS_TICKS = 20  # per bin; the beat of a finer spike clock is below any noise
 _TRIAL_GAP = 100.0  # seconds put between trials, so that their spikes are never close
@@ -25,7 +25,8 @@ _POOLED_UNITS = 16  # that pooled trials are dealt into; more add little to the 
 class Ensembles:
     """Bins ensembles as a plan lays them out, and keeps count of what it finds."""
 
-    def __init__(self, channels: list[int], plan: Plan, method: Method, notes: list[str]) -> None:
+    def __init__(self, names: list[str], plan: Plan, method: Method, notes: list[str]) -> None:
+        channels = [channel for channel in plan.channels if channel < len(names)]
         self._plan, self._place, self._clip = plan, plan.placement, method.bernoulli
         self._unmarked = self._place.untouched([trial.excluded for trial, _ in self._place.trials])
         self._unties = method.independent_units
@@ -34,7 +35,13 @@ class Ensembles:
         self.n_spikes: dict[int, int] = {}
         self.n_clipped: Counter[int] = Counter()
         self.ties: dict[int, Ties] = {}
+        between = [pair for pair in plan.pairs if pair[1] < len(names)]
+        self._compared = {channel for pair in between for channel in pair}
+        self._timed: dict[int, Timed] = {}
         self._units = {channel: self._bin(channel) for channel in channels}
+        notes += notes_within(self.ties, names)
+        notes += notes_between(self._timed, between, plan.layout, names)
+        self._timed.clear()
         for channel in channels:
             self._check_clock(channel, notes)
 
@@ -84,9 +91,14 @@ class Ensembles:
             seen = place.repeated(seen)
         units = Units(np.concatenate(keys), len(seen), n_bins, place.starts, place.length, seen)
         self.n_spikes[channel] = int(np.count_nonzero(units.counted))
-        if self._unties and fired.sum() > 1:
+        unties, compared = self._unties and fired.sum() > 1, channel in self._compared
+        if unties or compared:
             labels = unit_labels(place.trials[sizes.argmax()][0].ensembles[channel])
-            units, self.ties[channel] = untied(units, np.concatenate(times), labels)
+            spikes = in_time(units, np.concatenate(times), labels)
+            if compared:
+                self._timed[channel] = spikes
+            if unties:
+                units, self.ties[channel] = untied(units, spikes)
         return units.active()
 
     def _check_clock(self, channel: int, notes: list[str]) -> None:

@@ -16,7 +16,6 @@ from .methods import Method
 from .parallel import Workers, single_threaded_blas
 from .plan import Plan
 from .signals import SignalRows
-from .ties import tie_notes
 
 
 def run(
@@ -26,8 +25,7 @@ def run(
     notes = [*recording.notes, *plan.notes]
     spiking = [channel for channel in plan.channels if channel < recording.n_ensembles]
     continuous = plan.channels[len(spiking) :]
-    ensembles = Ensembles(spiking, plan, method, notes)
-    notes += tie_notes(ensembles.ties, recording.channel_names)
+    ensembles = Ensembles(recording.channel_names[: recording.n_ensembles], plan, method, notes)
     signals = SignalRows(continuous, recording, plan, notes)
     account = Account(recording, plan, ensembles, signals)
     account.check(notes)
@@ -65,6 +63,6 @@ def _describe(recording: Recording, plan: Plan, ensembles: Ensembles) -> dict[st
         described |= {
             "n_units": [max(n_units(t.ensembles[c]) for t in recording.trials) for c in channels],
             "clipped_share": [clipped[c] / (spikes.get(c) or 1) for c in channels],
-            "reassigned_share": [float(ties[c].share) if c in ties else 0.0 for c in channels],
+            "reassigned_share": [ties[c].share if c in ties else 0.0 for c in channels],
         }
     return described
