@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..multitaper.evidence import PooledEvidence, Profile
+from ..multitaper.evidence import CHANCE, LINK, USABLE, VALUE, PooledEvidence, Profile
 from ..multitaper.sums import (
     channel_power,
     pair_coupling,
@@ -30,13 +30,13 @@ def undo_link(evidence: PooledEvidence, options: Calibrated | None) -> dict[int,
     link = power_link(
         channel_power(evidence, noisy), Profile(*evidence.profiles[:, noisy]), layout, limit
     )
-    evidence.channel_spectra[1, noisy] = link.added
+    evidence.channel_spectra[LINK, noisy] = link.added
     ends = places_in(evidence.channels, evidence.channels, evidence.pairs)
     between = np.flatnonzero(np.isin(ends, noisy).all(axis=1))
     for block in row_blocks(len(between), 4 * layout.n_frequencies):
         places = between[block]
         first, second = (Profile(*evidence.profiles[:, own]) for own in ends[places].T)
-        seen = evidence.pooled_csd[0, places], evidence.pair_spectra[0, places]
+        seen = evidence.pooled_csd[0, places], evidence.pair_spectra[CHANCE, places]
         evidence.pooled_csd[0, places] -= cross_link(*seen, first, second, layout, limit)
     outcomes = zip(evidence.noisy, link.iterations.tolist(), link.converged.tolist(), strict=True)
     return {c: {"iterations": count, "converged": done} for c, count, done in outcomes}
@@ -45,7 +45,7 @@ def undo_link(evidence: PooledEvidence, options: Calibrated | None) -> dict[int,
 def from_evidence(evidence: PooledEvidence, options: Calibrated | None) -> Estimate:
     """Return the spectra, of one window, that follow from new pooled evidence."""
     layout, n_pairs = evidence.layout, len(evidence.pairs)
-    diagnostics, power = undo_link(evidence, options), evidence.channel_spectra[0].copy()
+    diagnostics, power = undo_link(evidence, options), evidence.channel_spectra[VALUE].copy()
     if options and evidence.noisy:
         noisy = np.array([evidence.place[channel] for channel in evidence.noisy])
         noise, smoothing = Profile(*evidence.profiles[:, noisy]).noise, options.frequency_smoothing
@@ -53,8 +53,8 @@ def from_evidence(evidence: PooledEvidence, options: Calibrated | None) -> Estim
     coherency = np.empty_like(evidence.pooled_csd[0])
     for block in row_blocks(n_pairs, 4 * layout.n_frequencies):
         coherency[block] = latent_coherency(pair_coupling(evidence, np.arange(n_pairs)[block]))
-    power[evidence.channel_counts[0, :, 2] == 0] = np.nan
-    coherency[evidence.pair_counts[0, :, 2] == 0] = np.nan
+    power[evidence.channel_counts[0, :, USABLE] == 0] = np.nan
+    coherency[evidence.pair_counts[0, :, USABLE] == 0] = np.nan
     powers = dict(zip(evidence.channels, power[:, None].astype(coherency.real.dtype), strict=True))
     coherencies = dict(zip(evidence.pairs, coherency[:, None], strict=True))
     return Estimate(as_spectra(powers, coherencies, evidence.noisy, True), evidence, diagnostics)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import gammaincc
 
 from ..estimators.calibrated.coherency import reciprocal
-from ..multitaper.evidence import PooledEvidence
+from ..multitaper.evidence import SPACING, WITH_NOISE, PooledEvidence
 from ..multitaper.moments import DETECTED
 from ..multitaper.spans import ratio
 from ..multitaper.sums import pair_coupling
@@ -59,8 +59,8 @@ class Band:
             evidence.place[evidence.pairs[n][own]]
             for n, own in zip(places, turned.tolist(), strict=True)
         ]
-        self._with_noise = evidence.channel_spectra[2, explained, columns] * self.widths
-        spacing = evidence.pair_spectra[3, places, columns].astype(float)
+        self._with_noise = evidence.channel_spectra[WITH_NOISE, explained, columns] * self.widths
+        spacing = evidence.pair_spectra[SPACING, places, columns].astype(float)
         position = np.cumsum(spacing, axis=1) - spacing
         lags = range(1, min(len(inside), int(2 * layout.points_per_band) + 2))
         self._correlations = [

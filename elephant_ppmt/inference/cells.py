@@ -9,7 +9,7 @@ import numpy as np
 from ..estimators.calibrated.coherency import PairRows
 from ..estimators.calibrated.power import fit_channel
 from ..estimators.options import Calibrated
-from ..multitaper.evidence import PooledEvidence, RowEvidence
+from ..multitaper.evidence import USABLE, PooledEvidence, RowEvidence
 from ..multitaper.layout import Pair
 from ..multitaper.moments import Coupling, Power
 from ..multitaper.sums import channel_power, pair_coupling
@@ -25,7 +25,7 @@ def of_pair(
     place = evidence.place[pair]
     if isinstance(evidence, PooledEvidence):
         values = measure(pair_coupling(evidence, np.array([place])))
-        return np.where(evidence.pair_counts[0, place, 2] > 0, values, np.nan)
+        return np.where(evidence.pair_counts[0, place, USABLE] > 0, values, np.nan)
     first, second = (
         fit_channel(evidence.rows(c), evidence.profile(c), evidence.layout, options)[0]
         for c in pair
@@ -44,7 +44,7 @@ def of_channel(
     place = evidence.place[channel]
     if isinstance(evidence, PooledEvidence):
         power = channel_power(evidence, np.array([place]))
-        return np.where(evidence.channel_counts[0, place, 2] > 0, measure(power), np.nan)
+        return np.where(evidence.channel_counts[0, place, USABLE] > 0, measure(power), np.nan)
     own = fit_channel(evidence.rows(channel), evidence.profile(channel), evidence.layout, options)[
         0
     ]

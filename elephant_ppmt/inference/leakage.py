@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..multitaper.evidence import PooledEvidence, RowEvidence
+from ..multitaper.evidence import CHANCE, PooledEvidence, RowEvidence
 from ..multitaper.layout import Pair
 from ..multitaper.spans import ratio
 from ..multitaper.tapers import inflation
@@ -27,7 +27,10 @@ def leaking_pairs(evidence: RowEvidence | PooledEvidence) -> list[Pair]:
         np.searchsorted(frequencies, _FROM), len(frequencies) - 1, _N_PROBES
     ).astype(int)
     if isinstance(evidence, PooledEvidence):
-        cross, chance = evidence.pooled_csd[0][:, columns], evidence.pair_spectra[0][:, columns]
+        cross, chance = (
+            evidence.pooled_csd[0][:, columns],
+            evidence.pair_spectra[CHANCE][:, columns],
+        )
     else:
         power = evidence.raw_psd[..., columns].astype(float)
         cross = evidence.raw_csd[..., columns].sum(axis=0)

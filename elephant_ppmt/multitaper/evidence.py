@@ -17,6 +17,11 @@ from .layout import Layout, Pair
 WEIGHTS = ("usable", "rate", "pairs", "spread", "spikes")
 BY_ROW = ("raw_psd", "shared_psd", "row_weights", "raw_csd")
 
+# Places in the arrays of `PooledEvidence`.
+VALUE, LINK, WITH_NOISE = range(3)
+CHANCE, TAIL, CLASSICAL, SPACING = range(4)
+ROWS, LOUDNESS, USABLE, SPIKES = range(4)
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -119,10 +124,10 @@ class RowEvidence(Evidence):
 class PooledEvidence(Evidence):
     """The evidence of all rows together. `moments.py` says what the quantities mean."""
 
-    channel_spectra: np.ndarray  # (3, channel, frequency): value, link and power with its noise
-    channel_counts: np.ndarray  # (1, channel, 4): rows, loudness, usable rows and spikes
+    channel_spectra: np.ndarray  # (VALUE .. WITH_NOISE, channel, frequency)
+    channel_counts: np.ndarray  # (1, channel, ROWS .. SPIKES)
     pooled_csd: np.ndarray  # (1, pair, frequency)
-    pair_spectra: np.ndarray  # (6, pair, frequency): chance, tail, classical, spacing, two values
+    pair_spectra: np.ndarray  # (CHANCE .. SPACING and each channel's value, pair, frequency)
     pair_counts: np.ndarray  # (1, pair, 8): each channel's counts, in the rows that both have
 
 

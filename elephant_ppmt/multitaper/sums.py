@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .evidence import Evidence, PooledEvidence, Profile, RowEvidence, Rows
+from .evidence import LINK, LOUDNESS, ROWS, Evidence, PooledEvidence, Profile, RowEvidence, Rows
 from .layout import Layout, Pair
 from .moments import Coupling, Pool, Power
 from .pooling import (
@@ -171,11 +171,13 @@ def pool_rows(evidence: RowEvidence) -> PooledEvidence:
 
 def channel_power(evidence: PooledEvidence, places: np.ndarray) -> Power:
     """Return the power of the channels at some places, one per row of its arrays."""
-    value, link = evidence.channel_spectra[:2, places]
+    value, link, _ = evidence.channel_spectra[:, places]
     counts = evidence.channel_counts[0, places]
     profile = Profile(*evidence.profiles[:, places].astype(float))
     return Power.of(
-        Pool(value, link, counts[:, :1], counts[:, 1:2]), profile, evidence.layout.n_tapers
+        Pool(value, link, counts[:, [ROWS]], counts[:, [LOUDNESS]]),
+        profile,
+        evidence.layout.n_tapers,
     )
 
 
@@ -189,7 +191,12 @@ def pair_coupling(
         own = [evidence.place[evidence.pairs[place][side]] for place in places]
         counts = evidence.pair_counts[0, places, 4 * side :]
         pools.append(
-            Pool(value, evidence.channel_spectra[1, own, columns], counts[:, :1], counts[:, 1:2])
+            Pool(
+                value,
+                evidence.channel_spectra[LINK, own, columns],
+                counts[:, [ROWS]],
+                counts[:, [LOUDNESS]],
+            )
         )
         profiles.append(Profile(*evidence.profiles[:, own, columns]))
     cross = evidence.pooled_csd[0, places, columns].astype(complex)

@@ -18,6 +18,7 @@ from ..estimators.checks import check_level
 from ..inference.band import Band, Measured
 from ..inference.differences import difference, p_of_no_difference, q_values
 from ..inference.timing import phase_and_delay
+from ..multitaper.evidence import SPIKES, USABLE
 from ..multitaper.layout import Pair
 from ..multitaper.tapers import row_blocks
 from ..storage.blocks import find_signal, signal_units
@@ -180,7 +181,7 @@ def _measure(
                 for end, column in zip(_LIMITS, values, strict=False):
                     own[name + end].append(column)
     counts = evidence.pair_counts[0, places].reshape(-1, 2, 4)[np.arange(len(pairs)), 1 * turned]
-    rows, spikes = counts[:, 2], counts[:, 3]
+    rows, spikes = counts[:, USABLE], counts[:, SPIKES]
     return [
         _spike_counts(result, pairs, rows, spikes)
         | {name: np.where(rows > 0, np.concatenate(own), np.nan) for name, own in part.items()}
