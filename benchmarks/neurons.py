@@ -88,10 +88,8 @@ FLAWS: dict[str, tuple[Any, dict[str, Any]]] = {
 def missorted(seed: int, flaw: str) -> Scores:
     """Score an ensemble that was sorted with a flaw, with a drive and without one."""
     edit, design = FLAWS[flaw]
-    runs, peak = (
-        [neurons("Poisson", seed, modulation=m, **design) for m in (0.7, 0)],
-        design.get("frequency", 8),
-    )
+    runs = [neurons("Poisson", seed, modulation=m, **design) for m in (0.7, 0)]
+    peak = design.get("frequency", 8)
 
     def estimate(run: Any) -> Any:
         units = run.spiketrains["units"]

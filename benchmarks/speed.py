@@ -69,10 +69,8 @@ def plain_numpy(minutes: float) -> Work:
             )
             x = np.concatenate([spectra(own) for own in counts], axis=1)
             cross = cross + x @ y.conj().swapaxes(1, 2)
-            first, second = (
-                first + np.sum(np.abs(x) ** 2, axis=2),
-                second + np.sum(np.abs(y) ** 2, axis=2),
-            )
+            first = first + np.sum(np.abs(x) ** 2, axis=2)
+            second = second + np.sum(np.abs(y) ** 2, axis=2)
         return np.abs(cross) ** 2 / (first[:, :, None] * second[:, None])
 
     return work

@@ -148,10 +148,8 @@ def test_what_is_excluded_has_no_effect(units, lfp):
     spoiled = lfp.magnitude.copy()
     spoiled[10_000:15_000] = 1e9
     extra = train(np.linspace(8, 11.999, 3000))
-    clean, dirty = (
-        analyse([*units, train([])], lfp, exclude=exclude),
-        analyse([*units, extra], signal(spoiled), exclude=exclude),
-    )
+    clean = analyse([*units, train([])], lfp, exclude=exclude)
+    dirty = analyse([*units, extra], signal(spoiled), exclude=exclude)
     assert missing(dirty, 0, 0) == missing(dirty, 1, 1) == [2, 7]
     assert_matrices_close(dirty.matrix(), clean.matrix(), 1e-5)
 

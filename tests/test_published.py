@@ -126,10 +126,8 @@ def test_cross_validation_takes_the_best_held_out_score(units, monkeypatch):
 
 
 def test_clips_and_reports_the_share_lost():
-    single, options = (
-        np.arange(0.105, 8, 0.1),
-        {"method": Published(n_iterations=2), "max_frequency": 5},
-    )
+    single = np.arange(0.105, 8, 0.1)
+    options = {"method": Published(n_iterations=2), "max_frequency": 5}
     doubled = train(np.sort(np.append(single, single[:21] + 0.001)), 8)
     with pytest.warns(UserWarning, match="clipped up to 21.00%"):
         clipped = analyse(doubled, bin_size=10 * pq.ms, **options)

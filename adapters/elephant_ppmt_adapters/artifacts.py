@@ -42,11 +42,9 @@ class Frames:
 
 def frames_of(samples: Samples, start: float, stop: float, excluded: np.ndarray) -> list[Frames]:
     """Return the frames of each column within a span."""
-    held, size, n_columns = (
-        samples.between(start, stop),
-        max(round(_FRAME * samples.rate), 8),
-        len(samples.columns),
-    )
+    held = samples.between(start, stop)
+    size = max(round(_FRAME * samples.rate), 8)
+    n_columns = len(samples.columns)
     grid = TimeGrid(
         samples.start + held.start / samples.rate, size / samples.rate, -(-len(held) // size)
     )
@@ -161,10 +159,8 @@ def find_artifacts(
         kind: merged(np.vstack([none, *(own[kind] for own in flaws)]) + np.array([-extra, extra]))
         for kind in ("artefact", "dropout")
     }
-    rows, labels = (
-        np.vstack(list(kinds.values())),
-        np.repeat(list(kinds), list(map(len, kinds.values()))),
-    )
+    rows = np.vstack(list(kinds.values()))
+    labels = np.repeat(list(kinds), list(map(len, kinds.values())))
     order = np.argsort(rows[:, 0])
     return neo.Epoch(
         rows[order, 0] * pq.s, np.diff(rows[order])[:, 0] * pq.s, labels[order], name="artefacts"

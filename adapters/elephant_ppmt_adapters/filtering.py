@@ -89,10 +89,8 @@ def _spline(samples: np.ndarray, places: np.ndarray) -> np.ndarray:
         or np.abs(places[0] + np.arange(n) * (stride / period) - places).max() > 1e-7
     ):
         return ndimage.map_coordinates(samples, [places], order=_SPLINE_ORDER, mode="mirror")
-    coefficients, values = (
-        ndimage.spline_filter1d(samples, _SPLINE_ORDER, mode="mirror"),
-        np.empty(n),
-    )
+    coefficients = ndimage.spline_filter1d(samples, _SPLINE_ORDER, mode="mirror")
+    values = np.empty(n)
     for first, place in enumerate(places[:period]):
         near = int(place) + np.arange(-2, 4)
         runs = sliding_window_view(coefficients[near[0] :], len(near))[::stride]

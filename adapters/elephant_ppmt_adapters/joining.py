@@ -58,10 +58,10 @@ def join_segments(block: neo.Block) -> neo.Block:
         ).items():
             marks[cause] = np.vstack([marks.get(cause, rows[:0]), rows])
     attach(segment, marks, whole)
-    joined, parts = (
-        empty_like(block),
-        {id(old): [new] for old, new in zip(members_of(first), members_of(segment), strict=True)},
-    )
+    joined = empty_like(block)
+    parts = {
+        id(old): [new] for old, new in zip(members_of(first), members_of(segment), strict=True)
+    }
     joined.segments.append(segment)
     joined.groups = [
         regrouped(group, lambda old: parts.get(id(old), []))

@@ -57,10 +57,8 @@ def attach(segment: neo.Segment, marks: Marks, span: tuple[float, float]) -> Non
     own = {cause: overlapping(rows, *span) for cause, rows in marks.items()}
     own = {cause: rows for cause, rows in own.items() if len(rows)}
     if own:
-        rows, labels = (
-            np.vstack(list(own.values())),
-            np.repeat(list(own), list(map(len, own.values()))),
-        )
+        rows = np.vstack(list(own.values()))
+        labels = np.repeat(list(own), list(map(len, own.values())))
         epoch = neo.Epoch(
             rows[:, 0] * pq.s, np.diff(rows)[:, 0] * pq.s, labels, name="unusable time"
         )

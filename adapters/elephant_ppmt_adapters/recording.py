@@ -63,10 +63,8 @@ class Recording:
 def as_recording(spiketrains: Any, signals: Any = None, exclude: Any = None) -> Recording:
     """Sort the inputs of `ppmt_evolutionary_spectrum` into a Recording."""
     notes: list[str] = []
-    contents, excluded = (
-        contents_of(spiketrains, signals, notes),
-        epoch_intervals(exclude, "exclude"),
-    )
+    contents = contents_of(spiketrains, signals, notes)
+    excluded = epoch_intervals(exclude, "exclude")
     trials = [_trial(own, excluded, notes) for own in contents]
     labels = signal_names(contents[0].signals)
     names = [name for name, _ in contents[0].ensembles] + labels

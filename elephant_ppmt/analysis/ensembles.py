@@ -102,10 +102,8 @@ class Ensembles:
         return units.active()
 
     def _check_clock(self, channel: int, notes: list[str]) -> None:
-        tick, bin_size = (
-            spike_clock(self._place.trials[0][0].ensembles[channel]),
-            self._plan.layout.bin_size,
-        )
+        tick = spike_clock(self._place.trials[0][0].ensembles[channel])
+        bin_size = self._plan.layout.bin_size
         if tick and bin_size / tick < _HARMLESS_TICKS and not whole(bin_size / tick, 0.01):
             notes.append(
                 f"spike times lie on a clock of {tick:.4g} s that does not divide the bin_size of "

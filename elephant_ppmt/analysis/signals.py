@@ -32,10 +32,8 @@ class SignalRows:
             for channel in channels:
                 by_signal.setdefault(id(trial.columns[channel - first][0]), []).append(channel)
             for own in by_signal.values():
-                signal, columns = (
-                    trial.columns[own[0] - first][0],
-                    [trial.columns[c - first][1] for c in own],
-                )
+                signal = trial.columns[own[0] - first][0]
+                columns = [trial.columns[c - first][1] for c in own]
                 samples = Samples(signal, columns)
                 found = frames_of(samples, grid.t_start, grid.t_stop, trial.excluded)
                 for channel, column, part in zip(own, columns, found, strict=True):
@@ -75,10 +73,8 @@ class SignalRows:
         passband = layout.frequencies[-1] + layout.nw / layout.window_size
         result = np.full((len(rows), place.length), np.nan)
         for number in () if channel in self.flat else np.unique(place.row_trial[rows]):
-            (trial, grid), (samples, column, gain) = (
-                place.trials[number],
-                self._sources[channel][number],
-            )
+            (trial, grid) = place.trials[number]
+            (samples, column, gain) = self._sources[channel][number]
             own = np.flatnonzero(place.row_trial[rows] == number)
             starts = place.first_bins[rows[own]]
             bins = range(starts.min(), starts.max() + place.length)

@@ -80,10 +80,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_analysis(add: Any) -> None:
-    time, frequency = (
-        {"type": time_value, "metavar": "TIME"},
-        {"type": frequency_value, "metavar": "HZ"},
-    )
+    time = {"type": time_value, "metavar": "TIME"}
+    frequency = {"type": frequency_value, "metavar": "HZ"}
     add("--window", required=True, help="window length, such as 4s", **time)
     add("--max-frequency", required=True, help="such as 25Hz", **frequency)
     add("--frequency-resolution", help="grid spacing (default: 1 / window)", **frequency)

@@ -60,10 +60,8 @@ class Outputs:
         output, plot = (
             path and path.parent.resolve() / path.name for path in (args.output, args.plot)
         )
-        one_output, one_plot = (
-            _is_file(output, tuple(SUFFIXES), "-o"),
-            _is_file(plot, _IMAGES, "--plot"),
-        )
+        one_output = _is_file(output, tuple(SUFFIXES), "-o")
+        one_plot = _is_file(plot, _IMAGES, "--plot")
         if one_output and (n_sources > 1 or args.format not in (None, output.suffix[1:].lower())):
             raise ValueError(
                 f"-o {args.output} is one file; with several files or --format, give a folder"

@@ -46,10 +46,8 @@ class Series:
         self._read, self._layout, self.diagnostics = read, layout, dict[str, Any]()
         self._spikes = np.zeros(layout.n_rows) if spikes is None else spikes
         if layout.evoked_removed:
-            total, trials = (
-                np.zeros((layout.n_windows, layout.window_bins)),
-                np.zeros((layout.n_windows, 1)),
-            )
+            total = np.zeros((layout.n_windows, layout.window_bins))
+            trials = np.zeros((layout.n_windows, 1))
             for block in row_blocks(layout.n_rows, layout.window_bins):
                 values = read(rows := layout.time_order[block])
                 np.add.at(total, layout.row_window[rows], np.nan_to_num(values))

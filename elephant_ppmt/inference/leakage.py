@@ -27,10 +27,8 @@ def leaking_pairs(evidence: RowEvidence | PooledEvidence) -> list[Pair]:
         np.searchsorted(frequencies, _FROM), len(frequencies) - 1, _N_PROBES
     ).astype(int)
     if isinstance(evidence, PooledEvidence):
-        cross, chance = (
-            evidence.pooled_csd[0][:, columns],
-            evidence.pair_spectra[CHANCE][:, columns],
-        )
+        cross = evidence.pooled_csd[0][:, columns]
+        chance = evidence.pair_spectra[CHANCE][:, columns]
     else:
         power = evidence.raw_psd[..., columns].astype(float)
         cross = evidence.raw_csd[..., columns].sum(axis=0)

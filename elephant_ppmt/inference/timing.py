@@ -24,10 +24,8 @@ def phase_and_delay(band: Band, level: float) -> tuple[Measured, Measured]:
     weights = ratio(weights, weights.sum(axis=1, keepdims=True))
     offsets = band.frequencies - (weights @ band.frequencies)[:, None]
     factors = np.sqrt(weights * band.widths)
-    terms, noise = (
-        factors * ratio(c.cross, np.sqrt(c.chance)),
-        factors * np.sqrt(ratio(band.residual, c.chance) / 2),
-    )
+    terms = factors * ratio(c.cross, np.sqrt(c.chance))
+    noise = factors * np.sqrt(ratio(band.residual, c.chance) / 2)
     resolved = _resolved(band, weights, offsets)
     sloped = (resolved > _LEAST_RESOLVED) & (band.p < _SLOPE_P)
     slope = np.zeros(len(terms))

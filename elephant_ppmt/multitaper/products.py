@@ -52,11 +52,9 @@ def taper_covariances(values: np.ndarray, rows: np.ndarray, layout: Layout) -> n
         # An artefact must not decide the measurement.
         return scaled(part, ratio(own, usual).mean(axis=1, keepdims=True) * usual)
 
-    level, unit, later = (
-        levelled(sample, power),
-        scaled(sample, power),
-        values[:, places[followed] + gap],
-    )
+    level = levelled(sample, power)
+    unit = scaled(sample, power)
+    later = values[:, places[followed] + gap]
     partners = [
         (unit, unit),
         (level, level),

@@ -130,10 +130,10 @@ def pooled_evidence(
     spectra: np.ndarray = np.zeros((6, n_pairs, n_frequencies), dtype)
     pair_counts = np.zeros((1, n_pairs, 8))
     for block in row_blocks(n_pairs, 2 * n_frequencies):
-        total, count = (
-            {term: np.ascontiguousarray(sums[block]) for term, sums in paired.items()}.__getitem__,
-            tapers(block),
-        )
+        total = {
+            term: np.ascontiguousarray(sums[block]) for term, sums in paired.items()
+        }.__getitem__
+        count = tapers(block)
         cross[0, block], *products = products_of(total, total(CROSS), count, factor)
         sides = [(side, pool_of(side, factor, link=False)) for side in (total, swapped(total))]
         spectra[:, block] = [*products, count[2], *(own_pool.value for _, own_pool in sides)]

@@ -61,10 +61,8 @@ class UnitTransform:
     def shot(self, rows: np.ndarray) -> np.ndarray:
         """Return the power that Poisson spikes in the same places would have, shape (unit, row)."""
         counts, bins = self._units.spikes(rows)
-        cells, energy = (
-            np.repeat(np.arange(counts.size), counts.ravel()),
-            np.sum(self._tapers**2, axis=0),
-        )
+        cells = np.repeat(np.arange(counts.size), counts.ravel())
+        energy = np.sum(self._tapers**2, axis=0)
         return np.bincount(cells, energy[bins], counts.size).reshape(counts.shape)
 
     def evoked(self) -> np.ndarray | None:

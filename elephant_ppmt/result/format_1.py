@@ -44,10 +44,8 @@ def evidence_of_format_1(block: neo.Block, layout: Layout, pair: Pair | None) ->
 def _channel(block: neo.Block, c: int, layout: Layout) -> tuple[Rows, Profile, np.ndarray]:
     """Return a channel's rows and profile, and the factor on its coefficients."""
     power = find_signal(block, "raw_psd", (c, c)).magnitude.astype(float)
-    usable, profile = (
-        np.isfinite(power[:, 0]),
-        Profile.plain(np.full(power.shape[1], layout.n_tapers)),
-    )
+    usable = np.isfinite(power[:, 0])
+    profile = Profile.plain(np.full(power.shape[1], layout.n_tapers))
     unknown = np.full(len(power), np.nan)
     power, noise = np.nan_to_num(power), find_signal(block, "noise", (c, c))
     if noise is None or not usable.any():

@@ -196,10 +196,8 @@ def _spike_counts(
     notes = result.annotations
     sizes = notes.get("n_units", [])
     n_units = np.array([sizes[i] if i < len(sizes) else np.nan for i, _ in pairs])
-    window, span = (
-        seconds(notes["window_size"], "window"),
-        seconds(notes["t_stop"] - notes["t_start"], "span"),
-    )
+    window = seconds(notes["window_size"], "window")
+    span = seconds(notes["t_stop"] - notes["t_start"], "span")
     # Overlapping windows hold each spike several times.
     once = span / (window + (span - window) / (1 - notes["overlap"]))
     repeats = notes["n_trials"] if notes["pool_trials"] else 1

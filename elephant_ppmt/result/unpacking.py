@@ -26,11 +26,9 @@ def has_evidence(block: neo.Block) -> bool:
 
 def unpack_layout(block: neo.Block) -> Layout:
     """Return the layout of the Block's rows, or else of its spectra."""
-    notes, spectrum, rows = (
-        block.annotations,
-        find_signal(block, "psd"),
-        find_signal(block, "raw_psd"),
-    )
+    notes = block.annotations
+    spectrum = find_signal(block, "psd")
+    rows = find_signal(block, "raw_psd")
     bin_size, window = seconds(notes["bin_size"], "bin_size"), seconds(notes["window_size"], "size")
     length = round(window / bin_size)
     step = round(length * (1 - notes["overlap"]))

@@ -94,10 +94,8 @@ class UnitElectrodes:
         """Return the row on which a unit's mean waveform is largest, if its shape tells."""
         if "waveform_mean" not in self._units.colnames or self.table is None:
             return []
-        waveform, listed = (
-            np.nan_to_num(np.asarray(self._units["waveform_mean"][unit], float)),
-            self._listed[unit],
-        )
+        waveform = np.nan_to_num(np.asarray(self._units["waveform_mean"][unit], float))
+        listed = self._listed[unit]
         for own in (waveform, waveform.T) if waveform.ndim == 2 and waveform.any() else ():
             sizes = np.ptp(own, axis=0)
             if (

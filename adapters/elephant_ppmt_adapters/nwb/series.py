@@ -183,10 +183,8 @@ class Series:
 
     def _fill(self, volts: np.ndarray, first: int) -> None:
         """Fill an array with the samples from `first` on, reading a block at a time."""
-        columns, offset = (
-            np.array(self._columns),
-            float(getattr(self._series, "offset", None) or 0.0),
-        )
+        columns = np.array(self._columns)
+        offset = float(getattr(self._series, "offset", None) or 0.0)
         # Columns are read together unless a whole chunk of the file lies between them.
         height, width = (*(getattr(self._data, "chunks", None) or (1, columns.max() + 1)), 1)[:2]
         order = np.argsort(columns)

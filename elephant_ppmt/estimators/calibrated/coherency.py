@@ -114,10 +114,8 @@ class PairRows:
             for own, other in zip(rows, weights[::-1], strict=True)
         )
         cross = layout.sum_trials(self.cross.take(columns, axis=1))
-        values, counts = (
-            ratio(cross, np.sqrt(first * second)).astype(np.complex64),
-            layout.sum_trials(1.0 * (weights[0] & weights[1])),
-        )
+        values = ratio(cross, np.sqrt(first * second)).astype(np.complex64)
+        counts = layout.sum_trials(1.0 * (weights[0] & weights[1]))
         # 1 - |coherency|^2 has mean (1 - 1 / dof) under no coupling, and falls with coupling.
         dof = counts * self.tapers[0, columns]
         spare = np.maximum(dof - 1, 0)

@@ -51,10 +51,8 @@ def repair(coherencies: dict[Pair, np.ndarray], ensembles: list[int], signals: l
             matrices[a, b] = np.nan_to_num(values[block], posinf=0, neginf=0)
             matrices[b, a] = matrices[a, b].conj()
         if len(broken := np.flatnonzero(~is_semidefinite(matrices))):
-            mended, mended_any = (
-                _mend(matrices[:, :, broken].transpose(2, 0, 1), len(signals)),
-                True,
-            )
+            mended = _mend(matrices[:, :, broken].transpose(2, 0, 1), len(signals))
+            mended_any = True
             for (a, b), values in flat.items():
                 known = ~np.isnan(values[block[broken]])
                 values[block[broken[known]]] = mended[known, a, b]

@@ -143,10 +143,8 @@ def _other_tables(signals: dict[int, Any]) -> list[Any]:
     """Return a table for each signal, named so as to be a valid HDF5 path, and their index."""
     tables: dict[str, Any] = {}
     for place, signal in signals.items():
-        measure, values = (
-            str(signal.annotations.get("measure")),
-            np.ascontiguousarray(signal.magnitude),
-        )
+        measure = str(signal.annotations.get("measure"))
+        values = np.ascontiguousarray(signal.magnitude)
         name = (
             measure
             if measure in MEASURES and measure not in (*TABLES, *tables)
@@ -154,10 +152,8 @@ def _other_tables(signals: dict[int, Any]) -> list[Any]:
         )
         about = "Of shape (row, column)."
         if np.iscomplexobj(values):
-            values, about = (
-                values.view(values.real.dtype).reshape(*values.shape, 2),
-                "Of shape (row, column, real and imaginary part).",
-            )
+            values = values.view(values.real.dtype).reshape(*values.shape, 2)
+            about = "Of shape (row, column, real and imaginary part)."
         tables[name] = _table(
             name,
             MEASURES.get(measure, "Added by the user."),
