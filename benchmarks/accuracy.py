@@ -11,6 +11,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import neo
 import numpy as np
 import quantities as pq
 from scipy import signal as dsp
@@ -120,6 +121,35 @@ def switch(seed: int, rate: float) -> Scores:
     return {"before": coherence[:37].mean(), "after": coherence[38:].mean()}
 
 
+def block(seed: int, minutes: float, rate: float) -> Scores:
+    """Score where coupling is detected, if it holds for the middle third alone."""
+    study = {"duration": minutes * pq.min, "firing_rate": rate, "sampling_rate": 100}
+    coupled, uncoupled = (simulate.coupling(seed=seed, coherence=c, **study) for c in (0.64, 0))
+    start, stop, trains = 20 * minutes, 40 * minutes, []
+    for inner, outer in zip(
+        *(run.spiketrains["units"] for run in (coupled, uncoupled)), strict=True
+    ):
+        within, around = (
+            (own.magnitude > start) & (own.magnitude < stop) for own in (inner, outer)
+        )
+        times = np.sort(np.append(inner.magnitude[within], outer.magnitude[~around]))
+        trains.append(neo.SpikeTrain(times, inner.t_stop, "s"))
+    result = ppmt_evolutionary_spectrum(trains, coupled.signals, **coupled.settings)
+    detected = at_peak(result.p_values(0, 1, pooled=True), 8.0) < 0.01
+    before, during, after = (part.mean() for part in np.array_split(detected, 3))
+    return {"detected within": during, "outside": (before + after) / 2}
+
+
+def induction(seed: int) -> Scores:
+    """Score each rhythm's power before the induction of anaesthesia, relative to that after it."""
+    result = simulate.anaesthesia(seed=seed).estimate()
+    powers = {f: result.psd(0).magnitude[:, near(result, f, 0.02)] for f in (0.5, 1.1)}
+    return {
+        f"{f} Hz under a quarter": float(4 * own[:4].mean() < own[6:].mean())
+        for f, own in powers.items()
+    }
+
+
 def lfp(seed: int) -> Scores:
     """Compare two LFP channels with SciPy."""
     simulation = simulate.coupling(seed=seed, duration=1200 * pq.s, firing_rate=0.5)
@@ -183,6 +213,10 @@ STUDIES: Studies = {
         "1 unit, 0.5 spikes/s": partial(null, study={"n_units": 1, "firing_rate": 0.5}),
     },
     "switch": {f"{r} spikes/s": partial(switch, rate=r) for r in (0.1, 0.5, 2, 10)},
+    "block": {
+        f"20 minutes at {r} spikes/s": partial(block, minutes=20, rate=r) for r in (0.03, 0.06, 0.2)
+    },
+    "induction": {"anaesthesia": induction},
     "lfp": {"20 minutes": lfp},
 }
 

@@ -74,6 +74,16 @@ def test_coupling_that_switches_on():
     assert scores["after"] == pytest.approx(0.64, abs=0.1)
 
 
+def test_a_long_block_of_weak_coupling_keeps_its_ends():
+    scores = mean_scores(accuracy.block, 6, minutes=20, rate=0.1)
+    assert scores["detected within"] > 0.8
+    assert scores["outside"] < 0.2
+
+
+def test_a_weak_rhythm_takes_its_onset_from_a_strong_one():
+    assert mean_scores(accuracy.induction, 12)["1.1 Hz under a quarter"] > 0.7
+
+
 def test_a_brief_episode_of_power_is_not_smoothed_away():
     times = np.arange(0, 800, 0.004)
     rate = 0.004 * 100 * np.exp(np.sin(2 * np.pi * 8 * times) * ((times > 400) & (times < 408)))

@@ -143,6 +143,14 @@ def test_real_theta_coherence_bears_edits_and_the_stimulus_line_is_found(data):
     assert before.power_p_values(0).magnitude[0, line] > 0.05
 
 
+@pytest.mark.filterwarnings("ignore:.*has dropouts")
+def test_coupling_at_the_stimulus_line_takes_its_times_from_the_lfp(data):
+    result = analyse(*recording.load(data))
+    shown, times = result.determined(0, 1)[:, near(result, 13.33, 0.125)], result.times.magnitude
+    assert shown[(times > 620) & (times < 1780)].all()
+    assert not shown[(times < 580) | (times > 1820)].any()
+
+
 def test_a_floor_that_may_hide_the_rhythm_widens_the_interval():
     """A regular unit's own spectrum rises near its rate, where this drive lies too."""
     scores = mean_scores(study.coupled, 8, kind="1 regular at 40 Hz", truth=0.25)

@@ -13,8 +13,9 @@ from ...multitaper.moments import DETECTED, Coupling, Power
 from ...multitaper.pooling import cell_totals, pool_of, products_of, swapped
 from ...multitaper.spans import Spans, for_rows, ratio
 from ..options import Calibrated
+from .jumps import Means, Track, find_jumps
 from .link import cross_link
-from .neighbourhoods import Track, choose_spans
+from .neighbourhoods import choose_spans, fixed_spans, tracked_columns
 from .power import Channel
 
 # Deviations of one row. A high coherency has a long tail, whose windows would pass for episodes.
@@ -57,24 +58,24 @@ class PairRows:
     cross: np.ndarray
     tapers: np.ndarray
 
+    def spans(self, options: Calibrated | None) -> Spans:
+        """Return the windows that each cell pools; without options, its own alone."""
+        layout, channels = self.first.spans.layout, (self.first, self.second)
+        if spans := fixed_spans(layout, options.time_smoothing if options else 0):
+            return spans
+        means = Means(self._track(tracked_columns(layout)), layout)
+        jumps = find_jumps(means, [own.jumps for own in channels if own.jumps is not None])
+        noisy = [own for own in channels if own.is_noisy]
+        return choose_spans(means, jumps, lambda *cells: [own.power_in(*cells) for own in noisy])
+
     def over_cells(
         self,
         measure: Callable[[Coupling], np.ndarray],
         options: Calibrated | None,
         tail: bool = True,
     ) -> np.ndarray:
-        """Return a measure of each cell, as (..., window, frequency); NaN without data.
-
-        The options decide which windows are pooled; without any, none are.
-        """
-        layout = self.first.spans.layout
-        smoothing = options.time_smoothing if options else 0
-
-        def powers(spans: Spans, columns: np.ndarray) -> list[Power]:
-            noisy = [channel for channel in (self.first, self.second) if channel.is_noisy]
-            return [channel.power_in(spans, columns) for channel in noisy]
-
-        spans, rows = choose_spans(layout, smoothing, self._track, powers), self
+        """Return a measure of each cell, as (..., window, frequency); NaN without data."""
+        layout, spans, rows = self.first.spans.layout, self.spans(options), self
         if options and self.first.is_noisy and self.second.is_noisy:
             cross, chance = self._evaluate(
                 lambda own: np.array([own.cross, own.chance]), spans, False

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import polygamma
 
 from ...multitaper.evidence import Profile, Rows
 from ...multitaper.layout import Layout
@@ -13,8 +14,9 @@ from ...multitaper.moments import Power
 from ...multitaper.pooling import cell_totals, pool_of
 from ...multitaper.spans import Spans, for_rows, ratio
 from ..options import Calibrated
+from .jumps import Means, Track, find_jumps
 from .link import power_link
-from .neighbourhoods import Track, choose_spans
+from .neighbourhoods import choose_spans, fixed_spans, tracked_columns
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Channel:
     rows: Rows
     profile: Profile
     spans: Spans
+    jumps: np.ndarray | None = None  # of its power, if the data chooses spans
 
     @property
     def is_noisy(self) -> bool:
@@ -55,24 +58,24 @@ def fit_channel(
 ) -> tuple[Channel, dict[str, Any]]:
     """Return the channel with its spans and its link, and how the fit went."""
     channel = Channel(rows, profile, Spans(layout))
-    if options is None or not channel.is_noisy:
+    if options is None:
         return channel, {}
-    spans = choose_spans(
-        layout,
-        options.time_smoothing,
-        lambda columns: _track(channel, columns),
-        lambda spans, columns: [channel.power_in(spans, columns)],
-    )
-    link = power_link(
-        Channel(rows, profile, spans).power(), profile, layout, options.max_iterations
-    )
+    if (spans := fixed_spans(layout, options.time_smoothing)) is None:
+        track = _latent_track if channel.is_noisy else _signal_track
+        means = Means(track(channel, tracked_columns(layout)), layout)
+        channel = replace(channel, jumps=(jumps := find_jumps(means)))
+    if not channel.is_noisy:
+        return channel, {}
+    spans = spans or choose_spans(means, jumps, lambda *cells: [channel.power_in(*cells)])
+    channel = replace(channel, spans=spans)
+    link = power_link(channel.power(), profile, layout, options.max_iterations)
     pairs = rows.weight("pairs").astype(np.float32)
     rows = replace(rows, link=pairs * for_rows(link.added.astype(np.float32), layout))
     outcome = {"iterations": int(link.iterations.max()), "converged": bool(link.converged.all())}
-    return Channel(rows, profile, spans), outcome
+    return replace(channel, rows=rows), outcome
 
 
-def _track(channel: Channel, columns: np.ndarray) -> Track:
+def _latent_track(channel: Channel, columns: np.ndarray) -> Track:
     """Return each window's power relative to the whole, with the cube root that makes it normal."""
     layout = channel.spans.layout
     whole, own = (
@@ -85,3 +88,14 @@ def _track(channel: Channel, columns: np.ndarray) -> Track:
     pairs = channel.rows.weight("pairs")
     rows = ratio(layout.sum_trials(pairs).clip(0) ** 2, layout.sum_trials(pairs**2))
     return Track(values, rows, 1 / (9 * channel.profile.tapers[columns]))
+
+
+def _signal_track(channel: Channel, columns: np.ndarray) -> Track:
+    """Return the logarithm of each window's power, which scatters alike at all levels."""
+    layout, usable = channel.spans.layout, channel.rows.weight("usable")
+    power = channel.rows.power.take(columns, axis=1)
+    logs = np.log(power.clip(np.finfo(power.dtype).tiny)) * usable
+    rows = layout.sum_trials(usable)
+    return Track(
+        ratio(layout.sum_trials(logs), rows), rows, polygamma(1, channel.profile.tapers[columns])
+    )
