@@ -13,13 +13,10 @@ from ...multitaper.moments import DETECTED, Coupling, Power
 from ...multitaper.pooling import cell_totals, pool_of, products_of, swapped
 from ...multitaper.spans import Spans, for_rows, ratio
 from ..options import Calibrated
-from .jumps import Means, Track, find_jumps
+from .jumps import Means, Track, bounded, find_jumps
 from .link import cross_link
 from .neighbourhoods import choose_spans, fixed_spans, tracked_columns
 from .power import Channel
-
-# Deviations of one row. A high coherency has a long tail, whose windows would pass for episodes.
-_FARTHEST = 2.5
 
 
 def latent_coherency(coupling: Coupling) -> np.ndarray:
@@ -124,6 +121,4 @@ class PairRows:
         variance = ((unexplained + 1) / (spare.sum(axis=0) + 1)).clip(1e-3, 1)
         variance /= self.tapers[1, columns]
         values -= ratio(counts.T @ values, counts.sum(keepdims=True)).astype(np.complex64)
-        farthest = _FARTHEST * np.sqrt(variance, dtype=np.float32)
-        values *= farthest / np.maximum(np.abs(values), farthest)
-        return Track(values, counts, variance)
+        return Track(bounded(values, variance), counts, variance)

@@ -14,6 +14,7 @@ from ...multitaper.tapers import inflation
 
 _FALSE_JUMPS = 0.05  # the chance of any, in a whole plane without one
 _FALSE_SPREAD = 0.05  # the chance that a steady frequency hands on the jumps beside it
+_FARTHEST = 2.5  # deviations of one row; a few windows so far out still make no jump
 _SIDES = (1, 4, 16, 64, 256)  # window lengths beside an edge; they find an episode's ends
 
 
@@ -24,6 +25,12 @@ class Track:
     values: np.ndarray
     weights: np.ndarray  # (window, 1)
     variance: np.ndarray  # (frequency,)
+
+
+def bounded(deviations: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Pull in the long tail of a track, whose windows would pass for episodes."""
+    farthest = _FARTHEST * np.sqrt(variance, dtype=np.float32)
+    return np.asarray(deviations * (farthest / np.maximum(np.abs(deviations), farthest)))
 
 
 class Means:

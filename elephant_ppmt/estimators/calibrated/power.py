@@ -14,7 +14,7 @@ from ...multitaper.moments import Power
 from ...multitaper.pooling import cell_totals, pool_of
 from ...multitaper.spans import Spans, for_rows, ratio
 from ..options import Calibrated
-from .jumps import Means, Track, find_jumps
+from .jumps import Means, Track, bounded, find_jumps
 from .link import power_link
 from .neighbourhoods import choose_spans, fixed_spans, tracked_columns
 
@@ -94,8 +94,9 @@ def _signal_track(channel: Channel, columns: np.ndarray) -> Track:
     """Return the logarithm of each window's power, which scatters alike at all levels."""
     layout, usable = channel.spans.layout, channel.rows.weight("usable")
     power = channel.rows.power.take(columns, axis=1)
+    rows, variance = layout.sum_trials(usable), polygamma(1, channel.profile.tapers[columns])
     logs = np.log(power.clip(np.finfo(power.dtype).tiny)) * usable
-    rows = layout.sum_trials(usable)
-    return Track(
-        ratio(layout.sum_trials(logs), rows), rows, polygamma(1, channel.profile.tapers[columns])
-    )
+    logs = ratio(layout.sum_trials(logs), rows)
+    if rows.any():
+        logs -= np.median(logs[rows[:, 0] > 0], axis=0)
+    return Track(bounded(logs, variance), rows, variance)
