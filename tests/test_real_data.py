@@ -79,7 +79,6 @@ def test_old_schemas_and_other_writers_are_read(data):
     block = read_nwb(
         folder / "dandi-000207-human.nwb", trials="encoding_table", group_by="location"
     )
-    assert analyse(block, window_size=2 * pq.s).channel_names == [
-        "hippocampus_right",
-        "amygdala_right",
-    ]
+    with pytest.warns(UserWarning, match="spikes are in two ensembles"):  # noise on many wires
+        result = analyse(block, window_size=2 * pq.s)
+    assert result.channel_names == ["hippocampus_right", "amygdala_right"]

@@ -4,8 +4,9 @@ import quantities as pq
 from elephant.spectral import multitaper_psd
 from scipy import stats
 
+from elephant_ppmt import Calibrated, simulate
 from elephant_ppmt.multitaper.tapers import fourier, synthesise
-from helpers import analyse, signal
+from helpers import analyse, epoch, signal
 
 
 def white_pair(seed, coherence, seconds):
@@ -60,3 +61,20 @@ def test_fourier_sums_on_any_grid(step):
     coefficients = values[:12] + 1j * values[12:24]
     expected = (coefficients @ waves.conj()).real
     np.testing.assert_allclose(synthesise(coefficients, step, 50), expected, atol=1e-9)
+
+
+def test_pooled_time_is_the_span_behind_each_cell(simulation):
+    given = simulation.estimate(method=Calibrated(time_smoothing=1), overlap=0.5)
+    for channels in ([0], [0, 1], ["lfp", 0]):
+        seconds = given.pooled_time(*channels).rescale(pq.s).magnitude
+        np.testing.assert_allclose(seconds[:4, 7], [8, 10, 12, 12])
+    assert (given.pooled_time("lfp") == 4 * pq.s).all()
+    assert (given.average(t_stop=20 * pq.s).pooled_time(0, 1) == 20 * pq.s).all()
+
+
+def test_pooled_time_stops_at_an_onset_and_is_missing_without_data():
+    run = simulate.coupling(seed=2000, onset=100 * pq.s, firing_rate=5)
+    seconds = run.estimate(exclude=epoch((201, 202))).pooled_time(0, 1).magnitude
+    assert seconds[5, 31] == pytest.approx(100, abs=12)
+    assert seconds[5, 90] == 300
+    assert np.isnan(seconds[50]).all()

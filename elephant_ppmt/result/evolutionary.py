@@ -21,7 +21,7 @@ from ..analysis.methods import calibrated_options
 from ..analysis.settings import channel_index
 from ..estimators.checks import check_level
 from ..inference import statistics
-from ..inference.cells import of_channel, of_pair
+from ..inference.cells import of_channel, of_pair, pooled_windows
 from ..multitaper.evidence import PooledEvidence, RowEvidence
 from ..multitaper.layout import Pair
 from ..multitaper.moments import Coupling, Power, coherence_of
@@ -160,6 +160,21 @@ class EvolutionarySpectrum(neo.Block):
         limits = self._of_channel(partial(statistics.power_interval, level=float(level)), pair)
         signal = self._spectrum(pair)
         return self._limits("psd", pair, limits, signal.magnitude, level, signal.units)
+
+    def pooled_time(self, i: Channel, j: Channel | None = None) -> neo.AnalogSignal:
+        """Return the span of time behind each cell of a channel's power, or of a pair's coherence.
+
+        A cell's value and tests hold for that span as a whole. Where it is long, the data was
+        too little to place a change within it.
+        """
+        pair = self._pair(i, i if j is None else j)
+        evidence, notes = self._evidence(ordered := (min(pair), max(pair))), self.annotations
+        span = notes["t_stop"] - notes["t_start"]
+        if isinstance(evidence, RowEvidence):
+            count = pooled_windows(evidence, ordered, calibrated_options(notes))
+            span = notes["window_size"] * (1 + (count - 1) * (1 - notes["overlap"]))
+        values = np.where(np.isnan(self._spectrum(pair).magnitude), np.nan, span.magnitude)
+        return self._signal("pooled_time", pair, values, pq.s)
 
     def average(
         self, t_start: pq.Quantity | None = None, t_stop: pq.Quantity | None = None
