@@ -1,6 +1,5 @@
 """Ensembles whose units are not independent, because of how they were sorted."""
 
-import neo
 import numpy as np
 import pytest
 import quantities as pq
@@ -12,7 +11,7 @@ import missorting
 import neurons as study
 from elephant_ppmt import Calibrated, simulate
 from elephant_ppmt_adapters.sorting import untangle
-from helpers import analyse, mean_scores, train
+from helpers import analyse, epoch, mean_scores, train
 from scenarios import KINDS, neurons
 
 
@@ -97,7 +96,7 @@ def test_many_shared_spikes_are_named_and_counted(units, lfp):
 def test_spikes_in_excluded_time_decide_nothing(units, lfp):
     noise = np.random.default_rng(2000).uniform(0, 4, 40)
     noisy = [train(np.sort(np.append(unit.magnitude, noise)), 60) for unit in units]
-    options = {"exclude": neo.Epoch([0] * pq.s, [4] * pq.s)}
+    options = {"exclude": epoch((0, 4))}
     results = [analyse(own, lfp, **options) for own in (noisy, units)]
     np.testing.assert_allclose(*(own.psd(0).magnitude for own in results), rtol=1e-4)
 

@@ -25,8 +25,9 @@ _POOLED_UNITS = 16  # that pooled trials are dealt into; more add little to the 
 class Ensembles:
     """Bins ensembles as a plan lays them out, and keeps count of what it finds."""
 
-    def __init__(self, names: list[str], plan: Plan, method: Method, notes: list[str]) -> None:
-        channels = [channel for channel in plan.channels if channel < len(names)]
+    def __init__(
+        self, channels: list[int], names: list[str], plan: Plan, method: Method, notes: list[str]
+    ) -> None:
         self._plan, self._place, self._clip = plan, plan.placement, method.bernoulli
         self._unmarked = self._place.untouched([trial.excluded for trial, _ in self._place.trials])
         self._unties = method.independent_units
@@ -35,7 +36,8 @@ class Ensembles:
         self.n_spikes: dict[int, int] = {}
         self.n_clipped: Counter[int] = Counter()
         self.ties: dict[int, Ties] = {}
-        between = [pair for pair in plan.pairs if pair[1] < len(names)]
+        spiking = set(channels)
+        between = [pair for pair in plan.pairs if pair[1] in spiking]
         self._compared = {channel for pair in between for channel in pair}
         self._timed: dict[int, Timed] = {}
         self._units = {channel: self._bin(channel) for channel in channels}
@@ -90,11 +92,12 @@ class Ensembles:
         if self._plan.layout.evoked_removed:  # one trial is all mean
             seen = place.repeated(seen)
         units = Units(np.concatenate(keys), len(seen), n_bins, place.starts, place.length, seen)
-        self.n_spikes[channel] = int(np.count_nonzero(units.counted))
+        counted = np.flatnonzero(units.counted)
+        self.n_spikes[channel] = len(counted)
         unties, compared = self._unties and fired.sum() > 1, channel in self._compared
         if unties or compared:
             labels = unit_labels(place.trials[sizes.argmax()][0].ensembles[channel])
-            spikes = in_time(units, np.concatenate(times), labels)
+            spikes = in_time(units, counted, np.concatenate(times), labels)
             if compared:
                 self._timed[channel] = spikes
             if unties:

@@ -25,7 +25,7 @@ def run(
     notes = [*recording.notes, *plan.notes]
     spiking = [channel for channel in plan.channels if channel < recording.n_ensembles]
     continuous = plan.channels[len(spiking) :]
-    ensembles = Ensembles(recording.channel_names[: recording.n_ensembles], plan, method, notes)
+    ensembles = Ensembles(spiking, recording.channel_names, plan, method, notes)
     signals = SignalRows(continuous, recording, plan, notes)
     account = Account(recording, plan, ensembles, signals)
     account.check(notes)

@@ -73,8 +73,8 @@ class SignalRows:
         passband = layout.frequencies[-1] + layout.nw / layout.window_size
         result = np.full((len(rows), place.length), np.nan)
         for number in () if channel in self.flat else np.unique(place.row_trial[rows]):
-            (trial, grid) = place.trials[number]
-            (samples, column, gain) = self._sources[channel][number]
+            trial, grid = place.trials[number]
+            samples, column, gain = self._sources[channel][number]
             own = np.flatnonzero(place.row_trial[rows] == number)
             starts = place.first_bins[rows[own]]
             bins = range(starts.min(), starts.max() + place.length)

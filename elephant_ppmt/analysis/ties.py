@@ -39,9 +39,8 @@ class Ties(NamedTuple):
     share: float
 
 
-def in_time(units: Units, times: np.ndarray, labels: list[str | int]) -> Timed:
-    """Return the spikes that count, given the time of each key and each unit's label."""
-    counted = np.flatnonzero(units.counted)
+def in_time(units: Units, counted: np.ndarray, times: np.ndarray, labels: list[str | int]) -> Timed:
+    """Return the spikes at the `counted` places, given each key's time and each unit's label."""
     order = counted[np.argsort(times[counted])]
     return Timed(times[order], units.keys[order], units.n_bins, labels)
 

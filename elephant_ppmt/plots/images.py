@@ -79,7 +79,8 @@ def draw_spectrogram(
     scale = ScalarMappable(Normalize(np.clip(low, high - _DECIBEL_RANGE, high - 10), high), _POWERS)
     label = f"Power (dB re 1 {unit_of(signal)})".replace("1 1/", "1/")
     masks = {f"no latent power detected ({support.criterion})": MASKED}
-    return _image(result, decibels, shown, masks, scale, label, _title(result, shown, i), ax)[0]
+    title = title_of(result, i) + support.pooling(i, i)
+    return _image(result, decibels, shown, masks, scale, label, title, ax)[0]
 
 
 def draw_coherogram(
@@ -93,9 +94,8 @@ def draw_coherogram(
     )
     masks |= {"coupled, but size undetermined": UNDETERMINED} if vague.any() else {}
     values, scale = result.coherence(i, j).magnitude, ScalarMappable(Normalize(0, 1), "viridis")
-    ax = _image(
-        result, values, shown, masks, scale, "Coherence", _title(result, coupled, i, j), ax
-    )[0]
+    title = title_of(result, i, j) + support.pooling(i, j)
+    ax = _image(result, values, shown, masks, scale, "Coherence", title, ax)[0]
     if vague.any():
         _show(
             ax, result, np.where(vague, 0, np.nan), cmap=ListedColormap([UNDETERMINED]), zorder=-1
@@ -109,19 +109,10 @@ def draw_phase(
     """Draw `phase` with tests that are already made."""
     values, scale = result.phase(i, j).magnitude, ScalarMappable(Normalize(-np.pi, np.pi), PHASES)
     masks, shown = {f"no coupling detected ({support.criterion})": MASKED}, support.detected(i, j)
-    title = _title(result, shown, i, j)
+    title = title_of(result, i, j) + support.pooling(i, j)
     ax, bar = _image(result, values, shown, masks, scale, "Phase (rad)", title, ax)
     label_phases(bar.ax.yaxis, name_of(result, i), name_of(result, j))
     return ax
-
-
-def _title(result: EvolutionarySpectrum, shown: np.ndarray | None, *channels: Channel) -> str:
-    """Name the channels, and how sharp in time the cells with a value are."""
-    title = title_of(result, *channels)
-    if shown is None or not shown.any() or len(shown) == 1:
-        return title
-    usual = np.median(result.pooled_time(*channels).magnitude[shown])
-    return f"{title}; a cell typically pools {usual:.4g} s"
 
 
 def _extent(result: EvolutionarySpectrum) -> tuple[float, float, float, float]:

@@ -44,10 +44,21 @@ class Support:
             tests |= {pair: result.p_values(*pair, pooled=True) for pair in pairs}
         passed = q_values(np.array([p.magnitude for p in tests.values()])) < (alpha or 0)
         self._detected = dict(zip(tests, passed, strict=True))
+        self._result, self._titles = result, dict[tuple[Channel, Channel], str]()
 
     def detected(self, i: Channel, j: Channel) -> np.ndarray | None:
         """Return the mask of the cells with power (i = j) or coupling; None if all are shown."""
         return self._detected.get((i, j))
+
+    def pooling(self, i: Channel, j: Channel) -> str:
+        """Return the end of a title, which says how sharp in time the detected cells are."""
+        shown = self.detected(i, j)
+        if shown is None or not shown.any() or len(shown) == 1:
+            return ""
+        if (i, j) not in self._titles:  # a pair has two images
+            usual = np.median(self._result.pooled_time(i, j).magnitude[shown])
+            self._titles[i, j] = f"; a cell typically pools {usual:.4g} s"
+        return self._titles[i, j]
 
     @property
     def criterion(self) -> str:
