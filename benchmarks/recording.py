@@ -1,11 +1,13 @@
-"""The studies on a real tetrode recording, `bursty-theta.npz` in the folder that PPMT_DATA names.
+"""The studies on real recordings, in the folder that PPMT_DATA names, for docs/validation.md.
 
-python benchmarks/recording.py
+python benchmarks/recording.py [FIGURE.png]
 """
 
 from __future__ import annotations
 
 import os
+import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,31 +16,49 @@ import neo
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt import EvolutionarySpectrum, compare, ppmt_evolutionary_spectrum
+from elephant_ppmt import EvolutionarySpectrum, compare, compare_groups
 from elephant_ppmt.simulate.neurons import Neuron
+from processes import Recording, analyse
 from scenarios import near
 
-SETTINGS: dict[str, Any] = {"window_size": 4 * pq.s, "max_frequency": 25}
+RUN = (4397.1, 900)  # the start and length in seconds of the run on the linear track
 EDITS: dict[str, Callable[[np.ndarray, np.random.Generator], np.ndarray]] = {
     "as recorded": lambda times, _: times,
     "bursts added": lambda times, rng: Neuron(bursts=0.55).with_bursts(rng, times, np.inf),
     "bursts removed": lambda times, _: times[np.diff(times, prepend=-1) > 0.02],
     "half of the spikes": lambda times, rng: times[rng.random(len(times)) < 0.5],
 }
+_QUARTER = {"a quarter of the spikes": lambda times, rng: times[rng.random(len(times)) < 0.25]}
 
 
-def load(
-    folder: Path, edit: str = "as recorded", seed: int = 1000
-) -> tuple[list[neo.SpikeTrain], neo.AnalogSignal]:
-    """Return the units and the LFP."""
+def load(folder: Path, edit: str = "as recorded", seed: int = 1000) -> Recording:
+    """Return the units and the LFP of `bursty-theta.npz`."""
     stored, rng = np.load(folder / "bursty-theta.npz"), np.random.default_rng(seed)
     rate = float(stored["lfp_rate"]) * pq.Hz
     lfp = neo.AnalogSignal(stored["lfp"], units=pq.dimensionless, sampling_rate=rate, name="lfp")
     times, units, stop = stored["spike_times"], stored["unit"], float(lfp.t_stop)
-    edited = {u: EDITS[edit](np.sort(times[units == u]), rng) for u in np.unique(units)}
+    change = (EDITS | _QUARTER)[edit]
+    edited = {u: change(np.sort(times[units == u]), rng) for u in np.unique(units)}
     return [
         neo.SpikeTrain(t[t < stop], stop, "s", name=f"unit {u}") for u, t in edited.items()
     ], lfp
+
+
+def track_units(folder: Path) -> list[neo.SpikeTrain]:
+    """Return the units of `linear-track.npz` that fire in the run, which starts at 0 s."""
+    stored = np.load(folder / "linear-track.npz")
+    times = stored["spike_times"] - RUN[0]
+    spikes = {u: times[(stored["unit"] == u) & (times > 0) & (times < RUN[1])] for u in range(37)}
+    return [neo.SpikeTrain(t, RUN[1], "s", name=f"unit {u}") for u, t in spikes.items() if len(t)]
+
+
+def track_halves(folder: Path, half: int) -> Recording:
+    """Return every other unit, and the counts of the rest, which stand in for the missing LFP."""
+    units = track_units(folder)
+    others = np.hstack([unit.magnitude for unit in units[half::2]])
+    counts = np.bincount(np.rint(others * 250).astype(int), minlength=250 * RUN[1] + 1)
+    counts = counts + np.random.default_rng(0).normal(0, 0.01, len(counts))
+    return units[1 - half :: 2], neo.AnalogSignal(counts, units="V", sampling_rate=250 * pq.Hz)
 
 
 def theta(pooled: EvolutionarySpectrum) -> float:
@@ -46,66 +66,112 @@ def theta(pooled: EvolutionarySpectrum) -> float:
     return float(pooled.coherence(0, 1).magnitude[0, near(pooled, 7.5, 0.5)].mean())
 
 
-def shifted_p_values(folder: Path, shifts: range) -> np.ndarray:
-    """Return the pooled p-values (shift, frequency) against the LFP, rotated by so many seconds."""
-    units, lfp = load(folder)
-    found = []
-    for shift in shifts:
-        moved = np.roll(lfp.magnitude, round(shift * float(lfp.sampling_rate)))
-        result = ppmt_evolutionary_spectrum(units, lfp.duplicate_with_new_data(moved), **SETTINGS)
-        found.append(result.average().p_values(0, 1).magnitude[0])
-    return np.array(found)
+def shifted(lfp: neo.AnalogSignal, seconds: float) -> neo.AnalogSignal:
+    """Return the LFP, rotated in time."""
+    return lfp.duplicate_with_new_data(
+        np.roll(lfp.magnitude, round(seconds * float(lfp.sampling_rate)))
+    )
 
 
-def print_units(folder: Path) -> None:
-    """Print each unit's theta coupling, and what the stimulus changes at its own frequency."""
-    units, lfp = load(folder)
-    ensembles = {unit.name: unit for unit in units} | {"all": [unit.copy() for unit in units]}
-
-    def without(starts: list[int], durations: list[int]) -> EvolutionarySpectrum:
-        left_out = neo.Epoch(starts * pq.s, durations * pq.s)
-        return ppmt_evolutionary_spectrum(
-            ensembles, lfp, pairs="spike-lfp", average=True, exclude=left_out, **SETTINGS
-        )
-
-    rest, stimulated = without([600], [1200]), without([0, 1800], [600, 602])
-    columns = "channel_i|rate|^coupled_power|^coherence|^phase$|^q"
-    print(rest.band(7, 10).filter(regex=columns).round(3).to_string())
-    table = compare(rest, stimulated, 6.17, 7.17)
-    print(table.filter(regex="channel_i|coupled_power|coherence_[fspq]").round(3).to_string())
+def off_the_lines(result: EvolutionarySpectrum) -> np.ndarray:
+    """Return the mask of the frequencies away from the pulses', which stay coherent if shifted."""
+    return sum(near(result, k / 0.15, 1) for k in (1, 2, 3)) == 0
 
 
-def main(folder: Path) -> None:
-    """Print the tables."""
-    print("| spikes | first 600 s | all 2400 s | first 600 s alone |\n|---|---|---|---|")
-    for edit in EDITS:
-        rows = []
-        for seed in range(1000, 1005):
-            result = ppmt_evolutionary_spectrum(*load(folder, edit, seed), **SETTINGS)
-            alone = ppmt_evolutionary_spectrum(
-                *load(folder, edit, seed), t_stop=600 * pq.s, **SETTINGS
-            )
-            rows.append(
-                [
-                    theta(r)
-                    for r in (result.average(t_stop=600 * pq.s), result.average(), alone.average())
-                ]
-            )
+def episodes_off_the_lines(result: EvolutionarySpectrum) -> bool:
+    """Tell whether the coherence of any such frequency moves by over 0.1."""
+    return bool(
+        np.ptp(result.coherence(0, 1).magnitude[:, off_the_lines(result)], axis=0).max() > 0.1
+    )
+
+
+def random_halves(seconds: int, seed: int) -> list[np.ndarray]:
+    """Return two sets of (start, stop) rows, into which pieces of 20 s are dealt."""
+    starts = np.random.default_rng(seed).permutation(np.arange(0, seconds, 20))
+    return [np.sort(own)[:, None] + [0, 20] for own in np.array_split(starts, 2)]
+
+
+def halves_p(result: EvolutionarySpectrum, seed: int) -> np.ndarray:
+    """Return the p-values of `compare_groups` between random halves."""
+    first, second = random_halves(int(result.annotations["t_stop"]), seed)
+    labels = np.repeat(["first", "second"], [len(first), len(second)])
+    by = neo.Epoch(np.append(first[:, 0], second[:, 0]) * pq.s, 20 * pq.s, labels)
+    return compare_groups(result, 6, 10, by=by).filter(regex="_p$").to_numpy()[0]
+
+
+def _halves_analysed_apart(units: Any, lfp: neo.AnalogSignal, seed: int) -> np.ndarray:
+    halves = random_halves(int(lfp.t_stop), seed)
+    sides = (analyse(units, lfp, exclude=neo.Epoch(own[:, 0] * pq.s, 20 * pq.s)) for own in halves)
+    return compare(*sides, 6, 10).filter(regex="_p$").to_numpy()[0]
+
+
+def _show(table: Any, columns: str) -> None:
+    print(table.filter(regex=columns).round(3).to_string(), end="\n\n")
+
+
+def tetrodes(folder: Path) -> None:
+    """Print what must not change, and what does, in the tetrode recording."""
+    for edit in EDITS | _QUARTER:
+        rows = [
+            analyse(*load(folder, edit, seed)).band(6, 10).iloc[0] for seed in range(1000, 1005)
+        ]
+        ends = np.array([[row.coupled_power, row.coherence] for row in rows])
         print(
-            f"| {edit} |",
-            " | ".join(f"{min(own):.2f} to {max(own):.2f}" for own in zip(*rows, strict=True)),
-            "|",
+            edit,
+            np.nanmin(ends, axis=0).round(2),
+            np.nanmax(ends, axis=0).round(2),
+            np.isnan(ends).sum(),
         )
-    result = ppmt_evolutionary_spectrum(*load(folder), **SETTINGS)
-    for span in np.array([[0, 600], [600, 1800], [1800, 2400]]) * pq.s:
-        p = result.average(*span).power_p_values(0).magnitude[0, near(result, 13.33, 0.125)]
-        print(f"p of latent power at 13.33 Hz, {span}: {p.item():.2g}")
-    p = shifted_p_values(folder, range(100, 2300, 110))
-    lines = sum(near(result, k / 0.15, 0.5) for k in (1, 2, 3)) > 0
-    print(f"p < 0.05 against the shifted LFP: {np.mean(p < 0.05):.3f}")
-    print(f"  away from the stimulus and its harmonics: {np.mean(p[:, ~lines] < 0.05):.3f}")
-    print_units(folder)
+    units, lfp = load(folder)
+    result = analyse(units, lfp, average=False)
+    _show(result.band(6, 10), "power|coherence|phase")
+    moved = [analyse(units, shifted(lfp, own), average=False) for own in range(100, 2300, 55)]
+    p = np.array([own.average().p_values(0, 1).magnitude[0] for own in moved])
+    print(
+        "shifted: p < 0.05",
+        np.mean(p < 0.05),
+        "off the lines",
+        np.mean(p[:, off_the_lines(result)] < 0.05),
+    )
+    print("false episodes", np.mean([episodes_off_the_lines(own) for own in moved]))
+    grouped = [halves_p(result, seed) for seed in range(1000, 1200)]
+    apart = [_halves_analysed_apart(units, lfp, seed) for seed in range(1000, 1100)]
+    print("halves differ", *(np.mean(np.less(own, 0.05), axis=0) for own in (grouped, apart)))
+    for band in ((6, 10), (12.8, 13.8)):
+        _show(result.band(*band, by=60 * pq.s), "value|^coupled|^coherence$|^phase$|^q")
+        _show(compare_groups(result, *band, by=60 * pq.s), "_p$")
+    _show(
+        analyse([[unit] for unit in units], lfp, pairs="spike-lfp").band(6, 10),
+        "rate|^co|^phase$|q",
+    )
+
+
+def track(folder: Path) -> None:
+    """Print how the place cells' coupling to each other depends on running speed."""
+    stored = np.load(folder / "linear-track-speed.npz")
+    clock = {
+        "sampling_rate": stored["rate"] * pq.Hz,
+        "t_start": (stored["t_start"] - RUN[0]) * pq.s,
+    }
+    speed = neo.AnalogSignal(stored["speed"], units="1/s", name="speed", **clock)
+    units = track_units(folder)
+    result = analyse([units[::2], units[1::2]], window=2, average=False)
+    _show(result.band(6, 10, by=(speed, 3)), "group|rate|^coupled|coherence|^phase|^p$")
+    _show(compare_groups(result, 6, 10, by=(speed, 3)), "_p$|slope")
+
+
+def draw(folder: Path, path: str) -> None:
+    """Draw the overview of the tetrode recording."""
+    analyse({"11 units": load(folder)[0]}, load(folder)[1], average=False).plot().savefig(
+        path, dpi=90
+    )
 
 
 if __name__ == "__main__":
-    main(Path(os.environ["PPMT_DATA"]))
+    warnings.simplefilter("ignore")
+    data = Path(os.environ["PPMT_DATA"])
+    if sys.argv[1:]:
+        draw(data, sys.argv[1])
+    else:
+        tetrodes(data)
+        track(data)

@@ -45,7 +45,7 @@ def from_spikes(fired: np.ndarray) -> list[np.ndarray]:
     keys = np.repeat(np.arange(dealt.size), dealt.ravel())
     units = Units(keys, *dealt.shape, np.zeros(1, int), 1600, np.ones((len(dealt), 1), bool))
     loaders = (lambda _: units), (lambda _: spikes), (lambda _: (spikes, spikes))
-    problem = Problem(LAYOUT, [0], [], [], *loaders, lambda *_: np.empty(0))
+    problem = Problem(LAYOUT, [0], [], [], *loaders, lambda *_: np.empty(0), lambda _: np.empty(0))
     fits = [resolve(name).estimate(problem, Workers(1, False, 0)) for name in NAMES[1:]]
     return [
         direct(special.logit(fired.mean(axis=0, keepdims=True)).clip(-BOUND, BOUND)),

@@ -15,8 +15,8 @@ from elephant_ppmt_adapters import (
 from ._version import __version__
 from .estimators.options import Calibrated, Published
 from .result import EvolutionarySpectrum
+from .result.comparisons import compare, compare_groups
 from .result.evolutionary import load
-from .result.tables import compare
 from .spectrum import ppmt_evolutionary_spectrum
 
 __all__ = [
@@ -25,6 +25,7 @@ __all__ = [
     "Published",
     "__version__",
     "compare",
+    "compare_groups",
     "cut_trials",
     "find_artifacts",
     "join_segments",

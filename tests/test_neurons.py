@@ -11,7 +11,7 @@ from elephant_ppmt.simulate.neurons import Neuron
 from helpers import analyse, mean_scores, signal, train
 from scenarios import KINDS, at_peak, near, neurons
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(phases of the units|like one drive)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*phases of the units")
 
 OF_THE_DESIGN = list(KINDS)[1:10]
 
@@ -29,7 +29,7 @@ def test_intervals_cover_and_tests_hold_their_level_over_all_kinds():
     low = [mean_scores(study.coupled, 2, kind=kind, truth=0.25) for kind in OF_THE_DESIGN]
     assert np.mean([own["coherence"] for own in low]) == pytest.approx(0.25, abs=0.05)
     assert np.mean([own["coverage"] for own in low]) >= 0.9
-    null = [mean_scores(study.uncoupled, 2, kind=kind) for kind in OF_THE_DESIGN]
+    null = [mean_scores(study.uncoupled, 3, kind=kind) for kind in OF_THE_DESIGN]
     for key in ("p per window", "pooled", "power p per window", "power p pooled"):
         assert 0.03 <= np.mean([own[key] for own in null]) <= 0.07
 
@@ -53,17 +53,15 @@ def test_opposite_phases_are_found_and_named():
     assert at_peak(white.p_values(0, 1), 8).min() > 1e-3
 
 
-def test_two_drives_and_a_ruling_unit_are_reported():
-    first, second = (simulate.coupling(seed=s, n_units=10, firing_rate=4) for s in (2000, 2001))
-    with pytest.warns(UserWarning, match=r"'ensemble 0' do not look like one drive near [78]"):
-        analyse([*first.spiketrains["units"], *second.spiketrains["units"]])
+def test_a_ruling_unit_is_reported():
     with pytest.warns(UserWarning, match="one unit is nearly all of 'units'"):
         neurons("1 fast among 10 sparse", 2000).estimate()
 
 
 def test_the_private_rhythms_of_two_units_are_not_taken_for_a_drive():
-    run = neurons("private", 2000, n_units=2, firing_rate=[10, 10], modulation=0)
-    assert at_peak(run.estimate().average().power_p_values(0), 8.5).min() > 0.05
+    design = {"n_units": 2, "firing_rate": [10, 10], "modulation": 0}
+    runs = [neurons("private", seed, **design).estimate(average=True) for seed in range(2000, 2040)]
+    assert np.mean([at_peak(own.power_p_values(0), 8.5) < 0.05 for own in runs]) <= 0.1
 
 
 def test_dispersion_shows_bursts_and_regularity():
@@ -90,9 +88,10 @@ def test_a_broadband_drive_needs_several_units_or_the_white_floor():
 
 def test_where_the_spikes_contradict_the_white_floor_coherence_is_undetermined():
     pooled = neurons("regular", 2000).estimate(method=Calibrated(noise="poisson")).average()
-    low, high = (limit.magnitude[0, 29:34] for limit in pooled.coherence_interval(0, 1))
-    assert not pooled.determined(0, 1)[0, 29:34].any()
-    assert (low < 0.64).all() and (high == 1).all()
+    row = pooled.band(6, 10).iloc[0]
+    assert np.isnan(row.coherence)
+    assert row.coherence_low < 0.64 and row.coherence_high == 1
+    assert pooled.determined(0, 1)[0, 29:34].sum() <= 1
 
 
 def test_no_interval_of_a_sparse_unit_has_zero_width():
@@ -134,9 +133,12 @@ def test_only_an_ensemble_has_a_test_of_power(result, simulation):
 @pytest.mark.filterwarnings("ignore:.*has dropouts")
 def test_real_theta_coherence_bears_edits_and_the_stimulus_line_is_found(data):
     results = {e: analyse(*recording.load(data, e, seed=2000)) for e in recording.EDITS}
-    for span in ((None, 600 * pq.s), ()):
-        moved = np.array([recording.theta(own.average(*span)) for own in results.values()])
-        assert (np.abs(moved[1:] - moved[0]) < [0.1, 0.1, 0.15]).all()
+    moved = np.array([recording.theta(own.average()) for own in results.values()])
+    assert (np.abs(moved[1:] - moved[0]) < [0.15, 0.1, 0.15]).all()
+    first, *edited = (
+        own.average(t_stop=600 * pq.s).band(6, 10).iloc[0] for own in results.values()
+    )
+    assert all(own.coherence_low < first.coherence < own.coherence_high for own in edited)
     before, during = (results["as recorded"].average(*s * pq.s) for s in ([0, 600], [600, 1800]))
     line = near(before, 13.33, 0.125)
     assert during.power_p_values(0).magnitude[0, line] < 0.01 / len(line)
@@ -144,10 +146,13 @@ def test_real_theta_coherence_bears_edits_and_the_stimulus_line_is_found(data):
 
 
 @pytest.mark.filterwarnings("ignore:.*has dropouts")
-def test_coupling_at_the_stimulus_line_takes_its_times_from_the_lfp(data):
+def test_coupling_at_the_stimulus_line_starts_and_stops_with_the_pulses(data):
     result = analyse(*recording.load(data))
-    shown, times = result.determined(0, 1)[:, near(result, 13.33, 0.125)], result.times.magnitude
-    assert shown[(times > 620) & (times < 1780)].all()
+    line, times = near(result, 13.33, 0.125), result.times.magnitude
+    coherence, shown = result.coherence(0, 1).magnitude[:, line], result.determined(0, 1)[:, line]
+    assert coherence[(times > 620) & (times < 1780)].min() > 0.8
+    assert coherence[(times < 480) | (times > 1820)].max() < 0.4
+    assert shown[(times > 620) & (times < 1780)].mean() > 0.8
     assert not shown[(times < 580) | (times > 1820)].any()
 
 

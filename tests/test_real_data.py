@@ -13,7 +13,7 @@ from helpers import analyse, signal, train
 
 
 @pytest.mark.parametrize("method", ["calibrated", "published"])
-@pytest.mark.filterwarnings("ignore:.*(clipped|like one drive)")
+@pytest.mark.filterwarnings("ignore:.*clipped")
 def test_theta_on_the_linear_track(data, method):
     stored = np.load(data / "linear-track.npz")
     times = stored["spike_times"]

@@ -114,8 +114,8 @@ def test_what_the_first_release_pickled_still_works():
     np.testing.assert_array_equal(averaged.coherence(0, 1).magnitude, saved["pooled_coherence"])
     np.testing.assert_allclose(result.p_values(0, 1).magnitude, saved["p_values"], rtol=1e-5)
     for pooled in (averaged, result.average()):
-        p = pooled.p_values(0, 1).magnitude
-        np.testing.assert_allclose(p, saved["pooled_p_values"], rtol=1e-4)
+        p = pooled.p_values(0, 1).magnitude  # its Beta law allowed for uneven power; ours is plain
+        np.testing.assert_allclose(np.log(p), np.log(saved["pooled_p_values"]), atol=0.7)
         # The first release shrank a coherence from 18 tapers by an eighth.
         assert 1 <= pooled.coherence(0, 1)[0, 1] / saved["pooled_coherence"][0, 1] < 1.15
         assert pooled.psd(0).magnitude[0, 1] == pytest.approx(saved["pooled_psd"][0, 1], 0.05)

@@ -159,5 +159,21 @@ def test_files_of_format_2_still_open(name, suffix):
     """These also keep the coupled power, phase and spikes of their band from 6 to 10 Hz."""
     result = load(Path(__file__).parent / "saved" / f"{name}{suffix}")
     np.testing.assert_array_equal(result.matrix(), result.annotations["saved_matrix"])
+    row, (power, phase, n_spikes) = result.band(6, 10).iloc[0], result.annotations["saved_band"]
+    assert (row.phase, row.n_spikes) == pytest.approx((phase, n_spikes), rel=1e-4)
+    assert row.coupled_power == pytest.approx(power, rel=0.07)  # it weighted the LFP by the spikes
+    assert row.coupled_power_low < power < row.coupled_power_high
+    assert result.determined(0, 1).shape == result.psd_interval(0)[0].shape
+    assert row.p < 1e-3
+
+
+@both_formats
+@pytest.mark.parametrize("name", ["format-3", "format-3-pooled"])
+def test_files_of_format_3_still_open(name, suffix):
+    """These hold 20 simulated trials of two sides, and keep their band from 6 to 10 Hz."""
+    result = load(Path(__file__).parent / "saved" / f"{name}{suffix}")
+    np.testing.assert_array_equal(result.matrix(), result.annotations["saved_matrix"])
     row = result.band(6, 10)[["coupled_power", "phase", "n_spikes"]].to_numpy()[0]
     np.testing.assert_allclose(row, result.annotations["saved_band"], rtol=1e-4)
+    if "pooled" not in name:
+        assert result.band(6, 10, by="side").group.tolist() == ["left", "right"]

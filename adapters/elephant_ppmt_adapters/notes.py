@@ -38,15 +38,15 @@ def intervals_text(intervals: np.ndarray, most: int = 4) -> str:
     )
 
 
-def warn_once(notes: Iterable[str]) -> None:
-    """Raise all notes as one UserWarning, attributed to the caller of the public function."""
+def warn_once(notes: Iterable[str], depth: int = 1) -> None:
+    """Raise all notes as one UserWarning, for whoever called the function `depth` calls up."""
     if not (text := "; ".join(dict.fromkeys(notes))):
         return
     if (collected := _COLLECTED.get()) is not None:
         collected.append(text)
         return
     with _FILTERS:
-        warnings.warn(text, UserWarning, stacklevel=3)
+        warnings.warn(text, UserWarning, stacklevel=2 + depth)
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from .notes import listing
 from .units import factor
 
 TRIAL_ANNOTATION = "trial_id"
+EVENT_ANNOTATION = "time_zero"  # a trial's time 0, in seconds on the recording's clock
 _LONG_SEGMENT = 20.0  # seconds; few trials last longer
 
 
@@ -27,6 +28,7 @@ class Trial:
     ensembles: list[Any]  # each a list of spike trains, or a BinnedSpikeTrain
     columns: list[tuple[Any, int]]  # the (signal, column) behind each continuous channel
     marks: Marks
+    annotations: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
     def excluded(self) -> np.ndarray:
@@ -93,7 +95,7 @@ def _trial(contents: Contents, excluded: np.ndarray, notes: list[str]) -> Trial:
     if len(excluded):
         marks[EXCLUDED] = np.vstack([excluded, marks.get(EXCLUDED, excluded[:0])])
     columns = [(signal, column) for signal in contents.signals for column in range(signal.shape[1])]
-    return Trial(ensembles, columns, marks)
+    return Trial(ensembles, columns, marks, getattr(contents.segment, "annotations", {}))
 
 
 def _identity(train: Any) -> Any:

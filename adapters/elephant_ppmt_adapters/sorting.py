@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.special import ndtri
 
 from .grid import tick_of
 
@@ -23,7 +24,8 @@ _WIDTHS = np.diff(_EDGES)
 _COPY_CONTRAST = 2.0  # over the other zones; a synapse or a common input gives a wider peak
 _BURST_CONTRAST = 3.0  # only very strong rhythms near 100 Hz, in opposite phase, reach it
 _HOLE = 1.25  # the same for the dead time, where a shallower one changes power by under 3%
-_CLEAR = 5.0  # standard errors, as an ensemble may have a million pairs
+_CLEAR = 5.0  # standard errors, as a strong drive can mimic a burst or a hole
+_FALSE_COPIES = 0.01  # the chance that noise alone passes for copies, in any pair of an ensemble
 _SPLIT_SHARE = 0.1  # of the smaller unit's spikes; a synapse seldom accounts for more
 _COARSEST_TICK, _COARSEST_FOR_HOLE = 1.01e-3, 0.21e-3  # clocks that still resolve the zones
 _MOST_LAGS = 1 << 22  # to count; beyond that, some spikes stand for all
@@ -99,11 +101,13 @@ def _count(zones: np.ndarray, first: np.ndarray, second: np.ndarray, n_units: in
     return counts + counts.swapaxes(1, 2)
 
 
-def _exceeds(counts: np.ndarray, ours: list[int], theirs: list[int], contrast: float) -> np.ndarray:
+def _exceeds(
+    counts: np.ndarray, ours: list[int], theirs: list[int], contrast: float, clear: float = _CLEAR
+) -> np.ndarray:
     """Tell where some zones are clearly denser than `contrast` times others, by square roots."""
     scale = contrast * _WIDTHS[ours].sum() / _WIDTHS[theirs].sum()
     roots = np.sqrt(counts[ours].sum(axis=0)), np.sqrt(scale * counts[theirs].sum(axis=0))
-    return np.asarray(2 * (roots[0] - roots[1]) > _CLEAR * np.sqrt(1 + scale))
+    return np.asarray(2 * (roots[0] - roots[1]) > clear * np.sqrt(1 + scale))
 
 
 def _has_copies(counts: np.ndarray) -> np.ndarray:
@@ -113,7 +117,8 @@ def _has_copies(counts: np.ndarray) -> np.ndarray:
     rhythm = density[_DEAD] ** 2 / np.maximum(density[_REFRACTORY], 1 / _WIDTHS[_REFRACTORY])
     copies = density[_COPY] > _COPY_CONTRAST * np.maximum(density[_DEAD:].max(axis=0), rhythm)
     np.fill_diagonal(copies, False)
-    return np.asarray(copies & _exceeds(counts, [_COPY], [_DEAD, _REFRACTORY], 1))
+    clear = -ndtri(_FALSE_COPIES / max(copies.size / 2, 10))
+    return np.asarray(copies & _exceeds(counts, [_COPY], [_DEAD, _REFRACTORY], 1, clear))
 
 
 def _has_bursts(counts: np.ndarray) -> np.ndarray:

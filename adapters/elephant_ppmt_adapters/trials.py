@@ -24,7 +24,7 @@ from .kinds import is_a, loaded
 from .marks import attach, epoch_intervals, marks_of, observed_intervals
 from .notes import warn_once
 from .reading import Samples
-from .recording import TRIAL_ANNOTATION
+from .recording import EVENT_ANNOTATION, TRIAL_ANNOTATION
 from .units import in_seconds, spike_seconds, time_span
 
 
@@ -152,6 +152,8 @@ class _Cutter:
     def __call__(self, cut: Cut) -> neo.Segment:
         segment, trains = neo.Segment(), []
         segment.annotations = self._segment.annotations | cut.labels
+        if cut.zero:
+            segment.annotations[EVENT_ANNOTATION] = cut.zero
         # Rounding gives all trials around an event the very same ends.
         span = tuple(round(end - cut.zero, 9) if cut.zero else end for end in (cut.start, cut.stop))
         for train, (times, order, observed) in zip(self._trains, self._spikes, strict=True):

@@ -7,8 +7,8 @@ from dataclasses import asdict, dataclass, fields
 from functools import partial
 from typing import Any, ClassVar, Literal
 
-from ..estimators import baselines, driver, streaming
-from ..estimators.calibrated.ensemble import Ensemble
+from ..estimators import baselines, driver
+from ..estimators.calibrated.ensemble import as_source
 from ..estimators.calibrated.floor import measures_white_floor
 from ..estimators.options import Calibrated, Published
 from ..estimators.problem import Estimate, Problem, Runner
@@ -61,8 +61,7 @@ class Method:
 
     def estimate(self, problem: Problem, run: Runner) -> Estimate:
         """Run the estimator."""
-        path = streaming if problem.average else driver
-        estimate = path.estimate(problem, partial(self.prepare, problem), self.options, run)
+        estimate = driver.estimate(problem, partial(self.prepare, problem), self.options, run)
         return estimate if self.has_statistics else Estimate(estimate.spectra)
 
     def prepare(self, problem: Problem, channel: int) -> Callable[[], Source]:
@@ -88,7 +87,7 @@ class _Calibrated(Method):
     def prepare(self, problem: Problem, channel: int) -> Callable[[], Source]:
         if not (units := problem.units(channel)).n_units:
             return partial(Series.missing, problem.layout)
-        return partial(Ensemble, units, problem.layout, self.options)
+        return partial(as_source, units, problem.layout, self.options)
 
 
 class _Published(Method):

@@ -7,12 +7,10 @@ from typing import Any
 
 from elephant_ppmt_adapters.notes import listing
 
-from ..estimators.calibrated.alignment import CANCELLING
+from ..estimators.calibrated.ensemble import NEARLY_ALL
+from ..estimators.calibrated.weights import CANCELLING
 from ..estimators.problem import Estimate
 from ..inference.leakage import leaking_pairs
-from ..multitaper.evidence import PooledEvidence, RowEvidence
-
-_NEARLY_ALL = 0.8  # of an ensemble's weight
 
 
 def outcome_notes(annotations: dict[str, Any]) -> list[str]:
@@ -34,28 +32,22 @@ def outcome_notes(annotations: dict[str, Any]) -> list[str]:
             f"the fit of {listing(unsettled)} did not converge in {annotations['max_iterations']} "
             "iterations, so its power may be off; raise Calibrated(max_iterations=...)"
         )
-    if mixed := ensembles("second_drive", bool):
-        notes.append(
-            f"the units of {listing(mixed)} do not look like one drive near "
-            f"{next(iter(mixed.values())):.3g} Hz, so the result describes only the strongest or a "
-            "mixture; split the ensemble, or give each unit its own"
-        )
-    if ruled := ensembles("largest_unit_share", lambda share: _NEARLY_ALL < share < 1):
+    if ruled := ensembles("largest_unit_share", lambda share: NEARLY_ALL < share < 1):
         notes.append(
             f"one unit is nearly all of {listing(ruled)} ({min(ruled.values()):.0%} or more of its "
-            "weight), so the result describes that unit; give it its own ensemble"
+            "spikes), so the result describes that unit; give it its own ensemble"
         )
     if cancelled := ensembles("phase_agreement", lambda length: length < CANCELLING):
         notes.append(
-            f"the preferred phases of the units in {listing(cancelled)} cancel, so the phase is "
-            "that of the busiest unit; power and coherence allow for it"
+            f"the preferred phases of the units in {listing(cancelled)} cancel, so the ensemble "
+            "has no one phase; power and coherence allow for it"
         )
     return notes
 
 
 def leakage_notes(estimate: Estimate, annotations: dict[str, Any]) -> list[str]:
     """Return a note on the spike-signal pairs that look like waveforms in the signal."""
-    if not isinstance(estimate.evidence, RowEvidence | PooledEvidence):
+    if estimate.evidence is None:
         return []
     names, first_signal = annotations["channel_names"], annotations["n_ensembles"]
     found = [(i, j) for i, j in leaking_pairs(estimate.evidence) if i < first_signal <= j]

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import json
 from typing import Any
 
 import numpy as np
 
 from elephant_ppmt_adapters.kinds import n_units
+from elephant_ppmt_adapters.notes import as_text
 from elephant_ppmt_adapters.recording import Recording
 
 from ..estimators.problem import Estimate, Problem
@@ -29,7 +31,7 @@ def run(
     signals = SignalRows(continuous, recording, plan, notes)
     account = Account(recording, plan, ensembles, signals)
     account.check(notes)
-    loaders = ensembles.units, ensembles.spikes, ensembles.halves, signals.samples
+    loaders = ensembles.units, ensembles.spikes, ensembles.halves, signals.samples, signals.usable
     problem = Problem(
         plan.layout, spiking, continuous, plan.pairs, *loaders, plan.single_precision, plan.streams
     )
@@ -55,6 +57,8 @@ def _describe(recording: Recording, plan: Plan, ensembles: Ensembles) -> dict[st
         "subtract_evoked": plan.layout.evoked_removed,
         "dropped_tail": plan.dropped_tail,
     }
+    if plan.layout.row_trial is not None and not plan.streams:
+        described["trial_table"] = _trial_table(plan)
     excluded = np.unique(np.vstack([trial.excluded for trial in recording.trials]), axis=0)
     if len(excluded):
         described |= {"exclude_starts": excluded[:, 0], "exclude_stops": excluded[:, 1]}
@@ -66,3 +70,24 @@ def _describe(recording: Recording, plan: Plan, ensembles: Ensembles) -> dict[st
             "reassigned_share": [ties[c].share if c in ties else 0.0 for c in channels],
         }
     return described
+
+
+def _trial_table(plan: Plan) -> str:
+    """Return, as JSON, each trial's annotations and where its first window starts on its clock."""
+    rows = []
+    for trial, grid in plan.placement.trials:
+        labels = {str(key): _plain(value) for key, value in trial.annotations.items()}
+        kept = {key: value for key, value in labels.items() if value is not None}
+        rows.append({"start": grid.t_start, "labels": kept})
+    return json.dumps(rows)
+
+
+def _plain(value: Any) -> Any:
+    """Return an annotation as a number or a text; None if it is neither."""
+    if isinstance(value, list | tuple | np.ndarray) and np.ndim(value) == 1:
+        return ", ".join(map(as_text, value))
+    if isinstance(value, np.generic | np.ndarray) and np.ndim(value) == 0:
+        value = value.item()
+    if isinstance(value, bytes):
+        return as_text(value)
+    return value if isinstance(value, str | int | float) and value == value else None

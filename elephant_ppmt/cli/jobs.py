@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 from elephant_ppmt_adapters.notes import collecting
 
+from ..result.comparisons import compare
 from ..result.evolutionary import EvolutionarySpectrum, load, pooled_of
 from ..result.summary import account_text, band_text, channels_text, comparison_text, peaks_text
-from ..result.tables import compare
 from ..storage import result_target, saved_annotations
 from .messages import in_flags, one_line
 from .outputs import digest, figure_mark, figure_target, place_of, save_figure

@@ -23,9 +23,7 @@ def as_source(
     baseline: Callable[[Spikes, Layout], np.ndarray], spikes: Spikes, layout: Layout
 ) -> Series:
     """Return a baseline's series as a channel."""
-    return Series(
-        baseline(spikes, layout).__getitem__, layout, spikes.counts.sum(axis=1, dtype=float)
-    )
+    return Series.held(baseline(spikes, layout), layout, spikes.counts.sum(axis=1, dtype=float))
 
 
 def psth(spikes: Spikes, layout: Layout) -> np.ndarray:

@@ -1,60 +1,158 @@
-"""The pooled estimate, from the evidence of all rows together."""
+"""The pooled estimate, from the evidence of all blocks together."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..multitaper.evidence import CHANCE, LINK, USABLE, VALUE, PooledEvidence, Profile
-from ..multitaper.sums import (
-    channel_power,
-    pair_coupling,
-    places_in,
-)
+from ..multitaper.arrays import ratio, squared
+from ..multitaper.evidence import BlockEvidence, Sums
+from ..multitaper.moments import Calibration, Coupling, Power, power_from
 from ..multitaper.tapers import row_blocks
 from .calibrated.coherency import latent_coherency
 from .calibrated.definite import as_spectra
-from .calibrated.link import cross_link, power_link
+from .calibrated.link import Link, undo_link
 from .calibrated.whittle import positive_power
 from .options import Calibrated
 from .problem import Estimate
 
-
-def undo_link(evidence: PooledEvidence, options: Calibrated | None) -> dict[int, dict[str, Any]]:
-    """Write into new evidence what the link adds; return how each ensemble's fit went."""
-    if not (options and evidence.noisy):
-        return {}
-    layout, limit = evidence.layout, options.max_iterations
-    noisy = np.array([evidence.place[channel] for channel in evidence.noisy])
-    link = power_link(
-        channel_power(evidence, noisy), Profile(*evidence.profiles[:, noisy]), layout, limit
-    )
-    evidence.channel_spectra[LINK, noisy] = link.added
-    ends = places_in(evidence.channels, evidence.channels, evidence.pairs)
-    between = np.flatnonzero(np.isin(ends, noisy).all(axis=1))
-    for block in row_blocks(len(between), 4 * layout.n_frequencies):
-        places = between[block]
-        first, second = (Profile(*evidence.profiles[:, own]) for own in ends[places].T)
-        seen = evidence.pooled_csd[0, places], evidence.pair_spectra[CHANCE, places]
-        evidence.pooled_csd[0, places] -= cross_link(*seen, first, second, layout, limit)
-    outcomes = zip(evidence.noisy, link.iterations.tolist(), link.converged.tolist(), strict=True)
-    return {c: {"iterations": count, "converged": done} for c, count, done in outcomes}
+ALL = slice(None)
 
 
-def from_evidence(evidence: PooledEvidence, options: Calibrated | None) -> Estimate:
-    """Return the spectra, of one window, that follow from new pooled evidence."""
-    layout, n_pairs = evidence.layout, len(evidence.pairs)
-    diagnostics, power = undo_link(evidence, options), evidence.channel_spectra[VALUE].copy()
-    if options and evidence.noisy:
-        noisy = np.array([evidence.place[channel] for channel in evidence.noisy])
-        noise, smoothing = Profile(*evidence.profiles[:, noisy]).noise, options.frequency_smoothing
-        power[noisy] = positive_power(channel_power(evidence, noisy), noise, layout, smoothing)
-    coherency = np.empty_like(evidence.pooled_csd[0])
-    for block in row_blocks(n_pairs, 4 * layout.n_frequencies):
-        coherency[block] = latent_coherency(pair_coupling(evidence, np.arange(n_pairs)[block]))
-    power[evidence.channel_counts[0, :, USABLE] == 0] = np.nan
-    coherency[evidence.pair_counts[0, :, USABLE] == 0] = np.nan
-    powers = dict(zip(evidence.channels, power[:, None].astype(coherency.real.dtype), strict=True))
-    coherencies = dict(zip(evidence.pairs, coherency[:, None], strict=True))
-    return Estimate(as_spectra(powers, coherencies, evidence.noisy, True), evidence, diagnostics)
+class Pooled:
+    """The moments of pooled evidence. Without options there is no spiking noise to allow for."""
+
+    def __init__(self, evidence: BlockEvidence, options: Calibrated | None) -> None:
+        self.evidence, self.options, self.layout = evidence, options, evidence.layout
+        self._max_iterations = (options or Calibrated()).max_iterations
+
+    def power(self, places: np.ndarray) -> Power:
+        """Return the power of the channels at some places."""
+        return power_from(self._sums(places, ALL), self.calibration.take(places))
+
+    def coupling(self, places: np.ndarray, columns: slice = ALL) -> Coupling:
+        """Return the moments of the pairs at some places, at some frequencies."""
+        coupling = self._of_rates(places, columns)
+        both = np.flatnonzero(self._is_rate[self.evidence.ends[places]].all(axis=1))
+        if not len(both):
+            return coupling
+        latent_share = np.ones(coupling.cross_sums.shape[1:])
+        latent_share[both] = self._cross_link(places[both]).latent_share[:, columns]
+        return replace(coupling, latent_share=latent_share)
+
+    def has_data(self, places: np.ndarray) -> np.ndarray:
+        """Return the mask of the pairs at some places that have usable rows."""
+        entries = self.evidence.entries[places, 0]
+        return np.asarray(self.evidence.sums.n_rows[:, entries, 0].any(axis=0))
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        """What each channel's whole spectrum says about each frequency."""
+        return self._unlinked._replace(latent_share=self._link.latent_share)
+
+    @cached_property
+    def spectra(self) -> np.ndarray:
+        """The positive spectrum of each channel, as (channel, frequency); NaN without data."""
+        evidence = self.evidence
+        power = self.power(np.arange(len(evidence.channels)))
+        spectra = power.value.copy()
+        if self.options and evidence.noisy:
+            noisy = self.power(np.flatnonzero(evidence.is_noisy))
+            smoothing = self.options.frequency_smoothing
+            spectra[evidence.is_noisy] = positive_power(noisy, self.layout, smoothing)
+        return np.where(power.sums.n_rows.any(axis=0), spectra, np.nan)
+
+    @cached_property
+    def coherencies(self) -> np.ndarray:
+        """The latent coherency of each pair, as (pair, frequency); NaN without data."""
+        n_blocks, n_pairs, n_frequencies = self.evidence.cross.shape
+        values = np.empty((n_pairs, n_frequencies), self.evidence.cross.dtype)
+        places = np.arange(n_pairs)
+        for part in row_blocks(n_pairs, n_blocks * n_frequencies // 2 + 1):
+            values[part] = latent_coherency(self.coupling(places[part]))
+        values[~self.has_data(places)] = np.nan
+        return values
+
+    @property
+    def diagnostics(self) -> dict[int, dict[str, Any]]:
+        """How each ensemble's link was fitted."""
+        link, place = self._link, self.evidence.place
+        return {
+            c: {
+                "iterations": int(link.iterations[place[c]]),
+                "converged": bool(link.converged[place[c]]),
+            }
+            for c in self.evidence.noisy
+        }
+
+    def estimate(self) -> Estimate:
+        """Return the spectra, of one window."""
+        evidence = self.evidence
+        spectra = self.spectra.astype(evidence.cross.real.dtype)
+        powers = dict(zip(evidence.channels, spectra[:, None], strict=True))
+        coherencies = dict(zip(evidence.pairs, self.coherencies[:, None].copy(), strict=True))
+        matrix = as_spectra(powers, coherencies, evidence.noisy, mend=True)
+        return Estimate(matrix, evidence, self.diagnostics)
+
+    @cached_property
+    def _is_rate(self) -> np.ndarray:
+        return np.asarray(self.evidence.profiles.is_rate.any(axis=1))
+
+    @cached_property
+    def _unlinked(self) -> Calibration:
+        """The calibration without the link. Most frequencies show the noise's scatter (Eq. 19)."""
+        evidence, profiles = self.evidence, self.evidence.profiles
+        n_channels, ones = len(evidence.channels), np.ones(profiles.floor.shape)
+        nominal = ones * self.layout.n_tapers / evidence.inflation
+        calibration = Calibration(evidence.is_noisy[:, None], nominal, profiles.floor_error, ones)
+        if len(evidence.cross) == 1:
+            return calibration._replace(tapers=nominal / profiles.scatter**2)
+        power = power_from(self._sums(np.arange(n_channels), ALL), calibration)
+        shares = ratio(power.sums.rate, power.sums.rate.sum(axis=0))
+        variance = ratio(squared(power.deviations).sum(axis=0), 1 - np.sum(shares**2, axis=0))
+        relative = ratio(variance * evidence.inflation, (power.total * profiles.scatter) ** 2)
+        ordinary = np.minimum(relative, 3 * np.median(relative, axis=1, keepdims=True))
+        usual = ordinary.mean(axis=1, keepdims=True) * power.sums.n_rows.sum(axis=0)
+        return calibration._replace(tapers=ratio(1.0, usual * profiles.scatter**2))
+
+    @cached_property
+    def _link(self) -> Link:
+        places = np.arange(len(self.evidence.channels))
+        rate = power_from(self._sums(places, ALL), self._unlinked)
+        # The power of a few tapers has a long upper tail.
+        error = rate.error * (1 + 1 / np.sqrt(rate.dof)) * self._is_rate[:, None]
+        evoked = self.evidence.profiles.evoked
+        return undo_link(*rate.by_block(), error, evoked, self.layout, self._max_iterations)
+
+    def _cross_link(self, places: np.ndarray) -> Link:
+        """Return the link of pairs of ensembles, whose evoked responses are taken to be alike."""
+        rates = self._of_rates(places, ALL)
+        first, second = rates.first, rates.second
+        error = np.sqrt(first.total * second.total / np.minimum(first.dof, second.dof))
+        evoked = np.sqrt(self.evidence.profiles.evoked[self.evidence.ends[places]].prod(axis=1))
+        whole = np.ones((1, len(places), 1))
+        return undo_link(rates.cross[None], whole, error, evoked, self.layout, self._max_iterations)
+
+    def _of_rates(self, places: np.ndarray, columns: slice) -> Coupling:
+        evidence = self.evidence
+        first, second = (self._sums(entries, columns) for entries in evidence.entries[places].T)
+        ours, theirs = (self.calibration.take(own, columns) for own in evidence.ends[places].T)
+        cross = summed = evidence.cross[:, places, columns]
+        if evidence.summed_cross is not evidence.cross:
+            summed = evidence.summed_cross[:, places, columns]
+        return Coupling(
+            power_from(first, ours, second),
+            power_from(second, theirs, first),
+            cross,
+            summed,
+            evidence.joint_rate[:, places],
+            np.ones(1),
+            evidence.inflation,
+            first.n_rows.sum(axis=0) * self.layout.n_tapers / evidence.inflation,
+        )
+
+    def _sums(self, entries: np.ndarray, columns: slice) -> Sums:
+        return self.evidence.sums.columns(columns).map(lambda values: values[:, entries])

@@ -40,6 +40,7 @@ class Problem:
     load: Callable[[int], Spikes]  # an ensemble's units added up
     load_halves: Callable[[int], tuple[Spikes, Spikes]]  # the same, as two sets of units
     samples: Callable[[int, np.ndarray], np.ndarray]  # a signal's (row, bin); NaN if unusable
+    usable: Callable[[int], np.ndarray]  # the mask of a signal's rows
     single_precision: bool = False
     average: bool = False  # whether only the pooled window is wanted
 

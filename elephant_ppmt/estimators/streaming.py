@@ -1,6 +1,6 @@
-"""The pooled estimate, straight from the channels.
+"""The evidence of each block, straight from the channels.
 
-It holds a block of rows at a time, so its memory does not grow with the recording.
+It holds a chunk of rows at a time, so its memory does not grow with the recording.
 """
 
 from __future__ import annotations
@@ -8,146 +8,137 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ..multitaper.evidence import Evidence, PooledEvidence
-from ..multitaper.layout import Layout
-from ..multitaper.products import pair_tapers, taper_covariances
-from ..multitaper.sums import (
-    Stack,
-    Sums,
-    add_sums,
-    grouped,
-    own_sums,
-    pair_sums,
-    places_in,
-    pooled_evidence,
-)
-from .driver import Prepare
-from .options import Calibrated
-from .pooled import from_evidence
-from .problem import Estimate, Problem, Runner
-from .sources import Block, Series, Source
+from ..multitaper.blocks import Entries, block_sums, inflation_of
+from ..multitaper.evidence import BlockEvidence, Profile, Sums, ends_of
+from .preparation import Channels
+from .problem import Problem, Runner
+from .sources import Source, Transformed
 
-_BLOCK_BINS = 200_000  # of a channel at a time: more rows are quicker, and take more memory
-_HELD_BINS = 1 << 24  # of all the channels that others are multiplied with
-
-
-def estimate(
-    problem: Problem, prepare: Prepare, options: Calibrated | None, run: Runner
-) -> Estimate:
-    """Return the pooled spectra, without ever holding all rows."""
-    made = list(run(map(prepare, problem.ensembles), len(problem.ensembles), "ensembles"))
-    made += run.here(lambda c: Series(partial(problem.samples, c), problem.layout), problem.signals)
-    sources = dict(zip([*problem.ensembles, *problem.signals], made, strict=True))
-    result = from_evidence(_Totals(problem, sources).gather(run), options)
-    outcomes = {
-        c: sources[c].diagnostics | result.diagnostics.get(c, {}) for c in problem.ensembles
-    }
-    return replace(result, diagnostics=outcomes)
+_GROUP = 16  # first channels per matrix product
 
 
 @dataclass(frozen=True)
-class _Own:
-    """What a block of rows adds to the knowledge of a channel."""
+class _Stack:
+    """The coefficients of some channels in the same rows, as (frequency, channel, taper * row)."""
 
-    sums: Sums
-    covariances: np.ndarray
-    tally: np.ndarray
+    weighted: np.ndarray
+    summed: np.ndarray
 
+    @classmethod
+    def of(cls, channels: list[Transformed], dtype: type) -> _Stack:
+        def stacked(arrays: list[np.ndarray]) -> np.ndarray:
+            n_tapers, n_rows, n_frequencies = arrays[0].shape
+            stack: np.ndarray = np.empty((n_frequencies, len(arrays), n_tapers, n_rows), dtype)
+            for place, values in enumerate(arrays):
+                stack[:, place] = values.transpose(2, 0, 1)
+            return stack.reshape(n_frequencies, len(arrays), -1)
 
-class _Totals:
-    """The sums of all channels and pairs, over the rows so far."""
-
-    def __init__(self, problem: Problem, sources: dict[int, Source]) -> None:
-        self._layout, self._pairs = layout, pairs = problem.layout, problem.pairs
-        self._sources, self._channels = sources, list(sources)
-        self._dtype = np.float32 if problem.single_precision else np.float64
-        self._held = sorted({*problem.signals, *(j for _, j in pairs)})
-        self._groups = grouped(sorted({*sources} - {*self._held} | {i for i, _ in pairs}), pairs)
-        self._places = [places_in(group, self._held, pairs[own]) for group, own in self._groups]
-        self._own: Sums = {}
-        self._paired: Sums = {}
-        shape = len(sources), 5, layout.n_tapers**2, layout.n_frequencies
-        self._covariances = np.zeros(shape, np.complex64)
-        self._tallies: dict[int, Any] = dict.fromkeys(sources, 0)
-
-    def gather(self, run: Runner) -> PooledEvidence:
-        """Add up all rows, and return their evidence."""
-        layout, covariances = self._layout, self._covariances
-        bins = min(_BLOCK_BINS, _HELD_BINS // (len(self._held) or 1))
-        size = max(bins // layout.window_bins, 4 * layout.gap)
-        blocks = np.array_split(layout.time_order, -(-layout.n_rows // size))
-        for rows, inner in run.steps(blocks, "windows"):
-            self._add_rows(rows, run, inner)
-        tapers = pair_tapers(covariances, covariances, layout).summed
-        profiles = [
-            source.profile(self._tallies[c], own)
-            for (c, source), own in zip(self._sources.items(), tapers, strict=True)
-        ]
-        like = Evidence(layout, self._channels, self._pairs, np.array(profiles).swapaxes(0, 1))
-        return pooled_evidence(like, self._own, self._paired, self._pair_tapers, self._dtype)
-
-    def _add_rows(self, rows: np.ndarray, run: Runner, inner: Runner) -> None:
-        layout, dtype, ready = self._layout, self._dtype, {}
-        read = run.here(partial(_transform, self._sources, rows, layout), self._held)
-        for channel, (block, part) in zip(self._held, read, strict=True):
-            ready[channel] = block
-            self._add_own(channel, part)
-        stack = _stack(list(ready.values()), dtype, 1) if self._pairs else None
-        items = [{c: ready.get(c) or self._sources[c] for c in own} for own, _ in self._groups]
-        tasks = (
-            partial(_pass, group, stack, places, rows, layout, dtype)
-            for group, places in zip(items, self._places, strict=True)
-        )
-        for (parts, sums), (_, at) in zip(inner(tasks, len(items), ""), self._groups, strict=True):
-            add_sums(self._paired, sums, at, len(self._pairs))
-            for channel, part in parts.items():
-                self._add_own(channel, part)
-
-    def _add_own(self, channel: int, part: _Own) -> None:
-        place = self._channels.index(channel)
-        add_sums(self._own, part.sums, slice(place, place + 1), len(self._channels))
-        self._covariances[place] += part.covariances
-        self._tallies[channel] += part.tally
-
-    def _pair_tapers(self, block: slice) -> np.ndarray:
-        firsts, seconds = places_in(self._channels, self._channels, self._pairs[block]).T
-        own = self._covariances
-        found = [
-            pair_tapers(own[i], own[seconds[firsts == i]], self._layout) for i in np.unique(firsts)
-        ]
-        return np.concatenate(found, axis=1)
+        weighted = stacked([own.weighted for own in channels])
+        if all(own.summed is own.weighted for own in channels):
+            return cls(weighted, weighted)
+        return cls(weighted, stacked([own.summed for own in channels]))
 
 
-def _transform(
-    sources: Mapping[int, Any], rows: np.ndarray, layout: Layout, channel: int
-) -> tuple[Block, _Own]:
-    block = sources[channel].transform(rows)
-    covariances = taper_covariances(block.coefficients, rows, layout)
-    return block, _Own(own_sums(block.rows, layout), covariances, block.tally)
+@dataclass(frozen=True)
+class _Group:
+    """Some channels, and the pairs in which they come first."""
+
+    channels: list[int]
+    pairs: slice
+    firsts: np.ndarray  # each pair's place among `channels`
+    seconds: np.ndarray  # and among the held channels
 
 
-def _stack(blocks: list[Block], dtype: type, side: int) -> Stack:
-    stack = Stack([block.rows for block in blocks], dtype, side)
-    stack.add_coefficients([block.coefficients for block in blocks], dtype)
-    return stack
+def block_evidence(problem: Problem, channels: Channels, run: Runner) -> BlockEvidence:
+    """Add up the products of all rows, block by block."""
+    evidence, entries = _empty_evidence(problem, channels)
+    held = sorted({*problem.signals, *(j for _, j in problem.pairs)})
+    groups = _groups(problem, held)
+    for (block, rows), inner in run.steps(channels.chunks(len(held)), "windows"):
+        transforms = run.here(partial(_transform, channels.sources, rows), held)
+        ready = dict(zip(held, transforms, strict=True))
+        found = {channel: own.sums for channel, own in ready.items()}
+        stack = _Stack.of(transforms, evidence.cross.dtype.type) if problem.pairs else None
+        items = ([ready.get(c) or channels.sources[c] for c in own.channels] for own in groups)
+        tasks = map(partial(partial, _multiply, stack, rows), groups, items)
+        for (sums, cross, summed), group in zip(inner(tasks, len(groups), ""), groups, strict=True):
+            found.update(zip(group.channels, sums, strict=True))
+            evidence.cross[block, group.pairs] += cross
+            if channels.has_population:
+                evidence.summed_cross[block, group.pairs] += summed
+        own_rows = Sums.stack([found[channel] for channel in evidence.channels])
+        _add_sums(evidence, block, own_rows, replace(entries, masks=entries.masks[rows]))
+    return evidence
 
 
-def _pass(
-    group: dict[int, Block | Source],
-    held: Stack | None,
-    places: np.ndarray,
-    rows: np.ndarray,
-    layout: Layout,
-    dtype: type,
-) -> tuple[dict[int, _Own], Sums]:
-    """Transform those of some channels that are not yet, and multiply them with the held ones."""
-    blocks, parts = [], {}
-    for channel, item in group.items():
-        if not isinstance(item, Block):
-            item, parts[channel] = _transform(group, rows, layout, channel)
-        blocks.append(item)
-    return parts, pair_sums(_stack(blocks, dtype, 0), held, places) if held and len(places) else {}
+def _empty_evidence(problem: Problem, channels: Channels) -> tuple[BlockEvidence, Entries]:
+    layout, numbers = problem.layout, list(channels.sources)
+    entries = Entries.of(channels.usable, ends_of(numbers, problem.pairs))
+    n_blocks = channels.blocks.max() + 1
+    shape = n_blocks, len(numbers) + len(entries.places)
+    real = np.float32 if problem.single_precision else np.float64
+    densities = np.zeros((3, *shape, layout.n_frequencies), real)
+    counts = np.zeros((4, *shape, 1))
+    cross_shape = n_blocks, len(problem.pairs), layout.n_frequencies
+    cross = np.zeros(cross_shape, np.result_type(real, np.complex64))
+    evidence = BlockEvidence(
+        replace(layout, pooled=True),
+        numbers,
+        problem.pairs,
+        Profile.stack([source.profile() for source in channels.sources.values()]),
+        Sums(*densities, *counts),
+        cross,
+        np.zeros_like(cross) if channels.has_population else cross,
+        entries.of_pairs,
+        np.zeros((n_blocks, len(problem.pairs), 1)),
+        inflation_of(layout, channels.used, channels.blocks),
+    )
+    return evidence, entries
+
+
+def _groups(problem: Problem, held: list[int]) -> list[_Group]:
+    """Split the channels that are not held, and those that come first in a pair."""
+    firsts, seconds = np.reshape(problem.pairs, (-1, 2)).T
+    members = sorted({*problem.ensembles} - {*held} | {*firsts.tolist()})
+    groups = []
+    for start in range(0, len(members), _GROUP):
+        own = members[start : start + _GROUP]
+        pairs = slice(*np.searchsorted(firsts, [own[0], own[-1] + 1]))
+        places = np.searchsorted(own, firsts[pairs]), np.searchsorted(held, seconds[pairs])
+        groups.append(_Group(own, pairs, *places))
+    return groups
+
+
+def _transform(sources: Mapping[int, Source], rows: np.ndarray, channel: int) -> Transformed:
+    return sources[channel].transform(rows)
+
+
+def _multiply(
+    held: _Stack | None, rows: np.ndarray, group: _Group, items: list[Transformed | Source]
+) -> tuple[list[Sums], np.ndarray | int, np.ndarray | int]:
+    """Return a group's own sums, and its pairs' cross-products: weighted, and of summed spikes."""
+    ready = [own if isinstance(own, Transformed) else own.transform(rows) for own in items]
+    sums = [own.sums for own in ready]
+    if held is None:
+        return sums, 0, 0
+    stack = _Stack.of(ready, held.weighted.dtype.type)
+
+    def products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return (first.conj() @ second.swapaxes(1, 2))[:, group.firsts, group.seconds].T
+
+    cross = products(stack.weighted, held.weighted)
+    if stack.summed is stack.weighted and held.summed is held.weighted:
+        return sums, cross, cross
+    return sums, cross, products(stack.summed, held.summed)
+
+
+def _add_sums(evidence: BlockEvidence, block: int, rows: Sums, entries: Entries) -> None:
+    """Add the channels' own sums in a chunk of rows to those of its block."""
+    one_block = np.zeros(len(rows.rate), dtype=int)
+    for total, part in zip(evidence.sums, block_sums(rows, entries, one_block, 1), strict=True):
+        total[block] += part[0]
+    firsts, seconds = evidence.ends.T
+    evidence.joint_rate[block] += np.sum(rows.rate[:, firsts] * rows.rate[:, seconds], axis=0)

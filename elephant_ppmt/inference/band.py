@@ -1,226 +1,178 @@
-"""A band of frequencies as one measurement per pair, with errors. `docs/statistics.md` derives it.
+"""A band of frequencies as one measurement per pair (docs/theory.md, section 6).
 
-Arrays are (pair, frequency) or (pair,). Each variance is a double sum over frequencies of the
-single estimates' deviations, times the correlation that the tapers give them.
+The gain from the second channel to the first is fitted across the band with as few terms as the
+data allows: a constant, a parabola, or one for each frequency. Arrays are (pair, frequency or 1).
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaincc
 
-from ..estimators.calibrated.coherency import reciprocal
-from ..multitaper.evidence import SPACING, WITH_NOISE, PooledEvidence
-from ..multitaper.moments import DETECTED
-from ..multitaper.spans import ratio
-from ..multitaper.sums import pair_coupling
-from ..multitaper.tapers import frequency_correlation
-from .statistics import WIDEST, deviate, surprise
+from ..estimators.pooled import Pooled
+from ..multitaper.arrays import ratio, squared
+from ..multitaper.layout import Layout
+from ..multitaper.tapers import frequency_correlation, points_per_estimate, spectral_window
+from .explained import Explained, divisor
+from .measures import Interval, square_limits
 
-_NARROW = 64  # frequencies; the sum of more is near enough to any gamma law
+CONSTANT, PARABOLA, FREE = range(3)
+_MORE_TERMS = 1e-3  # the p-value from which further terms count; a larger one biases weak coupling
+_OF_CONSTANT = 0.9  # its share of the test's false positives, as most coupling needs no more
+_LEAKING = (
+    0.3  # a second blur adds this share to the coupled power of a band that is mostly leakage
+)
 
 
-class Measured(NamedTuple):
-    """Estimates, NaN where the data does not determine them, with their limits."""
-
-    value: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
+def band_widths(layout: Layout, low: float, high: float) -> tuple[slice, np.ndarray]:
+    """Return the grid's columns that touch a band, and their widths within it."""
+    half, frequencies = layout.frequency_resolution / 2, layout.frequencies
+    widths = np.minimum(frequencies + half, high) - np.maximum(frequencies - half, low)
+    inside = np.flatnonzero(widths > 1e-9 * half)
+    columns = slice(inside[0], inside[-1] + 1)
+    return columns, widths[columns]
 
 
 class Band:
-    """The pairs at some places of pooled evidence, from `low` to `high` hertz.
-
-    In the pairs that are `turned`, the second channel is the one to be explained.
-    """
+    """The pairs at some places, from `low` to `high` hertz. If `turned`, j is to be explained."""
 
     def __init__(
-        self,
-        evidence: PooledEvidence,
-        places: np.ndarray,
-        turned: np.ndarray,
-        low: float,
-        high: float,
+        self, pooled: Pooled, places: np.ndarray, turned: bool, low: float, high: float
     ) -> None:
-        self.layout = layout = evidence.layout
-        half = layout.frequency_resolution / 2
-        widths = np.minimum(layout.frequencies + half, high) - np.maximum(
-            layout.frequencies - half, low
-        )
-        inside = np.flatnonzero(widths > 1e-9 * half)
-        columns = slice(inside[0], inside[-1] + 1)
-        self.frequencies, self.widths = layout.frequencies[columns], widths[columns]
-        self.coupling = pair_coupling(evidence, places, columns).reversed_where(turned[:, None])
-        explained = [
-            evidence.place[evidence.pairs[n][own]]
-            for n, own in zip(places, turned.tolist(), strict=True)
-        ]
-        self._with_noise = evidence.channel_spectra[WITH_NOISE, explained, columns] * self.widths
-        spacing = evidence.pair_spectra[SPACING, places, columns].astype(float)
-        position = np.cumsum(spacing, axis=1) - spacing
-        lags = range(1, min(len(inside), int(2 * layout.points_per_band) + 2))
-        self._correlations = [
-            frequency_correlation(layout, position[:, n:] - position[:, :-n]) for n in lags
-        ]
-
-    def covariance(
-        self, a: np.ndarray, b: np.ndarray | None = None, exponent: int = 1
-    ) -> np.ndarray:
-        """Return the covariance of two sums whose terms have deviations `a` and `b`."""
-        b = a if b is None else b
-        total = np.sum(a * b, axis=1)
-        for n, correlation in enumerate(self._correlations, start=1):
-            total += np.sum(
-                correlation**exponent * (a[:, n:] * b[:, :-n] + a[:, :-n] * b[:, n:]), axis=1
+        self.layout = layout = pooled.layout
+        reach = 4 * layout.nw / layout.window_size
+        self._columns, self.widths = band_widths(layout, low, high)
+        self._around = band_widths(layout, low - reach, high + reach)[0]
+        self.frequencies = layout.frequencies[self._columns]
+        self.coupling = pooled.coupling(places, self._columns)
+        self._surroundings = pooled.coupling(places, self._around)
+        if turned:
+            self.coupling, self._surroundings = self.coupling.turned(), self._surroundings.turned()
+        if not self.coupling.has_blocks:
+            distances = np.abs(self.frequencies - self.frequencies[:, None])
+            self.coupling = replace(
+                self.coupling, correlation=frequency_correlation(layout, distances)
             )
-        return total
 
     @cached_property
     def p(self) -> np.ndarray:
-        """The test of no coupling: Fisher's sum over the frequencies, with a gamma law's tail.
-
-        That law has the sum's variance, and in a narrow band its skewness too.
-        """
-        mean, terms, n = self.widths.sum(), surprise(self.coupling), len(self.widths)
-        variance = self.covariance(np.broadcast_to(self.widths, terms.shape), exponent=2)
-        scale = variance / mean
-        if n <= _NARROW:
-            matrices = np.tile(np.eye(n), (len(terms), 1, 1))
-            for lag, correlation in enumerate(self._correlations, start=1):
-                upper = np.arange(n - lag), np.arange(lag, n)
-                matrices[:, upper[0], upper[1]] = matrices[:, upper[1], upper[0]] = correlation
-            matrices *= self.widths
-            scale = np.einsum("pij,pji->p", matrices @ matrices, matrices) / variance
-        shape = variance / scale**2
-        return gammaincc(shape, ((terms @ self.widths - mean) / scale + shape).clip(0))
+        """The test of no coupling: the best of three, corrected for that (Eq. 34)."""
+        constant, *further = self._tests
+        return np.minimum(
+            constant / _OF_CONSTANT, 2 * np.minimum(*further) / (1 - _OF_CONSTANT)
+        ).clip(0, 1)
 
     @cached_property
-    def residual(self) -> np.ndarray:
-        """The variance of each cross-spectrum, given the second channel."""
-        c = self.coupling
-        plain = np.maximum(ratio(c.first.total * c.second.total, c.chance), 1)
-        return c.chance * (1 - c.ordinary) * plain / np.maximum(c.dof - 1, c.dof / 2)
+    def terms(self) -> np.ndarray:
+        """The terms that the data asks for."""
+        _, parabola, free = self._tests
+        return np.select([free < _MORE_TERMS, parabola < _MORE_TERMS], [FREE, PARABOLA], CONSTANT)
+
+    @cached_property
+    def explained(self) -> Explained:
+        """The coupled power and the coherence with those terms."""
+        return self.explained_by(self.terms)
+
+    def explained_by(self, terms: np.ndarray | int) -> Explained:
+        """Return the coupled power and the coherence with some terms."""
+        n_alike = min(points_per_estimate(self.layout), len(self.widths))
+
+        def fitted(values: np.ndarray) -> np.ndarray:
+            return _fitted(values, self._basis, terms)
+
+        return Explained(self.coupling, fitted, total, self.widths, n_alike)
+
+    def coupled_power(self, level: float) -> Interval:
+        """Return the coupled power. Its limits allow for blur, and for the terms left out."""
+        explained = self.explained
+        value = explained.coupled_power.value
+        low, high = square_limits(explained.coupled_power, explained.chance, level)
+        lost = self._blur[0]
+        high = np.maximum(high + lost.clip(0), self.explained_by(FREE).coupled_power.value)
+        high = np.where(explained.second_is_detected, high, np.inf)
+        return Interval(value, np.minimum(low + lost.clip(None, 0), value), np.maximum(high, value))
+
+    def coherence(self, level: float) -> Interval:
+        """Return the coherence, which is NaN unless it is determined, and its limits."""
+        lost = self._blur[1]
+        found = self.explained.coherence_interval(level, lost)
+        return found._replace(
+            value=np.where(self.explained.is_determined(lost), found.value, np.nan)
+        )
 
     @property
     def classical_coherence(self) -> np.ndarray:
-        """The share of the first channel's power, with its noise, that the second explains."""
-        return ratio(
-            np.sum(self.coupling.classical * self._with_noise, axis=1), self._with_noise.sum(axis=1)
+        """The share of the summed spikes' power, with their noise, that the second explains."""
+        power = self.coupling.first.sums.summed_power.sum(axis=0) * self.widths
+        return ratio(total(self.coupling.classical * power), total(power))
+
+    @property
+    def is_leakage(self) -> np.ndarray:
+        """Mask of the pairs whose coupling mostly comes from a stronger neighbour of the band."""
+        return np.asarray(-self._blur[0] > _LEAKING * total(squared(self.explained.whitened)))
+
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        return _polynomials(self.frequencies, divisor(self.coupling.second) * self.widths)
+
+    @cached_property
+    def _tests(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The p-values of a constant gain, of what a parabola adds, and of all the rest."""
+        sampling, basis = self.coupling.sampling, self._basis
+        constant = self.explained_by(CONSTANT)
+        cross = self.coupling.cross * constant.whitening
+        deviations = self.coupling.deviations.cross * constant.whitening
+        surprise = sampling.surprise(
+            total(cross * basis[..., 0]), total(deviations * basis[..., 0])
         )
 
-    def coupled_power(self, level: float) -> Measured:
-        """Return the first channel's power that the second explains, and its score interval."""
-        z, value, second = deviate(level), self._explained, self.coupling.second
-        constant, linear = self._chance_variance, self._variance_per_power(1)
-        square = self.covariance(self.shape * np.abs(self._noise_ratio - 1) / np.sqrt(second.dof))
-        # The limits t solve (value - t)^2 = z^2 (constant + linear t + square t^2).
-        seen = value.clip(0)
-        a, b, c = 1 - z**2 * square, seen + z**2 * linear / 2, seen**2 - z**2 * constant
-        root = b + np.sqrt((b**2 - a * c).clip(0))
-        low = np.where(c > 0, ratio(c, root), value - z * np.sqrt(constant))
-        return Measured(value, low, np.where(a > 0, ratio(root, a), np.inf))
-
-    def coherence(self, level: float) -> Measured:
-        """Return `coupled_power` over all latent power, and Fieller's interval."""
-        power, error = self._latent
-        low, high, sound = self._coherence_limits(0.95)
-        estimate = ratio(self._explained * power, power**2 + error**2).clip(0, 1)
-        estimate = np.where(sound & (high - low <= WIDEST), estimate, np.nan)
-        if level != 0.95:
-            low, high, _ = self._coherence_limits(level)
-        return Measured(estimate, np.fmin(low, estimate), np.fmax(high, estimate))
-
-    @cached_property
-    def _inverse(self) -> np.ndarray:
-        return reciprocal(self.coupling.second, self.coupling) * self.widths
-
-    @cached_property
-    def _explained(self) -> np.ndarray:
-        return np.sum((self.coupling.squared - self.residual) * self._inverse, axis=1)
-
-    @cached_property
-    def shape(self) -> np.ndarray:
-        """How the explained power is spread over the band; it sums to one."""
-        c = self.coupling
-        parts = c.squared * self._inverse * c.strength / (1 + c.strength)
-        return ratio(parts, parts.sum(axis=1, keepdims=True))
-
-    @cached_property
-    def _noise_ratio(self) -> np.ndarray:
-        second = self.coupling.second
-        return ratio(second.noise, np.maximum(second.value, second.error))
-
-    @cached_property
-    def _chance_variance(self) -> np.ndarray:
-        return self.covariance(self.residual * self._inverse, exponent=2)
-
-    def _variance_per_power(self, share: np.ndarray | float) -> np.ndarray:
-        return 2 * self.covariance(np.sqrt(self.shape * self.residual * self._inverse * share))
-
-    @cached_property
-    def _floor_variance(self) -> np.ndarray:
-        """What the first channel's floor adds, as its errors do not average out over the band."""
-        common = np.sqrt(self.coupling.first.common) * self.widths
-        return common.sum(axis=1) ** 2 - self.covariance(common)
-
-    @cached_property
-    def _latent(self) -> tuple[np.ndarray, np.ndarray]:
-        """The first channel's latent power in the band, and its standard error if there is none."""
-        first = self.coupling.first
-        variance = self.covariance(first.error * self.widths) + self._floor_variance
-        return first.value @ self.widths, np.sqrt(variance.clip(0))
-
-    def _coherence_limits(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the limits, and whether both channels show the power that the coupling needs."""
-        c, z, (power, error) = self.coupling, deviate(level), self._latent
-        noise, scale = self._noise_ratio, 1 / np.sqrt(c.first.dof)
-        total, shape = c.first.total * self.widths * scale, self.shape * scale
-        rest = [self.covariance(*pair) for pair in ((total, total), (total, shape), (shape, shape))]
-        # The second channel's own noise does not cancel between the two powers, as the rest does.
-        linear = [self._variance_per_power(share / (1 + noise)) for share in (1, noise)]
-        square = [self.covariance(self.shape * own / np.sqrt(c.second.dof)) for own in (1, noise)]
-
-        def margin(coherence: np.ndarray | float) -> np.ndarray:
-            """Return how far explained - coherence * power may lie from zero."""
-            t = coherence * power.clip(0)
-            own = self._chance_variance + linear[0] * t + square[0] * t**2
-            unexplained = rest[0] - 2 * t * rest[1] + t**2 * rest[2] + self._floor_variance
-            variance = (
-                (1 - coherence) ** 2 * own
-                + coherence**2 * unexplained
-                + linear[1] * t
-                + square[1] * t**2
+        def test(terms: int) -> np.ndarray:
+            if len(self.widths) <= (1 if terms == PARABOLA else basis.shape[-1]):
+                return np.ones(surprise.shape)
+            values, residuals = (
+                _fitted(own, basis, terms) - _fitted(own, basis, terms - 1)
+                for own in (cross, constant.residuals)
             )
-            return z * np.sqrt(variance.clip(0))
+            return sampling.vector_p(values, residuals)[:, None]
 
-        second = np.sum(self.shape * np.minimum(c.second.score, 10), axis=1)
-        sound = (
-            (power > DETECTED * error)
-            & (second > DETECTED)
-            & (self._explained - power <= margin(1.0) + 1e-9 * power)
+        return np.exp(-surprise), test(PARABOLA), test(FREE)
+
+    @cached_property
+    def _blur(self) -> tuple[np.ndarray, np.ndarray]:
+        """What the blur takes from coupled power and coherence, by blurring again (Eq. 35)."""
+        around, frequencies = self._surroundings, self.layout.frequencies[self._around]
+        window = spectral_window(self.layout, frequencies[:, None] - self.frequencies)
+        window /= window.sum(axis=0)
+        second = divisor(around.second) @ window * self.widths
+        whitened = ratio(around.cross @ window * self.widths, np.sqrt(second))
+        blurred = total(
+            squared(_fitted(whitened, _polynomials(self.frequencies, second), self.terms))
         )
-        seen = self._explained.clip(0, power.clip(0))
-
-        def inside(coherence: np.ndarray) -> np.ndarray:
-            return np.abs(seen - coherence * power) <= margin(coherence)
-
-        low, high = (_boundary(inside, ratio(seen, power), end) for end in (0.0, 1.0))
-        # Without the noise floor, the channels' whole power still bounds the coherence from below.
-        whole = np.sum(self.shape * (1 + noise), axis=1) * (c.first.total @ self.widths)
-        least = ratio(self.coupled_power(level).low, whole).clip(0, WIDEST)
-        return np.where(sound, low, least), np.where(sound, high, 1), sound
+        seen = total(squared(self.explained.whitened))
+        powers = (
+            total(own * self.widths)
+            for own in (self.coupling.first.value, around.first.value @ window)
+        )
+        return seen - blurred, ratio(seen, next(powers)) - ratio(blurred, next(powers))
 
 
-def _boundary(
-    inside: Callable[[np.ndarray], np.ndarray], start: np.ndarray, end: float
-) -> np.ndarray:
-    """Return, by bisection, how far from `start` towards `end` a condition holds."""
-    stop = np.full_like(start, end)
-    for _ in range(20):
-        holds = inside(middle := (start + stop) / 2)
-        start, stop = np.where(holds, middle, start), np.where(holds, stop, middle)
-    return stop
+def total(values: np.ndarray) -> np.ndarray:
+    """Add up the frequencies."""
+    return np.asarray(values.sum(axis=-1, keepdims=True))
+
+
+def _polynomials(frequencies: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis (pair, frequency, term) of gains up to a parabola (Eq. 33)."""
+    monomials = np.vander(np.linspace(-1, 1, len(frequencies)), min(3, len(frequencies)), True)
+    return np.asarray(np.linalg.qr(np.sqrt(power.astype(float))[..., None] * monomials)[0])
+
+
+def _fitted(values: np.ndarray, basis: np.ndarray, terms: np.ndarray | int) -> np.ndarray:
+    """Return the part of whitened cross-spectra (..., pair, frequency) that some terms span."""
+    if np.all(terms == FREE):
+        return values
+    kept = (np.arange(basis.shape[-1]) == 0) | (np.reshape(terms, (-1, 1)) == PARABOLA)
+    coefficients = np.einsum("...pf,pft->...pt", values, basis) * kept
+    return np.where(terms == FREE, values, np.einsum("...pt,pft->...pf", coefficients, basis))

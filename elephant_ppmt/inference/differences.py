@@ -1,37 +1,87 @@
-"""Differences between independent measurements, and the correction for many tests."""
+"""Tests and intervals for how measures differ between groups (docs/theory.md, section 8)."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import fdtrc
 
-from ..multitaper.spans import ratio
-from .band import Measured
-from .statistics import deviate
-
-
-def difference(first: Measured, second: Measured, circular: bool = False) -> Measured:
-    """Return second - first, with limits from the variances that the two intervals imply.
-
-    Where either is undetermined, the limits are those that the intervals allow.
-    """
-    value = second.value - first.value
-    down = np.hypot(second.value - second.low, first.high - first.value)
-    up = np.hypot(second.high - second.value, first.value - first.low)
-    if circular:
-        value, down, up = np.angle(np.exp(1j * value)), down.clip(0, np.pi), up.clip(0, np.pi)
-    known = np.isfinite(value)
-    return Measured(
-        value,
-        np.where(known, value - down, second.low - first.high),
-        np.where(known, value + up, second.high - first.low),
-    )
+from ..multitaper.arrays import ratio
+from .measures import FEWEST_DOF, Interval, Measure, t_quantile
 
 
-def p_of_no_difference(found: Measured, level: float) -> np.ndarray:
-    """Return the two-sided p-value that agrees with an interval of some level."""
-    margin = np.where(found.value > 0, found.value - found.low, found.high - found.value)
-    return 2 * ndtr(-ratio(np.abs(found.value), margin / deviate(level)))
+@dataclass(frozen=True)
+class Groups:
+    """One measure of some pairs in each group. Arrays are (group, pair)."""
+
+    values: np.ndarray
+    errors: np.ndarray  # (group, term, pair); groups of the same blocks have the same terms
+    dof: np.ndarray
+    sizes: np.ndarray  # how much each counts; zero where it has no value
+    sets: np.ndarray  # (group,): groups of one set have the same blocks, and others are independent
+
+    @classmethod
+    def of(cls, measures: list[Measure], sizes: np.ndarray, sets: np.ndarray) -> Groups:
+        """Return the groups of measures (pair, 1)."""
+        n_terms = max(len(own.errors) for own in measures)
+        errors = np.zeros((len(measures), n_terms, len(measures[0].value)))
+        for group, own in enumerate(measures):
+            errors[group, : len(own.errors)] = own.errors[..., 0]
+        values = np.array([own.value[:, 0] for own in measures])
+        dof = np.array([own.dof[:, 0] for own in measures])
+        return cls(values, errors, dof, sizes * (dof > FEWEST_DOF), sets)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """The covariance of the values, shape (pair, group, group)."""
+        errors = self.errors.transpose(2, 0, 1)
+        return np.asarray(errors @ errors.swapaxes(1, 2) * (self.sets[:, None] == self.sets))
+
+    @property
+    def is_comparable(self) -> np.ndarray:
+        """Mask of the pairs that have a value in two groups or more."""
+        return np.asarray(np.count_nonzero(self.sizes, axis=0) > 1)
+
+    def p_of_no_difference(self) -> np.ndarray:
+        """Return the test of equal values, by Box's approximation to an F law (Eq. 38)."""
+        shares = ratio(self.sizes, self.sizes.sum(axis=0)).T
+        centring = np.sqrt(shares)[:, :, None] * (np.eye(shares.shape[1]) - shares[:, None])
+        departures = np.einsum("pgh,hp->pg", centring, self.values)
+        covariance = centring @ self.covariance @ centring.swapaxes(1, 2)
+        expected = np.einsum("pgg->p", covariance)
+        dof = self._dof(np.sum(centring**2, axis=1).T)
+        # An estimated covariance is more uneven than the true one, by this much of its trace.
+        squares = np.sum(covariance**2, axis=(1, 2))
+        excess = ratio(expected**2 - squares, np.mean(self.dof, axis=0) * self._n_sets)
+        n_groups = np.count_nonzero(shares, axis=1)
+        between = ratio(expected**2, squares - excess).clip(1, np.maximum(n_groups - 1, 1))
+        p = fdtrc(between, dof.clip(FEWEST_DOF), ratio(np.sum(departures**2, axis=1), expected))
+        return np.where(self.is_comparable, p, np.nan)
+
+    def contrast(self, weights: np.ndarray, level: float) -> Interval:
+        """Return a weighted sum of the values, with its limits."""
+        value = np.sum(weights * self.values, axis=0)
+        variance = np.einsum("gp,pgh,hp->p", weights, self.covariance, weights)
+        margin = t_quantile(self._dof(weights**2), level) * np.sqrt(variance.clip(0))
+        margin = np.where(self.is_comparable, margin, np.inf)
+        return Interval(np.where(self.is_comparable, value, np.nan), value - margin, value + margin)
+
+    def slope(self, places: np.ndarray, level: float) -> Interval:
+        """Return the slope of the values against the groups' places, by weighted least squares."""
+        offsets = places[:, None] - ratio(places @ self.sizes, self.sizes.sum(axis=0))
+        weights = ratio(self.sizes * offsets, np.sum(self.sizes * offsets**2, axis=0))
+        return self.contrast(weights, level)
+
+    @property
+    def _n_sets(self) -> int:
+        return len(np.unique(self.sets))
+
+    def _dof(self, squared_weights: np.ndarray) -> np.ndarray:
+        """Return Satterthwaite's degrees of freedom of a weighted sum of the groups' variances."""
+        parts = squared_weights * np.einsum("pgg->gp", self.covariance)
+        return ratio(parts.sum(axis=0) ** 2, ratio(parts**2, self.dof).sum(axis=0))
 
 
 def q_values(p: np.ndarray) -> np.ndarray:

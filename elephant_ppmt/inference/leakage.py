@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..multitaper.evidence import CHANCE, PooledEvidence, RowEvidence
+from ..multitaper.arrays import ratio, squared
+from ..multitaper.evidence import Evidence
 from ..multitaper.layout import Pair
-from ..multitaper.spans import ratio
-from ..multitaper.tapers import inflation
+from ..multitaper.tapers import overlap_inflation
 
 _FROM = 70.0  # Hz; above most rhythms, and where a waveform's power begins
 _LEAST_RANGE = 10.0  # Hz
@@ -15,7 +15,7 @@ _N_PROBES = 16
 _CLEAR = 3.0  # times the coherence of chance; its p-value is 0.05
 
 
-def leaking_pairs(evidence: RowEvidence | PooledEvidence) -> list[Pair]:
+def leaking_pairs(evidence: Evidence) -> list[Pair]:
     """Return the pairs that are clearly coherent over the high frequencies, up to the last.
 
     A rhythm falls off on its upper side. Leakage does not.
@@ -23,30 +23,11 @@ def leaking_pairs(evidence: RowEvidence | PooledEvidence) -> list[Pair]:
     frequencies = evidence.layout.frequencies
     if frequencies[-1] < _FROM + _LEAST_RANGE or not evidence.pairs:
         return []
-    columns = np.linspace(
-        np.searchsorted(frequencies, _FROM), len(frequencies) - 1, _N_PROBES
-    ).astype(int)
-    if isinstance(evidence, PooledEvidence):
-        cross = evidence.pooled_csd[0][:, columns]
-        chance = evidence.pair_spectra[CHANCE][:, columns]
-    else:
-        power = evidence.raw_psd[..., columns].astype(float)
-        cross = evidence.raw_csd[..., columns].sum(axis=0)
-        products = [
-            np.sum(power[:, evidence.place[i]] * power[:, evidence.place[j]], axis=0)
-            for i, j in evidence.pairs
-        ]
-        layout = evidence.layout
-        chance = (
-            np.array(products)
-            / evidence.pair_tapers[1][:, columns]
-            * inflation(layout, layout.n_windows)
-        )
-    quarters = (
-        ratio(np.abs(cross.astype(complex)) ** 2, chance.astype(float))
-        .reshape(len(cross), 4, -1)
-        .mean(axis=2)
-    )
+    columns = np.linspace(np.searchsorted(frequencies, _FROM), len(frequencies) - 1, _N_PROBES)
+    cross = evidence.summed_cross[..., columns.astype(int)].astype(complex)
+    chance = squared(cross).sum(axis=0) * overlap_inflation(evidence.layout)
+    strength = ratio(squared(cross.sum(axis=0)), chance)
+    quarters = strength.reshape(len(strength), 4, -1).mean(axis=2)
     clear = (quarters[:, 2:] > _CLEAR).all(axis=1) & (3 * quarters[:, 3] > quarters.max(axis=1))
     clear &= quarters.mean(axis=1) > 2 * _CLEAR
     return [pair for pair, found in zip(evidence.pairs, clear, strict=True) if found]

@@ -1,92 +1,116 @@
-"""The phase and the delay of a band's coupling, from a line through the cross-spectrum's phase."""
+"""The phase and the delay of a band, from its summed spikes (docs/theory.md, Eq. 36 and 37)."""
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
-from ..multitaper.spans import ratio
+from ..multitaper.arrays import direction, ratio, squared
 from ..multitaper.tapers import blur_variance
-from .band import Band, Measured
-from .statistics import deviate
+from .band import Band, total
+from .measures import Interval, Measure
 
 _SLOPE_P = 1e-6  # with weaker coupling, the search over slopes finds lines in the noise
 _LEAST_RESOLVED = 0.5  # of the band's spread in frequency; the rest is the tapers' blur
 
 
-def phase_and_delay(band: Band, level: float) -> tuple[Measured, Measured]:
-    """Return the phase at the centre of coupling, and the time by which the second channel lags.
+class Timing:
+    """A line through the phase of the cross-spectrum; it is flat unless the data holds a slope."""
 
-    Without clear coupling the phase's limits take in the whole circle, and the delay is unknown.
-    """
-    c, z = band.coupling, deviate(level)
-    # Frequencies count by how far they stand out, so that those without coupling add no noise.
-    weights = band.widths * c.strength * (c.strength / (4 + c.strength)) ** 2
-    weights = ratio(weights, weights.sum(axis=1, keepdims=True))
-    offsets = band.frequencies - (weights @ band.frequencies)[:, None]
-    factors = np.sqrt(weights * band.widths)
-    terms = factors * ratio(c.cross, np.sqrt(c.chance))
-    noise = factors * np.sqrt(ratio(band.residual, c.chance) / 2)
-    resolved = _resolved(band, weights, offsets)
-    sloped = (resolved > _LEAST_RESOLVED) & (band.p < _SLOPE_P)
-    slope = np.zeros(len(terms))
-    slope[sloped] = _best_slope(band, terms[sloped], offsets[sloped])
-    turned = terms * np.exp(-1j * slope[:, None] * offsets)
-    along = (turned * np.exp(-1j * np.angle(turned.sum(axis=1, keepdims=True)))).real
-    along *= 1 - 1 / c.strength.clip(1)  # noise lengthens each term, but does not hold it in line
-    curvature = np.sum(along * offsets**2, axis=1)
-    slope_error = ratio(np.sqrt(band.covariance(noise * offsets).clip(0)), curvature)
-    # A line that may turn by a radian across the band could as well be another one.
-    sloped &= (curvature > 0) & (
-        z * slope_error * np.sqrt(np.sum(weights * offsets**2, axis=1)) < 1
-    )
-    delay = np.where(sloped, ratio(-slope / (2 * np.pi), resolved), np.nan)
-    margin = z * ratio(slope_error / (2 * np.pi), resolved)
+    def __init__(self, band: Band) -> None:
+        self._band, self._sampling = band, band.coupling.sampling
+        self._terms = band.coupling.summed * band.widths
+        self._deviations = band.coupling.deviations.summed * band.widths
 
-    # The centre is that of the coupled power, and has its own error.
-    centre = np.sum(band.shape * offsets, axis=1)
-    scatter = band.shape * (offsets - centre[:, None]) * np.sqrt(2 / c.strength.clip(1) + 1 / c.dof)
-    variance = ratio(band.covariance(noise), along.sum(axis=1) ** 2)
-    variance += sloped * (centre * slope_error) ** 2 + slope**2 * band.covariance(scatter)
-    phase = np.angle(turned.sum(axis=1) * np.exp(1j * slope * centre))
-    sine = z * np.sqrt(variance)
-    width = np.where((band.p < 1 - level) & (sine < 1), np.arcsin(sine.clip(0, 1)), np.pi)
-    return (
-        Measured(phase, phase - width, phase + width),
-        Measured(
-            delay,
-            np.where(sloped, delay - margin, -np.inf),
-            np.where(sloped, delay + margin, np.inf),
-        ),
-    )
+    @cached_property
+    def phase(self) -> Measure:
+        """The phase at the centre of the coupling."""
+        slope = np.where(self._has_slope, self._slope.value, 0)
+        terms, deviations, offsets = self._lined_up(slope)
+        turns = total(deviations.imag + slope * offsets * deviations.real)
+        angle = np.angle(total(self._terms * np.exp(-1j * slope * offsets)))
+        errors = self._sampling.errors(ratio(turns, total(terms.real)))
+        return Measure(angle, errors, self._sampling.dof)
 
+    def has_phase(self, level: float) -> np.ndarray:
+        """Return the mask of the pairs whose summed spikes show a phase."""
+        is_coupled = self._has_slope | (self._surprise(np.zeros((1, 1))) > -np.log(1 - level))
+        is_narrow = self.phase.quantile(level) * self.phase.error < 1
+        return np.asarray(is_coupled & is_narrow & self.phase.is_known)
 
-def _resolved(band: Band, weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Return the share of a true slope that shows.
+    def phase_interval(self, level: float) -> Interval:
+        """Return the phase. Without clear coupling, its limits take in the whole circle."""
+        phase = self.phase
+        sine = (phase.quantile(level) * phase.error).clip(0, 1)
+        margin = np.where(self.has_phase(level), np.arcsin(sine), np.pi)
+        return Interval(phase.value, phase.value - margin, phase.value + margin)
 
-    On the flanks of a peak, the tapers take their estimate from nearer to its top. By Tweedie's
-    formula that shift is their variance times the slope of the log magnitude.
-    """
-    if len(band.frequencies) < 3:
-        return np.zeros(len(weights))
-    squared = band.coupling.squared + band.coupling.chance
-    rise = np.gradient(np.log(squared.clip(1e-300)) / 2, band.frequencies, axis=1)
-    spread = np.sum(weights * offsets**2, axis=1)
-    blur = blur_variance(band.layout)
-    share = 1 + blur * ratio(np.sum(weights * offsets * rise, axis=1), spread)
-    return np.where(spread > blur, share.clip(0, 1), 0)
+    def delay_interval(self, level: float) -> Interval:
+        """Return the time by which the second channel lags, where the band shows it."""
+        slope, known = self._slope, self._has_slope
+        delay = ratio(-slope.value / (2 * np.pi), self._resolved)
+        margin = ratio(slope.quantile(level) * slope.error / (2 * np.pi), self._resolved)
+        margin = np.where(known, margin, np.inf)
+        return Interval(np.where(known, delay, np.nan), delay - margin, delay + margin)
 
+    def _lined_up(self, slope: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the terms and deviations with the line taken out, and hertz from its centre."""
+        frequencies = self._band.frequencies
+        turn = np.exp(-1j * slope * frequencies)
+        turn = turn * direction(total(self._terms * turn)).conj()
+        terms = self._terms * turn
+        centre = ratio(total(terms.real * frequencies), total(terms.real))
+        return terms, self._deviations * turn, frequencies - centre
 
-def _best_slope(band: Band, terms: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Return the slope of phase, per hertz, that best lines up the terms: a search, then Newton."""
-    # A delay of more than a quarter of the window leaves little coherence to find.
-    step, longest = 1 / (4 * band.widths.sum()), band.layout.window_size / 4
-    slopes = 2 * np.pi * step * np.arange(-int(longest / step), int(longest / step) + 1)
-    slope = slopes[np.abs(terms @ np.exp(-1j * np.outer(band.frequencies, slopes))).argmax(axis=1)]
-    for _ in range(4):
-        turned = terms * np.exp(-1j * slope[:, None] * offsets)
-        turned *= np.exp(-1j * np.angle(turned.sum(axis=1, keepdims=True)))
-        change = ratio(
-            np.sum(turned.imag * offsets, axis=1), np.sum(turned.real * offsets**2, axis=1)
-        )
-        slope = slope + change.clip(-np.pi * step, np.pi * step)
-    return slope
+    def _surprise(self, slope: np.ndarray) -> np.ndarray:
+        terms, deviations, _ = self._lined_up(slope)
+        return self._sampling.surprise(total(terms), total(deviations))
+
+    @cached_property
+    def _slope(self) -> Measure:
+        """The slope of phase, per hertz, that best lines up the terms: a search, then Newton."""
+        band = self._band
+        step = np.pi / (2 * band.widths.sum())
+        # A delay of more than a quarter of the window leaves little coherence to find.
+        count = int(band.layout.window_size * band.widths.sum())
+        slopes = step * np.arange(-count, count + 1)
+        sizes = np.abs(self._terms @ np.exp(-1j * np.outer(band.frequencies, slopes)))
+        slope = slopes[sizes.argmax(axis=1), None]
+        for _ in range(3):
+            terms, deviations, offsets = self._lined_up(slope)
+            curvature = total(terms.real * offsets**2)
+            slope = slope + ratio(total(terms.imag * offsets), curvature).clip(-step / 2, step / 2)
+        errors = self._sampling.errors(ratio(total(deviations.imag * offsets), curvature))
+        return Measure(slope, errors, self._sampling.dof * (curvature > 0))
+
+    @cached_property
+    def _spread(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each frequency's distance from the centre times its share, and their variance."""
+        terms, _, offsets = self._lined_up(self._slope.value)
+        moments = ratio(terms.real, total(terms.real)) * offsets
+        return moments, total(moments * offsets).clip(0)
+
+    @cached_property
+    def _resolved(self) -> np.ndarray:
+        """The share of a true slope that shows.
+
+        On the flanks of a peak, the tapers take their estimate from nearer to its top. By Tweedie's
+        formula that shift is their variance times the slope of the log magnitude.
+        """
+        band, (moments, variance) = self._band, self._spread
+        if len(band.frequencies) < 3:
+            return np.zeros(variance.shape)
+        square = squared(band.coupling.summed) + band.coupling.chance
+        rise = np.gradient(np.log(square.clip(1e-300)) / 2, band.frequencies, axis=1)
+        blur = blur_variance(band.layout)
+        share = 1 + blur * ratio(total(moments * rise), variance)
+        return np.where(variance > blur, share.clip(0, 1), 0)
+
+    @cached_property
+    def _has_slope(self) -> np.ndarray:
+        slope = self._slope
+        is_clear = self._surprise(slope.value) > -np.log(_SLOPE_P)
+        # A line that may turn by a radian across the band could as well be another one.
+        is_held = slope.quantile(0.95) * slope.error * np.sqrt(self._spread[1]) < 1
+        return np.asarray(is_clear & is_held & slope.is_known & (self._resolved > _LEAST_RESOLVED))

@@ -1,12 +1,13 @@
-"""The unsmoothed products from which pooled estimates and all statistics follow.
+"""The products from which all estimates and statistics follow (docs/theory.md, section 2).
 
-An ensemble's coefficients are relative to its mean rate over the whole analysis, so a row counts
-in proportion to its spikes. Every pooled quantity is a ratio of two sums over rows.
+A result with windows keeps them for each *row*, one window of one trial. A pooled result keeps
+their sums over each *block* of rows. Densities are one-sided, and zero in unusable rows.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,130 +15,123 @@ import numpy as np
 
 from .layout import Layout, Pair
 
-WEIGHTS = ("usable", "rate", "pairs", "spread", "spikes")
-BY_ROW = ("raw_psd", "shared_psd", "row_weights", "raw_csd")
 
-# Places in the arrays of `PooledEvidence`.
-VALUE, LINK, WITH_NOISE = range(3)
-CHANCE, TAIL, CLASSICAL, SPACING = range(4)
-ROWS, LOUDNESS, USABLE, SPIKES = range(4)
+class Sums(NamedTuple):
+    """A channel's products with itself, which add up over rows.
 
-
-@dataclass(frozen=True)
-class Rows:
-    """A channel in some rows, with zeros in the unusable ones. Densities are one-sided.
-
-    The columns of `weights` are named in `WEIGHTS`. The mean of a cross-product is the
-    cross-spectrum times both channels' `rate`, and that of `shared` is the power times `pairs`.
-    Without power, the variance of `shared` is `spread` times that of an average row.
+    The first three end in the frequency axis, and the counts in an axis of length one.
     """
 
-    power: np.ndarray  # (row, frequency): direct multitaper power, with the spiking noise
-    shared: np.ndarray  # the same without that noise; a signal's is its power
-    weights: np.ndarray  # (row, 5)
-    link: np.ndarray | None = None  # the part of `shared` that the exponential link adds
+    power: np.ndarray  # of the weighted sum of the units, with the spiking noise
+    summed_power: np.ndarray  # of the summed spikes
+    shared: np.ndarray  # `power` without the spiking noise
+    n_rows: np.ndarray  # that are usable
+    rate: np.ndarray  # the firing rate relative to its mean; 1 for a signal
+    rate_product: np.ndarray  # the product of two different units' rates; 1 for a signal
+    n_spikes: np.ndarray
 
     @classmethod
-    def plain(cls, power: np.ndarray, usable: np.ndarray, spikes: np.ndarray | int = 0) -> Rows:
+    def plain(cls, power: np.ndarray, usable: np.ndarray, spikes: np.ndarray | int = 0) -> Sums:
         """Return the rows of a channel without spiking noise."""
-        return cls(
-            power,
-            power,
-            np.column_stack([usable, usable, usable, 0 * usable, spikes * usable]).astype(float),
-        )
+        ones = usable[:, None].astype(float)
+        return cls(power, power, power, ones, ones, ones, np.reshape(spikes, (-1, 1)) * ones)
 
-    def weight(self, name: str) -> np.ndarray:
-        """Return a column of `weights`, shape (row, 1)."""
-        return self.weights[:, WEIGHTS.index(name), None]
+    @classmethod
+    def stack(cls, channels: Sequence[Sums]) -> Sums:
+        """Return the rows of several channels, as (row, channel, ...)."""
+        return cls(*(np.stack(arrays, axis=1) for arrays in zip(*channels, strict=True)))
 
-    def columns(self, columns: np.ndarray) -> Rows:
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> Sums:
+        """Return the sums with a function applied to each array."""
+        return Sums(*map(function, self))
+
+    def columns(self, columns: np.ndarray | slice) -> Sums:
         """Return some frequencies."""
-        link = None if self.link is None else taken(self.link, columns)
-        return Rows(taken(self.power, columns), taken(self.shared, columns), self.weights, link)
+        return self._replace(
+            power=self.power[..., columns],
+            summed_power=self.summed_power[..., columns],
+            shared=self.shared[..., columns],
+        )
 
 
 class Profile(NamedTuple):
     """What holds for a channel in all rows. Each array ends in the frequency axis."""
 
-    tapers: np.ndarray  # the independent tapers in its power
-    floor: np.ndarray  # the spiking noise in an average row's power; 0 for a signal
-    noise: np.ndarray  # the same, as it shows in the scatter of `shared`
-    common: np.ndarray  # the share of that scatter's variance that nearby frequencies share
-    bias: np.ndarray  # the error of the noise floor that pooling does not reduce
+    floor: np.ndarray  # the spiking noise at the mean firing rate; 0 for a signal
+    scatter: np.ndarray  # of `shared` without a drive, relative to that of `power`
+    floor_error: np.ndarray  # the error of `shared` that pooling does not reduce
     evoked: np.ndarray  # power that was subtracted as locked to the trial
-    tilt: np.ndarray  # how far rows are scaled by their own rate, to 1; 0 if `shared` is no rate's
+    is_rate: np.ndarray  # 1 if `shared` is the power of a rate, whose link is still to be undone
 
     @classmethod
-    def plain(cls, tapers: np.ndarray) -> Profile:
+    def plain(cls, n_frequencies: int) -> Profile:
         """Return the profile of a channel without spiking noise."""
-        return cls(tapers, *np.zeros((6, len(tapers))))
+        zeros = np.zeros(n_frequencies)
+        return cls(zeros, zeros + 1, zeros, zeros, zeros)
 
-    def columns(self, columns: np.ndarray | slice) -> Profile:
-        """Return some frequencies."""
-        return Profile(*(values[..., columns] for values in self))
+    @classmethod
+    def stack(cls, channels: Sequence[Profile]) -> Profile:
+        """Return the profiles of several channels, as (channel, frequency)."""
+        return cls(*np.stack(channels, axis=1))
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """Arrays whose second axis follows `channels` or `pairs`."""
+    """Arrays whose first axis follows the rows or blocks, and the second the channels or pairs."""
 
     layout: Layout
     channels: list[int]  # ensembles come first
     pairs: list[Pair]
-    profiles: np.ndarray  # (field of Profile, channel, frequency)
+    profiles: Profile
+    sums: Sums
+    cross: np.ndarray  # the cross-products of the weighted sums
+    summed_cross: np.ndarray  # and of the summed spikes
 
     @cached_property
     def place(self) -> dict[int | Pair, int]:
-        """Where each channel and each pair lies along that axis."""
+        """Where each channel and each pair lies along the second axis."""
         keys: list[list[Any]] = [self.channels, self.pairs]
         return {key: n for own in keys for n, key in enumerate(own)}
 
     @cached_property
+    def ends(self) -> np.ndarray:
+        """The places of each pair's two channels, shape (pair, 2)."""
+        return ends_of(self.channels, self.pairs)
+
+    @cached_property
+    def is_noisy(self) -> np.ndarray:
+        """Mask of the places whose channel has spiking noise."""
+        return np.asarray(self.profiles.floor.any(axis=1))
+
+    @property
     def noisy(self) -> list[int]:
         """The channels that have spiking noise."""
-        return [c for c in self.channels if self.profile(c).noise.any()]
-
-    def profile(self, channel: int) -> Profile:
-        """Return a channel's profile."""
-        return Profile(*self.profiles[:, self.place[channel]].astype(float))
+        return [self.channels[place] for place in np.flatnonzero(self.is_noisy)]
 
 
 @dataclass(frozen=True)
 class RowEvidence(Evidence):
     """The evidence of each row."""
 
-    raw_psd: np.ndarray  # (row, channel, frequency)
-    shared_psd: np.ndarray  # (row, channel, frequency), for as many channels as need it
-    row_weights: np.ndarray  # (row, channel, 5)
-    raw_csd: np.ndarray  # (row, pair, frequency)
-    pair_tapers: np.ndarray  # (field of PairTapers, pair, frequency)
-
-    def rows(self, channel: int) -> Rows:
-        """Return a channel's rows."""
-        place = self.place[channel]
-        power = self.raw_psd[:, place]
-        shared = self.shared_psd[:, place] if place < self.shared_psd.shape[1] else power
-        return Rows(power, shared, self.row_weights[:, place])
+    channel_tapers: np.ndarray  # (channel, frequency): the independent tapers in one row's power
+    pair_tapers: np.ndarray  # (pair, frequency): and in its cross-products
 
 
 @dataclass(frozen=True)
-class PooledEvidence(Evidence):
-    """The evidence of all rows together. `moments.py` says what the quantities mean."""
+class BlockEvidence(Evidence):
+    """The evidence of each block.
 
-    channel_spectra: np.ndarray  # (VALUE .. WITH_NOISE, channel, frequency)
-    channel_counts: np.ndarray  # (1, channel, ROWS .. SPIKES)
-    pooled_csd: np.ndarray  # (1, pair, frequency)
-    pair_spectra: np.ndarray  # (CHANCE .. SPACING and each channel's value, pair, frequency)
-    pair_counts: np.ndarray  # (1, pair, 8): each channel's counts, in the rows that both have
+    A pair needs its channels over the rows that both have. Where those are fewer than a channel's
+    own, `sums` has one more entry after those of the channels.
+    """
+
+    entries: np.ndarray  # (pair, 2): the entry of `sums` for each channel of each pair
+    joint_rate: (
+        np.ndarray
+    )  # (block, pair, 1): the sum over rows of both channels' `rate`, multiplied
+    inflation: float  # the factor on variances, as overlapping rows are not independent
 
 
-def array_names(kind: type[Evidence]) -> list[str]:
-    """Return the fields of a kind of evidence that are arrays, in order."""
-    return [own.name for own in fields(kind)[3:]]
-
-
-def taken(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Return some columns, in rising order; adjacent ones without a copy."""
-    if columns[-1] - columns[0] + 1 == len(columns):
-        return values[:, columns[0] : columns[-1] + 1]
-    return values.take(columns, axis=1)
+def ends_of(channels: list[int], pairs: Sequence[Pair]) -> np.ndarray:
+    """Return where the pairs' channels lie in a sorted list, shape (pair, 2)."""
+    return np.searchsorted(channels, np.reshape(pairs, (-1, 2)))

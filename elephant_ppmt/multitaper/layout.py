@@ -45,6 +45,11 @@ class Layout:
         return np.arange(1, self.n_frequencies + 1) * self.frequency_resolution
 
     @property
+    def n_fourier(self) -> int:
+        """How many of a window's Fourier frequencies the grid and its blur reach."""
+        return int(np.ceil(self.frequencies[-1] * self.window_size + self.nw - 1e-9))
+
+    @property
     def cycles_per_bin(self) -> float:
         """Spacing of the frequency grid in cycles per bin, 1 / (2 N)."""
         return self.frequency_resolution * self.bin_size
@@ -68,6 +73,11 @@ class Layout:
     def gap(self) -> int:
         """Windows this many steps apart share no bins."""
         return -(-self.window_bins // self.step_bins)
+
+    @property
+    def evoked_inflation(self) -> float:
+        """The factor on variances from subtracting each window's mean, which costs it one trial."""
+        return self.n_rows / max(self.n_rows - self.n_windows, 1) if self.evoked_removed else 1.0
 
     @cached_property
     def time_order(self) -> np.ndarray:

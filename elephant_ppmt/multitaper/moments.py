@@ -1,153 +1,249 @@
-"""What the rows behind a cell say about a channel and about a pair, with the sampling laws.
+"""Latent power and cross-spectra with their deviations, from sums (docs/theory.md, section 4).
 
-Arrays broadcast to (cell, frequency), where the cells are windows, or channels or pairs.
+Sums are (block, item, frequency), where the items are channels, pairs or windows.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from .evidence import Profile
-from .layout import Layout
-from .spans import ratio
+from .arrays import coherence_of, direction, ratio, squared
+from .evidence import Sums
+from .sampling import Blocks, Gaussian, Sampling
 
 DETECTED = float(ndtri(0.995))  # latent power counts as seen once its 99% interval excludes zero
 
-# The link is undone for a Gaussian process. For a rhythm of even amplitude, or in a short
-# recording, the rate's power can differ from that by about this share of the correction.
-_LINK_ERROR = 0.4
 
+class Calibration(NamedTuple):
+    """What a channel's whole spectrum says about each frequency. Arrays are (item, frequency)."""
 
-def coherence_of(cross: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the coherence of a cross-spectrum and two powers, in double precision."""
-    return np.minimum(ratio(np.abs(cross.astype(complex)) ** 2, first.astype(float) * second), 1)
+    is_noisy: np.ndarray  # (item, 1)
+    tapers: np.ndarray  # the independent ones that a row adds to `shared`, without a drive
+    floor_error: np.ndarray
+    latent_share: np.ndarray  # of the rate's power, once the link is undone
 
-
-class Pool(NamedTuple):
-    """A channel's `shared` power, pooled."""
-
-    value: np.ndarray
-    link: np.ndarray  # the part of it that the exponential link adds
-    rows: np.ndarray  # the independent rows of even weight that it is worth
-    loudness: np.ndarray  # of their noise, relative to an average row's
+    def take(self, items: np.ndarray, columns: np.ndarray | slice = slice(None)) -> Calibration:
+        """Return some items and frequencies."""
+        return Calibration(self.is_noisy[items], *(own[items][:, columns] for own in self[1:]))
 
 
 @dataclass(frozen=True)
 class Power:
-    """An unbiased power, such that value + noise has a gamma law with `dof` degrees of freedom."""
+    """A channel's latent power, which is unbiased and so may be negative."""
 
-    value: np.ndarray
-    noise: np.ndarray  # zero for a signal
-    dof: np.ndarray
-    common: np.ndarray  # the part of its variance that is common to nearby frequencies
-
-    @classmethod
-    def of(cls, pool: Pool, profile: Profile, n_tapers: int) -> Power:
-        """Return the latent power of a pool."""
-        dof = np.maximum(profile.tapers * pool.rows, 1)
-        scatter = (profile.noise * pool.loudness) ** 2 / np.maximum(n_tapers * pool.rows, 1e-6)
-        bias = (profile.bias * pool.loudness) ** 2 + (_LINK_ERROR * pool.link) ** 2
-        noise = np.sqrt(dof * (scatter + bias)) + pool.link.clip(0)
-        return cls(pool.value - pool.link, noise, dof, profile.common * scatter + bias)
+    sums: Sums
+    weights: np.ndarray  # (block, item, 1)
+    calibration: Calibration
 
     @cached_property
-    def is_noisy(self) -> bool:
-        """Whether there is spiking noise in any cell."""
-        return bool(self.noise.any())
+    def of_rate(self) -> np.ndarray:
+        """The power of the relative firing rate (Eq. 10)."""
+        return self._mean(self.sums.shared)
 
     @cached_property
-    def total(self) -> np.ndarray:
-        """The power with its noise, which a lack of power does not lower."""
-        return np.maximum(self.value, 0) + self.noise
+    def value(self) -> np.ndarray:
+        """The latent power."""
+        return self.of_rate * self.calibration.latent_share
+
+    @cached_property
+    def linear(self) -> np.ndarray:
+        """The power without any link, as if the rate did not swing within a block (Eq. 12)."""
+        even = ratio(self.sums.rate**2, self.sums.n_rows)
+        swings = ratio(self._exposure, np.sum(self.weights * even, axis=0))
+        return self.of_rate * swings
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """The spiking noise on top of `of_rate`; zero for a signal."""
+        if not self.is_noisy.any():
+            return np.zeros_like(self.of_rate)
+        total = self._mean(self.sums.power)
+        return np.asarray(np.maximum(total - self.of_rate, 0.01 * total) * self.is_noisy)
+
+    @cached_property
+    def dof(self) -> np.ndarray:
+        """The independent tapers behind it."""
+        return np.asarray(np.maximum(self.calibration.tapers * self.sums.n_rows.sum(axis=0), 1))
 
     @cached_property
     def error(self) -> np.ndarray:
-        """The standard error of `value` if there is no power."""
-        return self.noise / np.sqrt(self.dof)
+        """The standard error of `value` if there is no drive (Eq. 19)."""
+        return np.sqrt(self.noise**2 / self.dof + self.calibration.floor_error**2)
+
+    @property
+    def beyond_link(self) -> np.ndarray:
+        """The power that is left even if the link has added twice as much (Eq. 19).
+
+        The link is undone for a steady Gaussian process, and other rhythms have other harmonics.
+        """
+        return 2 * self.value - self.of_rate
 
     @cached_property
     def score(self) -> np.ndarray:
-        """The normal deviate of `value` if there is no power, by Wilson and Hilferty's cube."""
-        root = np.cbrt(1 + ratio(self.value, self.noise))
-        score = (root - 1 + 1 / (9 * self.dof)) * 3 * np.sqrt(self.dof)
-        return np.where((self.noise == 0) & (self.value > 0), np.inf, score)
+        """The normal deviate of `value` without a drive, by Wilson and Hilferty's cube (Eq. 19)."""
+        root_dof = np.sqrt(self.dof)
+        cube_root = np.cbrt(1 + ratio(self.beyond_link, self.error * root_dof))
+        score = 3 * root_dof * (cube_root - 1 + 1 / (9 * self.dof))
+        return np.where(self.is_noisy, score, np.inf)
+
+    @property
+    def is_noisy(self) -> np.ndarray:
+        """Mask (item, 1) of the channels with spiking noise."""
+        return self.calibration.is_noisy
+
+    @property
+    def total(self) -> np.ndarray:
+        """The latent power with the spiking noise."""
+        return self.value.clip(0) + self.noise
+
+    @cached_property
+    def deviations(self) -> np.ndarray:
+        """What each block adds to the error of `value` (Eq. 13)."""
+        residuals = self.sums.shared - self.of_rate * self.sums.rate_product
+        return residuals * ratio(self.weights, self._exposure) * self.calibration.latent_share
+
+    def by_block(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each block's rate power and share, shrunk to vary only as the drive does."""
+        shares = ratio(self.weights * self.sums.rate_product.clip(0), self._exposure)
+        shares = ratio(shares, shares.sum(axis=0))
+        departures = ratio(self.sums.shared, self.sums.rate_product) - self.of_rate
+        seen = np.sum(shares * departures**2, axis=0)
+        of_noise = (
+            (len(shares) - 1) * self.noise * (self.noise + 2 * self.of_rate.clip(0)) / self.dof
+        )
+        kept = np.sqrt(ratio((seen - of_noise).clip(0), seen))
+        departures -= np.sum(shares * departures, axis=0)
+        return self.of_rate + kept * departures, shares
+
+    @cached_property
+    def _exposure(self) -> np.ndarray:
+        return np.asarray(np.sum(self.weights * self.sums.rate_product, axis=0))
+
+    def _mean(self, values: np.ndarray) -> np.ndarray:
+        return ratio(np.einsum("bif,bif->if", self.weights, values), self._exposure)
+
+
+def power_from(sums: Sums, calibration: Calibration, partner: Sums | None = None) -> Power:
+    """Return a channel's power. Blocks count by their spikes, and by a partner's (Eq. 10)."""
+    counted = sums.n_rows if partner is None else partner.rate
+    return Power(sums, ratio(counted, sums.rate), calibration)
+
+
+class Deviations(NamedTuple):
+    """The deviations of a pair's spectra, each (block or source, item, frequency)."""
+
+    cross: np.ndarray
+    summed: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
 
 
 @dataclass(frozen=True)
 class Coupling:
-    """A pair's pooled moments, over the rows that both channels have."""
+    """A pair's spectra, over the rows that both channels have."""
 
-    cross: np.ndarray  # the cross-spectrum, which spiking noise does not bias
-    chance: np.ndarray  # its variance under no coupling, given the power of each row
-    tail: np.ndarray  # the degrees of freedom of the Beta law that fits the tail of `strength`
-    classical: np.ndarray  # the coherence of the plain sums, with the noise left in
     first: Power
     second: Power
-    n_tapers: int
+    cross_sums: np.ndarray
+    summed_sums: np.ndarray
+    joint_rate: np.ndarray
+    latent_share: np.ndarray  # of the cross-spectrum, once the link is undone
+    inflation: float
+    tapers: np.ndarray  # the independent ones in all rows; they serve where there is one block
+    correlation: np.ndarray | None = None  # between frequencies, for closed forms over a band
 
-    @classmethod
-    def of(
-        cls,
-        products: Sequence[np.ndarray],
-        pools: Sequence[Pool],
-        profiles: Sequence[Profile],
-        layout: Layout,
-    ) -> Coupling:
-        """Return the moments, given the first four fields and each channel's pool and profile.
+    @cached_property
+    def cross(self) -> np.ndarray:
+        """The latent cross-spectrum, which spiking noise does not bias (Eq. 9)."""
+        return self._mean(self.cross_sums) * self.latent_share
 
-        Weighting a channel's rows by an ensemble's spikes adds the power of its spike-triggered
-        average, which is |cross|^2 / 2T, and is taken off here.
-        """
-        cross, chance, tail, classical = products
-        triggered = (cross.real**2 + cross.imag**2 - chance).clip(0) / (2 * layout.window_size)
-        powers = []
-        for pool, profile, other in zip(pools, profiles, profiles[::-1], strict=True):
-            if other.tilt.any():
-                added = triggered * ((other.tilt > 0) * (1 - 1 / pool.rows.clip(1)))
-                pool = pool._replace(value=pool.value - np.minimum(added, pool.value.clip(0) / 2))
-            powers.append(Power.of(pool, profile, layout.n_tapers))
-        return cls(cross, chance, tail, classical, powers[0], powers[1], layout.n_tapers)
+    @cached_property
+    def summed(self) -> np.ndarray:
+        """The cross-spectrum of the summed spikes, which gives phase and delay."""
+        return self._mean(self.summed_sums)
 
-    def reversed_where(self, mask: np.ndarray) -> Coupling:
-        """Return the moments with the channels of some cells, given as (cell, 1), changed over."""
+    @property
+    def chance(self) -> np.ndarray:
+        """What chance adds to the squared magnitude of `cross`, were the noise Gaussian."""
+        first, second = (own.of_rate.clip(0) + own.noise for own in (self.first, self.second))
+        unexplained = (first * second - squared(self._mean(self.cross_sums))).clip(0)
+        return np.asarray(unexplained / (self.tapers - 1).clip(1))
 
-        def chosen(ours: Power, theirs: Power) -> Power:
-            return Power(
-                *(
-                    np.where(mask, getattr(theirs, f.name), getattr(ours, f.name))
-                    for f in fields(Power)
-                )
-            )
+    @property
+    def classical(self) -> np.ndarray:
+        """The coherence of the summed spikes, with the noise left in."""
+        powers = (own.sums.summed_power.sum(axis=0) for own in (self.first, self.second))
+        return coherence_of(self.summed_sums.sum(axis=0), *powers)
 
-        first, second = chosen(self.first, self.second), chosen(self.second, self.first)
+    @property
+    def has_blocks(self) -> bool:
+        """Whether errors come from blocks, and not from closed forms."""
+        return len(self.joint_rate) > 1
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        """What turns `deviations` into errors and tests."""
+        if not self.has_blocks:
+            return Gaussian((self.tapers - 1).clip(1e-9))
+        shares = ratio(self.joint_rate, self.joint_rate.sum(axis=0))
+        count = np.sum(self.first.sums.n_rows > 0, axis=0, dtype=float)
+        return Blocks(shares, count, self.inflation)
+
+    @cached_property
+    def deviations(self) -> Deviations:
+        """What each block adds to the errors (Eq. 13), or else each source of noise (Eq. 18)."""
+        if not self.has_blocks:
+            return Deviations(*map(self._across_frequencies, self._gaussian_deviations()))
+        cross = summed = self._residuals(self.cross_sums)
+        if self.summed_sums is not self.cross_sums:
+            summed = self._residuals(self.summed_sums)
+        cross = cross * self.latent_share
+        return Deviations(cross, summed, self.first.deviations, self.second.deviations)
+
+    def turned(self) -> Coupling:
+        """Return the pair with its channels changed over."""
+        cross, summed = self.cross_sums.conj(), self.summed_sums.conj()
         return replace(
-            self, cross=np.where(mask, self.cross.conj(), self.cross), first=first, second=second
+            self, first=self.second, second=self.first, cross_sums=cross, summed_sums=summed
         )
 
-    @cached_property
-    def squared(self) -> np.ndarray:
-        """The squared magnitude of `cross`."""
-        return self.cross.real**2 + self.cross.imag**2
+    def _mean(self, sums: np.ndarray) -> np.ndarray:
+        return ratio(sums.sum(axis=0, dtype=complex), self.joint_rate.sum(axis=0))
 
-    @cached_property
-    def strength(self) -> np.ndarray:
-        """`squared` in units of its mean under no coupling."""
-        return ratio(self.squared, self.chance)
+    def _residuals(self, sums: np.ndarray) -> np.ndarray:
+        return ratio(sums - self._mean(sums) * self.joint_rate, self.joint_rate.sum(axis=0))
 
-    @cached_property
-    def ordinary(self) -> np.ndarray:
-        """The coherence of the channels with their noise, which the latent one cannot be under."""
-        return np.minimum(ratio(self.squared, self.first.total * self.second.total), 1)
+    def _across_frequencies(self, sources: np.ndarray) -> np.ndarray:
+        """Split each source into independent ones that give the frequencies their correlation."""
+        if self.correlation is None:
+            return sources
+        variances, shapes = np.linalg.eigh(self.correlation)
+        roots = (shapes * np.sqrt(variances.clip(0))).T[variances > 0.01]
+        return (sources[:, None] * roots[:, None]).reshape(-1, *sources.shape[1:])
 
-    @cached_property
-    def dof(self) -> np.ndarray:
-        """The independent samples behind `ordinary`."""
-        dof = np.maximum(ratio(self.first.total * self.second.total, self.chance), 1)
-        # Coupling correlates the rows' powers, which `chance` takes for uneven power.
-        return dof + (dof / self.n_tapers - 1).clip(0) * self.ordinary
+    def _gaussian_deviations(self) -> Deviations:
+        """Return those of four sources: the second power, the cross-noise (two), and the rest."""
+        scale = 1 / np.sqrt((self.tapers - 1).clip(1e-9))
+        powers = [own.sums.power[0].astype(float) for own in (self.first, self.second)]
+        coherence = coherence_of(self.cross_sums[0], *powers)
+        zeros = np.zeros_like(coherence)
+
+        def of_cross(sums: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            own = coherence_of(sums, first, second)
+            noise = np.sqrt((1 - own) / 2)
+            size = ratio(np.sqrt(first.astype(float) * second), self.joint_rate[0])
+            return scale * size * direction(sums) * [np.sqrt(own), noise, 1j * noise, zeros]
+
+        summed_powers = (own.sums.summed_power[0] for own in (self.first, self.second))
+        mixed = np.sqrt(2 * coherence * (1 - coherence))
+        return Deviations(
+            of_cross(self.cross_sums[0], *powers) * self.latent_share,
+            of_cross(self.summed_sums[0], *summed_powers),
+            scale * self.first.total * [coherence, mixed, zeros, 1 - coherence],
+            scale * self.second.total * [zeros + 1, zeros, zeros, zeros],
+        )

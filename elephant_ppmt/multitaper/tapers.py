@@ -86,6 +86,11 @@ def scaled_tapers(layout: Layout) -> np.ndarray:
     return tapers_of(layout) * np.sqrt(2 * layout.bin_size / layout.n_tapers)
 
 
+def boxcar(layout: Layout) -> np.ndarray:
+    """Return one flat taper on the same scale. It leaks, but its frequencies are independent."""
+    return np.full((1, layout.window_bins), np.sqrt(2 * layout.bin_size / layout.window_bins))
+
+
 def tapered_transform(rows: np.ndarray, tapers: np.ndarray, step: float, n: int) -> np.ndarray:
     """Return the demeaned rows' sums under each taper, at 1 .. n times `step` cycles per bin."""
     tapers, shape = tapers.astype(rows.dtype), (len(tapers), len(rows), n)
@@ -107,13 +112,7 @@ def power_of(coefficients: np.ndarray, over: tuple[int, ...] = (0,)) -> np.ndarr
 
 
 def inflation(layout: Layout, n_windows: np.ndarray | int) -> np.ndarray:
-    """Return the factor on the variance of a mean over adjacent windows, as rows are dependent.
-
-    Overlap makes them so, and subtracting the mean over trials, which costs each window one.
-    """
-    evoked = 1 / (1 - layout.n_windows / layout.n_rows) if layout.evoked_removed else 1.0
-    if layout.step_bins >= layout.window_bins:
-        return np.full((1, 1), evoked)
+    """Return the factor on the variance of a mean over adjacent windows that overlap."""
     correlations = _lag_correlations(
         layout.window_bins, layout.nw, layout.n_tapers, layout.step_bins
     )
@@ -121,19 +120,18 @@ def inflation(layout: Layout, n_windows: np.ndarray | int) -> np.ndarray:
     table = np.ones(len(counts))
     for lag, correlation in enumerate(correlations, start=1):
         table += 2 * correlation * np.clip(1 - lag / counts, 0, None)
-    return evoked * table[np.atleast_2d(n_windows)]
+    return table[np.atleast_2d(n_windows)]
+
+
+def overlap_inflation(layout: Layout) -> float:
+    """Return how many of all the layout's windows are worth one independent one."""
+    return float(inflation(layout, layout.n_windows).item())
 
 
 def frequency_correlation(layout: Layout, distance: np.ndarray) -> np.ndarray:
     """Return the correlation of a flat spectrum's estimates that lie `distance` hertz apart."""
     cycles, correlation = _frequency_kernel(layout.window_bins, layout.nw, layout.n_tapers)
     return np.interp(distance * layout.window_size, cycles, correlation)
-
-
-def frequency_distance(layout: Layout, correlation: np.ndarray) -> np.ndarray:
-    """Return the distance in hertz at which `frequency_correlation` has these values."""
-    cycles, kernel = _frequency_kernel(layout.window_bins, layout.nw, layout.n_tapers)
-    return np.interp(-correlation, -kernel, cycles) / layout.window_size
 
 
 def points_per_estimate(layout: Layout) -> float:
@@ -163,9 +161,15 @@ def _lag_correlations(length: int, nw: float, n_tapers: int, step: int) -> list[
     ]
 
 
+def spectral_window(layout: Layout, distance: np.ndarray) -> np.ndarray:
+    """Return the weight with which the tapers take in power from `distance` hertz away."""
+    cycles = np.abs(distance) * layout.window_size
+    n = int(8 * cycles.max()) + 2
+    gain = power_of(fourier(tapers_of(layout), 1 / (8 * layout.window_bins), n))
+    return np.interp(8 * cycles, np.arange(n), gain)
+
+
 def blur_variance(layout: Layout) -> float:
     """Return the variance, in hertz squared, of the main lobe by which the tapers blur."""
-    n = int(8 * (layout.nw + 1))
-    gain = np.sum(np.abs(fourier(tapers_of(layout), 1 / (8 * layout.window_bins), n)) ** 2, axis=0)
-    gain[0] /= 2
-    return float(gain @ (np.arange(n) / 8 / layout.window_size) ** 2 / gain.sum())
+    distance = np.linspace(-1, 1, 65) * (layout.nw + 1) / layout.window_size
+    return float(np.average(distance**2, weights=spectral_window(layout, distance)))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg.blas import sger
 
 from .layout import Layout
-from .tapers import fourier, row_blocks, tapered_transform
+from .tapers import boxcar, fourier, row_blocks, scaled_tapers, tapered_transform
 from .units import Units
 
 _LARGEST_TABLE = 1 << 22  # values; larger tables of waves outgrow the caches
@@ -39,6 +39,18 @@ class UnitTransform:
         self._evoked: tuple[np.ndarray, np.ndarray] | None = None
         if layout.evoked_removed:
             self._find_evoked(layout)
+
+    @classmethod
+    def tapered(cls, units: Units, layout: Layout) -> UnitTransform:
+        """Return the transform that gives eigencoefficients on the frequency grid."""
+        return cls(
+            units, layout, scaled_tapers(layout), layout.cycles_per_bin, layout.n_frequencies
+        )
+
+    @classmethod
+    def untapered(cls, units: Units, layout: Layout, n: int) -> UnitTransform:
+        """Return the plain transform at a window's first `n` Fourier frequencies."""
+        return cls(units, layout, boxcar(layout), 1 / layout.window_bins, n)
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """Return the sums, shape (unit, row, taper, frequency)."""

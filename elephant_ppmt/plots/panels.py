@@ -12,6 +12,7 @@ from ..analysis.settings import resolve_pairs
 from ..estimators.checks import check_count
 from ..multitaper.layout import Pair
 from ..result.evolutionary import EvolutionarySpectrum, pooled_of
+from ..result.peaks import surprises
 from .curves import draw_coherence, draw_spectrum
 from .images import draw_coherogram, draw_phase, draw_spectrogram
 from .style import sized
@@ -102,8 +103,7 @@ def _strongest_pairs(pooled: EvolutionarySpectrum, among: ChannelPairs | None) -
     if len(pairs) < 2:
         return pairs
     if pooled.has_statistics:
-        table = pooled.band(0, pooled.frequencies[-1], pairs=pairs)
-        keys = [-table["classical_coherence"], table["p"]]
+        keys = [-surprises(pooled, pairs).max(axis=1)]
     else:
         keys = [[-np.nan_to_num(pooled.coherence(*pair).magnitude).max() for pair in pairs]]
     return [pairs[n] for n in np.lexsort((*keys, [not i < first_signal <= j for i, j in pairs]))]

@@ -11,16 +11,15 @@ import numpy as np
 from elephant_ppmt_adapters.grid import clock_error
 from elephant_ppmt_adapters.units import seconds
 
-from ..analysis.methods import calibrated_options
-from ..estimators.pooled import from_evidence
+from ..estimators.pooled import Pooled
 from ..estimators.problem import Estimate
-from ..multitaper.evidence import BY_ROW, RowEvidence
+from ..estimators.windowed import Windowed
+from ..multitaper.blocks import pool
 from ..multitaper.layout import Pair
-from ..multitaper.sums import pool_rows
 from ..storage.blocks import signal_units, spectra
 from .annotations import per_ensemble
 from .packing import pack
-from .unpacking import unpack_evidence, unpack_layout
+from .unpacking import data_key, has_evidence, moments_of, unpack_layout
 
 
 def average_into(
@@ -46,17 +45,18 @@ def average_into(
         )
     rows = slice(inside[0], inside[-1] + 1)
     windows = layout.row_window[rows]
-    layout = replace(layout, row_window=windows - windows[0], pooled=True)
-    if (evidence := unpack_evidence(source)) is not None:
-        assert isinstance(evidence, RowEvidence)
-        parts = {name: getattr(evidence, name)[rows] for name in BY_ROW}
-        estimate = from_evidence(
-            pool_rows(replace(evidence, layout=layout, **parts)), calibrated_options(notes)
-        )
+    layout = replace(layout, row_window=windows - windows[0], row_trial=None, pooled=True)
+    annotations = copy.deepcopy(notes)
+    if has_evidence(source):
+        moments = moments_of(source)
+        assert isinstance(moments, Windowed)
+        chosen = np.isin(np.arange(len(starts)), inside)
+        estimate = Pooled(pool(moments.evidence, chosen), moments.options).estimate()
+        annotations["data_key"] = data_key(source)
     else:
         arrays = {pair: signal.magnitude for pair, signal in spectra(source).items()}
         estimate = Estimate(_mean_spectra(arrays, slice(windows[0], windows[-1] + 1)))
-    annotations = copy.deepcopy(notes) | per_ensemble(estimate, notes["n_ensembles"])
+    annotations |= per_ensemble(estimate, notes["n_ensembles"])
     annotations.pop("nix_name", None)
     pack(target, estimate, layout, starts[rows][0], signal_units(source), annotations)
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import neo
@@ -20,19 +18,20 @@ from .. import storage
 from ..analysis.methods import calibrated_options
 from ..analysis.settings import channel_index
 from ..estimators.checks import check_level
-from ..inference import statistics
-from ..inference.cells import of_channel, of_pair, pooled_windows
-from ..multitaper.evidence import PooledEvidence, RowEvidence
+from ..estimators.windowed import Windowed
+from ..inference import windows
+from ..multitaper.arrays import coherence_of
 from ..multitaper.layout import Pair
-from ..multitaper.moments import Coupling, Power, coherence_of
 from ..storage.blocks import find_signal, signal_labels, spectra, stored
 from ..storage.nix import undo_nix
 from ..storage.version import check_format
 from .annotations import restore_annotations
 from .averaging import average_into
+from .grouping import Grouping
 from .labelled import to_dataset
+from .peaks import peak_table
 from .tables import band_table
-from .unpacking import evidence_of, has_evidence
+from .unpacking import has_evidence, moments_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -107,10 +106,12 @@ class EvolutionarySpectrum(neo.Block):
     def p_values(self, i: Channel, j: Channel, *, pooled: bool = False) -> neo.AnalogSignal:
         """Return the test of no coupling, not corrected for search.
 
-        It uses each window's own data, or if `pooled` all the windows behind the cell's coherence.
+        It uses each window's own data, or if `pooled` all the windows behind a point. Where the
+        smoother follows a change, it is the posterior chance of none, if that is less.
         """
         pair = self._pair(i, j)
-        return self._signal("p_value", pair, self._of_pair(statistics.p_values, pair, pooled))
+        values = windows.p_values(*self._pair_moments(pair), pooled)
+        return self._signal("p_value", pair, values)
 
     def coherence_interval(
         self, i: Channel, j: Channel, level: float = 0.95
@@ -118,38 +119,37 @@ class EvolutionarySpectrum(neo.Block):
         """Return the limits (low, high) of the coherence. The upper is 1 where it is unknown."""
         check_level(level)
         pair = self._pair(i, j)
-        limits = self._of_pair(partial(statistics.coherence_interval, level=float(level)), pair)
+        limits = windows.coherence_interval(*self._pair_moments(pair), float(level))
         return self._limits("coherence", pair, limits, self._coherence(pair), level)
 
     def determined(self, i: Channel, j: Channel) -> np.ndarray:
-        """Return the mask (window, frequency) of the cells whose coherence the data pins down.
+        """Return the mask (window, frequency) of the points whose coherence the data pins down.
 
         There each ensemble shows latent power, as much as the coupling needs, and the 95% interval
         is no wider than 0.5. Elsewhere `coherence` is no measurement.
         """
-        return self._of_pair(statistics.determined, self._pair(i, j)) == 1
+        return windows.determined(*self._pair_moments(self._pair(i, j)))
 
     def power_p_values(self, i: Channel) -> neo.AnalogSignal:
-        """Return an ensemble's test of no latent power, in the windows behind each cell."""
+        """Return an ensemble's test of no latent power, in the windows behind each point."""
         pair = self._pair(i, i)
         self._check_latent(pair[0])
-        return self._signal(
-            "power_p_value", pair, self._of_channel(statistics.power_p_values, pair)
-        )
+        values = windows.power_p_values(*self._moments(pair))
+        return self._signal("power_p_value", pair, values)
 
     def noise_floor(self, i: Channel) -> neo.AnalogSignal:
         """Return the spiking noise on top of an ensemble's `psd`, at its mean firing rate."""
         pair = self._pair(i, i)
         self._check_latent(pair[0])
-        signal, floor = self._spectrum(pair), self._evidence(pair).profile(pair[0]).floor
+        moments, place = self._moments(pair)
+        signal, floor = self._spectrum(pair), moments.evidence.profiles.floor[place]
         return self._signal("noise_floor", pair, floor + 0 * signal.magnitude, signal.units)
 
     def classical_coherence(self, i: Channel, j: Channel) -> neo.AnalogSignal:
-        """Return the coherence with the spiking noise left in, over the same windows."""
+        """Return the coherence of the summed spikes, with their noise, over the same windows."""
         pair = self._pair(i, j)
-        return self._signal(
-            "classical_coherence", pair, self._of_pair(lambda own: own.classical, pair)
-        )
+        values = windows.of_pair(lambda own: own.classical, *self._pair_moments(pair))
+        return self._signal("classical_coherence", pair, values)
 
     def psd_interval(
         self, i: Channel, level: float = 0.95
@@ -157,21 +157,22 @@ class EvolutionarySpectrum(neo.Block):
         """Return the limits (low, high) of the power spectral density."""
         check_level(level)
         pair = self._pair(i, i)
-        limits = self._of_channel(partial(statistics.power_interval, level=float(level)), pair)
+        limits = windows.power_interval(*self._moments(pair), float(level))
         signal = self._spectrum(pair)
         return self._limits("psd", pair, limits, signal.magnitude, level, signal.units)
 
     def pooled_time(self, i: Channel, j: Channel | None = None) -> neo.AnalogSignal:
-        """Return the span of time behind each cell of a channel's power, or of a pair's coherence.
+        """Return the span of time behind each point of a channel's power, or of a pair's coherence.
 
-        A cell's value and tests hold for that span as a whole. Where it is long, the data was
+        A point's value and tests hold for that span as a whole. Where it is long, the data was
         too little to place a change within it.
         """
         pair = self._pair(i, i if j is None else j)
-        evidence, notes = self._evidence(ordered := (min(pair), max(pair))), self.annotations
+        moments, place = self._moments(pair)
+        notes = self.annotations
         span = notes["t_stop"] - notes["t_start"]
-        if isinstance(evidence, RowEvidence):
-            count = pooled_windows(evidence, ordered, calibrated_options(notes))
+        if isinstance(moments, Windowed):
+            count = windows.pooled_windows(moments, place, is_pair=pair[0] != pair[1])
             span = notes["window_size"] * (1 + (count - 1) * (1 - notes["overlap"]))
         values = np.where(np.isnan(self._spectrum(pair).magnitude), np.nan, span.magnitude)
         return self._signal("pooled_time", pair, values, pq.s)
@@ -193,6 +194,7 @@ class EvolutionarySpectrum(neo.Block):
         low: Frequency,
         high: Frequency,
         *,
+        by: Grouping | None = None,
         pairs: ChannelPairs | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
@@ -204,17 +206,32 @@ class EvolutionarySpectrum(neo.Block):
         channel_i, channel_j, n_units, n_spikes, firing_rate
             The pair, and the units, spikes and rate per unit of i in the time pooled.
         coupled_power*
-            The power of i that j explains; for an ensemble, a variance of the log-rate. It needs
+            The power of i that j explains; for an ensemble, of its relative rate. It needs
             no noise floor and is unbiased, so it may be negative. Compare units by it.
         coherence*, classical_coherence
             That as a share of the latent power of i, NaN where undetermined; and of all its power.
         phase*, delay*
-            At the centre of coupling, negative when j lags i; and from the slope of the phase,
+            Of the summed spikes: the place in j's cycle, 0 at its peak; and the phase's slope,
             positive when j lags i, NaN where the band is too narrow or the coupling too weak.
         p, q
             One test of no coupling in the band, and Benjamini and Hochberg's q over the rows.
+
+        With `by`, each group of windows has its own row, from its own data, with the columns group,
+        group_value (its mean time or covariate) and seconds. `by` is a duration, for consecutive
+        spans; a `neo.Epoch`, for its labels; `(signal, bins)`, for a covariate, with edges or a
+        number of bins of equal time; or the name of an annotation of the trials.
         """
-        return band_table(self, low, high, pairs, level)
+        return band_table(self, low, high, by, pairs, level)
+
+    def peaks(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a table of the bands in which pairs are coupled, with a row per pair and band.
+
+        An uncoupled pair gets a row with a chance of `alpha` at most. `frequency` is where the
+        coupled power peaks, between `band_low` and `band_high`, and `p` is corrected for the search
+        over frequencies, though not over pairs. The other columns are those of `band`; as the band
+        was chosen for its coupling, a weak one's size is overstated.
+        """
+        return peak_table(self, alpha)
 
     def to_xarray(self) -> xr.Dataset:
         """Return psd, csd, coherence and phase, over channel or pair, time and frequency."""
@@ -283,9 +300,18 @@ class EvolutionarySpectrum(neo.Block):
         first, second = (self._spectrum((c, c)).magnitude for c in pair)
         return coherence_of(self._spectrum(pair).magnitude, first, second)
 
-    def _evidence(self, pair: Pair) -> RowEvidence | PooledEvidence:
+    def _moments(self, pair: Pair) -> tuple[windows.Moments, int]:
+        """Return the moments, and the place in them of a pair or of a channel given twice."""
         self._spectrum(pair)  # refuses a pair that was not estimated
-        return evidence_of(self, pair)
+        moments = moments_of(self)
+        key = pair[0] if pair[0] == pair[1] else (min(pair), max(pair))
+        return moments, moments.evidence.place[key]
+
+    def _pair_moments(self, pair: Pair) -> tuple[windows.Moments, int]:
+        found = self._moments(pair)
+        if pair[0] == pair[1]:
+            raise ValueError(f"statistics need two different channels; got {pair[0]} twice")
+        return found
 
     def _check_latent(self, channel: int) -> None:
         if channel >= self.annotations["n_ensembles"] or not calibrated_options(self.annotations):
@@ -293,21 +319,6 @@ class EvolutionarySpectrum(neo.Block):
                 f"{self.channel_names[channel]!r} has no noise floor to tell latent power from; "
                 "only an ensemble has one, under method 'calibrated'"
             )
-
-    def _of_pair(
-        self, measure: Callable[[Coupling], np.ndarray], pair: Pair, pooled: bool = True
-    ) -> np.ndarray:
-        evidence = self._evidence(pair := (min(pair), max(pair)))
-        if pair[0] == pair[1]:
-            raise ValueError(f"statistics need two different channels; got {pair[0]} twice")
-        return of_pair(
-            measure, evidence, pair, calibrated_options(self.annotations) if pooled else None
-        )
-
-    def _of_channel(self, measure: Callable[[Power], np.ndarray], pair: Pair) -> np.ndarray:
-        return of_channel(
-            measure, self._evidence(pair), pair[0], calibrated_options(self.annotations)
-        )
 
     def _limits(
         self,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import quantities as pq
 
-from ..multitaper.moments import coherence_of
+from ..multitaper.arrays import coherence_of
 from ..storage.blocks import stored
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ import quantities as pq
 
 from .._version import __version__
 from ..estimators.problem import Estimate
-from ..multitaper.evidence import BY_ROW, Evidence, array_names
+from ..multitaper.evidence import BlockEvidence, Evidence, RowEvidence
 from ..multitaper.layout import Layout
 from ..storage.blocks import Spectra
 from ..storage.version import FORMAT_VERSION
@@ -66,22 +66,45 @@ def pack(
 
 
 def _evidence_signals(evidence: Evidence, centres: np.ndarray, middle: float) -> list[Any]:
-    """Return each array (lead, channel or pair, column) as a signal with its first axes joined."""
-    signals = []
-    for name in array_names(type(evidence)):
-        if (values := getattr(evidence, name)).size:
-            times = centres if name in BY_ROW else np.full(len(values), middle)
-            signal = neo.IrregularlySampledSignal(
-                np.repeat(times, values.shape[1]) * pq.s,
-                values.reshape(-1, values.shape[2]),
-                units=pq.dimensionless,
-                name=name,
-                measure=name,
-                n_stacked=values.shape[1],
-            )
-            signals.append(signal)
-    signals[0].annotate(
-        channels=" ".join(map(str, evidence.channels)),
-        pairs=" ".join(f"{i}:{j}" for i, j in evidence.pairs) or "none",
-    )
+    """Return the evidence as signals. An array that equals another is left out."""
+    sums = evidence.sums
+    summed = {"power_sums": sums.power, "cross_sums": evidence.cross}
+    summed["count_sums"] = np.concatenate(sums[3:], axis=2)
+    if sums.shared is not sums.power:
+        summed["shared_sums"] = sums.shared
+    if sums.summed_power is not sums.power:
+        summed["summed_power_sums"] = sums.summed_power
+    if evidence.summed_cross is not evidence.cross:
+        summed["summed_cross_sums"] = evidence.summed_cross
+    lasting = {"channel_profiles": np.array(evidence.profiles)}
+    notes: dict[str, Any] = {
+        "channels": " ".join(map(str, evidence.channels)),
+        "pairs": " ".join(f"{i}:{j}" for i, j in evidence.pairs) or "none",
+    }
+    if isinstance(evidence, RowEvidence):
+        lasting["taper_counts"] = np.vstack([evidence.channel_tapers, evidence.pair_tapers])[None]
+        if (trials := evidence.layout.row_trial) is not None:
+            summed["row_trials"] = trials[:, None, None].astype(float)
+    elif isinstance(evidence, BlockEvidence):
+        centres = np.full(len(evidence.cross), middle)
+        summed["joint_rates"] = evidence.joint_rate
+        lasting["pair_entries"] = evidence.entries[None].astype(float)
+        notes["inflation"] = evidence.inflation
+    signals = [
+        _stacked(name, own, np.full(len(own), middle)) for name, own in lasting.items() if own.size
+    ]
+    signals += [_stacked(name, own, centres) for name, own in summed.items() if own.size]
+    signals[0].annotate(**notes)
     return signals
+
+
+def _stacked(name: str, values: np.ndarray, times: np.ndarray) -> neo.IrregularlySampledSignal:
+    """Return an array (layer, channel or pair, column) as a signal with its first axes joined."""
+    return neo.IrregularlySampledSignal(
+        np.repeat(times, values.shape[1]) * pq.s,
+        values.reshape(-1, values.shape[2]),
+        units=pq.dimensionless,
+        name=name,
+        measure=name,
+        n_stacked=values.shape[1],
+    )

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..inference.statistics import surprise
-from ..multitaper.sums import pair_coupling
 from ..multitaper.tapers import row_blocks
 from ..storage.blocks import stored
 from .evolutionary import EvolutionarySpectrum
-from .unpacking import pooled_evidence_of
+from .unpacking import pooled_moments_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,10 +59,10 @@ def peaks_text(pooled: EvolutionarySpectrum) -> str:
     """Return a table of an averaged result's clearest pairs, each at its clearest frequency."""
     pairs, frequencies = pooled.pairs, pooled.frequencies.magnitude
     if pooled.has_statistics:
-        evidence, places = pooled_evidence_of(pooled), np.arange(len(pairs))
+        moments, places = pooled_moments_of(pooled), np.arange(len(pairs))
         scores = np.vstack(
             [
-                surprise(pair_coupling(evidence, places[own]))
+                surprise(moments.coupling(places[own]))
                 for own in row_blocks(len(pairs), len(frequencies))
             ]
         )

@@ -48,6 +48,21 @@ def find_signal(block: neo.Block, measure: str, pair: Pair | None = None) -> Any
     return None
 
 
+def unstacked(block: neo.Block, measure: str) -> np.ndarray | None:
+    """Return a stacked signal as (layer, channel or pair, column); None if there is none."""
+    if (signal := find_signal(block, measure)) is None:
+        return None
+    values = np.ascontiguousarray(signal.magnitude)
+    return values.reshape(-1, signal.annotations["n_stacked"], signal.shape[1])
+
+
+def members(profiles: Any) -> tuple[list[int], list[Pair]]:
+    """Return the channels and the pairs along the stacks, which the signal of profiles lists."""
+    channels, pairs = (str(profiles.annotations[key]).split() for key in ("channels", "pairs"))
+    ends = [pair.split(":") for pair in pairs if ":" in pair]
+    return [int(channel) for channel in channels], [(int(i), int(j)) for i, j in ends]
+
+
 def signal_units(block: neo.Block) -> list[Any]:
     """Return the unit of each continuous channel; dimensionless if it was not estimated."""
     powers, notes = stored(block, "psd"), block.annotations

@@ -15,7 +15,6 @@ from scipy import ndimage
 
 from ...multitaper.layout import Layout
 from ...multitaper.tapers import fourier, points_per_estimate, tapers_of
-from .survey import Survey
 
 # Spreads of the lags at which a unit's own spikes depend on each other, in seconds. The first
 # suits bursts and refractoriness; longer ones are tried only if the spectrum has troughs below it.
@@ -33,8 +32,7 @@ class Floor:
     dip: np.ndarray  # what subtracting a row's mean leaves of a flat spectrum
     dispersion: float  # on the Poisson power `shot`
     level: np.ndarray  # the mean floor, relative to the Poisson one
-    scatter: np.ndarray  # its variance, relative to that of the power
-    bias: np.ndarray  # its error that pooling does not reduce, relative to the Poisson floor
+    error: np.ndarray  # that pooling does not reduce, relative to the Poisson floor
 
     def of(self, power: np.ndarray, shot: np.ndarray) -> np.ndarray:
         """Return the floor under each row's power, before the dip."""
@@ -42,38 +40,33 @@ class Floor:
         return shot + (power / self.dip - shot) @ self.analysis @ self.synthesis
 
 
-def band_edge(layout: Layout) -> int:
-    """Return how many of a window's Fourier frequencies the grid and its blur reach."""
-    return int(np.ceil(layout.frequencies[-1] * layout.window_size + layout.nw - 1e-9))
-
-
 def measures_white_floor(layout: Layout) -> bool:
     """Tell whether the bins hold two bandwidths above the grid, to measure a white floor in."""
-    return layout.window_bins // 2 - band_edge(layout) >= 4 * layout.nw
+    return layout.window_bins // 2 - layout.n_fourier >= 4 * layout.nw
 
 
-def white_floor(survey: Survey, poisson: float, layout: Layout) -> Floor:
+def white_floor(periodogram: np.ndarray, n_rows: float, layout: Layout) -> Floor:
     """Return a flat floor: that above the grid, or the Poisson one if the two agree."""
     dispersion, n = 1.0, layout.n_frequencies
     if measures_white_floor(layout):
-        above = survey.power[0, band_edge(layout) : layout.window_bins // 2] / poisson
-        rows = survey.rows.sum() * survey.independent
-        above = above[above < np.median(above) * (1 + _TROUGH / np.sqrt(rows)) ** 2]  # no rhythms
-        if len(above) and abs(above.mean() - 1) > _PEAK / np.sqrt(rows * len(above)):
+        above = periodogram[layout.n_fourier :]
+        above = above[above < np.median(above) * (1 + _TROUGH / np.sqrt(n_rows)) ** 2]  # no rhythms
+        if len(above) and abs(above.mean() - 1) > _PEAK / np.sqrt(n_rows * len(above)):
             dispersion = float(above.mean())
     none = np.zeros((n, 0), np.float32)
-    return Floor(none, none.T, _dip(layout), dispersion, np.full(n, dispersion), *np.zeros((2, n)))
+    return Floor(none, none.T, _dip(layout), dispersion, np.full(n, dispersion), np.zeros(n))
 
 
-def smooth_floor(survey: Survey, unit: int, poisson: float, layout: Layout) -> Floor:
-    """Return the smoothest floor that the unit's spectrum does not contradict."""
-    width, frequencies = 2 * round(layout.nw) + 1, layout.frequencies
-    seen = ndimage.uniform_filter1d(survey.power[unit] / poisson, width, mode="reflect")
-    seen = np.interp(frequencies * layout.window_size, 1 + np.arange(len(seen)), seen)
-    rows, points = survey.rows.sum() * survey.independent, points_per_estimate(layout)
-    spectrum = _Spectrum(
-        seen, rows * layout.n_tapers, points, frequencies < 2 * layout.nw / layout.window_size
-    )
+def smooth_floor(periodogram: np.ndarray, n_rows: float, layout: Layout) -> Floor:
+    """Return the smoothest floor that the unit's spectrum does not contradict (Eq. 8).
+
+    The periodogram is relative to the Poisson floor, and the mean of `n_rows` independent ones.
+    """
+    cycles = layout.frequencies * layout.window_size
+    seen = ndimage.uniform_filter1d(periodogram, 2 * round(layout.nw) + 1, mode="reflect")
+    seen = np.interp(cycles, 1 + np.arange(len(seen)), seen)
+    dof = n_rows * layout.n_tapers
+    spectrum = _Spectrum(seen, dof, points_per_estimate(layout), cycles < 2 * layout.nw)
     smoothest = None
     for spread in _LAG_SPREADS:
         basis = _basis(layout.n_frequencies, layout.frequency_resolution, spread)
@@ -82,19 +75,12 @@ def smooth_floor(survey: Survey, unit: int, poisson: float, layout: Layout) -> F
         trough = (-spectrum.excess(level, 1) - _TROUGH * spectrum.error(1))[~spectrum.lowest]
         if (misfit := trough.max(initial=0)) == 0:
             break
-    scatter = np.sum((basis.T @ (analysis.T * level**2 @ analysis)) * basis.T, axis=1)
     unseen = np.linalg.norm(basis - basis @ analysis @ basis, axis=0)
     # Where a rougher floor rises above the smoothest, it may have taken in a rhythm.
     taken_in = (level - smoothest).clip(0)
-    return Floor(
-        analysis.astype(np.float32),
-        basis.astype(np.float32),
-        _dip(layout),
-        1.0,
-        level,
-        points * scatter / level**2,
-        np.linalg.norm([unseen, misfit * level, taken_in], axis=0),
-    )
+    error = np.linalg.norm([unseen, misfit * level, taken_in], axis=0)
+    analysis, synthesis = analysis.astype(np.float32), basis.astype(np.float32)
+    return Floor(analysis, synthesis, _dip(layout), 1.0, level, error)
 
 
 @dataclass(frozen=True)

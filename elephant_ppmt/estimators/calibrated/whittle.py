@@ -7,13 +7,13 @@ from typing import Literal
 import numpy as np
 from scipy.special import ndtr
 
+from ...multitaper.arrays import ratio
 from ...multitaper.layout import Layout
 from ...multitaper.moments import DETECTED, Power
-from ...multitaper.spans import distinct_rows
 from ...multitaper.tapers import row_blocks
 from ..tridiagonal import roughness_gradient, solve_chains
 
-_RESTING_LEVEL = 0.01  # of the noise: about the standard error of hours of data
+RESTING_LEVEL = 0.01  # of the noise: about the standard error of hours of data
 _ANCHOR_WEIGHT = 0.005  # towards that level: a deviation of 60 dB, so it acts only without data
 
 
@@ -22,25 +22,21 @@ def smoothing_weight(smoothing: float | Literal["auto"]) -> float:
     return 1.0 if smoothing == "auto" else float(smoothing)
 
 
-def positive_power(
-    power: Power, noise: np.ndarray, layout: Layout, smoothing: float | Literal["auto"]
-) -> np.ndarray:
-    """Return the spectrum of each cell. `noise` is that of an average row.
+def positive_power(power: Power, layout: Layout, smoothing: float | Literal["auto"]) -> np.ndarray:
+    """Return a positive spectrum for each item (docs/theory.md, Eq. 20).
 
     It maximises Whittle's likelihood under the paper's prior, that log power is smooth in
     frequency. That would lower a peak, so "auto" leaves detected power as it was measured.
     """
-    parts = 1 + power.value / power.noise, power.dof, np.log(_RESTING_LEVEL * noise / power.noise)
-    values, dof, rest = (part.astype(np.float32) for part in np.broadcast_arrays(*parts))
-    distinct, copies = distinct_rows(values, dof, rest)
-    weight = smoothing_weight(smoothing)
+    noise = power.error * np.sqrt(power.dof)
+    values = (1 + ratio(power.beyond_link, noise)).clip(0).astype(np.float32)
+    dof = np.broadcast_to(power.dof, values.shape).astype(np.float32)
+    rest = np.log(RESTING_LEVEL * ratio(power.noise, noise).clip(1e-6)).astype(np.float32)
+    weight, spacing = smoothing_weight(smoothing), 2 / layout.points_per_band
     fitted = np.empty_like(values)
-    for block in row_blocks(len(distinct), 4 * values.shape[1]):
-        own = distinct[block]
-        fitted[own] = _fit(
-            values[own].clip(0), dof[own], rest[own], weight, 2 / layout.points_per_band
-        )
-    spectrum = np.exp(fitted[copies]) * power.noise
+    for part in row_blocks(len(values), 4 * values.shape[1]):
+        fitted[part] = _fit(values[part], dof[part], rest[part], weight, spacing)
+    spectrum = np.exp(np.maximum(fitted, rest)) * noise  # no data tells lower levels apart
     if smoothing == "auto":
         spectrum += ndtr(power.score - DETECTED) * (power.value.clip(0) - spectrum)
     return spectrum

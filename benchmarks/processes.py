@@ -1,0 +1,183 @@
+"""Simulated recordings that are not one stationary spectrum: what real populations are like."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import neo
+import numpy as np
+import quantities as pq
+from scipy import fft
+from scipy import signal as dsp
+
+from elephant_ppmt import EvolutionarySpectrum, ppmt_evolutionary_spectrum
+from elephant_ppmt.simulate.neurons import Neuron
+from elephant_ppmt.simulate.simulation import as_trains
+
+RATE = 250  # Hz, of all these processes unless one says otherwise
+BACKGROUND = 0.2  # the deviation of the LFP's 1/f noise, beside a rhythm's of 1
+Recording = tuple[list[neo.SpikeTrain], neo.AnalogSignal]
+
+
+class Draws:
+    """Random processes of one seed and length."""
+
+    def __init__(self, seed: Any, seconds: float, rate: float = RATE) -> None:
+        self.rng, self.seconds, self.rate = np.random.default_rng(seed), seconds, rate
+        self.times = np.arange(round(seconds * rate)) / rate
+
+    def shaped(self, power: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return Gaussian noise of unit expected variance, with a spectrum of this shape."""
+        n = len(self.times)
+        shape = power(fft.rfftfreq(n, 1 / self.rate))
+        white = fft.rfft(self.rng.standard_normal(n))
+        return fft.irfft(white * np.sqrt(shape / shape.mean()), n)
+
+    def rhythm(self, peak: float = 8.0, width: float = 0.7) -> np.ndarray:
+        """Return a Gaussian rhythm."""
+        return self.shaped(lambda f: np.exp(-0.5 * ((f - peak) / width) ** 2))
+
+    def cycle(self, peak: float | np.ndarray = 8.0, jitter: float = 0.4) -> np.ndarray:
+        """Return the phase of a rhythm of even amplitude, whose frequency jitters."""
+        frequency = peak + jitter * self.rhythm(0, 0.5)
+        return 2 * np.pi * np.cumsum(frequency) / self.rate
+
+    def steps(self, length: float, low: float, high: float) -> np.ndarray:
+        """Return a level that is drawn afresh every `length` seconds."""
+        places = ((self.times + self.rng.uniform(0, length)) // length).astype(int)
+        return self.rng.uniform(low, high, places[-1] + 1)[places]
+
+    def episodes(self, length: float) -> np.ndarray:
+        """Return the mask of episodes that take a quarter of the time, on a grid of 2 s."""
+        mask, start = np.zeros(len(self.times), dtype=bool), 0.0
+        while start < self.seconds:
+            start += 2 * np.ceil(self.rng.exponential(3 * length - 1) / 2)
+            mask |= (self.times >= start) & (self.times < start + length)
+            start += length
+        return mask
+
+    def units(
+        self, gain: np.ndarray, count: int, rate: float, bursts: float = 0.0
+    ) -> list[neo.SpikeTrain]:
+        """Return units whose rate of events follows `gain`."""
+        times = Neuron(bursts).spikes(self.rng, gain / gain.mean(), self.rate, np.full(count, rate))
+        return as_trains(times, self.seconds)
+
+    def lfp(self, rhythm: np.ndarray, background: float = BACKGROUND) -> neo.AnalogSignal:
+        """Return a rhythm with 1/f noise."""
+        values = rhythm + background * self.shaped(lambda f: 1 / np.maximum(f, 0.5))
+        return self.signal(values)
+
+    def signal(self, values: np.ndarray, name: str = "lfp") -> neo.AnalogSignal:
+        """Return values as a signal."""
+        return neo.AnalogSignal(values, units="uV", sampling_rate=self.rate * pq.Hz, name=name)
+
+    def coupled(
+        self,
+        coherence: Any,
+        depth: Any = 0.7,
+        phase: Any = 0.0,
+        gain: Any = 1.0,
+        count: int = 20,
+        rate: float = 2.0,
+        bursts: float = 0.0,
+    ) -> Recording:
+        """Return units and an LFP. The first four arguments may vary in time."""
+        shared = self.rhythm()
+        turned = (dsp.hilbert(shared) * np.exp(-1j * phase)).real if np.any(phase) else shared
+        drive = depth * (np.sqrt(coherence) * turned + np.sqrt(1 - coherence) * self.rhythm())
+        return self.units(gain * np.exp(drive - depth**2 / 2), count, rate, bursts), self.lfp(
+            shared
+        )
+
+
+def analyse(
+    *inputs: Any, window: float = 4, top: float = 25, **options: Any
+) -> EvolutionarySpectrum:
+    """Analyse a recording on one worker; pooled, unless `average` says otherwise."""
+    options = {"average": True, "n_jobs": 1} | options
+    return ppmt_evolutionary_spectrum(
+        *inputs, window_size=window * pq.s, max_frequency=top, **options
+    )
+
+
+def events(seed: Any, peak: float, length: float, boost: float, locking: float) -> Recording:
+    """Return 200 s with 100 ripples or bursts of a rhythm, in which ten units fire more."""
+    draws = Draws(seed, 200, 1000 if peak > 50 else RATE)
+    onsets = np.bincount(draws.rng.integers(len(draws.times), size=100), minlength=len(draws.times))
+    envelope = np.convolve(onsets, np.hanning(round(length * draws.rate)), "same").clip(0, 1)
+    wave = envelope * draws.rhythm(peak, peak / 16)
+    gain = (1 + boost * envelope) * np.exp(locking * wave)
+    return draws.units(gain, 10, 2), draws.lfp(3 * wave, background=1)
+
+
+def place_cells(seed: Any, count: int = 30, locking: float = 0.4) -> tuple[Recording, float]:
+    """Return cells that precess through their fields on a ring, and their true coupled power."""
+    draws = Draws(seed, 600)
+    theta = draws.cycle(8.5)
+    position = 0.08 * draws.times + 0.1 * draws.rhythm(0, 0.03)
+    units, resultants = [], []
+    for centre in np.arange(count) / count:
+        distance = (position - centre + 0.5) % 1 - 0.5
+        field = np.exp(-0.5 * (distance / 0.05) ** 2) + 0.01
+        own = theta + 2 * np.pi * distance / 0.08
+        gain = field * np.exp(locking * np.cos(theta - 2) + np.cos(own))
+        units += draws.units(gain, 1, 1.0)
+        resultants.append(np.average(np.exp(1j * theta), weights=gain))
+    return (units, draws.lfp(np.sqrt(2) * np.cos(theta))), 2 * abs(np.mean(resultants)) ** 2
+
+
+def von_mises(seed: Any, kappa: float, count: int, rate: float, seconds: float = 300) -> Recording:
+    """Return units that lock to the phase of a rhythm of even amplitude."""
+    draws = Draws(seed, seconds)
+    theta = draws.cycle()
+    units = draws.units(np.exp(kappa * np.cos(theta - 1)), count, rate)
+    return units, draws.lfp(np.sqrt(2) * np.cos(theta))
+
+
+def integrate_and_fire(seed: Any, drive: float, count: int = 10) -> Recording:
+    """Return leaky units whose shared current has a coherence of 0.64 with the LFP's rhythm."""
+    draws = Draws(seed, 300, 500)
+    shared = draws.rhythm()
+    current = 0.8 + drive * (0.8 * shared + 0.6 * draws.rhythm())
+    leak = 1 / (draws.rate * 0.02)  # a membrane of 20 ms
+    noise = 0.1 * np.sqrt(leak) * draws.rng.standard_normal((count, len(current)))
+    free = dsp.lfilter([1], [1, leak - 1], leak * current + noise)
+    times = []
+    for voltage in free:
+        # A reset subtracts a decaying copy of the voltage at the spike from the free voltage.
+        spikes, start, offset = [], 0, 0.0
+        while start < len(voltage):
+            ahead = voltage[start : start + 100]
+            decay = offset * (1 - leak) ** np.arange(1, len(ahead) + 1)
+            above = np.flatnonzero(ahead - decay > 1)
+            if len(above):
+                spikes.append(start + above[0])
+            offset = ahead[above[0]] if len(above) else decay[-1]
+            start += above[0] + 1 if len(above) else len(ahead)
+        times.append((np.array(spikes) + draws.rng.random(len(spikes))) / draws.rate)
+    return as_trains(times, draws.seconds), draws.lfp(shared)
+
+
+def mixed_gains(seed: Any, seconds: float = 300, count: int = 40) -> Recording:
+    """Return units of very unequal rates, gains, phases and bursts, the same for every seed."""
+    draws, design = Draws(seed, seconds), np.random.default_rng(0)
+    shared = draws.rhythm()
+    drive = dsp.hilbert(0.8 * shared + 0.6 * draws.rhythm())
+    units = []
+    for _ in range(count):
+        gain = design.uniform(0.1, 0.8) * np.exp(1j * design.normal(0, 1))
+        rate, bursts = design.lognormal(0.3, 1.2), 0.55 * design.integers(2)
+        units += draws.units(np.exp((gain * drive).real), 1, rate, bursts)
+    return units, draws.lfp(shared)
+
+
+def band_phases(unit: neo.SpikeTrain, lfp: neo.AnalogSignal, low: float, high: float) -> np.ndarray:
+    """Return the phases of the band-passed LFP at a unit's spikes, as unit vectors."""
+    rate = float(lfp.sampling_rate)
+    passed = dsp.sosfiltfilt(
+        dsp.butter(4, (low, high), "band", fs=rate, output="sos"), lfp.magnitude[:, 0]
+    )
+    samples = np.rint(unit.magnitude * rate).astype(int).clip(0, len(lfp) - 1)
+    return np.exp(1j * np.angle(dsp.hilbert(passed)[samples]))

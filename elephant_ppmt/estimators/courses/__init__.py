@@ -1,0 +1,1 @@
+"""How latent power and coherency run their course from window to window."""

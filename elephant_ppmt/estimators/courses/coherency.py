@@ -1,0 +1,135 @@
+"""The course of a pair's latent coherency (docs/theory.md, Eq. 26).
+
+A window's own coherency is the latent one, attenuated by that window's spiking noise. Its law
+depends on no power, so a burst of power alone is no episode of coupling.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...multitaper.arrays import direction, ratio, squared
+from ...multitaper.layout import Layout
+from ...multitaper.moments import DETECTED, Coupling
+from ...multitaper.tapers import overlap_inflation
+from .course import Course, Model, fit_course
+from .power import PowerCourse
+from .screen import overdispersion_p
+
+_LEVELS = np.sin(np.linspace(0, np.pi / 2, 21)) ** 2  # closest where coherence is best measured
+_N_PHASES = 16
+_HIGHEST = 0.998  # coherency of a window, which keeps its likelihood finite
+ALL = slice(None)
+
+
+@dataclass(frozen=True)
+class CoherencyCourse:
+    """Two channels, and their products in each window (window, frequency)."""
+
+    first: PowerCourse
+    second: PowerCourse
+    own: np.ndarray  # each window's coherency, with the noise left in
+    tapers: np.ndarray  # the independent ones behind it
+    pooled: Coupling
+    layout: Layout
+
+    @cached_property
+    def courses(self) -> list[Course]:
+        """The frequencies that change: in size alone, and in phase too."""
+        along, across = self._overdispersion()
+        is_harmonic = self.first.is_harmonic | self.second.is_harmonic
+        along[is_harmonic] = across[is_harmonic] = 1
+        is_rhythm = squared(self.pooled.cross[0]) > DETECTED**2 * self.pooled.chance[0]
+        phases = 2 * np.pi * np.arange(_N_PHASES) / _N_PHASES
+        turning = self._fit(across, np.zeros_like(is_rhythm), phases)
+        if turning:
+            along[turning.columns] = 1
+        swelling = self._fit(along, is_rhythm, np.zeros(1))
+        return [course for course in (swelling, turning) if course]
+
+    def coherency(self, course: Course) -> np.ndarray:
+        """Return the latent coherency (window, column) of a course."""
+        coherences = np.minimum(self._scale(course.columns)[..., None] * course.levels, 1)
+        coherence = np.sum(course.posterior * coherences, axis=2)
+        pooled = direction(self.pooled.cross[:, course.columns])
+        return np.asarray(np.sqrt(coherence) * pooled * np.exp(1j * course.phase))
+
+    def limits(self, course: Course, level: float, deviate: float) -> np.ndarray:
+        """Return the coherence's limits, which allow for the errors of the latent powers too."""
+        low, high = course.limits(level) * self._scale(course.columns)
+        for channel in (self.first, self.second):
+            power, error = channel.of_rate(course.columns)
+            margin = deviate * ratio(error, np.maximum(power, error))
+            low = low / (1 + margin)
+            high = high / (1 - margin).clip(1e-6)
+        return np.array([low, high]).clip(0, 1)
+
+    def _fit(
+        self, screened: np.ndarray, is_rhythm: np.ndarray, phases: np.ndarray
+    ) -> Course | None:
+        def log_likelihood(columns: np.ndarray) -> np.ndarray:
+            return self._log_likelihood(columns, phases)
+
+        levels = np.broadcast_to(_LEVELS, (len(screened), len(_LEVELS)))
+        return fit_course(Model(log_likelihood, levels, phases), screened, is_rhythm, self.layout)
+
+    @cached_property
+    def _turned(self) -> np.ndarray:
+        return np.asarray(self.own * direction(self.pooled.cross).conj().astype(np.complex64))
+
+    def _most_power(self, channel: PowerCourse, columns: np.ndarray | slice) -> np.ndarray:
+        """Return the highest power that the rate may have, which the top state is measured by."""
+        power, error = channel.of_rate(columns)
+        other = self.pooled.second if channel is self.first else self.pooled.first
+        explained = ratio(squared(self.pooled.cross), other.total)[:, columns]
+        return np.asarray(np.maximum(power, explained) + 2 * error)
+
+    def _attenuation(self, columns: np.ndarray | slice) -> np.ndarray:
+        """Return each window's own coherency in the top state."""
+        share = np.ones((1, 1), np.float32)
+        for channel in (self.first, self.second):
+            if channel.pooled.is_noisy.any():
+                exposure = ratio(channel.windows.rate**2, channel.windows.n_rows).astype(np.float32)
+                power = channel.of_rate(columns)[0].clip(0).astype(np.float32)
+                most = self._most_power(channel, columns).astype(np.float32)
+                share = share * ratio(exposure * most, exposure * power + channel.noise[:, columns])
+        return np.sqrt(share) * (self.tapers[:, columns] > 0)
+
+    def _scale(self, columns: np.ndarray) -> np.ndarray:
+        """Return the latent coherence of the top state."""
+        scale = np.broadcast_to(self.pooled.latent_share**2, self.pooled.cross.shape)[:, columns]
+        for channel in (self.first, self.second):
+            if channel.pooled.is_noisy.any():
+                power, error = channel.of_rate(columns)
+                latent = np.maximum(
+                    power * channel.pooled.calibration.latent_share[:, columns], error
+                )
+                scale = (
+                    scale * self._most_power(channel, columns) * ratio(latent, latent**2 + error**2)
+                )
+        return np.asarray(scale)
+
+    def _overdispersion(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the tests of no change, along the pooled phase and across it."""
+        attenuation = self._attenuation(ALL)
+        weights = self.tapers * attenuation
+        slope = ratio(np.sum(weights * self._turned, axis=0), np.sum(weights * attenuation, axis=0))
+        expected = slope * attenuation
+        residuals = self._turned - expected
+        variances = ratio((1 - squared(expected)).clip(0.01), 2 * self.tapers)
+        along = overdispersion_p(residuals.real, weights, variances, self.layout)
+        across = overdispersion_p(residuals.imag, weights, variances, self.layout)
+        return along, across
+
+    def _log_likelihood(self, columns: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        """Return Goodman's law of each window's own coherency, in each state."""
+        sizes = self._attenuation(columns)[..., None] * np.sqrt(_LEVELS, dtype=np.float32)
+        sizes = np.minimum(sizes, _HIGHEST)[..., None]
+        turns = np.exp(-1j * phases).astype(np.complex64)
+        along = (self._turned[:, columns, None] * turns).real[:, :, None]
+        tapers = self.tapers[:, columns, None, None]
+        values = tapers * np.log1p(-(sizes**2)) - (2 * tapers - 0.5) * np.log1p(-sizes * along)
+        return np.asarray(values.reshape(*values.shape[:2], -1) / overlap_inflation(self.layout))

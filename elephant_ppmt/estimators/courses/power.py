@@ -1,0 +1,102 @@
+"""The course of an ensemble's latent power (docs/theory.md, Eq. 25)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...multitaper.arrays import ratio
+from ...multitaper.evidence import Sums
+from ...multitaper.layout import Layout
+from ...multitaper.moments import DETECTED, Power
+from ...multitaper.tapers import overlap_inflation
+from ..calibrated.whittle import RESTING_LEVEL
+from .course import Course, Model, fit_course
+from .screen import gamma_deviance, overdispersion_p
+
+_N_LEVELS = 32
+
+
+@dataclass(frozen=True)
+class PowerCourse:
+    """A channel's sums in each window (window, frequency), beside its `pooled` power."""
+
+    windows: Sums
+    pooled: Power
+    tapers: np.ndarray  # the independent ones in one row
+    layout: Layout
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """The spiking noise in each window: the pooled spectrum of it, at the window's height."""
+        shape = self.pooled.noise[0].astype(np.float32)
+        own = (self.windows.power - self.windows.shared).astype(np.float32)
+        height = own @ ratio(1 / len(shape), shape)
+        return np.outer(height.clip(0), shape)
+
+    @cached_property
+    def course(self) -> Course | None:
+        """The rate's power at the frequencies where it changes."""
+        if not self.pooled.is_noisy.any():
+            return None
+        steady = self.pooled.of_rate.clip(0).astype(np.float32)
+        expected = self._product * steady + self.noise
+        weights = self._dof * ratio(self._product * self.pooled.total.astype(np.float32), expected)
+        relative = ratio(self._seen, expected)
+        relative *= ratio(weights.sum(axis=0), np.sum(weights * relative, axis=0))
+        variances = ratio(1 + ratio(1 / 6, self._dof), self._dof)  # with Bartlett's correction
+        p = overdispersion_p(relative - 1, weights, variances, self.layout, gamma_deviance)
+        p[self.is_harmonic] = 1
+        return fit_course(self._model, p, self.pooled.score[0] > DETECTED, self.layout)
+
+    @property
+    def is_harmonic(self) -> np.ndarray:
+        """Mask of where most power is the link's. That swings with the square of its rhythm."""
+        return np.asarray(self.pooled.calibration.latent_share[0] < 0.5)
+
+    def of_rate(self, columns: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rate's power in each window, and the part of its error that noise causes."""
+        value, error = self.pooled.of_rate, self.pooled.error
+        if self.course is not None:
+            value, error = (np.repeat(own, self.layout.n_windows, axis=0) for own in (value, error))
+            changing, mean = self.course.columns, self.course.mean()
+            noise = self.pooled.noise[:, changing]
+            deviation = np.sqrt((self.course.mean(2) - mean**2).clip(0))
+            value[:, changing] = mean
+            error[:, changing] = np.hypot(error[:, changing], deviation * noise / (mean + noise))
+        return value[:, columns], error[:, columns]
+
+    @property
+    def _model(self) -> Model:
+        return Model(self._log_likelihood, self._levels, np.zeros(1))
+
+    @cached_property
+    def _seen(self) -> np.ndarray:
+        return np.asarray(self.windows.shared.astype(np.float32) + self.noise)
+
+    @cached_property
+    def _product(self) -> np.ndarray:
+        return self.windows.rate_product.clip(0).astype(np.float32)
+
+    @cached_property
+    def _dof(self) -> np.ndarray:
+        return np.asarray(self.windows.n_rows * self.tapers, np.float32)
+
+    @cached_property
+    def _levels(self) -> np.ndarray:
+        """The states, which with the noise rise by equal factors to twice the highest window."""
+        noise = self.pooled.noise[0]
+        exposure = self._product + ratio(self.noise, noise)
+        highest = ratio(self._seen, exposure * noise / 4).max(axis=0).clip(2)
+        factors = np.geomspace(1 + RESTING_LEVEL, highest, _N_LEVELS, axis=1)
+        return np.asarray(noise[:, None] * (factors - 1))
+
+    def _log_likelihood(self, columns: np.ndarray) -> np.ndarray:
+        """Return the gamma law's, of each window's power in each state."""
+        levels = self._levels[columns].astype(np.float32)
+        expected = self._product[..., None] * levels + self.noise[:, columns, None]
+        relative = ratio(self._seen[:, columns, None].clip(0), expected)
+        dof = self._dof[:, columns, None] / overlap_inflation(self.layout)
+        return np.asarray(-dof * (np.log(expected.clip(1e-30)) + relative))

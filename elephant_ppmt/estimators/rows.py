@@ -1,0 +1,134 @@
+"""The evidence of each row, for a result that keeps its windows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..multitaper.evidence import Profile, RowEvidence, Sums
+from ..multitaper.independence import independent_tapers, taper_correlations
+from ..multitaper.layout import Layout, Pair
+from ..multitaper.tapers import row_blocks
+from .preparation import Channels
+from .problem import Problem, Runner
+from .sources import Source, Transformed
+
+
+@dataclass(frozen=True)
+class _Channel:
+    sums: Sums
+    correlations: np.ndarray  # of its tapers
+    rows: Transformed | None  # kept only while a pair still needs the coefficients
+
+
+@dataclass(frozen=True)
+class _Products:
+    cross: np.ndarray
+    summed_cross: np.ndarray
+    tapers: np.ndarray
+
+
+def row_evidence(problem: Problem, channels: Channels, run: Runner) -> RowEvidence:
+    """Return the products of all rows."""
+    layout, sources = problem.layout, channels.sources
+    evidence = _empty_evidence(problem, channels)
+    dtype = evidence.cross.dtype.type
+    signals = run.here(lambda c: _transform(sources[c], layout, dtype), problem.signals)
+    kept = dict(zip(problem.signals, signals, strict=True))
+    for channel, own in kept.items():
+        _enter_channel(evidence, channel, own)
+    # An ensemble's task also does its pairs with signals, so its coefficients need not be kept.
+    later = [(i, j) for i, j in problem.pairs if (i in kept) == (j in kept)]
+    needed_later = {channel for pair in later for channel in pair}
+
+    def tasks() -> Iterator[Callable[[], tuple[_Channel, dict[int, _Products]]]]:
+        for i in problem.ensembles:
+            partners = {j: kept[j] for j in problem.signals if (i, j) in evidence.place}
+            yield partial(_ensemble, sources[i], partners, i in needed_later, layout, dtype)
+
+    results = run(tasks(), len(problem.ensembles), "windows")
+    for (own, with_signals), i in zip(results, problem.ensembles, strict=True):
+        _enter_channel(evidence, i, own)
+        for j, products in with_signals.items():
+            _enter_pair(evidence, (i, j), products)
+        if i in needed_later:
+            kept[i] = own
+    pair_tasks = (partial(_multiply, kept[i], kept[j], layout) for i, j in later)
+    for products, pair in zip(run(pair_tasks, len(later), "pairs"), later, strict=True):
+        _enter_pair(evidence, pair, products)
+    return evidence
+
+
+def _empty_evidence(problem: Problem, channels: Channels) -> RowEvidence:
+    """Return zeros. Arrays that would be equal are one array."""
+    layout, n_pairs = problem.layout, len(problem.pairs)
+    profiles = Profile.stack([source.profile() for source in channels.sources.values()])
+    real = np.float32 if problem.single_precision else np.float64
+    shape = layout.n_rows, len(channels.sources)
+    power = summed_power = shared = np.zeros((*shape, layout.n_frequencies), real)
+    cross_shape = layout.n_rows, n_pairs, layout.n_frequencies
+    cross = summed_cross = np.zeros(cross_shape, np.result_type(real, np.complex64))
+    if profiles.floor.any():
+        shared = np.zeros(power.shape, real)
+    if channels.has_population:
+        summed_power = np.zeros(power.shape, np.float32)
+        summed_cross = np.zeros(cross_shape, np.complex64)
+    sums = Sums(power, summed_power, shared, *np.zeros((4, *shape, 1)))
+    tapers = (np.zeros((n, layout.n_frequencies)) for n in (len(channels.sources), n_pairs))
+    numbers = list(channels.sources)
+    return RowEvidence(layout, numbers, problem.pairs, profiles, sums, cross, summed_cross, *tapers)
+
+
+def _enter_channel(evidence: RowEvidence, channel: int, own: _Channel) -> None:
+    place = evidence.place[channel]
+    for stack, values in zip(evidence.sums, own.sums, strict=True):
+        stack[:, place] = values
+    tapers = independent_tapers(own.correlations, own.correlations, evidence.layout)
+    evidence.channel_tapers[place] = tapers
+
+
+def _enter_pair(evidence: RowEvidence, pair: Pair, products: _Products) -> None:
+    place = evidence.place[pair]
+    evidence.cross[:, place] = products.cross
+    evidence.pair_tapers[place] = products.tapers
+    if evidence.summed_cross is not evidence.cross:
+        evidence.summed_cross[:, place] = products.summed_cross
+
+
+def _transform(source: Source, layout: Layout, dtype: type) -> _Channel:
+    rows = source.transform(np.arange(layout.n_rows))
+    if dtype is np.complex64 and rows.weighted.dtype != dtype:
+        single: np.ndarray = rows.weighted.astype(dtype)
+        rows = Transformed(single, single, rows.sums)
+    return _Channel(rows.sums, taper_correlations(rows.weighted, layout), rows)
+
+
+def _ensemble(
+    source: Source, partners: dict[int, _Channel], keep: bool, layout: Layout, dtype: type
+) -> tuple[_Channel, dict[int, _Products]]:
+    own = _transform(source, layout, dtype)
+    products = {j: _multiply(own, partner, layout) for j, partner in partners.items()}
+    return own if keep else replace(own, rows=None), products
+
+
+def _multiply(first: _Channel, second: _Channel, layout: Layout) -> _Products:
+    ours, theirs = first.rows, second.rows
+    assert ours is not None and theirs is not None
+    cross = summed_cross = _cross_products(ours.weighted, theirs.weighted)
+    if ours.summed is not ours.weighted or theirs.summed is not theirs.weighted:
+        summed_cross = _cross_products(ours.summed, theirs.summed)
+    tapers = independent_tapers(first.correlations, second.correlations, layout)
+    return _Products(cross, summed_cross, tapers)
+
+
+def _cross_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the sum over tapers of conj(first) * second, as (row, frequency)."""
+    n_tapers, n_rows, n_frequencies = first.shape
+    cross = np.empty((n_rows, n_frequencies), np.result_type(first, second))
+    for part in row_blocks(n_rows, 4 * n_tapers * n_frequencies):
+        terms = first[:, part].conj() * second[:, part]
+        terms.sum(axis=0, out=cross[part])
+    return cross

@@ -1,0 +1,153 @@
+"""The estimate of each window, from the evidence of all rows.
+
+By default a steady frequency has its pooled value in all windows, and the smoother follows one
+that changes. A given `time_smoothing` pools so many neighbours instead, and the direct estimate
+pools none.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from ..multitaper.arrays import ratio
+from ..multitaper.blocks import pool
+from ..multitaper.evidence import RowEvidence, Sums
+from ..multitaper.moments import Calibration, Coupling, Power
+from ..multitaper.spans import Spans
+from ..multitaper.tapers import overlap_inflation
+from .calibrated.coherency import latent_coherency
+from .calibrated.definite import as_spectra
+from .calibrated.whittle import positive_power
+from .courses.coherency import CoherencyCourse
+from .courses.power import PowerCourse
+from .options import Calibrated
+from .pooled import ALL, Pooled
+from .problem import Estimate, Runner
+
+_KEPT_COURSES = 16  # of channels, and of pairs: enough for a figure
+
+
+class Windowed:
+    """The moments and courses of row evidence. Channels and pairs are given by their places."""
+
+    def __init__(self, evidence: RowEvidence, options: Calibrated | None) -> None:
+        self.evidence, self.options, self.layout = evidence, options, evidence.layout
+        smoothing = options.time_smoothing if options else 0
+        self.fixed = None if smoothing == "auto" else Spans.around(self.layout, float(smoothing))
+        self.power_course = lru_cache(_KEPT_COURSES)(self._power_course)
+        self.coherency_course = lru_cache(_KEPT_COURSES)(self._coherency_course)
+
+    @cached_property
+    def pooled(self) -> Pooled:
+        """All windows together."""
+        return Pooled(pool(self.evidence), self.options)
+
+    def estimate(self, run: Runner) -> Estimate:
+        """Return the spectra of each window."""
+        evidence = self.evidence
+        diagnostics = self.pooled.diagnostics
+        powers = run.here(self.spectrum, list(range(len(evidence.channels))))
+        coherencies = run.here(self.coherency, list(range(len(evidence.pairs))))
+        is_exact = not self.options and self.layout.n_rows == self.layout.n_windows
+        spectra = as_spectra(
+            dict(zip(evidence.channels, powers, strict=True)),
+            dict(zip(evidence.pairs, coherencies, strict=True)),
+            evidence.noisy,
+            mend=not is_exact,
+        )
+        return Estimate(spectra, evidence, diagnostics)
+
+    def spectrum(self, place: int) -> np.ndarray:
+        """Return a channel's positive spectrum (window, frequency). A signal's is not smoothed."""
+        if not (self.options and self.evidence.is_noisy[place]):
+            values = self.power(place, Spans.around(self.layout, 0)).value
+        elif self.fixed:
+            smoothing = self.options.frequency_smoothing
+            values = positive_power(self.power(place, self.fixed), self.layout, smoothing)
+        else:
+            values = np.tile(self.pooled.spectra[place], (self.layout.n_windows, 1))
+            if course := self.power_course(place).course:
+                latent_share = self.pooled.calibration.latent_share[place, course.columns]
+                values[:, course.columns] = course.mean() * latent_share
+        return self.where_usable(values, place).astype(self.evidence.sums.power.dtype)
+
+    def coherency(self, place: int) -> np.ndarray:
+        """Return a pair's latent coherency (window, frequency)."""
+        dtype = self.evidence.cross.dtype
+        if self.fixed:
+            values = latent_coherency(self.coupling(place, self.fixed)).astype(dtype)
+        else:
+            values = np.tile(self.pooled.coherencies[place], (self.layout.n_windows, 1))
+            fitted = self.coherency_course(place)
+            for course in fitted.courses:
+                values[:, course.columns] = fitted.coherency(course)
+        return self.where_usable(values, *self.evidence.ends[place])
+
+    def where_usable(self, values: np.ndarray, *places: int) -> np.ndarray:
+        """Put NaN into the windows of (..., window, frequency) that some channels lack."""
+        rows = self.evidence.sums.n_rows[:, places, 0].prod(axis=1)
+        values[..., self.layout.sum_trials(rows) == 0, :] = np.nan
+        return values
+
+    def power(
+        self,
+        place: int,
+        spans: Spans,
+        columns: np.ndarray | slice = ALL,
+        partner: int | None = None,
+    ) -> Power:
+        """Return a channel's power in some spans, over the rows that a `partner` has too."""
+        sums = self._rows(place, partner, columns).map(spans.total)
+        pooled = self.pooled.calibration.take(np.array([place]), columns)
+        tapers = self.evidence.channel_tapers[place, columns]
+        if self.evidence.is_noisy[place]:
+            tapers = pooled.tapers * overlap_inflation(self.layout)
+        calibration = Calibration(pooled.is_noisy, tapers / spans.inflation, *pooled[2:])
+        return Power(sums, np.ones((1, 1, 1)), calibration)
+
+    def coupling(self, place: int, spans: Spans, columns: np.ndarray | slice = ALL) -> Coupling:
+        """Return a pair's moments in some spans, with the errors of closed forms."""
+        evidence, (i, j) = self.evidence, self.evidence.ends[place]
+        first, second = self.power(i, spans, columns, j), self.power(j, spans, columns, i)
+        cross = summed = spans.total(evidence.cross[:, place, columns])
+        if evidence.summed_cross is not evidence.cross:
+            summed = spans.total(evidence.summed_cross[:, place, columns])
+        # Rows of uneven power count as fewer (Eq. 24).
+        powers = (evidence.sums.power[:, own, columns].astype(float) for own in (i, j))
+        n_rows = ratio(first.sums.power * second.sums.power, spans.total(np.multiply(*powers)))[0]
+        tapers = evidence.pair_tapers[place, columns] * (n_rows / spans.inflation).clip(1)
+        joint_rate = spans.total(evidence.sums.rate[:, i] * evidence.sums.rate[:, j])
+        pooled = self.pooled.coupling(np.array([place]))
+        latent_share = np.broadcast_to(pooled.latent_share, pooled.cross.shape)[:, columns]
+        return Coupling(first, second, cross, summed, joint_rate, latent_share, 1.0, tapers)
+
+    def _rows(self, place: int, partner: int | None, columns: np.ndarray | slice) -> Sums:
+        sums = self.evidence.sums
+        rows = sums.map(lambda values: values[:, place]).columns(columns)
+        if partner is None or (sums.n_rows[:, partner] >= rows.n_rows).all():
+            return rows
+        return rows.map(lambda values: values * (sums.n_rows[:, partner] > 0))
+
+    def _power_course(self, place: int) -> PowerCourse:
+        windows = self._rows(place, None, ALL).map(self.layout.sum_trials)
+        pooled = self.pooled.power(np.array([place]))
+        return PowerCourse(windows, pooled, self.evidence.channel_tapers[place], self.layout)
+
+    def _coherency_course(self, place: int) -> CoherencyCourse:
+        evidence, layout = self.evidence, self.layout
+        i, j = evidence.ends[place].tolist()
+        first, second = self._rows(i, j, ALL), self._rows(j, i, ALL)
+        sizes = [np.sqrt(layout.sum_trials(own.power), dtype=np.float32) for own in (first, second)]
+        size = sizes[0] * sizes[1]
+        own = ratio(layout.sum_trials(evidence.cross[:, place]).astype(np.complex64), size)
+        n_rows = 1.0 * (size[:, :1] > 0)
+        if layout.n_rows > layout.n_windows:
+            products = layout.sum_trials(first.power.astype(float) * second.power)
+            n_rows = ratio(size.astype(float) ** 2, products) / layout.evoked_inflation
+        tapers = n_rows.astype(np.float32) * evidence.pair_tapers[place].astype(np.float32)
+        pooled = self.pooled.coupling(np.array([place]))
+        return CoherencyCourse(
+            self.power_course(i), self.power_course(j), own, tapers, pooled, layout
+        )

@@ -1,0 +1,159 @@
+"""The power of one channel that another explains, and its share (docs/theory.md, section 6).
+
+The same equations serve one frequency and a band. A band adds up its frequencies at the end.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..multitaper.arrays import ratio, squared
+from ..multitaper.moments import DETECTED, Coupling, Power
+from .measures import WIDEST, Interval, Measure, quotient_limits, square_limits
+
+Transform = Callable[[np.ndarray], np.ndarray]
+
+
+def divisor(power: Power) -> np.ndarray:
+    """Return a latent power to divide by. Below one standard error it is held."""
+    return np.maximum(power.value, power.error)
+
+
+def _unchanged(values: np.ndarray) -> np.ndarray:
+    return values
+
+
+@dataclass(frozen=True)
+class Explained:
+    """A pair's coupled power and coherence.
+
+    `fitted` keeps the part of a whitened cross-spectrum that the gain's terms span, `total` adds up
+    frequencies, and `n_alike` of those share their errors.
+    """
+
+    coupling: Coupling
+    fitted: Transform = _unchanged
+    total: Transform = _unchanged
+    widths: np.ndarray | float = 1.0
+    n_alike: float = 1.0
+
+    @cached_property
+    def whitening(self) -> np.ndarray:
+        """The factor that makes the cross-spectrum's square a coupled power."""
+        return np.sqrt(ratio(self.widths, divisor(self.coupling.second)))
+
+    @cached_property
+    def whitened(self) -> np.ndarray:
+        """The cross-spectrum with that factor, as far as the gain's terms span it."""
+        return self.fitted(self.coupling.cross * self.whitening)
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """The deviations of the whitened cross-spectrum, given the second channel."""
+        deviations = self.coupling.deviations
+        return np.asarray(deviations.cross * self.whitening - self.whitened * self._second_swings)
+
+    @cached_property
+    def coupled_power(self) -> Measure:
+        """The first channel's power that the second explains, without its chance part (Eq. 31)."""
+        sampling = self.coupling.sampling
+        value = self.total(sampling.unbiased_square(self.whitened, self.fitted(self.residuals)))
+        deviations = 2 * (self.whitened.conj() * self.residuals).real
+        deviations += squared(self.whitened) * self._second_swings
+        return Measure(value, sampling.errors(self.total(deviations)), sampling.dof)
+
+    @cached_property
+    def chance(self) -> np.ndarray:
+        """That chance part."""
+        return np.asarray(self.total(squared(self.whitened)) - self.coupled_power.value).clip(0)
+
+    @cached_property
+    def coherence(self) -> Measure:
+        """The coupled power over the first channel's latent power (Eq. 32)."""
+        coupled, sampling = self.coupled_power, self.coupling.sampling
+        value = ratio(coupled.value, self._power)
+        of_power = sampling.errors(self.total(self.coupling.deviations.first * self.widths))
+        errors = coupled.errors - value.clip(0, 1) * of_power
+        of_floor = value.clip(0, 1) * self._floor_error
+        return Measure(value, ratio(np.concatenate([errors, [of_floor]]), self._power), coupled.dof)
+
+    @cached_property
+    def is_sound(self) -> np.ndarray:
+        """Mask of where both channels show latent power, and as much as the coupling needs."""
+        coherence = self.coherence
+        is_detected = self._power > DETECTED * self._power_error
+        least = np.minimum(coherence.value, self._unlinked)
+        is_enough = least - coherence.quantile(0.95) * coherence.error <= 1 + 1e-6
+        return np.asarray(is_detected & self.second_is_detected & is_enough & coherence.is_known)
+
+    @cached_property
+    def second_is_detected(self) -> np.ndarray:
+        """Mask of where the second channel shows power, at the frequencies of the coupling."""
+        weights = squared(self.whitened)
+        scores = self.total(weights * np.minimum(self.coupling.second.score, 10))
+        return np.asarray(ratio(scores, self.total(weights)) > DETECTED)
+
+    def coherence_interval(self, level: float, shift: np.ndarray | float = 0.0) -> Interval:
+        """Return the coherence's limits. They also hold without the link, and `shift` away."""
+        coherence = self.coherence
+        relative_error = ratio(self._power_error, self._power)
+        chance = ratio(self.chance, self._power)
+        low, high = quotient_limits(coherence, chance, relative_error, level)
+        for other in (shift, self._unlinked - coherence.value.clip(0, 1)):
+            low = low + np.minimum(other, 0)
+            high = high + np.maximum(other, 0)
+        least = self._least_coherence(level)
+        low = np.where(self.is_sound, np.maximum(low, least), least).clip(0, 1)
+        high = np.where(self.is_sound, np.maximum(high, low), 1).clip(0, 1)
+        value = ratio(coherence.value, 1 + relative_error**2).clip(low, high)
+        return Interval(value, low, high)
+
+    def is_determined(self, shift: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the mask of where the data pins the coherence down."""
+        _, low, high = self.coherence_interval(0.95, shift)
+        return np.asarray(self.is_sound & (high - low <= WIDEST))
+
+    def _least_coherence(self, level: float) -> np.ndarray:
+        """Return the lower limit that holds whatever the noise floors: that of the whole powers."""
+        first, second = self.coupling.first, self.coupling.second
+        weights = squared(self.whitened)
+        latent = ratio(
+            self.total(weights * ratio(divisor(second), second.total)), self.total(weights)
+        )
+        whole = self.total(np.maximum(first.total, first.linear + first.noise) * self.widths)
+        low = square_limits(self.coupled_power, self.chance, level)[0].clip(0)
+        return np.minimum(
+            ratio(low * latent.clip(0, 1), whole), ratio(low, self._power.clip(whole))
+        )
+
+    @cached_property
+    def _unlinked(self) -> np.ndarray:
+        """The coherence of the rate itself, as the link is an assumption."""
+        power = self.total(self.coupling.first.linear * self.widths)
+        return ratio(self.coupled_power.value.clip(0), power)
+
+    @cached_property
+    def _second_swings(self) -> np.ndarray:
+        return ratio(self.coupling.deviations.second, divisor(self.coupling.second))
+
+    @cached_property
+    def _power(self) -> np.ndarray:
+        return self.total(self.coupling.first.value * self.widths)
+
+    @cached_property
+    def _floor_error(self) -> np.ndarray:
+        first = self.coupling.first
+        return self.total(
+            np.broadcast_to(first.calibration.floor_error, first.value.shape) * self.widths
+        )
+
+    @cached_property
+    def _power_error(self) -> np.ndarray:
+        """The standard error of the first channel's latent power, if there is none."""
+        first = self.coupling.first
+        variance = self.n_alike * self.total((first.noise * self.widths) ** 2 / first.dof)
+        return np.sqrt(variance + self._floor_error**2)

@@ -1,0 +1,80 @@
+"""Estimates with their errors, and the intervals that follow (docs/theory.md, Eq. 22 and 23)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from ..multitaper.arrays import ratio
+
+WIDEST = 0.5  # an interval that spans more of the range pins no coherence down
+FEWEST_DOF = 0.5  # with fewer, one block holds nearly all spikes, and there is no error to be had
+
+
+class Interval(NamedTuple):
+    """Estimates, NaN where the data does not determine them, with their limits."""
+
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+@dataclass(frozen=True)
+class Measure:
+    """An estimate, with `errors` along a first axis whose squares add up to its variance."""
+
+    value: np.ndarray
+    errors: np.ndarray
+    dof: np.ndarray
+
+    @property
+    def error(self) -> np.ndarray:
+        """The standard error."""
+        return np.asarray(np.sqrt(np.sum(self.errors**2, axis=0)))
+
+    @property
+    def is_known(self) -> np.ndarray:
+        """Mask of the estimates that have an error."""
+        return np.broadcast_to(self.dof > FEWEST_DOF, self.value.shape)
+
+    def quantile(self, level: float) -> np.ndarray:
+        """Return the t law's factor on the standard error, for a two-sided interval."""
+        return t_quantile(self.dof, level)
+
+
+def t_quantile(dof: np.ndarray, level: float) -> np.ndarray:
+    """Return the t law's two-sided quantile. A table in 1 / dof spares the slow function."""
+    grid = np.linspace(1e-9, 1 / FEWEST_DOF, 257)
+    logs = np.log(stdtrit(1 / grid, (1 + level) / 2))
+    return np.asarray(np.exp(np.interp(1 / np.maximum(dof, FEWEST_DOF), grid, logs)))
+
+
+def deviate(level: float) -> float:
+    """Return the normal deviate of a two-sided interval."""
+    return float(ndtri((1 + level) / 2))
+
+
+def square_limits(
+    square: Measure, chance: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the limits of a squared magnitude, from those of the magnitude (Eq. 22)."""
+    magnitude = np.sqrt((square.value + chance).clip(0))
+    margin = square.quantile(level) * ratio(square.error, 2 * magnitude)
+    low = (magnitude - margin).clip(0) ** 2 - chance
+    high = (magnitude + margin) ** 2 - chance
+    return np.where(square.is_known, low, -np.inf), np.where(square.is_known, high, np.inf)
+
+
+def quotient_limits(
+    quotient: Measure, chance: np.ndarray, relative_error: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return Fieller's limits of a squared magnitude over a power with some error (Eq. 23)."""
+    value = quotient.value.clip(0, 1)
+    margin = quotient.quantile(level) * quotient.error
+    doubt = np.minimum(deviate(level) * relative_error, 0.999) ** 2
+    root = np.sqrt((doubt * value) ** 2 + (1 - doubt) * margin**2)
+    skew = ratio(margin**2, 4 * (quotient.value + chance)) * (1 - value)
+    return (value - root) / (1 - doubt), (value + root) / (1 - doubt) + skew

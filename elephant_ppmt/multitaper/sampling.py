@@ -1,0 +1,119 @@
+"""How sums would scatter in a repeat of the recording (docs/theory.md, section 5).
+
+An estimate comes with *deviations* along a first axis: what each block, or each independent source
+of noise, adds to its error. The deviations of any smooth function of estimates follow by the chain
+rule, and a `Sampling` turns them into errors and tests.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammaincc
+
+from .arrays import direction, ratio, squared
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The scatter between blocks. Arrays are (block, item, 1) or (item, 1)."""
+
+    shares: np.ndarray  # of the spikes behind the estimate
+    count: np.ndarray  # blocks with usable rows
+    inflation: float
+
+    def unbiased_square(self, value: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+        """Return the squared magnitude without its chance part, from different blocks (Eq. 14)."""
+        whole = squared(value)
+        between = whole - self._own_products(value, deviations)
+        unbiased = ratio(between, (1 - np.sum(self.shares**2, axis=0)).round(9))
+        return np.asarray(whole - self.inflation * (whole - unbiased))
+
+    def surprise(self, value: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+        """Return -log p of the test that a complex value is zero (Eq. 15)."""
+        statistic = ratio(squared(value), self.inflation * self._own_products(value, deviations))
+        rest = 1 - ratio(statistic, self.count)
+        return np.asarray(-(self.count - 1).clip(0) * np.log(rest.clip(1e-15)))
+
+    def vector_p(self, values: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+        """Return the test that all values along the last axis are zero (Eq. 16)."""
+        own, spread = chance_of_square(deviations + self.shares * values, between_blocks=True)
+        return _gamma_tail(squared(values).sum(axis=-1) / self.inflation, own, spread)
+
+    def errors(self, deviations: np.ndarray) -> np.ndarray:
+        """Return terms whose squares add up to the variance, allowing for slow swings (Eq. 17)."""
+        merged = self._merged_shares
+        return _with_neighbour(deviations) * np.sqrt(ratio(1.0, (2 - merged).round(9)))
+
+    @property
+    def dof(self) -> np.ndarray:
+        """The degrees of freedom of that variance (Eq. 17)."""
+        return np.asarray((ratio(8 / 3, self._merged_shares) - 1).clip(0))
+
+    @cached_property
+    def _merged_shares(self) -> np.ndarray:
+        return np.asarray(np.sum(_with_neighbour(self.shares) ** 2, axis=0))
+
+    def _own_products(self, value: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+        return np.asarray(squared(deviations + self.shares * value).sum(axis=0))
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """The scatter of a stationary Gaussian process, for data that makes no blocks (Eq. 18)."""
+
+    samples: np.ndarray  # independent tapers, less one; (item, frequency or 1)
+
+    def unbiased_square(self, value: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+        """Return the squared magnitude without its chance part."""
+        return np.asarray(squared(value) - squared(deviations).sum(axis=0))
+
+    def surprise(self, value: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+        """Return -log p of the test that a complex value is zero: the Beta law of coherence."""
+        across = (deviations * direction(value).conj()).imag
+        variance = 2 * np.sum(across**2, axis=0) + 1e-30 * squared(value)
+        return np.asarray(self.samples * np.log1p(ratio(squared(value), self.samples * variance)))
+
+    def vector_p(self, values: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+        """Return the test that all values along the last axis are zero."""
+        own, spread = chance_of_square(deviations, between_blocks=False)
+        return _gamma_tail(squared(values).sum(axis=-1), own, spread)
+
+    def errors(self, deviations: np.ndarray) -> np.ndarray:
+        """Return terms whose squares add up to the variance."""
+        return deviations
+
+    @property
+    def dof(self) -> np.ndarray:
+        """The degrees of freedom of that variance."""
+        return 2 * self.samples
+
+
+Sampling = Blocks | Gaussian
+
+
+def chance_of_square(parts: np.ndarray, between_blocks: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and standard deviation of |sum of the vectors|^2, if their phases are random.
+
+    `parts` is (block, ..., component). Blocks are as observed, so their own squares do not scatter.
+    """
+    vectors = np.moveaxis(parts, 0, -2)
+    products = np.abs(vectors.conj() @ vectors.swapaxes(-1, -2))
+    own = np.einsum("...bb->...b", products)
+    variance = np.sum(products**2, axis=(-1, -2)) - between_blocks * np.sum(own**2, axis=-1)
+    return own.sum(axis=-1), np.sqrt(variance.clip(0))
+
+
+def _gamma_tail(value: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    shape = ratio(mean, spread).clip(1e-9) ** 2
+    return np.where(spread > 1e-6 * mean, gammaincc(shape, shape * ratio(value, mean)), 1.0)
+
+
+def _with_neighbour(blocks: np.ndarray) -> np.ndarray:
+    """Return the sums of all two adjacent blocks, with the first and the last also on their own."""
+    sums = np.zeros((len(blocks) + 1, *blocks.shape[1:]), blocks.dtype)
+    sums[:-1] = blocks
+    sums[1:] += blocks
+    return sums

@@ -1,0 +1,278 @@
+"""How the coupling in a band differs: between two results, or between groups of windows."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import quantities as pq
+
+from elephant_ppmt_adapters.aliases import ChannelPairs, Frequency
+from elephant_ppmt_adapters.notes import listing, warn_once
+from elephant_ppmt_adapters.units import factor
+
+from ..estimators.checks import check_level
+from ..estimators.pooled import Pooled
+from ..inference.comparison import compared
+from ..inference.differences import Groups, q_values
+from ..multitaper.layout import Pair
+from ..storage.blocks import signal_units
+from .grouping import Grouping, groups_of
+from .tables import (
+    LIMITS,
+    Columns,
+    asked_pairs,
+    band_edges,
+    band_of,
+    batches,
+    checked_band,
+    half_bandwidth,
+    measured,
+    pair_names,
+    resolution_notes,
+)
+from .unpacking import data_key, pooled_moments_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from .evolutionary import EvolutionarySpectrum
+
+_COMPARED = ("coupled_power", "coherence", "phase")
+
+
+def compare(
+    first: EvolutionarySpectrum,
+    second: EvolutionarySpectrum,
+    low: Frequency,
+    high: Frequency,
+    *,
+    pairs: ChannelPairs | None = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Compare the coupling in a band between two results from different data.
+
+    Parameters
+    ----------
+    first, second : EvolutionarySpectrum
+        Two conditions, or two spans of one result from `average`. Channels are matched by name.
+    low, high : Quantity or float
+        The band.
+    pairs : list of (channel, channel), or "spike-lfp", optional
+        Channels of `first`. Default: all its pairs.
+    level : float
+        Of the intervals.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per pair. For each NAME of `coupled_power`, `coherence` and `phase`, as in
+        `EvolutionarySpectrum.band`, it has NAME_first, NAME_second, NAME_difference (second less
+        first), that difference's limits NAME_low and NAME_high, its test NAME_p, and NAME_q over
+        the rows. A difference and its test are NaN where either coherence is undetermined.
+    """
+    check_level(level)
+    _check_results("compare takes two results", first, second)
+    asked = asked_pairs(first, pairs)
+    matched = _matched_pairs(first, second, asked)
+    sides = [pooled_moments_of(first), pooled_moments_of(second)]
+    notes = _check_comparable(first, second)
+    edges = checked_band(first, low, high)
+    checked_band(second, low, high)
+    scales = np.array([np.ones(len(asked)), _unit_ratios(first, second, asked, matched) ** 2])
+
+    def tested(groups: Groups) -> Columns:
+        _, lower, upper = groups.contrast(np.array([[-1.0], [1.0]]), level)
+        return {"low": lower, "high": upper, "p": groups.p_of_no_difference()}
+
+    tests = _test_batches(sides, [asked, matched], edges, np.arange(2), scales, tested)
+    ours = measured(first, sides[0], asked, edges, level)
+    theirs = measured(second, sides[1], matched, edges, level)
+    theirs |= {f"coupled_power{end}": theirs[f"coupled_power{end}"] * scales[1] for end in LIMITS}
+    columns = pair_names(first, asked)
+    for name in _COMPARED:
+        found = _difference(name, ours, theirs, tests[name])
+        columns |= {f"{name}_{end}": values for end, values in found.items()}
+    warn_once(notes + resolution_notes(first, edges, _leaking(columns["channel_i"], ours, theirs)))
+    return _table(columns, band=band_edges(low, high), level=level)
+
+
+def compare_groups(
+    result: EvolutionarySpectrum,
+    low: Frequency,
+    high: Frequency,
+    *,
+    by: Grouping,
+    pairs: ChannelPairs | None = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Test whether the coupling in a band differs between groups of a result's windows.
+
+    Parameters
+    ----------
+    result : EvolutionarySpectrum
+        One that has kept its windows.
+    low, high : Quantity or float
+        The band.
+    by : duration, neo.Epoch, (signal, bins) or str
+        The groups, as in `EvolutionarySpectrum.band`, which gives their values.
+    pairs : list of (channel, channel), or "spike-lfp", optional
+    level : float
+        Of the slopes' intervals.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per pair. For each NAME of `coupled_power`, `coherence` and `phase` it has NAME_p,
+        the test of any difference, and NAME_q over the rows. Where groups have values, NAME_slope
+        is the change per second or per unit of the covariate, with NAME_slope_low and
+        NAME_slope_high. A group counts for coherence if it shows latent power, and for phase if it
+        is coupled; with fewer than two such groups, the test is NaN.
+    """
+    check_level(level)
+    _check_results("compare_groups takes a result", result)
+    asked, edges = asked_pairs(result, pairs), checked_band(result, low, high)
+    notes: list[str] = []
+    groups = groups_of(result, by, notes)
+    filled = groups.filled
+    if len(filled) < 2:
+        raise ValueError(
+            f"compare_groups needs two groups with data, but by gives "
+            f"{listing(groups.labels[n] for n in filled)}"
+        )
+    sides, sets = groups.for_comparison()
+    places = groups.values[filled]
+
+    def tested(own: Groups) -> Columns:
+        found = {"p": own.p_of_no_difference()}
+        if np.isfinite(places).all():
+            slope = own.slope(places, level)
+            found |= {f"slope{end}": values for end, values in zip(LIMITS, slope, strict=True)}
+        return found
+
+    scales = np.ones((len(sides), len(asked)))
+    tests = _test_batches(sides, [asked] * len(sides), edges, sets, scales, tested)
+    columns = pair_names(result, asked)
+    for name in _COMPARED:
+        p = tests[name].pop("p")
+        found = {"p": p, "q": q_values(p)} | tests[name]
+        columns |= {f"{name}_{end}": values for end, values in found.items()}
+    whole = measured(result, pooled_moments_of(result), asked, edges, level)
+    warn_once(notes + resolution_notes(result, edges, _leaking(columns["channel_i"], whole)))
+    return _table(columns, band=band_edges(low, high), level=level, **groups.attributes)
+
+
+def _test_batches(
+    sides: Sequence[Pooled],
+    pairs: Sequence[list[Pair]],
+    edges: tuple[float, float],
+    sets: np.ndarray,
+    scales: np.ndarray,
+    tested: Callable[[Groups], Columns],
+) -> Mapping[str, Columns]:
+    """Return what `tested` finds for each measure, given the pairs as each side numbers them."""
+    tests: dict[str, Columns] = {
+        name: defaultdict(lambda: np.full(len(pairs[0]), np.nan)) for name in _COMPARED
+    }
+    for batch in batches(pairs[0], sides[0], edges):
+        is_turned = np.array([pairs[-1][n][0] > pairs[-1][n][1] for n in batch])
+        for positions in filter(len, (batch[is_turned], batch[~is_turned])):
+            chosen = ([own[n] for n in positions] for own in pairs)
+            bands = [band_of(*own, edges) for own in zip(sides, chosen, strict=True)]
+            for name, groups in compared(bands, sets, scales[:, positions]).items():
+                for end, values in tested(groups).items():
+                    tests[name][end][positions] = values
+    return tests
+
+
+def _difference(name: str, first: Columns, second: Columns, test: Columns) -> Columns:
+    """Return one measure's columns of `compare`. Without a test, the intervals set the limits."""
+    difference = second[name] - first[name]
+    is_tested = np.isfinite(difference) & np.isfinite(test["p"])
+    low = np.where(is_tested, test["low"], second[f"{name}_low"] - first[f"{name}_high"])
+    high = np.where(is_tested, test["high"], second[f"{name}_high"] - first[f"{name}_low"])
+    if name == "phase":
+        difference = np.angle(np.exp(1j * difference))
+    margin = np.where(is_tested, (high - low) / 2, np.inf).clip(
+        0, np.pi if name == "phase" else None
+    )
+    is_centred = is_tested | (name == "phase")
+    p = np.where(is_tested, test["p"], np.where(np.isfinite(difference), 1.0, np.nan))
+    return {
+        "first": first[name],
+        "second": second[name],
+        "difference": difference,
+        "low": np.where(is_centred, difference - margin, low),
+        "high": np.where(is_centred, difference + margin, high),
+        "p": p,
+        "q": q_values(p),
+    }
+
+
+def _table(columns: dict[str, Any], **attributes: Any) -> pd.DataFrame:
+    import pandas as pd
+
+    table = pd.DataFrame(columns)
+    table.attrs = attributes
+    return table
+
+
+def _leaking(names: list[str], *sides: Columns) -> list[str]:
+    found = np.any(
+        [(own["is_leakage"] == 1) & (q_values(own["p"]) < 0.05) for own in sides], axis=0
+    )
+    return list(dict.fromkeys(names[n] for n in np.flatnonzero(found)))
+
+
+def _check_results(complaint: str, *results: Any) -> None:
+    if not all(hasattr(own, "band") for own in results):
+        raise TypeError(f"{complaint}; got {' and '.join(type(own).__name__ for own in results)}")
+
+
+def _matched_pairs(
+    first: EvolutionarySpectrum, second: EvolutionarySpectrum, pairs: list[Pair]
+) -> list[Pair]:
+    """Return the pairs of the second result that have the names of some of the first."""
+    names = first.channel_names
+    named = [(names[i], names[j]) for i, j in pairs]
+    if absent := {name for pair in named for name in pair} - {*second.channel_names}:
+        raise ValueError(
+            f"the second result lacks the channels {listing(sorted(absent))}; it has "
+            f"{listing(second.channel_names)}"
+        )
+    return asked_pairs(second, named)
+
+
+def _check_comparable(first: EvolutionarySpectrum, second: EvolutionarySpectrum) -> list[str]:
+    """Refuse results that cannot be compared, and return a note if they blur differently."""
+    notes = first.annotations, second.annotations
+    if notes[0]["method"] != notes[1]["method"]:
+        raise ValueError(
+            f"the results are of different methods, {listing(own['method'] for own in notes)}"
+        )
+    shared = min(own["t_stop"] for own in notes) - max(own["t_start"] for own in notes)
+    if data_key(first) == data_key(second) and shared > notes[0]["bin_size"] / 2:
+        raise ValueError(
+            "the two results share some of their data, so they cannot be compared; take spans "
+            "that do not overlap"
+        )
+    blurs = half_bandwidth(first), half_bandwidth(second)
+    if np.isclose(*blurs, rtol=0.01) and notes[0]["num_tapers"] == notes[1]["num_tapers"]:
+        return []
+    return [
+        f"the results' windows and tapers blur differently, by {blurs[0]:.3g} and {blurs[1]:.3g} "
+        "Hz, which alone can make a difference; use the same window_size, nw and num_tapers"
+    ]
+
+
+def _unit_ratios(
+    first: EvolutionarySpectrum, second: EvolutionarySpectrum, ours: list[Pair], theirs: list[Pair]
+) -> np.ndarray:
+    """Return what brings each pair's first channel in the second result to the first's unit."""
+    a, b = (
+        [pq.dimensionless] * own.annotations["n_ensembles"] + signal_units(own)
+        for own in (first, second)
+    )
+    return np.array([factor(b[k], a[i]) for (i, _), (k, _) in zip(ours, theirs, strict=True)])
