@@ -8,10 +8,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
-from ..multitaper.blocks import Entries, block_sums, inflation_of
+from ..multitaper.blocks import Entries, inflation_of
 from ..multitaper.evidence import BlockEvidence, Profile, Sums, ends_of
 from .preparation import Channels
 from .problem import Problem, Runner
@@ -69,7 +70,7 @@ def block_evidence(problem: Problem, channels: Channels, run: Runner) -> BlockEv
             evidence.cross[block, group.pairs] += cross
             if channels.has_population:
                 evidence.summed_cross[block, group.pairs] += summed
-        own_rows = Sums.stack([found[channel] for channel in evidence.channels])
+        own_rows = [found[channel] for channel in evidence.channels]
         _add_sums(evidence, block, own_rows, replace(entries, masks=entries.masks[rows]))
     return evidence
 
@@ -135,10 +136,13 @@ def _multiply(
     return sums, cross, products(stack.summed, held.summed)
 
 
-def _add_sums(evidence: BlockEvidence, block: int, rows: Sums, entries: Entries) -> None:
+def _add_sums(evidence: BlockEvidence, block: int, channels: list[Sums], entries: Entries) -> None:
     """Add the channels' own sums in a chunk of rows to those of its block."""
-    one_block = np.zeros(len(rows.rate), dtype=int)
-    for total, part in zip(evidence.sums, block_sums(rows, entries, one_block, 1), strict=True):
-        total[block] += part[0]
+    further = zip(entries.places, entries.masks.T, strict=True)
+    parts = [*channels, *(channels[place].map(itemgetter(mask)) for place, mask in further)]
+    for entry, rows in enumerate(parts):
+        for total, values in zip(evidence.sums, rows, strict=True):
+            total[block, entry] += values.sum(axis=0)
+    rates = np.hstack([own.rate for own in channels])
     firsts, seconds = evidence.ends.T
-    evidence.joint_rate[block] += np.sum(rows.rate[:, firsts] * rows.rate[:, seconds], axis=0)
+    evidence.joint_rate[block, :, 0] += np.sum(rates[:, firsts] * rates[:, seconds], axis=0)

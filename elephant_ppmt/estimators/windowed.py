@@ -7,7 +7,7 @@ pools none.
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -136,18 +136,25 @@ class Windowed:
         return PowerCourse(windows, pooled, self.evidence.channel_tapers[place], self.layout)
 
     def _coherency_course(self, place: int) -> CoherencyCourse:
-        evidence, layout = self.evidence, self.layout
-        i, j = evidence.ends[place].tolist()
-        first, second = self._rows(i, j, ALL), self._rows(j, i, ALL)
-        sizes = [np.sqrt(layout.sum_trials(own.power), dtype=np.float32) for own in (first, second)]
-        size = sizes[0] * sizes[1]
-        own = ratio(layout.sum_trials(evidence.cross[:, place]).astype(np.complex64), size)
-        n_rows = 1.0 * (size[:, :1] > 0)
-        if layout.n_rows > layout.n_windows:
-            products = layout.sum_trials(first.power.astype(float) * second.power)
-            n_rows = ratio(size.astype(float) ** 2, products) / layout.evoked_inflation
-        tapers = n_rows.astype(np.float32) * evidence.pair_tapers[place].astype(np.float32)
+        first, second = map(self.power_course, self.evidence.ends[place].tolist())
         pooled = self.pooled.coupling(np.array([place]))
         return CoherencyCourse(
-            self.power_course(i), self.power_course(j), own, tapers, pooled, layout
+            first, second, partial(self._own_coherency, place), pooled, self.layout
         )
+
+    def _own_coherency(
+        self, place: int, columns: np.ndarray | slice
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each window's coherency with the noise left in, and its independent tapers."""
+        evidence, layout = self.evidence, self.layout
+        i, j = evidence.ends[place].tolist()
+        first, second = self._rows(i, j, columns).power, self._rows(j, i, columns).power
+        size = np.sqrt(layout.sum_trials(first), dtype=np.float32)
+        size *= np.sqrt(layout.sum_trials(second), dtype=np.float32)
+        cross = layout.sum_trials(evidence.cross[:, place, columns]).astype(np.complex64)
+        n_rows = 1.0 * (size[:, :1] > 0)
+        if layout.n_rows > layout.n_windows:  # trials of uneven power count as fewer (Eq. 24)
+            products = layout.sum_trials(first.astype(float) * second)
+            n_rows = ratio(size.astype(float) ** 2, products) / layout.evoked_inflation
+        tapers = evidence.pair_tapers[place, columns].astype(np.float32)
+        return ratio(cross, size), n_rows.astype(np.float32) * tapers

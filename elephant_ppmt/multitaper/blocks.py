@@ -84,7 +84,7 @@ def block_totals(values: np.ndarray, blocks: np.ndarray, n_blocks: int) -> np.nd
     return np.asarray(totals.reshape(n_blocks, *values.shape[1:]))
 
 
-def block_sums(sums: Sums, entries: Entries, blocks: np.ndarray, n_blocks: int) -> Sums:
+def _block_sums(sums: Sums, entries: Entries, blocks: np.ndarray, n_blocks: int) -> Sums:
     """Add up the channels' rows, to (block, entry, ...)."""
 
     def add_up(values: np.ndarray) -> np.ndarray:
@@ -119,7 +119,7 @@ def pool(
         evidence.channels,
         evidence.pairs,
         evidence.profiles,
-        block_sums(evidence.sums, entries, members, n_blocks),
+        _block_sums(evidence.sums, entries, members, n_blocks),
         cross,
         summed_cross,
         entries.of_pairs,

@@ -93,7 +93,7 @@ class UnitTransform:
         def sums(cells: np.ndarray) -> np.ndarray:
             # Cells are padded to one width, so the few that are far fuller go separately.
             own = counts[cells]
-            width = max(min(own.max(), 2 * own.sum() // len(own) + 2), 1)
+            width = max(min(own.max(), 3 * own.sum() // (2 * len(own)) + 1), 1)
             bins = self._units.padded(cells // len(rows), rows[cells % len(rows)], width)
             coarse, fine = (
                 part.take(bins, axis=0).reshape(len(bins), 2 * width, -1) for part in waves[:2]

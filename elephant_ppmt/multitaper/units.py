@@ -65,6 +65,9 @@ class Units:
 
     def merged(self) -> Units:
         """Return all counted spikes as those of one unit."""
+        if (self.observed == self.usable).all():
+            keys = np.sort(self.keys % self.n_bins)
+            return replace(self, keys=keys, n_units=1, observed=self.usable[None])
         return self.regrouped(np.zeros((1, 1), dtype=int), np.arange(len(self.starts)))
 
     def active(self) -> Units:

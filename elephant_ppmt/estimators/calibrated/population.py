@@ -14,7 +14,7 @@ from ...multitaper.arrays import ratio
 from ...multitaper.blocks import block_totals
 from ...multitaper.evidence import Profile, Sums
 from ...multitaper.layout import Layout
-from ...multitaper.tapers import power_of
+from ...multitaper.tapers import power_of, row_blocks
 from ...multitaper.transform import UnitTransform
 from ...multitaper.units import Units
 from ..sources import Transformed
@@ -31,26 +31,29 @@ class Population:
         self._means = units.counts.sum(axis=1) / (units.usable.sum() * layout.window_bins)
         self._tapered = UnitTransform.tapered(units, layout)
         self._untapered = UnitTransform.untapered(units, layout, layout.n_fourier)
+        self._merged = units.merged()
+        self._summed = UnitTransform.tapered(self._merged, layout)
         self.diagnostics: dict[str, Any] = {}
 
     def untapered(self, rows: np.ndarray) -> np.ndarray:
         """Return the plain transform (row, Fourier frequency) of the summed spikes."""
-        parts = [self._untapered(own).sum(axis=0)[:, 0] for own in self._untapered.blocks(rows)]
-        return np.concatenate(parts)
+        transform = UnitTransform.untapered(self._merged, self._layout, self._layout.n_fourier)
+        return transform(rows)[0, :, 0]
 
     def survey(self, rows: np.ndarray, leaders: np.ndarray) -> Survey:
         """Return the sums of some rows as one block. `leaders` is (frequency, leader, row)."""
         starts = band_starts(self._layout)
-        leaders = leaders * self.usable[rows]
+        leaders = leaders.conj() * self.usable[rows]
         cross = np.zeros((len(leaders), leaders.shape[1], self._units.n_units), complex)
         unit_power = np.zeros((self._units.n_units, len(leaders)))
-        for places in self._untapered.blocks(np.arange(len(rows))):
-            values = self._untapered(rows[places])[:, :, 0]
+        for part in row_blocks(len(rows), unit_power.size // 16 + 1):
+            blocks = self._untapered.blocks(rows[part])
+            values = np.concatenate([self._untapered(own)[:, :, 0] for own in blocks], axis=1)
             unit_power += power_of(values, (1,))
-            cross += leaders[:, :, places] @ np.ascontiguousarray(values.T.conj())
+            cross += leaders[:, :, part] @ np.ascontiguousarray(values.T)
         leader_power = np.sum(np.abs(leaders) ** 2, axis=2, dtype=float)
         return Survey(
-            np.add.reduceat(cross, starts)[None],
+            np.add.reduceat(cross, starts)[None].conj(),
             np.add.reduceat(leader_power, starts)[None],
             np.add.reduceat(unit_power.T, starts),
         )
@@ -78,16 +81,17 @@ class Population:
         """Return the ensemble in some rows (Eq. 7)."""
         layout = self._layout
         shape = layout.n_tapers, len(rows), layout.n_frequencies
-        weighted, summed = np.empty((2, *shape), np.complex64)
+        weighted = np.empty(shape, np.complex64)
         own_power = np.empty(shape[1:], np.float32)
         for block in np.unique(self._blocks[rows]):
             weights = self._on_grid(block).astype(np.complex64)[:, None, None]
             for places in self._tapered.blocks(np.flatnonzero(self._blocks[rows] == block)):
                 terms = self._tapered(rows[places])
-                summed[:, places] = terms.sum(axis=0).swapaxes(0, 1)
                 terms *= weights
                 weighted[:, places] = terms.sum(axis=0).swapaxes(0, 1)
                 own_power[places] = power_of(terms, (0, 2))
+        summed = np.concatenate([self._summed(own)[0] for own in self._summed.blocks(rows)])
+        summed = summed.swapaxes(0, 1)
         summed *= (1 / (self._means.sum() * np.sqrt(layout.binning_gain))).astype(np.float32)
         power = power_of(weighted)
         rate, rate_product = self._rates(rows)

@@ -6,6 +6,7 @@ depends on no power, so a burst of power alone is no episode of coupling.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,22 +18,23 @@ from ...multitaper.moments import DETECTED, Coupling
 from ...multitaper.tapers import overlap_inflation
 from .course import Course, Model, fit_course
 from .power import PowerCourse
-from .screen import overdispersion_p
+from .screen import overdispersion_p, screened_columns
 
 _LEVELS = np.sin(np.linspace(0, np.pi / 2, 21)) ** 2  # closest where coherence is best measured
 _N_PHASES = 16
 _HIGHEST = 0.998  # coherency of a window, which keeps its likelihood finite
-ALL = slice(None)
+
+OwnCoherency = Callable[[np.ndarray | slice], tuple[np.ndarray, np.ndarray]]
+"""Gives each window's coherency at some frequencies, with the noise left in, and its tapers."""
 
 
 @dataclass(frozen=True)
 class CoherencyCourse:
-    """Two channels, and their products in each window (window, frequency)."""
+    """Two channels, and what their products in each window say."""
 
     first: PowerCourse
     second: PowerCourse
-    own: np.ndarray  # each window's coherency, with the noise left in
-    tapers: np.ndarray  # the independent ones behind it
+    own: OwnCoherency
     pooled: Coupling
     layout: Layout
 
@@ -76,9 +78,10 @@ class CoherencyCourse:
         levels = np.broadcast_to(_LEVELS, (len(screened), len(_LEVELS)))
         return fit_course(Model(log_likelihood, levels, phases), screened, is_rhythm, self.layout)
 
-    @cached_property
-    def _turned(self) -> np.ndarray:
-        return np.asarray(self.own * direction(self.pooled.cross).conj().astype(np.complex64))
+    def _turned(self, columns: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return each window's coherency relative to the pooled phase, and its tapers."""
+        own, tapers = self.own(columns)
+        return own * direction(self.pooled.cross[:, columns]).conj().astype(np.complex64), tapers
 
     def _most_power(self, channel: PowerCourse, columns: np.ndarray | slice) -> np.ndarray:
         """Return the highest power that the rate may have, which the top state is measured by."""
@@ -96,7 +99,7 @@ class CoherencyCourse:
                 power = channel.of_rate(columns)[0].clip(0).astype(np.float32)
                 most = self._most_power(channel, columns).astype(np.float32)
                 share = share * ratio(exposure * most, exposure * power + channel.noise[:, columns])
-        return np.sqrt(share) * (self.tapers[:, columns] > 0)
+        return np.sqrt(share)
 
     def _scale(self, columns: np.ndarray) -> np.ndarray:
         """Return the latent coherence of the top state."""
@@ -114,22 +117,24 @@ class CoherencyCourse:
 
     def _overdispersion(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the tests of no change, along the pooled phase and across it."""
-        attenuation = self._attenuation(ALL)
-        weights = self.tapers * attenuation
-        slope = ratio(np.sum(weights * self._turned, axis=0), np.sum(weights * attenuation, axis=0))
+        columns = screened_columns(self.layout)
+        turned, tapers = self._turned(columns)
+        attenuation = self._attenuation(columns)
+        weights = tapers * attenuation
+        slope = ratio(np.sum(weights * turned, axis=0), np.sum(weights * attenuation, axis=0))
         expected = slope * attenuation
-        residuals = self._turned - expected
-        variances = ratio((1 - squared(expected)).clip(0.01), 2 * self.tapers)
+        residuals = turned - expected
+        variances = ratio((1 - squared(expected)).clip(0.01), 2 * tapers)
         along = overdispersion_p(residuals.real, weights, variances, self.layout)
-        across = overdispersion_p(residuals.imag, weights, variances, self.layout)
+        across = overdispersion_p(residuals.imag, weights, variances, self.layout, only_slow=True)
         return along, across
 
     def _log_likelihood(self, columns: np.ndarray, phases: np.ndarray) -> np.ndarray:
         """Return Goodman's law of each window's own coherency, in each state."""
+        turned, tapers = self._turned(columns)
         sizes = self._attenuation(columns)[..., None] * np.sqrt(_LEVELS, dtype=np.float32)
         sizes = np.minimum(sizes, _HIGHEST)[..., None]
-        turns = np.exp(-1j * phases).astype(np.complex64)
-        along = (self._turned[:, columns, None] * turns).real[:, :, None]
-        tapers = self.tapers[:, columns, None, None]
+        along = (turned[..., None] * np.exp(-1j * phases).astype(np.complex64)).real[:, :, None]
+        tapers = tapers[..., None, None]
         values = tapers * np.log1p(-(sizes**2)) - (2 * tapers - 0.5) * np.log1p(-sizes * along)
         return np.asarray(values.reshape(*values.shape[:2], -1) / overlap_inflation(self.layout))

@@ -68,17 +68,19 @@ def fit_course(
     columns = np.flatnonzero(_with_flanks(suspected, layout))
     n_states = layout.n_windows * model.levels.shape[1] * len(model.phases)
     parts = np.array_split(columns, min(-(-len(columns) * n_states // _MOST_STATES), len(columns)))
-    fits = [_fit(model, part, layout) for part in parts]
-    posterior, redrawn, phase, support = (np.hstack(own) for own in zip(*fits, strict=True))
+    fits = [found for part in parts if (found := _fit(model, part, layout))]
+    if not fits:
+        return None
+    columns, posterior, redrawn, phase, support = (
+        np.hstack(own) for own in zip(*fits, strict=True)
+    )
     changing = np.zeros(len(suspected), dtype=bool)
     changing[columns] = support > _CONVINCING + np.log(n_searched[columns])
     kept = _with_flanks(changing & suspected, layout)[columns]
     if not kept.any():
         return None
-    spans = _spans(redrawn[:, kept], layout)
-    return Course(
-        columns[kept], model.levels[columns[kept]], posterior[:, kept], phase[:, kept], spans
-    )
+    columns, spans = columns[kept], _spans(redrawn[:, kept], layout)
+    return Course(columns, model.levels[columns], posterior[:, kept], phase[:, kept], spans)
 
 
 def _with_flanks(changing: np.ndarray, layout: Layout) -> np.ndarray:
@@ -86,19 +88,18 @@ def _with_flanks(changing: np.ndarray, layout: Layout) -> np.ndarray:
     return np.asarray(ndimage.maximum_filter1d(changing, 2 * round(layout.points_per_band / 2) + 1))
 
 
-def _fit(model: Model, columns: np.ndarray, layout: Layout) -> tuple[np.ndarray, ...]:
-    """Return the level's posterior, the chances of a redraw, the mean phase and the support."""
-    n_levels, n_phases = model.levels.shape[1], len(model.phases)
-    start = np.full(n_levels * n_phases, 1 / (n_levels * n_phases))
-    step = layout.step_bins / layout.window_bins
+def _fit(model: Model, columns: np.ndarray, layout: Layout) -> tuple[np.ndarray, ...] | None:
+    """Return the columns, their levels' posterior, chances of a redraw, mean phase and support."""
+    shape = len(columns), model.levels.shape[1], len(model.phases)
     log_likelihood = model.log_likelihood(columns)
-    found = smooth(log_likelihood, start, step)
-    steady = log_likelihood.sum(axis=0, dtype=float).reshape(len(columns), n_levels, n_phases)
-    support = found.log_likelihood - _highest(steady.max(axis=2))
-    posterior = found.posterior.reshape(-1, len(columns), n_levels, n_phases)
+    steady = _highest(log_likelihood.sum(axis=0, dtype=float).reshape(shape).max(axis=2))
+    found = smooth(log_likelihood, layout.step_bins / layout.window_bins, steady - 1)
+    if found is None:
+        return None
+    posterior = found.posterior.reshape(-1, *shape)
     by_phase = np.einsum("mcsp,cs->mcp", posterior, np.sqrt(model.levels[columns]))
     phase = np.angle(by_phase @ np.exp(1j * model.phases))
-    return posterior.sum(axis=3), found.redrawn, phase, support
+    return columns, posterior.sum(axis=3), found.redrawn, phase, found.log_likelihood - steady
 
 
 def _highest(by_level: np.ndarray) -> np.ndarray:

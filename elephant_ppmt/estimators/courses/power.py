@@ -14,7 +14,7 @@ from ...multitaper.moments import DETECTED, Power
 from ...multitaper.tapers import overlap_inflation
 from ..calibrated.whittle import RESTING_LEVEL
 from .course import Course, Model, fit_course
-from .screen import gamma_deviance, overdispersion_p
+from .screen import gamma_deviance, overdispersion_p, screened_columns
 
 _N_LEVELS = 32
 
@@ -41,12 +41,15 @@ class PowerCourse:
         """The rate's power at the frequencies where it changes."""
         if not self.pooled.is_noisy.any():
             return None
-        steady = self.pooled.of_rate.clip(0).astype(np.float32)
-        expected = self._product * steady + self.noise
-        weights = self._dof * ratio(self._product * self.pooled.total.astype(np.float32), expected)
-        relative = ratio(self._seen, expected)
+        columns = screened_columns(self.layout)
+        steady = self.pooled.of_rate[:, columns].clip(0).astype(np.float32)
+        total = self.pooled.total[:, columns].astype(np.float32)
+        expected = self._product * steady + self.noise[:, columns]
+        dof = self._dof[:, columns]
+        weights = dof * ratio(self._product * total, expected)
+        relative = ratio(self._seen[:, columns], expected)
         relative *= ratio(weights.sum(axis=0), np.sum(weights * relative, axis=0))
-        variances = ratio(1 + ratio(1 / 6, self._dof), self._dof)  # with Bartlett's correction
+        variances = ratio(1 + ratio(1 / 6, dof), dof)  # with Bartlett's correction
         p = overdispersion_p(relative - 1, weights, variances, self.layout, gamma_deviance)
         p[self.is_harmonic] = 1
         return fit_course(self._model, p, self.pooled.score[0] > DETECTED, self.layout)

@@ -9,6 +9,14 @@ from scipy.special import chdtrc
 
 from ...multitaper.arrays import ratio
 from ...multitaper.layout import Layout
+from ...multitaper.tapers import points_per_estimate
+
+_MOST_MISFIT = 2.0  # the factor by which a window's variance may miss its model without a change
+
+
+def screened_columns(layout: Layout) -> slice:
+    """Return frequencies that lie close enough to speak for those between them."""
+    return slice(None, None, max(round(points_per_estimate(layout) / 2), 1))
 
 
 def overdispersion_p(
@@ -17,22 +25,30 @@ def overdispersion_p(
     variances: np.ndarray,
     layout: Layout,
     deviance: Callable[[np.ndarray], np.ndarray] = np.square,
+    only_slow: bool = False,
 ) -> np.ndarray:
-    """Return the test that residuals (window, frequency) scatter only as their variances say.
+    """Return each frequency's test that the `screened_columns` scatter as their variances say.
 
     It averages windows in ones, twos, fours and so on, and allows for taking the best of those.
+    Scatter from window to window does not count if most frequencies have it, or if `only_slow`.
     """
     step = layout.gap  # windows that overlap are not independent
     weights = weights[::step]
     sums, variances = weights * residuals[::step], weights**2 * variances[::step]
-    tests = [np.ones(sums.shape[1])]
+    p, misfit, n_tests = np.ones(sums.shape[1]), None, 0
     while len(sums) > 1:
         total = variances.sum(axis=0)
         count = ratio(total**2, np.einsum("mf,mf->f", variances, variances))
         seen = np.einsum("mf,mf,mf->f", weights, weights, deviance(ratio(sums, weights)))
-        tests.append(chdtrc((count - 1).clip(0.5), ratio(count * seen, total)))
+        dispersion = ratio(seen, total)
+        if misfit is None:
+            misfit = np.clip(dispersion if only_slow else np.median(dispersion), 1, _MOST_MISFIT)
+        p = np.minimum(p, chdtrc((count - 1).clip(0.5), count * dispersion / misfit))
         sums, weights, variances = map(_in_twos, (sums, weights, variances))
-    return np.asarray(np.min(tests, axis=0) * max(len(tests) - 1, 1))
+        n_tests += 1
+    all_p = np.ones(layout.n_frequencies)
+    all_p[screened_columns(layout)] = p * max(n_tests, 1)
+    return all_p
 
 
 def gamma_deviance(excess: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 _REDRAW_CHANCES = (0.002, 0.008, 0.03, 0.1, 0.25, 0.6)  # per window length
 _PRIOR_FITS = 5
-_EVEN_SHARE = 0.1  # of the prior stays as it began, so that no state is ruled out
+_EVEN_SHARE = 0.1  # of the prior stays even, so that no state is ruled out
 
 
 class Smoothed(NamedTuple):
@@ -23,28 +23,32 @@ class Smoothed(NamedTuple):
     log_likelihood: np.ndarray  # (track,): of all windows
 
 
-def smooth(log_likelihood: np.ndarray, start: np.ndarray, step: float) -> Smoothed:
-    """Fit the chance of a redraw and the prior, which begins at `start`; return the posterior.
+def smooth(log_likelihood: np.ndarray, step: float, enough: np.ndarray) -> Smoothed | None:
+    """Fit the chance of a redraw and the prior, which begins even, and return the posterior.
 
+    It gives up at once if no track's log-likelihood begins above `enough`.
     `step` is the time from one window to the next, in window lengths.
     """
     top = log_likelihood.max(axis=2, keepdims=True)
     likelihood = np.exp((log_likelihood - top).clip(-30), dtype=np.float32)
     chances = step * np.array(_REDRAW_CHANCES, np.float32)
-    prior = np.broadcast_to(start.astype(np.float32), likelihood.shape[1:])
+    prior = np.full(likelihood.shape[1:], 1 / likelihood.shape[2], np.float32)
+    offset = top.sum(axis=(0, 2), dtype=float)
     for _ in range(_PRIOR_FITS):
-        fits = _filter(likelihood, prior, chances[:, None, None])
+        fits = _filter(likelihood, prior, chances[:, None, None]) + offset
+        if (fits.max(axis=0) < enough).all():
+            return None
         chance = chances[fits.argmax(axis=0), None]
         posterior, redrawn = _posterior(likelihood, prior, chance)
-        prior = _refitted(prior, posterior, start)
-    return Smoothed(posterior, redrawn, fits.max(axis=0) + top.sum(axis=(0, 2), dtype=float))
+        prior = _refitted(prior, posterior)
+    return Smoothed(posterior, redrawn, fits.max(axis=0))
 
 
-def _refitted(prior: np.ndarray, posterior: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _refitted(prior: np.ndarray, posterior: np.ndarray) -> np.ndarray:
     """Move the prior towards the states' mean posterior, by twice EM's slow step."""
     fitted = posterior.mean(axis=0) ** 2 / prior
     fitted /= fitted.sum(axis=1, keepdims=True)
-    return np.asarray((1 - _EVEN_SHARE) * fitted + _EVEN_SHARE * start, np.float32)
+    return np.asarray((1 - _EVEN_SHARE) * fitted + _EVEN_SHARE / prior.shape[1], np.float32)
 
 
 def _filter(
