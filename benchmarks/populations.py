@@ -97,7 +97,7 @@ def _scored(recording: Recording, coherence: float, coupled_power: float = np.na
     }
 
 
-def _explained_share(width: float = 0.7) -> float:
+def explained_share(width: float = 0.7) -> float:
     """Return the share of a Gaussian rhythm that the LFP explains, given its 1/f noise."""
     f = np.arange(0.005, 125, 0.01)
     rhythm = np.exp(-0.5 * ((f - 8) / width) ** 2) / (width * np.sqrt(2 * np.pi))
@@ -108,25 +108,25 @@ def _explained_share(width: float = 0.7) -> float:
 def precessing(seed: int) -> Scores:
     """Score place cells. Their own rhythm is faster than theta, so coherence has no one truth."""
     recording, truth = place_cells(seed)
-    return _scored(recording, np.nan, truth * _explained_share(0.4))
+    return _scored(recording, np.nan, truth * explained_share(0.4))
 
 
 def locked(seed: int, kappa: float, count: int, rate: float) -> Scores:
     """Score von Mises units, whose rate the rhythm explains wholly."""
-    share = _explained_share(0.4)
+    share = explained_share(0.4)
     truth = 2 * (special.i1(kappa) / special.i0(kappa)) ** 2 * share
     return _scored(von_mises(seed, kappa, count, rate), share, truth)
 
 
 def leaky(seed: int, drive: float) -> Scores:
     """Score integrate-and-fire units against the coherence of their current."""
-    return _scored(integrate_and_fire(seed, drive), 0.64 * _explained_share())
+    return _scored(integrate_and_fire(seed, drive), 0.64 * explained_share())
 
 
 def wandering_mean(seed: int) -> Scores:
     """Score wandering coupling against the values of the whole process."""
     root, turn = 2 / 3 * (0.9**1.5 - 0.1**1.5) / 0.8, np.sin(0.6) / 0.6
-    coupled_power = (0.6 * root * turn) ** 2 * _explained_share()
+    coupled_power = (0.6 * root * turn) ** 2 * explained_share()
     return _scored(wandering(seed, True), coupled_power / (0.6**2 + 0.4**2 / 12), coupled_power)
 
 

@@ -9,6 +9,7 @@ from elephant_ppmt_adapters import (
     find_artifacts,
     join_segments,
     read_nwb,
+    regress_out,
     remove_spike_leakage,
 )
 
@@ -17,6 +18,7 @@ from .estimators.options import Calibrated, Published
 from .result import EvolutionarySpectrum
 from .result.comparisons import compare, compare_groups
 from .result.evolutionary import load
+from .result.study import summarize
 from .spectrum import ppmt_evolutionary_spectrum
 
 __all__ = [
@@ -32,5 +34,7 @@ __all__ = [
     "load",
     "ppmt_evolutionary_spectrum",
     "read_nwb",
+    "regress_out",
     "remove_spike_leakage",
+    "summarize",
 ]

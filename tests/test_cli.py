@@ -53,7 +53,7 @@ def test_run_passes_its_options_on(capsys):
     )
     assert_matrices_close(load("r.nwb").matrix(), expected.matrix(), 1e-9)
     assert re.search(
-        r"x ~ LFP +[78][.\d]* Hz +0.\d\d +0.\d\d to [01].\d\d +-[01].\d\d rad +\S",
+        r"x ~ LFP +[78][.\d]* Hz .* +0.\d\d +0.\d\d to [01].\d\d +-[01].\d\d rad +\S",
         capsys.readouterr().out,
     )
 

@@ -6,10 +6,22 @@ import numpy as np
 import pandas as pd
 import pytest
 import quantities as pq
+from pynwb import TimeSeries
 
-from elephant_ppmt import compare, load, read_nwb, remove_spike_leakage
+from elephant_ppmt import compare, compare_groups, load, read_nwb, remove_spike_leakage, summarize
 from elephant_ppmt.cli import main
-from helpers import analyse, assert_close, missing_windows, plain_nwb, seconds, signal, write
+from helpers import (
+    add_units,
+    analyse,
+    assert_close,
+    missing_windows,
+    new_nwb,
+    plain_nwb,
+    seconds,
+    series,
+    signal,
+    write,
+)
 
 
 def run(options):
@@ -38,7 +50,7 @@ def test_many_files_go_to_one_table_that_a_spreadsheet_reads_as_text(capsys):
     expected = analyse(read_nwb("b.nwb", group_by="area"), average=True).band(6, 10)
     rows = table[(table.file == "b.nwb") & (table.band_low == 6)]
     np.testing.assert_allclose(sorted(rows.phase), sorted(expected.phase), rtol=1e-4)
-    assert "leads" in text
+    assert "on the rising flank of LFP" in text and "leads" not in text
     assert "60 of 60 s" in text
     assert run(f"a.nwb {options}") == 1
     assert "--overwrite" in capsys.readouterr().err
@@ -90,6 +102,10 @@ def test_cleaning(units, lfp, capsys):
         ("--band 30-40Hz", "--max-frequency"),
         ("--window 100s", "--window"),
         ("--table t.csv", "--band"),
+        ("--by 30s --band 6-10Hz --average", "--average"),
+        ("--by side --band 6-10Hz", "--trials"),
+        ("--bins 3", "--by-series"),
+        ("--by-series speed --band 6-10Hz", "--by-series"),
     ],
 )
 def test_messages_name_flags(options, flag, capsys):
@@ -105,3 +121,66 @@ def test_info_shows_intervals_and_saved_results(capsys):
     assert "tags: 'run', 'rest'" in capsys.readouterr().out
     assert main(["info", "r.nwb"]) == 0
     assert "result" in capsys.readouterr().out
+
+
+def test_groups_by_time_by_column_and_by_series(units, lfp, capsys):
+    nwbfile = plain_nwb(units, lfp)
+    nwbfile.add_acquisition(TimeSeries(name="speed", data=np.arange(600.0), unit="cm/s", rate=10.0))
+    nwbfile.add_trial_column("side", "side")
+    for n in range(15):
+        nwbfile.add_trial(4.0 * n, 4.0 * n + 4, side=["", "left", "right"][n % 3])
+    write(nwbfile, "c.nwb")
+    for number, flags in enumerate(
+        ("--by 20s", "--by-series speed --bins 3", "--trials trials --by side")
+    ):
+        assert run(f"c.nwb --band 6-10Hz {flags} --table {number}.csv --plot {number}.png") == 0
+        assert pd.read_csv(f"{number}.csv").seconds.tolist() == [20, 20, 20]
+    expected = analyse(units, lfp).band(6, 10, by=20 * pq.s).coupled_power
+    np.testing.assert_allclose(pd.read_csv("1.csv").coupled_power, expected, rtol=1e-4)
+    assert "q of any difference" in capsys.readouterr().out
+    assert run("c.nwb --band 6-10Hz --trials trials --compare side --table t.csv -o r.nwb") == 0
+    tests = compare_groups(load("r.nwb"), 6, 10, by="side")
+    assert pd.read_csv("t.csv").phase_p[0] == pytest.approx(tests.phase_p[0])
+
+
+def test_given_channels_are_regressed_out(units, lfp):
+    noise = 20 * np.random.default_rng(0).standard_normal(len(lfp))
+    nwbfile = add_units(new_nwb(("CA1", "V1")), units)
+    nwbfile.add_acquisition(
+        series(nwbfile, np.column_stack([lfp, np.roll(lfp.magnitude, 9) + noise[:, None]]))
+    )
+    write(nwbfile, "c.nwb")
+    for name, flags in (
+        ("all", "--channels 1"),
+        ("left", "--channels 1 --given 0"),
+        ("same", "--given 0"),
+    ):
+        assert run(f"c.nwb --band 6-10Hz --average {flags} --table {name}.csv") == 0
+    assert pd.read_csv("all.csv").p[0] < 1e-5 and pd.read_csv("left.csv").p[0] > 0.01
+    assert pd.read_csv("same.csv").equals(pd.read_csv("left.csv"))
+
+
+def test_a_table_with_kept_columns_is_summarized_however_it_is_saved(capsys):
+    options = "--group-by id --pairs spike-lfp --average --band 6-10Hz --keep area --table t.csv"
+    assert run(f"a.nwb b.nwb {options}") == 0
+    assert main(["summarize", "t.csv", "--by", "area", "--table", "s.csv", "--plot", "s.png"]) == 0
+    table = pd.read_csv("t.csv")
+    expected = summarize(table, by="area")
+    np.testing.assert_allclose(pd.read_csv("s.csv").coupled_power, expected.coupled_power)
+    assert expected.n_rows.tolist() == [3, 3, 2, 2]
+    capsys.readouterr()
+    assert main(["summarize", "t.csv", "--over", "file"]) == 0
+    plain = capsys.readouterr().out
+    for encoding, separator, decimal in (
+        ("utf-8-sig", ";", ","),
+        ("utf-16", "\t", "."),
+        ("cp1252", ",", ","),
+    ):
+        text = table.assign(note="\u00b5").to_csv(index=False, sep=separator, decimal=decimal)
+        Path("u.csv").write_text(f"Title\n\n{text}{separator * 5}\n", encoding=encoding)
+        assert main(["summarize", "u.csv", "--over", "file"]) == 0
+        assert capsys.readouterr().out == plain
+    table.assign(n_spikes="1.234").to_csv("u.csv", index=False)
+    assert main(["summarize", "u.csv"]) == 1
+    assert "line 2: n_spikes is '1.234'" in capsys.readouterr().err
+    assert main(["summarize", "t.csv", "--table", "t.csv", "--overwrite"]) == 1

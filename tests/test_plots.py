@@ -5,8 +5,8 @@ import pytest
 import quantities as pq
 from matplotlib import pyplot as plt
 
-from elephant_ppmt import Published, compare, plots
-from helpers import analyse, epoch, signal, simulated
+from elephant_ppmt import Published, compare, cut_trials, plots, summarize
+from helpers import analyse, epoch, seconds, segment_of, signal, simulated, train
 
 
 @pytest.fixture(autouse=True)
@@ -29,7 +29,7 @@ def test_overview_limits_itself_and_keeps_names_as_text(units, lfp):
     figure = analyse({f"${k}_{{": unit for k, unit in enumerate(units)}, lfp).plot(max_pairs=2)
     figure.savefig(io.BytesIO(), dpi=30)
     assert "3 of 7 channels, 2 of 21 pairs" in figure.get_suptitle()
-    assert sum("_{ ~ lfp" in ax.get_title() for ax in figure.axes) == 6
+    assert sum("_{ ~ lfp, pooled" in ax.get_title() for ax in figure.axes) >= 2
 
 
 @pytest.mark.filterwarnings("ignore:.*clipped")
@@ -95,3 +95,35 @@ def test_figures_of_the_tables(units, lfp):
     assert figure.get_suptitle() == "late less early"
     with pytest.raises(ValueError, match="compare"):
         plots.comparison(table)
+
+
+def test_a_sparse_unit_is_shown_by_its_coupled_power_without_empty_panels():
+    figure = analyse(*simulated(2000, 300, n_units=1, firing_rate=0.7)).plot()
+    labels = [ax.get_ylabel() for ax in figure.axes]
+    assert labels[0] == "Coupled power" and "Coupled power (1/Hz)" in labels
+    assert "Coherence" not in labels
+
+
+def test_units_of_a_few_spikes_do_not_set_the_scale_and_phases_lie_on_a_circle(units, lfp):
+    strays = [train([5.01, 30.0]), train([9.0, 20.07, 44.0])]
+    table = analyse([[own] for own in (*units, *strays)], lfp, pairs="spike-lfp").band(6, 10)
+    table.loc[6, "coupled_power"] = -2.5
+    strength, phases = plots.band(table).axes
+    assert strength.get_xlim()[0] > -0.2
+    assert "off the scale: 1" in [text.get_text() for text in strength.get_legend().get_texts()]
+    assert phases.name == "polar"
+    assert {"peak", "trough"} < {label.get_text() for label in phases.get_xticklabels()}
+
+
+def test_groups_are_curves_that_mark_the_event_and_a_summary_has_its_figure(units, lfp):
+    trials = cut_trials(segment_of(units, lfp), np.arange(2, 58, 4) * pq.s, around=seconds(-2, 2))
+    table = analyse(trials, window_size=1 * pq.s).band(5, 11, by=1 * pq.s)
+    curve, event = plots.band(table).axes[0].lines
+    np.testing.assert_array_equal(curve.get_xydata(), table[["group_value", "coupled_power"]])
+    assert list(event.get_xdata()) == [0, 0]
+    means = summarize(analyse([[own] for own in units], lfp, pairs="spike-lfp").band(6, 10))
+    assert plots.summary(means).axes[0].lines[0].get_xdata() == means.coupled_power[0]
+
+
+def test_a_simulation_has_a_short_repr(simulation):
+    assert repr(simulation) == "<Simulation of 60 s: ensembles 'units' of 6 units; signals ['lfp']>"

@@ -9,6 +9,7 @@ from .grid import TimeGrid
 from .joining import join_segments
 from .leakage import remove_spike_leakage
 from .nwb.reader import read_nwb
+from .regression import regress_out
 from .trials import cut_trials
 
 __all__ = [
@@ -19,5 +20,6 @@ __all__ = [
     "find_artifacts",
     "join_segments",
     "read_nwb",
+    "regress_out",
     "remove_spike_leakage",
 ]

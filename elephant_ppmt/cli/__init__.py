@@ -12,6 +12,7 @@ from .batch import run
 from .demo import demo
 from .info import info
 from .messages import one_line, say
+from .summarize import summarize
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if args.command == "info":
             return info(args.file)
-        return demo(args) if args.command == "demo" else run(args)
+        return {"demo": demo, "run": run, "summarize": summarize}[args.command](args)
     except KeyboardInterrupt:
         print("ppmt: interrupted", file=sys.stderr)
         return 130

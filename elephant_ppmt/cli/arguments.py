@@ -11,6 +11,7 @@ from .._version import __version__
 from ..analysis.methods import METHODS
 from .values import (
     band_value,
+    by_value,
     criterion_value,
     frequency_value,
     integer_list,
@@ -28,7 +29,9 @@ _EXAMPLES = {
   ppmt run recording.nwb --window 4s --max-frequency 25Hz --trials epochs --compare tags \\
       --band 6-10Hz
   ppmt run recording.nwb --window 500ms --max-frequency 100Hz --trials trials --align go_time \\
-      --around -1s 2s --subtract-evoked -o result.nwb""",
+      --around -1s 2s --subtract-evoked -o result.nwb
+  ppmt run recording.nwb --window 2s --max-frequency 25Hz --band 6-10Hz --by-series speed""",
+    "summarize": "ppmt summarize theta.csv --by cell_type --over file --plot classes.png",
 }
 
 
@@ -76,7 +79,19 @@ def build_parser() -> argparse.ArgumentParser:
     _add_trials(run.add_argument_group("trials and conditions").add_argument)
     _add_cleaning(run.add_argument_group("cleaning").add_argument)
     _add_output(run.add_argument_group("output and execution").add_argument)
+    _add_summarize(
+        command("summarize", "average a table of pairs across units and files").add_argument
+    )
     return parser
+
+
+def _add_summarize(add: Any) -> None:
+    add("file", type=Path, metavar="TABLE.csv", help="from ppmt run --band --table")
+    add("--by", nargs="+", action="extend", metavar="COLUMN", help="groups, such as a cell class")
+    add("--over", metavar="COLUMN", help="independent repeats, such as file or an animal")
+    add("--table", type=Path, metavar="CSV", help="the summary as a table")
+    add("--plot", type=Path, metavar="PNG", help="a .png, .pdf or .svg file")
+    add("--overwrite", action="store_true", help="replace that table and figure")
 
 
 def _add_analysis(add: Any) -> None:
@@ -139,7 +154,15 @@ def _add_trials(add: Any) -> None:
     )
     add("--align", metavar="COLUMN", help="a column of event times, which become time 0")
     add("--around", type=time_value, nargs=2, metavar=("START", "STOP"), help="such as -1s 2s")
-    add("--compare", metavar="COLUMN", help="compare each --band between a column's two values")
+    add("--compare", metavar="COLUMN", help="compare each --band between a column's values")
+    add(
+        "--by",
+        type=by_value,
+        metavar="TIME|COLUMN",
+        help="each --band per span, or per value of a column",
+    )
+    add("--by-series", metavar="NAME", help="each --band in bins of a series, such as a speed")
+    add("--bins", type=int, metavar="N", help="of equal time, for --by-series (default: 4)")
     add("--subtract-evoked", action="store_true", help="remove what is locked to the trial")
     add("--pool-trials", action="store_true", help="take trials as repeats of one latent path")
 
@@ -158,11 +181,26 @@ def _add_cleaning(add: Any) -> None:
         "--reject-artifacts", action="store_true", help="leave out the LFP's artefacts and dropouts"
     )
     add("--remove-leakage", action="store_true", help="remove the units' waveforms from the LFP")
+    add(
+        "--given",
+        type=integer_list,
+        nargs="+",
+        metavar="CHANNEL",
+        help="regress these out of the other channels",
+    )
 
 
 def _add_output(add: Any) -> None:
     add("-o", "--output", type=Path, metavar="OUT", help="a .nwb or .nix file, or a folder")
     add("--table", type=Path, metavar="CSV", help="one table of all files, bands and pairs")
+    add(
+        "--keep",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="columns of the units, copied into the table",
+    )
     add("--plot", type=Path, metavar="PNG", help="a .png, .pdf or .svg file, or a folder")
     add("--format", choices=("nwb", "nix"), help="of the results in a folder (default: nwb)")
     add("--overwrite", action="store_true", help="replace results, tables and figures")

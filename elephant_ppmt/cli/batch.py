@@ -18,6 +18,7 @@ from .outputs import Outputs, table_target, table_text
 from .study import Study, located
 
 _CONNECT_SECONDS = 10
+_BINS = 4
 
 
 def run(args: argparse.Namespace) -> int:
@@ -85,6 +86,8 @@ def _jobs(args: argparse.Namespace) -> list[Job]:
             n_jobs=1 if args.scheduler else args.n_jobs,
             progress=False if args.scheduler else args.progress,
             traceback=args.traceback,
+            by=args.by if args.by_series is None else args.by_series,
+            bins=(_BINS if args.bins is None else args.bins) if args.by_series else None,
         )
         for source, stem in zip(sources, outputs.stems(sources), strict=True)
     ]

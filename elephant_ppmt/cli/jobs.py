@@ -5,17 +5,24 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from elephant_ppmt_adapters.notes import collecting
 
-from ..result.comparisons import compare
+from ..result.comparisons import compare, compare_groups
 from ..result.evolutionary import EvolutionarySpectrum, load, pooled_of
-from ..result.summary import account_text, band_text, channels_text, comparison_text, peaks_text
+from ..result.summary import (
+    account_text,
+    band_text,
+    channels_text,
+    comparison_text,
+    groups_text,
+    peaks_text,
+)
 from ..storage import result_target, saved_annotations
 from .messages import in_flags, one_line
 from .outputs import digest, figure_mark, figure_target, place_of, save_figure
-from .study import Study
+from .study import Data, Study
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,6 +43,23 @@ class Outcome:
 
 
 @dataclass(frozen=True)
+class _Answer:
+    """The tables of one band."""
+
+    values: pd.DataFrame
+    tests: Any = None  # between groups of windows, if there are several
+
+    @classmethod
+    def of(cls, results: list[EvolutionarySpectrum], by: Any, band: tuple[float, float]) -> _Answer:
+        if len(results) > 1:
+            return cls(compare(results[0], results[1], *band))
+        values = results[0].band(*band, by=by)
+        if by is None or values["group"][values["seconds"] > 0].nunique() < 2:
+            return cls(values)
+        return cls(values, compare_groups(results[0], *band, by=by))
+
+
+@dataclass(frozen=True)
 class Job:
     """The work on one file. Paths are absolute, so that they hold on a worker too."""
 
@@ -43,13 +67,15 @@ class Job:
     source: str
     study: Study
     bands: list[tuple[float, float]]
-    outputs: list[Path]  # one for each condition, or none
+    outputs: list[Path]  # that of the one result, and then those of two conditions; or none
     plot: Path | None
     overwrite: bool = False
     resume: bool = False  # take an existing result of the same data and options as finished
     n_jobs: int | None = None
     progress: bool | None = None
     traceback: bool = False
+    by: Any = None  # a duration, a column of the trials, or the name of a series
+    bins: int | None = None  # of that series
 
     def __call__(self) -> Outcome:
         """Do the work. A failure is returned, so that it stops no other file."""
@@ -77,71 +103,78 @@ class Job:
             figure_target(self.plot, redraw).check()
         for path in self.outputs:
             result_target(path, self.overwrite or self.resume).check()
-        results, request, skipped = self._results(place)
-        pooled = [pooled_of(own) for own in results]
-        tables = [
-            compare(pooled[0], pooled[1], *band) if self.study.compare else pooled[0].band(*band)
-            for band in self.bands
-        ]
-        mark = [digest(place, 12), digest(f"{request} {self.bands}", 12)]
+        data = self.study.read(self.source, self.by, self.bins)
+        outputs = self.outputs[1:] if len(data.conditions) > 1 else self.outputs[:1]
+        results, request, skipped = self._results(data, outputs, place)
+        answers = [_Answer.of(results, data.by, band) for band in self.bands]
+        grouping = "" if self.by is None else f" {self.by} {self.bins}"
+        mark = [digest(place, 12), digest(f"{request} {self.bands}{grouping}", 12)]
         if self.plot and (self.overwrite or drawn != mark):
+            tables = [own.values for own in answers]
             save_figure(partial(_draw, results, tables), figure_target(self.plot, redraw), mark)
-        saved = ", ".join(map(str, self.outputs)) or "not saved; give -o to keep it"
-        lines = ["skipped: already finished"] * skipped + [
-            _summary(pooled, tables),
-            "",
-            f"result: {saved}",
-        ]
+        saved = ", ".join(map(str, outputs)) or "not saved; give -o to keep it"
+        lines = ["skipped: already finished"] * skipped
+        lines += [_summary(results, answers), "", f"result: {saved}"]
         outcome.text = "\n".join(lines + [f"figure: {self.plot}"] * bool(self.plot))
-        outcome.tables = [self._labelled(table, pooled) for table in tables]
+        tables = [own.tests if self.study.compare and data.by else own.values for own in answers]
+        outcome.tables = [self._labelled(table, results, data) for table in tables]
 
-    def _results(self, place: str) -> tuple[list[EvolutionarySpectrum], str, bool]:
+    def _results(
+        self, data: Data, outputs: list[Path], place: str
+    ) -> tuple[list[EvolutionarySpectrum], str, bool]:
         """Return the results, what identifies them, and whether they were there already."""
-        data = self.study.read(self.source)
         request = self.study.fingerprint(data)
-        finished = [path for path in self.outputs if path.exists() and not self.overwrite]
+        finished = [path for path in outputs if path.exists() and not self.overwrite]
         for path in finished:
             if (saved_annotations(path) or {}).get("request") != request:
                 raise FileExistsError(
                     f"{path} was made from other data, with other options or by another version; "
                     "pass --overwrite"
                 )
-        if finished and finished == self.outputs:
+        if finished and finished == outputs:
             return [load(path) for path in finished], request, True
         results = self.study.estimate(data, self.n_jobs, self.progress)
-        for result, path in zip(results, self.outputs, strict=False):
+        for result, path in zip(results, outputs, strict=False):
             result.annotate(request=request, source=place)
             result.save(path, overwrite=self.overwrite or path in finished)
         return results, request, False
 
-    def _labelled(self, table: pd.DataFrame, results: list[EvolutionarySpectrum]) -> pd.DataFrame:
-        labels = {"file": place_of(self.label)} | dict(
-            zip(("band_low", "band_high"), table.attrs["band"], strict=True)
-        )
-        if self.study.compare:
-            labels |= {
-                side: own.annotations["condition"]
-                for side, own in zip(("first", "second"), results, strict=True)
-            }
+    def _labelled(
+        self, table: pd.DataFrame, results: list[EvolutionarySpectrum], data: Data
+    ) -> pd.DataFrame:
+        low, high = table.attrs["band"]
+        labels = {"file": place_of(self.label), "band_low": low, "band_high": high}
+        if len(results) > 1:
+            labels["first"], labels["second"] = (own.annotations["condition"] for own in results)
+        ensembles = results[0].channel_names[: results[0].annotations["n_ensembles"]]
+        for column in self.study.reading.keep:
+            kept = data.kept(column)
+            values = dict(zip(ensembles, kept.values(), strict=True))
+            name = f"unit_{column}" if column in table or column in labels else column
+            labels[name] = table["channel_i"].map(values)
         return table.assign(**labels)[[*labels, *table.columns]]
 
 
-def _summary(pooled: list[EvolutionarySpectrum], tables: list[pd.DataFrame]) -> str:
-    first, names = pooled[0], [own.annotations.get("condition") for own in pooled]
+def _summary(results: list[EvolutionarySpectrum], answers: list[_Answer]) -> str:
+    first, names = results[0], [own.annotations.get("condition") for own in results]
     parts = [
-        f"{name}: " * bool(name) + account_text(own.annotations)
-        for name, own in zip(names, pooled, strict=True)
+        f"{name}: " * (len(results) > 1) + account_text(own.annotations)
+        for name, own in zip(names, results, strict=True)
     ]
     ensembles = first.channel_names[: first.annotations["n_ensembles"]]
-    for table in tables:
-        title = "{:g} to {:g} Hz".format(
-            *table.attrs["band"]
-        ) + f", from {names[0]} to {names[-1]}" * (len(pooled) > 1)
-        parts.append(
-            f"{title}\n" + (comparison_text if len(pooled) > 1 else band_text)(table, ensembles)
-        )
-    if not tables:
-        parts += [channels_text(first), *([peaks_text(first)] if first.pairs else [])]
+    for answer in answers:
+        title = "{:g} to {:g} Hz".format(*answer.values.attrs["band"])
+        if len(results) > 1:
+            title += f", from {names[0] or 'blank'} to {names[1] or 'blank'}"
+            text = comparison_text(answer.values, ensembles)
+        elif "group" in answer.values:
+            text = groups_text(answer.values, answer.tests, ensembles)
+        else:
+            text = band_text(answer.values, ensembles)
+        parts.append(f"{title}\n{text}")
+    if not answers:
+        pooled = pooled_of(first)
+        parts += [channels_text(pooled), *([peaks_text(pooled)] if first.pairs else [])]
     return "\n\n".join(parts)
 
 
@@ -153,7 +186,7 @@ def _draw(results: list[EvolutionarySpectrum], tables: list[pd.DataFrame], figur
         plots.comparison(
             tables, names=[own.annotations["condition"] for own in results], figure=figure
         )
-    elif tables and len(tables[0]) > _MANY_PAIRS:
+    elif tables and (len(tables[0]) > _MANY_PAIRS or "group" in tables[0]):
         plots.band(tables, figure=figure)
     else:
         plots.overview(results[0], figure=figure)

@@ -16,10 +16,13 @@ _PHRASES = {
     "cut trials": "give --trials",
     "give each unit its own": "give each unit its own with --group-by id",
 }
-_PLAIN = "align|around|average|channels|exclude|lfp|method|nw|overlap|overwrite|pairs|trials|units"
+_PLAIN = (
+    "align|around|average|by|channels|exclude|lfp|method|nw|over|overlap|overwrite|pairs|trials|"
+    "units"
+)
 _JOINED = (
     "window_size|max_frequency|frequency_resolution|bin_size|num_tapers|t_start|t_stop|n_jobs|"
-    "pool_trials|subtract_evoked|group_by|lfp_source|units_table|trial_where"
+    "pool_trials|subtract_evoked|group_by|lfp_source|units_table|trial_where|by_series"
 )
 # Quoted text and paths are the user's own. A plain word is an argument only where it is marked as
 # one: in backticks, before an equals sign, or as the subject of a complaint.

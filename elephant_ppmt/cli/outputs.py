@@ -9,7 +9,7 @@ import re
 import threading
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
@@ -52,7 +52,7 @@ class Outputs:
     one_output: bool  # whether it is a file, and not a folder
     one_plot: bool
     suffix: str
-    conditions: tuple[str, ...]  # what each result adds to the name
+    compares: bool
 
     @classmethod
     def of(cls, args: argparse.Namespace, n_sources: int) -> Outputs:
@@ -79,7 +79,7 @@ class Outputs:
             one_output,
             one_plot,
             f".{args.format or 'nwb'}",
-            (".first", ".second") if args.compare else ("",),
+            args.compare is not None,
         )
 
     def is_result(self, source: str) -> bool:
@@ -92,11 +92,12 @@ class Outputs:
         )
 
     def results(self, stem: str) -> list[Path]:
-        """Return the paths of a source's results."""
+        """Return the path of a source's result, and then those of two conditions, if compared."""
+        conditions = ("", ".first", ".second") if self.compares else ("",)
         if self.output and self.one_output:
-            return [self.output.with_stem(self.output.stem + own) for own in self.conditions]
+            return [self.output.with_stem(self.output.stem + own) for own in conditions]
         return (
-            [self.output / f"{stem}{own}.ppmt{self.suffix}" for own in self.conditions]
+            [self.output / f"{stem}{own}.ppmt{self.suffix}" for own in conditions]
             if self.output
             else []
         )
@@ -152,6 +153,11 @@ def _is_file(path: Path | None, suffixes: tuple[str, ...], flag: str) -> bool:
     return True
 
 
+def is_image(path: Path) -> bool:
+    """Tell whether a path names a kind of figure that can be written."""
+    return path.suffix.lower() in _IMAGES
+
+
 def figure_target(path: Path, overwrite: bool) -> Target:
     """Return a path as the target of a figure."""
 
@@ -185,9 +191,19 @@ def table_target(path: Path, overwrite: bool) -> Target:
     def is_ours(own: Path) -> bool:
         with own.open(encoding="utf-8") as file:
             header = file.readline().rstrip()
-        return header.startswith(_TABLE_START) and header.endswith((",q", ",phase_q"))
+        return header.startswith(_TABLE_START) and bool({"q", "phase_q"} & {*header.split(",")})
 
     return Target(path, "a table", is_ours, overwrite)
+
+
+def summary_target(path: Path, overwrite: bool) -> Target:
+    """Return a path as the target of a summary, which never replaces a table of pairs."""
+
+    def is_ours(own: Path) -> bool:
+        with own.open(encoding="utf-8") as file:
+            return "n_rows,n_repeats,share_coupled" in file.readline()
+
+    return replace(table_target(path, overwrite), kind="a summary", is_ours=is_ours)
 
 
 def table_text(tables: list[pd.DataFrame]) -> str:
@@ -196,7 +212,10 @@ def table_text(tables: list[pd.DataFrame]) -> str:
 
     table = pd.concat(tables, ignore_index=True)
     for name in table.columns.difference(table.select_dtypes("number").columns):
-        table[name] = table[name].map(
-            lambda text: "'" * text.lstrip().startswith(("=", "+", "-", "@")) + text
-        )
+        table[name] = table[name].map(_defused)
     return table.to_csv(index=False, lineterminator="\n")
+
+
+def _defused(cell: object) -> object:
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if is_formula else cell

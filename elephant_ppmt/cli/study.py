@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import hashlib
 import os
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +13,20 @@ import neo
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters import find_artifacts, remove_spike_leakage
+from elephant_ppmt_adapters import find_artifacts, regress_out, remove_spike_leakage
 from elephant_ppmt_adapters.grid import merged
 from elephant_ppmt_adapters.marks import EXCLUDE_ANNOTATION, epoch_intervals
-from elephant_ppmt_adapters.notes import intervals_text, listing, warn_once
-from elephant_ppmt_adapters.nwb.reader import Reading, read_uncut
+from elephant_ppmt_adapters.notes import intervals_text, warn_once
+from elephant_ppmt_adapters.nwb.behaviour import read_covariate
+from elephant_ppmt_adapters.nwb.reader import KEPT_PREFIX, Reading, read_uncut
 from elephant_ppmt_adapters.nwb.remote import is_url
-from elephant_ppmt_adapters.nwb.tables import as_list, canonical, equal
 from elephant_ppmt_adapters.trials import Cut, cut_block
 
 from .._version import __version__
 from ..analysis.methods import METHODS
 from ..result import EvolutionarySpectrum
 from ..spectrum import ppmt_evolutionary_spectrum
+from .conditions import split
 from .values import joined_criteria
 
 _PASSED_ON = (
@@ -44,7 +45,17 @@ class Data:
     """A file's recording, not yet cleaned or cut."""
 
     block: neo.Block
-    conditions: dict[str, list[Cut] | None]  # by name; without a comparison there is one, ""
+    conditions: dict[str, list[Cut] | None]  # two by name, or else one, ""
+    by: Any = None  # what groups the windows of that one
+
+    def kept(self, column: str) -> dict[str, Any]:
+        """Return a column of the units for each ensemble that has a name, or else for ""."""
+        groups = {group.name: group.spiketrains for group in self.block.groups}
+        found = {}
+        for name, trains in (groups or {"": self.block.segments[0].spiketrains}).items():
+            values = list(dict.fromkeys(own.annotations[KEPT_PREFIX + column] for own in trains))
+            found[name] = values[0] if len(values) == 1 else "mixed"
+        return found
 
 
 @dataclass(frozen=True)
@@ -57,6 +68,7 @@ class Study:
     reject_artifacts: bool = False
     remove_leakage: bool = False
     compare: str | None = None
+    given: list[int] = field(default_factory=list)
 
     @classmethod
     def of(cls, args: argparse.Namespace) -> Study:
@@ -65,10 +77,12 @@ class Study:
         units: Any = [] if args.no_units else _flat(args.units)
         if args.where:
             units = joined_criteria([*args.where, *([("id", units)] if units else [])])
+        channels, given = _flat(args.channels), _flat(args.given) or []
         reading = Reading(
             units=units,
             lfp=None if args.lfp.lower() == "none" else args.lfp,
-            channels=_flat(args.channels),
+            channels=channels and list(dict.fromkeys(channels + given)),
+            keep=tuple(dict.fromkeys(args.keep)),
             lfp_source=args.lfp_source and located(args.lfp_source),
             trial_where=joined_criteria(args.trial_where) or None,
             **{
@@ -92,19 +106,36 @@ class Study:
             args.reject_artifacts,
             args.remove_leakage,
             args.compare,
+            given,
         )
 
-    def read(self, source: str) -> Data:
-        """Read what the study needs of a file."""
+    def read(self, source: str, by: Any = None, bins: int | None = None) -> Data:
+        """Read what the study needs of a file. With `bins`, `by` names a series to group by."""
         notes: list[str] = []
         block, cuts = read_uncut(source, self.reading, notes)
+        if bins is not None:
+            by = read_covariate(source, by, notes), bins
         warn_once(notes)
-        return Data(block, self._split(cuts) if self.compare and cuts else {"": cuts})
+        if self.compare is None or not cuts:
+            return Data(block, {"": cuts}, by)
+        key, sides = split(cuts, self.compare, self.reading.trial_where or {})
+        if len(sides) == 2:
+            return Data(block, dict(sides))
+        if self.analysis["average"] or self.analysis["pool_trials"]:
+            raise ValueError(
+                f"--compare between {len(sides)} values needs the windows, so it cannot go "
+                "with --average or --pool-trials"
+            )
+        labelled = [
+            replace(cut, labels=cut.labels | {key: name}) for name in sides for cut in sides[name]
+        ]
+        return Data(block, {"": sorted(labelled, key=lambda cut: cut.start)}, key)
 
     def fingerprint(self, data: Data) -> str:
         """Return a digest of the options and of all that was read, whatever format held it."""
         options = asdict(self)
         options["reading"]["lfp_source"] = None  # its content counts, and not its place
+        options["reading"]["keep"] = None  # it changes only the table
         groups = [(g.name, [train.name for train in g.spiketrains]) for g in data.block.groups]
         digest = hashlib.sha256(repr((__version__, options, data.conditions, groups)).encode())
         for item in data.block.segments[0].data_children:
@@ -129,7 +160,7 @@ class Study:
             result = ppmt_evolutionary_spectrum(
                 block, n_jobs=n_jobs, progress=progress, **self.analysis
             )
-            result.annotate(**{"condition": name} if self.compare else {})
+            result.annotate(**{"condition": name} if len(data.conditions) > 1 else {})
             results.append(result)
         warn_once(notes)
         return results
@@ -137,9 +168,9 @@ class Study:
     def _clean(self, block: neo.Block) -> None:
         (segment,) = block.segments
         rows, signals = np.reshape(self.exclude, (-1, 2)), list(segment.analogsignals)
-        if (self.reject_artifacts or self.remove_leakage) and not signals:
+        if (self.reject_artifacts or self.remove_leakage or self.given) and not signals:
             raise ValueError(
-                "--reject-artifacts and --remove-leakage need an LFP, and none was read"
+                "--reject-artifacts, --remove-leakage and --given need an LFP, and none was read"
             )
         start, stop = float(segment.t_start), float(segment.t_stop)
         if len(outside := rows[(rows[:, 1] <= start) | (rows[:, 0] >= stop)]):
@@ -157,42 +188,22 @@ class Study:
             segment.epochs.append(epoch)
         if self.remove_leakage:
             segment.analogsignals = [remove_spike_leakage(signals[0], list(segment.spiketrains))]
+        if self.given:
+            segment.analogsignals = [self._without_given(segment.analogsignals[0], rows)]
 
-    def _split(self, cuts: list[Cut]) -> dict[str, list[Cut] | None]:
-        """Return the trials of the compared column's two values: as they were typed, or sorted."""
-        key = next(
-            (name for name in cuts[0].labels if canonical(name) == canonical(self.compare)), None
-        )
-        if key is None:
+    def _without_given(self, signal: neo.AnalogSignal, excluded: np.ndarray) -> neo.AnalogSignal:
+        """Return the other channels, less what the given ones predict outside `excluded` time."""
+        numbers = self.reading.channels or list(range(signal.shape[1]))
+        is_given = np.isin(numbers, self.given)
+        if is_given.sum() < len(set(self.given)) or is_given.all():
             raise ValueError(
-                f"--compare: the trials have no column {self.compare!r}; they have "
-                f"{listing(cuts[0].labels, 40)}"
+                f"--given must name some of the {len(numbers)} channels, and leave at least one; "
+                f"got {self.given}"
             )
-        held = {canonical(v): v for cut in cuts for v in as_list(cut.labels[key]) if v == v}
-        typed = next(
-            (
-                own
-                for name, own in (self.reading.trial_where or {}).items()
-                if canonical(name) == canonical(key) and isinstance(own, str)
-            ),
-            "",
-        )
-        values = [v for option in typed.split(",") for v in held if equal(v, option)] or sorted(
-            held
-        )
-        if len(values) != 2:
-            raise ValueError(
-                f"--compare needs two values of {key!r}, but the trials have {listing(values)}; "
-                f"choose two with --trial-where {key}=A,B"
-            )
-        sides = [
-            [cut for cut in cuts if v in map(canonical, as_list(cut.labels[key]))] for v in values
-        ]
-        if {id(cut) for cut in sides[0]} & {id(cut) for cut in sides[1]}:
-            raise ValueError(
-                f"--compare: some trials have both {listing(values)}, so they are no two conditions"
-            )
-        return {str(held[v]): own for v, own in zip(values, sides, strict=True)}
+        others, times = signal[:, np.flatnonzero(is_given)], signal.times.magnitude
+        for start, stop in np.searchsorted(times, excluded):
+            others.magnitude[start:stop] = np.nan
+        return regress_out(signal[:, np.flatnonzero(~is_given)], others)
 
 
 def _check_flags(args: argparse.Namespace) -> None:
@@ -207,8 +218,7 @@ def _check_flags(args: argparse.Namespace) -> None:
             raise ValueError(
                 f"--{flag.replace('_', '-')} needs --trials, the name of an intervals table"
             )
-    if (args.table or args.compare) and not args.band:
-        raise ValueError("--table and --compare need a --band, such as 6-10Hz")
+    _check_groups(args)
     if args.band and not METHODS[args.method].has_statistics:
         raise ValueError(f"--band needs statistics, and --method {args.method} has none")
     for low, high in args.band:
@@ -216,6 +226,24 @@ def _check_flags(args: argparse.Namespace) -> None:
             raise ValueError(
                 f"--band {low:g}-{high:g}Hz passes --max-frequency {args.max_frequency:g}Hz"
             )
+
+
+def _check_groups(args: argparse.Namespace) -> None:
+    asked = {"--compare": args.compare, "--by": args.by, "--by-series": args.by_series}
+    grouping = [flag for flag, value in asked.items() if value is not None]
+    if len(grouping) > 1:
+        raise ValueError(f"{' and '.join(grouping)} cannot go together")
+    for flag in (*grouping, *["--table"] * bool(args.table), *["--keep"] * bool(args.keep)):
+        if not args.band:
+            raise ValueError(f"{flag} needs a --band, such as 6-10Hz")
+    if args.average and (args.by is not None or args.by_series):
+        raise ValueError(f"{grouping[0]} needs the windows, which --average does not keep")
+    if isinstance(args.by, str) and not args.trials:
+        raise ValueError(f"--by {args.by} needs --trials, or a duration such as 30s")
+    if args.bins is not None and not args.by_series:
+        raise ValueError("--bins needs --by-series")
+    if args.keep and args.no_units:
+        raise ValueError("--keep copies columns of the units, so it cannot go with --no-units")
 
 
 def _flat(lists: list[list[int]] | None) -> list[int] | None:

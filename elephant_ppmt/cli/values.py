@@ -45,6 +45,11 @@ def time_value(text: str) -> pq.Quantity:
     return float(match[1]) * _TIME_UNITS[match[2]] * pq.s
 
 
+def by_value(text: str) -> pq.Quantity | str:
+    """Read a duration such as 30s, or else the name of a column."""
+    return time_value(text) if re.match(rf"\s*{_NUMBER}\s*[a-z]{{0,3}}\s*$", text) else text
+
+
 def frequency_value(text: str) -> float:
     """Read a frequency such as 25Hz."""
     if not (match := re.fullmatch(rf"\s*({_NUMBER})\s*(k?hz)?\s*", text, re.IGNORECASE)):

@@ -127,10 +127,8 @@ def _multiply(first: _Channel, second: _Channel, layout: Layout) -> _Products:
 def _cross_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the sum over tapers of conj(first) * second, as (row, frequency)."""
     n_tapers, n_rows, n_frequencies = first.shape
-    dtype = np.complex64 if np.complex64 in (first.dtype, second.dtype) else complex  # the coarser
-    cross: np.ndarray = np.empty((n_rows, n_frequencies), dtype)
+    cross = np.empty((n_rows, n_frequencies), np.result_type(first, second))
     for part in row_blocks(n_rows, 4 * n_tapers * n_frequencies):
-        terms = np.conjugate(first[:, part], dtype=dtype)
-        terms *= second[:, part].astype(dtype, copy=False)
+        terms = first[:, part].conj() * second[:, part]
         terms.sum(axis=0, out=cross[part])
     return cross

@@ -1,4 +1,4 @@
-"""A band of frequencies as one measurement per pair (docs/theory.md, section 6).
+"""A band of frequencies as one measurement per pair (docs/theory.md, section 7).
 
 The gain from the second channel to the first is fitted across the band with as few terms as the
 data allows: a constant, a parabola, or one for each frequency. Arrays are (pair, frequency or 1).

@@ -27,7 +27,7 @@ def compared(bands: list[Band], sets: np.ndarray, scales: np.ndarray) -> dict[st
     return {
         "coupled_power": _at_common_power(Groups.of(powers, sizes, sets), chances, scales),
         "coherence": Groups.of(coherences, sizes * is_sound, sets),
-        "phase": _unwrapped(Groups.of([own.phase for own in timings], sizes * has_phase, sets)),
+        "phase": unwrapped(Groups.of([own.phase for own in timings], sizes * has_phase, sets)),
     }
 
 
@@ -44,7 +44,7 @@ def _at_common_power(groups: Groups, chances: np.ndarray, scales: np.ndarray) ->
     return replace(groups, values=values, errors=groups.errors * (scales * growth)[:, None])
 
 
-def _unwrapped(groups: Groups) -> Groups:
+def unwrapped(groups: Groups) -> Groups:
     """Return phases that go the short way round from each group that has one to the next."""
     values = groups.values.copy()
     last = values[(groups.sizes > 0).argmax(axis=0), np.arange(values.shape[1])]

@@ -21,6 +21,7 @@ class Groups:
     dof: np.ndarray
     sizes: np.ndarray  # how much each counts; zero where it has no value
     sets: np.ndarray  # (group,): groups of one set have the same blocks, and others are independent
+    most_dof: float = np.inf  # of one difference, which paired groups have no more of than one has
 
     @classmethod
     def of(cls, measures: list[Measure], sizes: np.ndarray, sets: np.ndarray) -> Groups:
@@ -57,7 +58,11 @@ class Groups:
         excess = ratio(expected**2 - squares, np.mean(self.dof, axis=0) * self._n_sets)
         n_groups = np.count_nonzero(shares, axis=1)
         between = ratio(expected**2, squares - excess).clip(1, np.maximum(n_groups - 1, 1))
-        p = fdtrc(between, dof.clip(FEWEST_DOF), ratio(np.sum(departures**2, axis=1), expected))
+        p = fdtrc(
+            between,
+            dof.clip(FEWEST_DOF, between * max(self.most_dof, 1)),
+            ratio(np.sum(departures**2, axis=1), expected),
+        )
         return np.where(self.is_comparable, p, np.nan)
 
     def contrast(self, weights: np.ndarray, level: float) -> Interval:

@@ -1,4 +1,4 @@
-"""The power of one channel that another explains, and its share (docs/theory.md, section 6).
+"""The power of one channel that another explains, and its share (docs/theory.md, section 7).
 
 The same equations serve one frequency and a band. A band adds up its frequencies at the end.
 """

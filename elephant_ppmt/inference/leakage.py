@@ -24,7 +24,7 @@ def leaking_pairs(evidence: Evidence) -> list[Pair]:
     if frequencies[-1] < _FROM + _LEAST_RANGE or not evidence.pairs:
         return []
     columns = np.linspace(np.searchsorted(frequencies, _FROM), len(frequencies) - 1, _N_PROBES)
-    cross = evidence.summed_cross[..., columns.astype(int)].astype(complex)
+    cross = evidence.summed_cross[..., columns.astype(int)]
     chance = squared(cross).sum(axis=0) * overlap_inflation(evidence.layout)
     strength = ratio(squared(cross.sum(axis=0)), chance)
     quarters = strength.reshape(len(strength), 4, -1).mean(axis=2)

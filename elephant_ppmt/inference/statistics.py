@@ -1,4 +1,4 @@
-"""Tests and intervals at each frequency, from its moments (docs/theory.md, sections 5 and 6)."""
+"""Tests and intervals at each frequency, from its moments (docs/theory.md, section 5)."""
 
 from __future__ import annotations
 

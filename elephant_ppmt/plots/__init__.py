@@ -6,6 +6,7 @@ by index or name. What the data does not support is masked, with the false disco
 """
 
 from .curves import coherence, spectrum
+from .groups import summary
 from .images import coherogram, phase, spectrogram
 from .panels import overview
 from .tables import band, comparison
@@ -19,4 +20,5 @@ __all__ = [
     "phase",
     "spectrogram",
     "spectrum",
+    "summary",
 ]

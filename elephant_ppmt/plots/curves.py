@@ -53,7 +53,7 @@ def draw_spectrum(
     )
     others = {"spiking noise": (pooled.noise_floor(i).magnitude[0], "--")} if latent else {}
     if shown is not None and limits:
-        others["upper limit, where none is detected"] = np.where(shown[0], np.nan, limits[1]), ":"
+        others["upper limit where undetected"] = np.where(shown[0], np.nan, limits[1]), ":"
     ax = axes(ax, f"{title_of(pooled, i)}, pooled", "Frequency (Hz)", f"Power ({unit_of(signal)})")
     _curve(
         ax,
@@ -73,8 +73,7 @@ def draw_spectrum(
     )
     if len(drawn := drawn[drawn > 0]):
         ax.set_yscale("log")
-        bottom, room = max(drawn.min() / 2, drawn.max() * 1e-6), 0.3 + 0.25 * len(others)
-        ax.set_ylim(bottom, drawn.max() * (drawn.max() / bottom) ** room)  # clear of the legend
+        ax.set_ylim(max(drawn.min() / 2, drawn.max() * 1e-6), 2 * drawn.max())
     return ax
 
 
@@ -97,7 +96,7 @@ def draw_coherence(
         powers = [own for c in latent if (own := support.detected(c, c)) is not None]
         shown = pooled.determined(i, j) & (coupled | np.all(powers, axis=0))
         if (vague := (coupled & ~shown)[0]).any():
-            others["coupled, but size undetermined"] = np.where(vague, 0.02, np.nan), "|"
+            others["coupled, size undetermined"] = np.where(vague, 0.02, np.nan), "|"
     ax = axes(ax, f"{title_of(pooled, i, j)}, pooled", "Frequency (Hz)", "Coherence")
     name = "latent coherence" if latent else "coherence"
     _curve(
@@ -107,7 +106,7 @@ def draw_coherence(
         shown,
         limits,
         level,
-        name + ", if determined" * (shown is not None),
+        name,
         others,
     )
     ax.set_ylim(0, 1)

@@ -25,12 +25,14 @@ from .style import (
     label_phases,
     legend,
     name_of,
+    short,
     title_of,
     unit_of,
 )
 from .support import Support
 
 _DECIBEL_RANGE = 40.0
+_FADED = 0.6  # the opacity of a value whose interval is wide
 _POWERS = ListedColormap(
     colormaps["magma"](np.linspace(0, 0.9, 256))
 )  # its top is too like the mask
@@ -51,7 +53,7 @@ def coherogram(
     alpha: float | None = 0.05,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw coherence over time and frequency, where it is detected and determined."""
+    """Draw coherence over time and frequency, where it is detected; faded if known only roughly."""
     return draw_coherogram(result, i, j, Support(result, alpha, pairs=[(i, j)]), ax)
 
 
@@ -87,20 +89,33 @@ def draw_coherogram(
     result: EvolutionarySpectrum, i: Channel, j: Channel, support: Support, ax: Axes | None
 ) -> Axes:
     """Draw `coherogram` with tests that are already made."""
-    coupled, masks = support.detected(i, j), {f"no coupling detected ({support.criterion})": MASKED}
-    shown = None if coupled is None else coupled & result.determined(i, j)
-    vague = (
-        coupled & ~shown if coupled is not None and shown is not None else np.zeros(1, dtype=bool)
-    )
-    masks |= {"coupled, but size undetermined": UNDETERMINED} if vague.any() else {}
-    values, scale = result.coherence(i, j).magnitude, ScalarMappable(Normalize(0, 1), "viridis")
+    coupled, values = support.detected(i, j), result.coherence(i, j).magnitude
+    masks, opacity = {f"no coupling detected ({support.criterion})": MASKED}, None
+    is_open = np.zeros(1, dtype=bool)
+    if coupled is not None:
+        opacity = _certainty(result, i, j) * coupled
+        is_open = coupled & (opacity == 0)
+        masks |= (
+            {"coupled, size undetermined (faded: only roughly known)": UNDETERMINED}
+            if (coupled & (opacity < 1)).any()
+            else {}
+        )
+    scale = ScalarMappable(Normalize(0, 1), "viridis")
     title = title_of(result, i, j) + support.pooling(i, j)
-    ax = _image(result, values, shown, masks, scale, "Coherence", title, ax)[0]
-    if vague.any():
+    ax = _image(result, values, opacity, masks, scale, "Coherence", title, ax)[0]
+    if is_open.any():
         _show(
-            ax, result, np.where(vague, 0, np.nan), cmap=ListedColormap([UNDETERMINED]), zorder=-1
+            ax, result, np.where(is_open, 0, np.nan), cmap=ListedColormap([UNDETERMINED]), zorder=-1
         )
     return ax
+
+
+def _certainty(result: EvolutionarySpectrum, i: Channel, j: Channel) -> np.ndarray:
+    """Return 1 where coherence is determined, and less where it changes and is roughly known."""
+    low, high = (limit.magnitude for limit in result.coherence_interval(i, j))
+    pooled_time = result.pooled_time(i, j).magnitude
+    is_rough = (pooled_time < np.nanmax(pooled_time, initial=0)) & (high - low < 0.9)
+    return np.where(result.determined(i, j), 1, _FADED * is_rough)
 
 
 def draw_phase(
@@ -110,8 +125,9 @@ def draw_phase(
     values, scale = result.phase(i, j).magnitude, ScalarMappable(Normalize(-np.pi, np.pi), PHASES)
     masks, shown = {f"no coupling detected ({support.criterion})": MASKED}, support.detected(i, j)
     title = title_of(result, i, j) + support.pooling(i, j)
-    ax, bar = _image(result, values, shown, masks, scale, "Phase (rad)", title, ax)
-    label_phases(bar.ax.yaxis, name_of(result, i), name_of(result, j))
+    ax, bar = _image(result, values, shown, masks, scale, "", title, ax)
+    bar.ax.set_title(short(name_of(result, j)), fontsize="small", parse_math=False)
+    label_phases(bar.ax.yaxis)
     return ax
 
 
@@ -157,7 +173,7 @@ def _image(
         values,
         cmap=scale.get_cmap(),
         norm=scale.norm,
-        alpha=None if shown is None else 1.0 * (shown | np.isnan(values)).T,
+        alpha=None if shown is None else np.where(np.isnan(values), 1.0, shown).T,
     )
     handles = [Patch(fc=colour, ec="0.5", lw=0.5, label=text) for text, colour in masks.items()]
     handles = [] if shown is None else handles

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -9,16 +12,18 @@ from matplotlib.figure import Figure
 from elephant_ppmt_adapters.aliases import ChannelPairs
 
 from ..analysis.settings import resolve_pairs
-from ..estimators.checks import check_count
+from ..estimators.checks import check_count, check_level
 from ..multitaper.layout import Pair
 from ..result.evolutionary import EvolutionarySpectrum, pooled_of
 from ..result.peaks import surprises
+from .coupled import draw_by_frequency, draw_by_time
 from .curves import draw_coherence, draw_spectrum
 from .images import draw_coherogram, draw_phase, draw_spectrogram
 from .style import sized
-from .support import Support
+from .support import Support, is_latent
 
 _MOST_CHANNELS = 4
+Panel = Callable[[Axes], object]
 
 
 def overview(
@@ -32,10 +37,12 @@ def overview(
 ) -> Figure:
     """Draw some pairs, and up to four of their channels, over time and pooled.
 
-    Without `pairs`, these are the `max_pairs` most significant, spike-signal pairs first. A result
-    of one window gets only the pooled panels. An empty `figure` is resized and used if given.
+    Without `pairs`, these are the `max_pairs` most significant, spike-signal pairs first. Coupled
+    power comes first, and panels with nothing to show are left out. An empty `figure` is
+    resized and used if given.
     """
     check_count("max_pairs", max_pairs)
+    check_level(level)
     pooled, names = pooled_of(result), result.channel_names
     if pairs is None or (isinstance(pairs, str) and pairs == "spike-lfp"):
         asked = _strongest_pairs(pooled, pairs)[:max_pairs] or [(c, c) for c in _estimated(result)]
@@ -43,21 +50,12 @@ def overview(
         asked = resolve_pairs(pairs, names, result.annotations["n_ensembles"])
     shown = [(i, j) for i, j in asked if i != j]
     every = list(dict.fromkeys(c for pair in asked for c in pair))
-    channels, over_time = sorted(every[:_MOST_CHANNELS]), len(result.times) > 1
-    if over_time:
-        figure = sized(figure, 12, 0.6 + 2.1 * (len(channels) + 2 * len(shown)))
-        panels = _draw_over_time(figure, result, channels, shown, alpha)
-    else:
-        n_panels = len(channels) + len(shown)
-        n_columns = min(n_panels, 3 if n_panels in (3, 5, 6) else 2)
-        figure = sized(figure, 5 * n_columns, 0.5 + 3 * (n_rows := -(-n_panels // n_columns)))
-        panels = [figure.add_subplot(n_rows, n_columns, n + 1) for n in range(n_panels)]
+    channels = sorted(every[:_MOST_CHANNELS])
     support = Support(pooled, alpha, every if shown else channels, shown)
-    for channel, ax in zip(channels, panels, strict=False):
-        draw_spectrum(pooled, channel, level, support, ax)
-    for pair, ax in zip(shown, panels[len(channels) :], strict=True):
-        draw_coherence(pooled, *pair, level, support, ax)
-    title = f"{'Evolutionary' if over_time else 'Pooled'} spectra ({result.annotations['method']})"
+    curves = _pooled_panels(pooled, channels, shown, level, support)
+    courses = _time_panels(result, channels, shown, level, support) if len(result.times) > 1 else []
+    figure = _arranged(figure, courses, curves)
+    title = f"{'Evolutionary' if courses else 'Pooled'} spectra ({result.annotations['method']})"
     if len(shown) < len(result.pairs) or len(channels) < len(names):
         title += (
             f": {len(channels)} of {len(names)} channels, {len(shown)} of {len(result.pairs)} pairs"
@@ -66,29 +64,82 @@ def overview(
     return figure
 
 
-def _draw_over_time(
-    figure: Figure,
+def _pooled_panels(
+    pooled: EvolutionarySpectrum,
+    channels: list[int],
+    pairs: list[Pair],
+    level: float,
+    support: Support,
+) -> list[Panel]:
+    """Return coupled power, and then the coherences and spectra that have something to show."""
+    panels: list[Panel] = [
+        partial(draw_by_frequency, pooled, pair, level, support.detected(*pair))
+        for pair in pairs
+        if is_latent(pooled, pair[0])
+    ]
+    for i, j in pairs:
+        if support.has_coherence(i, j) or not is_latent(pooled, i):
+            panels.append(partial(draw_coherence, pooled, i, j, level, support))
+    for channel in channels:
+        if support.shows(channel, channel) or not pairs:
+            panels.append(partial(draw_spectrum, pooled, channel, level, support))
+    return panels
+
+
+def _time_panels(
     result: EvolutionarySpectrum,
     channels: list[int],
     pairs: list[Pair],
-    alpha: float | None,
-) -> list[Axes]:
-    """Draw the images on one time axis; return the Axes beside them, for the pooled curves."""
-    grid = figure.add_gridspec(len(channels) + 2 * len(pairs), 2, width_ratios=(2, 1))
-    images = [figure.add_subplot(grid[0, 0])]
-    images += [
-        figure.add_subplot(grid[n, 0], sharex=images[0], sharey=images[0])
-        for n in range(1, grid.nrows)
+    level: float,
+    pooled: Support,
+) -> list[Panel]:
+    """Return the same over time, with the phases of the pairs that have a coherogram."""
+    support = Support(result, pooled.alpha, channels, pairs)
+    panels: list[Panel] = [
+        partial(draw_by_time, result, pair, level, coupled)
+        for pair in pairs
+        if is_latent(result, pair[0])
+        and (coupled := pooled.detected(*pair)) is not None
+        and coupled.any()
     ]
-    support, beside = Support(result, alpha, channels, pairs), []
-    for row, channel in enumerate(channels):
-        draw_spectrogram(result, channel, support, images[row])
-        beside.append(figure.add_subplot(grid[row, 1]))
-    for row, pair in zip(range(len(channels), grid.nrows, 2), pairs, strict=True):
-        draw_coherogram(result, *pair, support, images[row])
-        draw_phase(result, *pair, support, images[row + 1])
-        beside.append(figure.add_subplot(grid[row : row + 2, 1]))
-    return beside
+    for i, j in pairs:
+        if support.has_coherence(i, j):
+            panels += [
+                partial(draw, result, i, j, support) for draw in (draw_coherogram, draw_phase)
+            ]
+    return panels + [
+        partial(draw_spectrogram, result, c, support)
+        for c in channels
+        if support.shows(c, c) and not (pairs and _is_steady(result, c))
+    ]
+
+
+def _is_steady(result: EvolutionarySpectrum, channel: int) -> bool:
+    """Tell whether a spectrogram would only repeat the pooled spectrum."""
+    power = result.psd(channel).magnitude
+    known = power[np.isfinite(power[:, 0])]
+    return bool((known == known[:1]).all())
+
+
+def _arranged(figure: Figure | None, courses: list[Panel], curves: list[Panel]) -> Figure:
+    """Draw the courses on one time axis with the curves beside them, or else the curves in rows."""
+    if not courses:
+        n_columns = min(len(curves), 3 if len(curves) in (3, 5, 6) or len(curves) > 8 else 2)
+        n_rows = -(-len(curves) // n_columns)
+        figure = sized(figure, 5 * n_columns, 0.5 + 3.2 * n_rows)
+        for number, draw in enumerate(curves, start=1):
+            draw(figure.add_subplot(n_rows, n_columns, number))
+        return figure
+    n_rows = max(len(courses), len(curves))
+    figure = sized(figure, 13, 0.6 + 2.5 * n_rows)
+    grid, first = figure.add_gridspec(n_rows, 2, width_ratios=(1.7, 1)), None
+    for row, draw in enumerate(courses):
+        ax = figure.add_subplot(grid[row, 0], sharex=first)
+        first = first or ax
+        draw(ax)
+    for row, draw in enumerate(curves):
+        draw(figure.add_subplot(grid[row, 1]))
+    return figure
 
 
 def _estimated(result: EvolutionarySpectrum) -> list[int]:

@@ -16,6 +16,7 @@ from elephant_ppmt_adapters.aliases import Channel
 from ..analysis.settings import channel_index
 from ..result import EvolutionarySpectrum
 
+MEASURES = {"coupled_power": "Coupled power", "coherence": "Coherence", "phase": "Phase (rad)"}
 MASKED, UNDETERMINED, MUTED = "#ececec", "#b3b3b3", "#8c8c8c"
 # A circle of hues, all far from the greys of the mask.
 PHASES = LinearSegmentedColormap.from_list(
@@ -34,18 +35,28 @@ PHASES = LinearSegmentedColormap.from_list(
 )
 
 
+class _Figure(Figure):
+    """A figure that a notebook shows once, and not both as a cell's value and as pyplot's."""
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+        if "inline" in plt.get_backend():
+            plt.close(self)
+        return {}
+
+
 def axes(ax: Axes | None, title: str, x_label: str, y_label: str) -> Axes:
     """Return labelled Axes, in a new figure if none are given."""
     if ax is None:
-        ax = plt.figure(figsize=(6.4, 3.6), layout="constrained").add_subplot()
+        ax = sized(None, 6.4, 3.8).add_subplot()
     ax.set_title(title, parse_math=False, fontsize="medium")
-    ax.set(xlabel=x_label, ylabel=y_label)
+    ax.set_xlabel(x_label, parse_math=False)
+    ax.set_ylabel(y_label, parse_math=False)
     return ax
 
 
 def sized(figure: Figure | None, width: float, height: float) -> Figure:
     """Return an empty figure, or a new one, at a size in inches."""
-    figure = figure or plt.figure()
+    figure = figure or plt.figure(FigureClass=_Figure)
     figure.set_size_inches(width, height)
     figure.set_layout_engine("constrained")
     return figure
@@ -71,13 +82,30 @@ def unit_of(signal: Any) -> str:
     return signal.dimensionality.string.replace("**2", "\u00b2").replace("uV", "\u00b5V")
 
 
-def label_phases(axis: Any, first: str, second: str) -> None:
-    """Mark an axis of phases with who leads."""
-    labels = ["\u2212\u03c0", f"{short(first)} leads", "0", f"{short(second)} leads", "\u03c0"]
-    axis.set_ticks(np.pi * np.linspace(-1, 1, 5), labels, parse_math=False)
+def band_name(table: Any) -> str:
+    """Return the end of a title that names a table's band."""
+    return ", {:g} to {:g} Hz".format(*table.attrs["band"]) if "band" in table.attrs else ""
 
 
-def legend(ax: Axes, handles: list[Any] | None = None, loc: Any = "upper right") -> None:
-    """Add a small legend of some handles, or of all labelled lines, if there are any."""
-    if handles := ax.get_legend_handles_labels()[0] if handles is None else handles:
-        ax.legend(handles=handles, loc=loc, fontsize="x-small", framealpha=0.85)
+def label_phases(axis: Any, turns: int = 1) -> None:
+    """Mark an axis of phases with the places in the second channel's cycle."""
+    quarters = np.arange(-2 * turns, 2 * turns + 1)
+    names = np.array(["0 (peak)", "falling", "\u00b1\u03c0 (trough)", "rising"])
+    axis.set_ticks(quarters * np.pi / 2, names[quarters % 4].tolist())
+
+
+def legend(ax: Axes, handles: list[Any] | None = None) -> None:
+    """Add a small legend above the data: of some handles, or of all labelled lines, if any."""
+    if not (handles := ax.get_legend_handles_labels()[0] if handles is None else handles):
+        return
+    place: dict[str, Any] = {
+        "loc": "lower left",
+        "bbox_to_anchor": (0, 1),
+        "borderaxespad": 0,
+        "frameon": False,
+    }
+    box = ax.legend(handles=handles, ncols=2, fontsize="x-small", columnspacing=1, **place)
+    for text in box.get_texts():
+        text.set_parse_math(False)
+    n_lines = -(-len(handles) // 2)
+    ax.set_title(ax.get_title(), parse_math=False, fontsize="medium", pad=8 + 10.5 * n_lines)

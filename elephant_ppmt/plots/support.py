@@ -1,4 +1,4 @@
-"""Which cells of a figure the data supports."""
+"""Which points of a figure the data supports."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from ..analysis.settings import channel_index
 from ..estimators.checks import check_number
 from ..inference.differences import q_values
 from ..result import EvolutionarySpectrum
+
+_WORTH_A_PANEL = 0.05  # coherence
 
 
 def check_alpha(alpha: float | None) -> None:
@@ -44,23 +46,32 @@ class Support:
             tests |= {pair: result.p_values(*pair, pooled=True) for pair in pairs}
         passed = q_values(np.array([p.magnitude for p in tests.values()])) < (alpha or 0)
         self._detected = dict(zip(tests, passed, strict=True))
-        self._result, self._titles = result, dict[tuple[Channel, Channel], str]()
+        self._result = result
 
     def detected(self, i: Channel, j: Channel) -> np.ndarray | None:
-        """Return the mask of the cells with power (i = j) or coupling; None if all are shown."""
+        """Return the mask of the points with power (i = j) or coupling; None if all are shown."""
         return self._detected.get((i, j))
 
+    def shows(self, i: Channel, j: Channel) -> bool:
+        """Tell whether any point has power (i = j) or coupling."""
+        return (detected := self.detected(i, j)) is None or bool(detected.any())
+
+    def has_coherence(self, i: Channel, j: Channel) -> bool:
+        """Tell whether any point has a coherence to draw."""
+        if (coupled := self.detected(i, j)) is None:
+            return True
+        is_clear = self._result.coherence_interval(i, j)[0].magnitude > _WORTH_A_PANEL
+        return bool((coupled & is_clear & self._result.determined(i, j)).any())
+
     def pooling(self, i: Channel, j: Channel) -> str:
-        """Return the end of a title, which says how sharp in time the detected cells are."""
+        """Return the end of a title, which says how sharp in time the detected points are."""
         shown = self.detected(i, j)
         if shown is None or not shown.any() or len(shown) == 1:
             return ""
-        if (i, j) not in self._titles:  # a pair has two images
-            usual = np.median(self._result.pooled_time(i, j).magnitude[shown])
-            self._titles[i, j] = f"; a cell typically pools {usual:.4g} s"
-        return self._titles[i, j]
+        usual = np.median(self._result.pooled_time(i, j).magnitude[shown])
+        return f"; a point typically pools {usual:.4g} s"
 
     @property
     def criterion(self) -> str:
-        """How the cells were tested, for a legend."""
+        """How the points were tested, for a legend."""
         return f"false discovery rate {100 * (self.alpha or 0):g}%"

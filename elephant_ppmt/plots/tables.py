@@ -10,12 +10,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
-from .style import MASKED, MUTED, axes, label_phases, legend, short, sized
+from ..result.study import spike_signal_rows
+from .groups import draw_groups
+from .style import MASKED, MEASURES, MUTED, axes, band_name, legend, short, sized
 from .support import check_alpha
 
 _MOST_LABELS = 25
-_COMPARED = {"coupled_power": "Coupled power", "coherence": "Coherence", "phase": "Phase (rad)"}
 
 
 def band(
@@ -27,23 +29,23 @@ def band(
     """Draw a band's table: units by strength, by preferred phase, and against several channels.
 
     Several tables get a row each. Where a table has spike-signal pairs, only those are drawn.
-    Rows with q of `alpha` or more are grey, and have no phase.
+    Rows with q of `alpha` or more are grey, and have no phase. A table of `band(by=...)` is drawn
+    as curves with intervals.
     """
-    tables = [_spike_signal_rows(own) for own in _tables(table, "q", "band", alpha)]
+    tables = [spike_signal_rows(own) for own in _tables(table, "q", "band", alpha)]
+    if all("group" in own for own in tables):
+        return draw_groups(tables, figure)
     n_panels = 2 + any(own["channel_j"].nunique() > 1 for own in tables)
-    figure = sized(figure, 5 * n_panels, 4.4 * len(tables))
-    for own, row in zip(tables, figure.subplots(len(tables), n_panels, squeeze=False), strict=True):
+    figure = sized(figure, 5.2 * n_panels, 4.8 * len(tables))
+    grid = figure.add_gridspec(len(tables), n_panels)
+    for row, own in enumerate(tables):
         own = own.assign(found=_found(own["q"], alpha))
-        best = (
-            own.sort_values(["found", "coupled_power"])
-            .groupby("channel_i")
-            .tail(1)
-            .sort_values("coupled_power")
-        )
-        where = "\neach at its strongest channel" * (n_panels > 2)
-        axes(row[0], f"Strength{_band_name(own)}{where}", "Coupled power", "")
+        best = own.sort_values(["found", "coupled_power"]).groupby("channel_i").tail(1)
+        best = best.sort_values("coupled_power")
+        where = band_name(own) + "\neach at its strongest channel" * (n_panels > 2)
+        ax = axes(figure.add_subplot(grid[row, 0]), f"Strength{where}", "Coupled power", "")
         _forest(
-            row[0],
+            ax,
             best,
             "coupled_power",
             "coupled_power",
@@ -53,13 +55,17 @@ def band(
             "coupled",
         )
         _phases(
-            axes(
-                row[1], f"Preferred phase{_band_name(own)}{where}", "Phase (rad)", "Coupled power"
-            ),
+            axes(figure.add_subplot(grid[row, 1], polar=True), f"Preferred phase{where}", "", ""),
             best,
         )
         if n_panels > 2:
-            _matrix(axes(row[2], f"Units by channels{_band_name(own)}", "", ""), own, alpha)
+            _matrix(
+                axes(
+                    figure.add_subplot(grid[row, 2]), f"Units by channels{band_name(own)}", "", ""
+                ),
+                own,
+                alpha,
+            )
     return figure
 
 
@@ -78,17 +84,23 @@ def comparison(
     height = 1.8 + 0.14 * min(max(map(len, tables)), _MOST_LABELS)
     figure = sized(figure, 12, 0.4 + height * len(tables))
     figure.suptitle(f"{names[1]} less {names[0]}", parse_math=False)
+    measures = dict(MEASURES)
+    if not any(own["coherence_difference"].notna().any() for own in tables):
+        del measures["coherence"]
     for own, row in zip(
-        tables, figure.subplots(len(tables), 3, sharey="row", squeeze=False), strict=True
+        tables,
+        figure.subplots(len(tables), len(measures), sharey="row", squeeze=False),
+        strict=True,
     ):
         own = own.sort_values("coupled_power_difference")
         labels = own["channel_i"].map(short) + " ~ " + own["channel_j"].map(short)
-        for ax, (name, label) in zip(row, _COMPARED.items(), strict=True):
+        for ax, (name, label) in zip(row, measures.items(), strict=True):
             # A phase whose limits take in the whole circle is no measurement.
-            known = (own["phase_high"] - own["phase_low"] < 2 * np.pi - 1e-6) | (name != "phase")
+            width = own[f"{name}_high"] - own[f"{name}_low"]
+            known = width < (2 * np.pi - 1e-6 if name == "phase" else np.inf)
             values = own.assign(value=own[f"{name}_difference"].where(known))
             count = values["value"].notna().sum()
-            title = f"{label}{_band_name(own)}\n{count} of {len(own)} determined"
+            title = f"{label}{band_name(own)}\n{count} of {len(own)} determined"
             axes(ax, title, "Difference", "")
             _forest(
                 ax, values, "value", name, _found(own[f"{name}_q"], alpha), labels, alpha, "differs"
@@ -106,18 +118,8 @@ def _tables(given: Any, column: str, maker: str, alpha: float | None) -> list[pd
     return tables
 
 
-def _spike_signal_rows(table: pd.DataFrame) -> pd.DataFrame:
-    spiking = table["n_units"].notna()
-    mixed = spiking & ~table["channel_j"].isin(table["channel_i"][spiking])
-    return table[mixed] if mixed.any() else table
-
-
 def _found(q: pd.Series, alpha: float | None) -> pd.Series:
     return q.notna() if alpha is None else q < alpha
-
-
-def _band_name(table: pd.DataFrame) -> str:
-    return ", {:g} to {:g} Hz".format(*table.attrs["band"]) if "band" in table.attrs else ""
 
 
 def _label(axis: Any, names: Sequence[str]) -> None:
@@ -139,11 +141,9 @@ def _forest(
 ) -> None:
     """Draw each row's value and interval, in colour if it is `found`."""
     values, places = table[column].to_numpy(), np.arange(len(table))
-    reach = 3 * np.nanmax(np.abs(values), initial=1e-300)  # an interval may have no end
-    low, high = (
-        np.nan_to_num(table[f"{name}_{end}"], posinf=reach, neginf=-reach)
-        for end in ("low", "high")
-    )
+    low, high = (table[f"{name}_{end}"].to_numpy() for end in ("low", "high"))
+    left, right = _range(values, low, high, found.to_numpy())
+    low, high = low.clip(left, right), high.clip(left, right)
     for rows, colour, text in (
         (found, "C0", f"{verb} (q < {alpha})" if alpha else "all"),
         (~found, MUTED, "not detected"),
@@ -151,31 +151,49 @@ def _forest(
         if (rows := rows.to_numpy() & np.isfinite(values)).any():
             ax.hlines(places[rows], low[rows], high[rows], color=colour, linewidth=0.8, alpha=0.6)
             ax.plot(values[rows], places[rows], ".", color=colour, label=f"{text}: {rows.sum()}")
+    for beyond, edge, marker in ((values < left, left, "<"), (values > right, right, ">")):
+        if beyond.any():
+            edges, text = np.full(beyond.sum(), edge), f"off the scale: {beyond.sum()}"
+            ax.plot(edges, places[beyond], marker, color=MUTED, clip_on=False, label=text)
     ax.axvline(0, color="black", linewidth=0.6)
-    _label(ax.yaxis, [short(label, 34) for label in labels])
-    ax.set_ylim(-1, len(table))
-    legend(ax, loc="lower right")
-
-
-def _phases(ax: Axes, best: pd.DataFrame) -> None:
-    rows = best[best["found"]]
-    for turn in (-2 * np.pi, 0, 2 * np.pi):  # an interval may wrap around
-        ax.hlines(
-            rows["coupled_power"],
-            rows["phase_low"] + turn,
-            rows["phase_high"] + turn,
-            linewidth=0.8,
-            alpha=0.5,
-        )
-    ax.plot(rows["phase"], rows["coupled_power"], ".", label=f"coupled: {len(rows)} of {len(best)}")
-    first = "unit" if best["n_units"].notna().all() else "first"
-    label_phases(
-        ax.xaxis,
-        first,
-        best["channel_j"].iloc[0] if best["channel_j"].nunique() == 1 else "channel",
-    )
-    ax.set(xlim=(-np.pi, np.pi), ylim=(0, None))
+    _label(ax.yaxis, [short(str(label), 34) for label in labels])
+    ax.set(xlim=(left, right), ylim=(-1, len(table)))
     legend(ax)
+
+
+def _range(
+    values: np.ndarray, low: np.ndarray, high: np.ndarray, found: np.ndarray
+) -> tuple[float, float]:
+    """Return limits that hold the rows that are `found`, and the better measured half of all."""
+    widths = high - low
+    is_known = np.isfinite(values) & np.isfinite(widths)
+    if not is_known.any():
+        return -1.0, 1.0
+    matters = is_known & (found | (widths <= np.median(widths[is_known])))
+    left, right = min(low[matters].min(), 0), max(high[matters].max(), 0)
+    margin = 0.08 * (right - left) or 1.0
+    return left - margin, right + margin
+
+
+def _phases(ax: Any, best: pd.DataFrame) -> None:
+    """Draw the coupled units around the cycle, as far out as they are strong."""
+    rows = best[best["found"] & (best["phase_high"] - best["phase_low"] < np.pi)]
+    strength = rows["coupled_power"].clip(lower=0)
+    arcs = np.linspace(rows["phase_low"], rows["phase_high"], 20)
+    ax.plot(arcs, np.broadcast_to(strength, arcs.shape), color="C0", linewidth=0.8, alpha=0.5)
+    ax.plot(rows["phase"], strength, ".", color="C0")
+    ax.set_thetagrids([0, 90, 180, 270], ["peak", "falling", "trough", "rising"])
+    ax.tick_params(axis="x", pad=8)
+    ax.set_rlim(0, 1.1 * strength.max() if strength.max() > 0 else 1)
+    ax.yaxis.set_major_locator(MaxNLocator(4))
+    ax.tick_params(axis="y", labelsize="x-small")
+    # The scale goes to the side of the circle that has the fewest units.
+    ax.set_rlabel_position(np.degrees(np.angle(-np.exp(1j * rows["phase"]).sum())) + 20)
+    channel = best["channel_j"].iloc[0] if best["channel_j"].nunique() == 1 else "its channel"
+    text = (
+        f"{len(rows)} of {len(best)} in the cycle of {short(str(channel))}; radius: coupled power"
+    )
+    ax.set_xlabel(text, parse_math=False)
 
 
 def _matrix(ax: Axes, table: pd.DataFrame, alpha: float | None) -> None:

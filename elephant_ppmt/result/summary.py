@@ -6,16 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..inference.statistics import surprise
-from ..multitaper.tapers import row_blocks
 from ..storage.blocks import stored
 from .evolutionary import EvolutionarySpectrum
-from .unpacking import pooled_moments_of
+from .tables import LIMITS
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_ROWS = 10
+_MOST_GROUPS = 40
+_MEASURES = ("coupled power", "coherence", "95% interval", "phase")
+_CYCLE = ("near the peak", "on the falling flank", "near the trough", "on the rising flank")
 
 
 def account_text(notes: dict[str, Any]) -> str:
@@ -56,83 +57,81 @@ def channels_text(pooled: EvolutionarySpectrum) -> str:
 
 
 def peaks_text(pooled: EvolutionarySpectrum) -> str:
-    """Return a table of an averaged result's clearest pairs, each at its clearest frequency."""
-    pairs, frequencies = pooled.pairs, pooled.frequencies.magnitude
-    if pooled.has_statistics:
-        moments, places = pooled_moments_of(pooled), np.arange(len(pairs))
-        scores = np.vstack(
-            [
-                surprise(moments.coupling(places[own]))
-                for own in row_blocks(len(pairs), len(frequencies))
-            ]
-        )
-    else:
-        scores = np.nan_to_num(
-            [np.abs(signal.magnitude[0]) for signal in stored(pooled, "csd").values()]
-        )
-    rows = [["pair", "peak frequency", "coherence", "95% interval", "phase", "p (corrected)", ""]]
-    first_signal = pooled.annotations["n_ensembles"]
-    for place in np.lexsort((-scores.max(axis=1), [not i < first_signal <= j for i, j in pairs]))[
-        :_MOST_ROWS
-    ]:
-        pair, at = pairs[place], scores[place].argmax()
-        names = [pooled.channel_names[channel] for channel in pair]
+    """Return a table of an averaged result's clearest coupled bands."""
+    if not pooled.has_statistics:
+        return _largest_text(pooled)
+    table, notes = pooled.peaks(), pooled.annotations
+    n_coupled = len(table[["channel_i", "channel_j"]].drop_duplicates())
+    count = f"coupling in {n_coupled} of {len(pooled.pairs)} pairs, corrected for the search"
+    if not n_coupled:
+        return f"no coupling found in {len(pooled.pairs)} pairs"
+    rows = [["pair", "peak frequency", "band (Hz)", *_MEASURES, "p (corrected)", ""]]
+    for row in _clearest(table, pooled.channel_names[: notes["n_ensembles"]], "p", "coupled_power"):
+        band = [f"{row.frequency:.4g} Hz", f"{row.band_low:.3g} to {row.band_high:.3g}"]
+        rows.append([_name(row), *band, *_measures(row), _p(row.p), _timing(row)])
+    return f"{count}\n{_aligned(rows, len(table))}"
+
+
+def _largest_text(pooled: EvolutionarySpectrum) -> str:
+    """Return where the cross-spectra are largest, for a method without tests."""
+    rows = [["pair", "peak frequency", "coherence", "phase", "p"]]
+    for pair in pooled.pairs[:_MOST_ROWS]:
+        at = np.nan_to_num(np.abs(pooled.csd(*pair).magnitude[0])).argmax()
         coherence, phase = (own(*pair).magnitude[0, at] for own in (pooled.coherence, pooled.phase))
-        cells = [
-            " ~ ".join(names),
-            f"{frequencies[at]:.4g} Hz",
-            f"{coherence:.2f}",
-            "n/a",
-            f"{phase:+.2f} rad",
-            "n/a",
-            "",
-        ]
-        if np.isnan(coherence):
-            cells[1:] = ["no data", *[""] * 5]
-        elif pooled.has_statistics:
-            low, high = (limit.magnitude[0, at] for limit in pooled.coherence_interval(*pair))
-            p = min(np.exp(-scores[place, at]) * len(frequencies), 1)  # Bonferroni
-            remarks = [
-                _lead(names, phase, f"{abs(phase) / (2 * np.pi * frequencies[at]) * 1000:.3g} ms")
-                if p < 0.05
-                else "no coupling found"
-            ]
-            remarks += ["coherence undetermined"] * (not pooled.determined(*pair)[0, at])
-            cells[3], cells[5], cells[6] = f"{low:.2f} to {high:.2f}", _p(p), "; ".join(remarks)
-        rows.append(cells)
-    return _aligned(rows, len(pairs))
+        name = " ~ ".join(pooled.channel_names[channel] for channel in pair)
+        peak = f"{pooled.frequencies.magnitude[at]:.4g} Hz"
+        rows.append([name, peak, f"{coherence:.2f}", f"{phase:+.2f} rad", "n/a"])
+    return _aligned(rows, len(pooled.pairs))
 
 
 def band_text(table: pd.DataFrame, ensembles: list[str]) -> str:
     """Return the clearest rows of a band's table, spike-signal pairs first."""
-    rows = [["pair", "coupled power", "coherence", "95% interval", "phase", "q", ""]]
+    rows = [["pair", *_MEASURES, "q", ""]]
     for row in _clearest(table, ensembles, "p", "coupled_power"):
-        names = [row.channel_i, row.channel_j]
         remark = "no data" if np.isnan(row.q) else "no coupling found"
-        if row.q < 0.05:
-            remark = (
-                _lead(names, row.phase, f"{abs(row.phase):.2f} rad")
-                if row.phase_low * row.phase_high > 0
-                else "in phase"
-            )
-            remark += (
-                f"; delay {1000 * row.delay:.3g} ms ({1000 * row.delay_low:.3g} to "
-                f"{1000 * row.delay_high:.3g})" * bool(np.isfinite(row.delay))
-            )
-        coherence = "undetermined" if np.isnan(row.coherence) else f"{row.coherence:.2f}"
-        limits = f"{row.coherence_low:.2f} to {row.coherence_high:.2f}"
         rows.append(
-            [
-                " ~ ".join(names),
-                f"{row.coupled_power:.3g}",
-                coherence,
-                limits,
-                f"{row.phase:+.2f} rad",
-                _p(row.q),
-                remark,
-            ]
+            [_name(row), *_measures(row), _p(row.q), _timing(row) if row.q < 0.05 else remark]
         )
     return _aligned(rows, len(table))
+
+
+def groups_text(table: pd.DataFrame, tests: pd.DataFrame | None, ensembles: list[str]) -> str:
+    """Return the groups of the clearest pair, and then the tests between groups."""
+    best = _clearest(table, ensembles, "p", "coupled_power")[0]
+    own = table[(table["channel_i"] == best.channel_i) & (table["channel_j"] == best.channel_j)]
+    rows = [[table.attrs["by"], "seconds", *_MEASURES, "q"]]
+    for row in own[:_MOST_GROUPS].itertuples():
+        rows.append([str(row.group), f"{row.seconds:.5g}", *_measures(row), _p(row.q)])
+    lines = [_name(best), _aligned(rows, len(own))]
+    if lost := table.attrs["seconds_in_no_group"]:
+        lines.append(f"{lost:.6g} s are in no group")
+    if tests is not None:
+        rows = [["q of any difference", "coupled power", "coherence", "phase"]]
+        for row in _clearest(tests, ensembles, "coupled_power_p", "coupled_power_q"):
+            rows.append([_name(row), *map(_p, (row.coupled_power_q, row.coherence_q, row.phase_q))])
+        lines += ["", _aligned(rows, len(tests))]
+    return "\n".join(lines)
+
+
+def study_text(summary: pd.DataFrame) -> str:
+    """Return the table of `summarize`, and its tests."""
+    keys, over = summary.attrs["by"], summary.attrs["over"]
+    rows = [[*keys, "rows", "repeats", "coupled", "coupled power (95%)", "phase in rad (95%)"]]
+    for row in summary.to_dict("records"):
+        power, phase = ([row[name + end] for end in LIMITS] for name in ("coupled_power", "phase"))
+        has_phase = phase[2] - phase[1] < np.pi
+        counts = [str(row["n_rows"]), str(row["n_repeats"]), f"{row['share_coupled']:.0%}"]
+        power_text = "{:.3g} ({:.3g} to {:.3g})".format(*power)
+        phase_text = "{:+.2f} ({:+.2f} to {:+.2f})".format(*phase) if has_phase else "no one phase"
+        rows.append([*(str(row[key]) for key in keys), *counts, power_text, phase_text])
+    lines = [
+        _aligned(rows, len(summary)),
+        f"errors are between {f'values of {over}' if over else 'units'}",
+    ]
+    if "phase_p" in summary:
+        power_p, phase_p = (_p(summary[name].iloc[0]) for name in ("coupled_power_p", "phase_p"))
+        lines.append(f"p of any difference: {power_p} for coupled power, {phase_p} for phase")
+    return "\n".join(lines)
 
 
 def comparison_text(table: pd.DataFrame, ensembles: list[str]) -> str:
@@ -155,9 +154,31 @@ def _clearest(table: pd.DataFrame, ensembles: list[str], p: str, size: str) -> l
     return list(table.iloc[np.lexsort((-table[size], table[p], alike))[:_MOST_ROWS]].itertuples())
 
 
-def _lead(names: list[str], phase: float, amount: str) -> str:
-    leader, follower = names if phase < 0 else names[::-1]
-    return f"{leader} leads {follower} by {amount}"
+def _name(row: Any) -> str:
+    return f"{row.channel_i} ~ {row.channel_j}"
+
+
+def _measures(row: Any) -> list[str]:
+    """Return the cells under `_MEASURES`."""
+    coherence = "undetermined" if np.isnan(row.coherence) else f"{row.coherence:.2f}"
+    limits = f"{row.coherence_low:.2f} to {row.coherence_high:.2f}"
+    phase = f"{row.phase:+.2f} rad" if row.phase_high - row.phase_low < np.pi else "none"
+    return [f"{row.coupled_power:.3g}", coherence, limits, phase]
+
+
+def _timing(row: Any) -> str:
+    """Return the place in the second channel's cycle. Only a delay says which channel follows."""
+    parts = []
+    if row.phase_high - row.phase_low < np.pi:
+        parts.append(f"{_CYCLE[round(row.phase / (np.pi / 2)) % 4]} of {row.channel_j}")
+    if np.isfinite(row.delay):
+        limits = sorted(1000 * np.abs([row.delay_low, row.delay_high]))
+        follower = row.channel_j if row.delay > 0 else row.channel_i
+        if row.delay_low * row.delay_high > 0:
+            parts.append(f"{follower} follows by {limits[0]:.3g} to {limits[1]:.3g} ms")
+        else:
+            parts.append(f"any delay is under {limits[1]:.3g} ms")
+    return "; ".join(parts)
 
 
 def _p(p: float) -> str:
@@ -167,4 +188,4 @@ def _p(p: float) -> str:
 def _aligned(rows: list[list[str]], total: int) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return "\n".join(lines + [f"and {total - _MOST_ROWS:,} more"] * (total > _MOST_ROWS))
+    return "\n".join(lines + [f"and {total - len(rows) + 1:,} more"] * (total >= len(rows)))

@@ -153,8 +153,9 @@ def measured(
         band = band_of(pooled, [pairs[n] for n in positions], edges)
         n_rows[positions] = band.coupling.first.sums.n_rows.sum(axis=0)[:, 0]
         n_spikes[positions] = band.coupling.first.sums.n_spikes.sum(axis=0)[:, 0]
+        has_spikes = band.coupling.joint_rate.any(axis=0)
         for name, values in _columns(band, level).items():
-            columns[name][positions] = np.where(n_rows[positions] > 0, values[:, 0], np.nan)
+            columns[name][positions] = np.where(has_spikes, values, np.nan)[:, 0]
     return _counts(result, pairs, n_rows, n_spikes) | columns
 
 

@@ -23,7 +23,7 @@ Density = Callable[[float, float, np.ndarray], np.ndarray]
 """The one-sided matrix (frequency, channel, channel), given a start, a stop and frequencies."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Simulation:
     """A simulated recording.
 
@@ -46,6 +46,15 @@ class Simulation:
     latent: neo.AnalogSignal
     settings: dict[str, Any]
     truth: EvolutionarySpectrum
+
+    def __repr__(self) -> str:
+        ensembles = ", ".join(
+            f"{name!r} of {len(own)} units" for name, own in self.spiketrains.items()
+        )
+        return (
+            f"<Simulation of {float(self.latent.duration.rescale(pq.s)):g} s: ensembles "
+            f"{ensembles}; signals {[signal.name for signal in self.signals]}>"
+        )
 
     def estimate(self, **options: Any) -> EvolutionarySpectrum:
         """Analyse the recording with `settings`, overridden by `options`."""

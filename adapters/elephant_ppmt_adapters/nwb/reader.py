@@ -24,10 +24,11 @@ from .intervals import invalid_intervals, table_cuts
 from .opening import open_nwb
 from .series import Series, choose_series
 from .spikes import Unit, UnitsTable, partly_recorded
-from .tables import as_list
+from .tables import as_list, decided
 
 Span = tuple[float, float]
 
+KEPT_PREFIX = "column "
 _NOT_SECONDS = 300.0  # times the LFP's span
 
 
@@ -47,6 +48,7 @@ class Reading:
     trial_where: Any = None
     align: str | None = None
     around: Any = None
+    keep: tuple[str, ...] = ()  # columns of the units, to annotate their trains with
 
 
 def read_nwb(
@@ -148,6 +150,12 @@ def read_uncut(
             cuts = usable_cuts(rows, [shared], f"trials={r.trials!r}", notes)
             span = min(cut.start for cut in cuts), max(cut.stop for cut in cuts)
         segment = _segment(chosen, series.read(*span, notes) if series else None, groups, span)
+
+        for column in r.keep if table else ():
+            assert table is not None
+            values = table.values(column)
+            for train, unit in zip(segment.spiketrains, chosen, strict=True):
+                train.annotations[KEPT_PREFIX + column] = decided(values[unit.row])
 
         def probes() -> set[Any]:
             return (table.probes(chosen) if table else set()) | (series.probes if series else set())

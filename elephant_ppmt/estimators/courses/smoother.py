@@ -1,4 +1,4 @@
-"""A hidden Markov smoother, for power and for coherency (docs/theory.md, section 7).
+"""A hidden Markov smoother, for power and for coherency (docs/theory.md, section 6).
 
 The state lies on a grid. From one window to the next it stays, or is drawn afresh from a prior.
 A *track* is one frequency of one channel or pair, and arrays are (window, track, state).

@@ -1,0 +1,169 @@
+"""Take out of a signal what other signals predict, as volume conduction demands.
+
+The prediction is a Wiener filter, fitted by Welch's method. All work goes a stretch at a time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import neo
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+from scipy import signal as dsp
+
+from .aliases import Signals
+from .copies import signal_like
+from .forms import signal_list
+from .grid import TimeGrid
+from .notes import warn_once
+from .reading import Samples
+from .resampling import resample
+
+_LONGEST_PIECE = 4.0  # seconds; the filter reaches half of that each way
+_PIECES_PER_OTHER = 50  # at least, or the fit would take in a fiftieth of what is not predictable
+_SHORTEST_PIECE = 16  # samples
+_PASSES = 3  # the window weakens a lagged copy, so what is left of one is fitted again
+_STRETCH_VALUES = 1 << 20
+_RIDGE = 1e-5  # of a predictor's mean power; what it holds under that predicts nothing
+_NOTHING_LEFT = 1e-8  # of a column's variance
+
+
+def regress_out(signal: neo.AnalogSignal, others: Signals) -> neo.AnalogSignal:
+    """Return a copy of a signal, less what other signals predict of it at any lag.
+
+    Coupling that survives this is the signal's own. The others' own noise limits the prediction,
+    so a rhythm that they hold only noisily stays in part.
+
+    Parameters
+    ----------
+    signal : neo.AnalogSignal
+        Each column is treated on its own.
+    others : neo.AnalogSignal or list of them
+        At any rates and in any units. They may be collinear. Lags reach to about a second.
+
+    Returns
+    -------
+    neo.AnalogSignal
+        On the clock of `signal`, and NaN wherever one of the others is NaN or has ended.
+    """
+    (signal,), predictors = signal_list([signal]), signal_list(others)
+    if not predictors:
+        raise ValueError("others must hold at least one signal")
+    samples = Samples(signal, list(range(signal.shape[1])))
+    known = _Others(predictors, samples)
+    stored = samples.read(0, signal.shape[0])
+    values = stored.astype(np.result_type(stored.dtype, np.float32))
+    before = _variance(values)
+    longest = known.n_samples // (_PIECES_PER_OTHER * known.n_columns) * 2
+    length = min(round(_LONGEST_PIECE * samples.rate), longest) // 2 * 2
+    if length < _SHORTEST_PIECE:
+        raise ValueError(
+            f"signal and others share {known.n_samples} samples, too few to fit "
+            f"{known.n_columns} channels; are they on one clock?"
+        )
+    for _ in range(_PASSES):
+        _subtract(values, known, _wiener_taps(values, known, length))
+    is_gone = _variance(values) < _NOTHING_LEFT * before
+    values[:, is_gone] = np.nan
+    gone = f"the others predict all of column {np.flatnonzero(is_gone).tolist()}, which is NaN"
+    warn_once([f"{gone}; is the signal among them?"] * bool(is_gone.any()))
+    return signal_like(signal, values, samples.start)
+
+
+class _Others:
+    """The predictors at the times of a signal's samples, with a mean of zero."""
+
+    def __init__(self, signals: list[neo.AnalogSignal], like: Samples) -> None:
+        self._sources = [Samples(own, list(range(own.shape[1]))) for own in signals]
+        self._like, self._length = like, like.signal.shape[0]
+        self.n_columns = sum(own.shape[1] for own in signals)
+        self._means = np.zeros(self.n_columns)
+        total, self.n_samples = np.zeros(self.n_columns), 0
+        for start, stop in self.stretches(1):
+            values = self.read(start, stop)
+            values = values[np.isfinite(values).all(axis=1)]
+            total += values.sum(axis=0)
+            self.n_samples += len(values)
+        self._means = total / max(self.n_samples, 1)
+
+    def stretches(self, multiple: int) -> Iterator[tuple[int, int]]:
+        """Yield the starts and stops of stretches whose length is a multiple of some samples."""
+        n_columns = self.n_columns + self._like.signal.shape[1]
+        size = max(_STRETCH_VALUES // n_columns // multiple, 8) * multiple
+        for start in range(0, self._length, size):
+            yield start, min(start + size, self._length)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Return (sample, column), with NaN where a predictor has none."""
+        return np.hstack([self._aligned(own, start, stop) for own in self._sources]) - self._means
+
+    def _aligned(self, source: Samples, start: int, stop: int) -> np.ndarray:
+        like, values = self._like, np.full((stop - start, source.signal.shape[1]), np.nan)
+        end = source.start + source.signal.shape[0] / source.rate
+        held = like.between(source.start, end)
+        first, last = max(start, held.start), min(stop, held.stop)
+        if first >= last:
+            return values
+        inside = slice(first - start, last - start)
+        shift = (like.start - source.start) * like.rate
+        if source.rate == like.rate and abs(shift - round(shift)) < 1e-6:
+            values[inside] = source.read(first + round(shift), last + round(shift))
+            return values
+        grid = TimeGrid(like.start + (held.start - 0.5) / like.rate, 1 / like.rate, len(held))
+        bins = range(first - held.start, last - held.start)
+        passband = 0.45 * min(source.rate, like.rate)
+        for column in source.columns:
+            values[inside, column] = resample(
+                source, column, grid, np.empty((0, 2)), passband, bins
+            )
+        return values
+
+
+def _variance(values: np.ndarray) -> np.ndarray:
+    """Return each column's variance, from some of its samples."""
+    return np.ma.masked_invalid(values[:: len(values) // 10_000 + 1]).var(axis=0).filled(0)
+
+
+def _wiener_taps(values: np.ndarray, others: _Others, length: int) -> np.ndarray:
+    """Return the filter (lag, other, column) that best predicts the columns, centred on lag 0."""
+    window, step = dsp.get_window("hann", length), length // 2
+    shape = values.shape[1], step + 1, others.n_columns
+    among, with_signal = np.zeros((*shape, others.n_columns), complex), np.zeros(shape, complex)
+    for start, stop in others.stretches(step):
+        if (stop := min(stop + step, len(values))) - start < length:
+            continue
+        parts = others.read(start, stop), values[start:stop]
+        x, y = (sliding_window_view(own, length, axis=0)[::step] for own in parts)
+        is_whole = np.isfinite(x).all(axis=(1, 2))[:, None] & np.isfinite(y).all(axis=2)
+        x, y = (
+            fft.rfft(np.nan_to_num(own - own.mean(axis=2, keepdims=True)) * window).T
+            for own in (x, y)
+        )
+        for column, pieces in enumerate(is_whole.T):
+            own = x[..., pieces]
+            among[column] += own.conj() @ own.swapaxes(1, 2)
+            with_signal[column] += np.einsum("fop,fp->fo", own.conj(), y[:, column, pieces])
+    if not among.any(axis=(1, 2, 3)).all():
+        raise ValueError(
+            f"signal and others share no {length} samples in a row in which the others vary and "
+            "none is NaN"
+        )
+    power = np.einsum("cfoo->co", among).real / among.shape[1]
+    ridge = np.eye(others.n_columns) * np.where(power > 0, _RIDGE * power, 1)[:, None, None]
+    gains = np.linalg.solve(among + ridge, with_signal[..., None])[..., 0].transpose(1, 2, 0)
+    return np.roll(fft.irfft(gains, length, axis=0), step, axis=0)
+
+
+def _subtract(values: np.ndarray, others: _Others, taps: np.ndarray) -> None:
+    """Subtract the prediction in place."""
+    reach = len(taps) // 2
+    for start, stop in others.stretches(reach):
+        x = others.read(start - reach + 1, stop + reach)
+        is_missing = ~np.isfinite(x).all(axis=1)
+        x[is_missing] = 0
+        for column in range(values.shape[1]):
+            parts = dsp.oaconvolve(x, taps[..., column], "valid", axes=0)
+            values[start:stop, column] -= parts.sum(axis=1)
+        values[start:stop][is_missing[reach - 1 : -reach]] = np.nan

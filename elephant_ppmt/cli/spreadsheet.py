@@ -1,0 +1,94 @@
+"""Read a table of `ppmt run`, also as a spreadsheet has saved it again."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..result.study import NEEDED
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NUMBERS = (*NEEDED, "n_units", "band_low", "band_high")
+_MISSING = ("", "nan", "na", "n/a", "#n/a", "null")
+_NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf)")
+
+
+def read_table(path: Path) -> pd.DataFrame:
+    """Return the table, with numbers in the columns that `summarize` needs and text in the rest."""
+    import pandas as pd
+
+    text = _decoded(path)
+    separator, lines = _separator(text, path), []
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    for row in reader:
+        if any(cells := [cell.strip() for cell in row]):
+            lines.append((reader.line_num, cells))
+    top = next(n for n, (_, cells) in enumerate(lines) if "coupled_power" in map(str.lower, cells))
+    names = [name.lower() if name.lower() in _NUMBERS else name for name in lines[top][1]]
+    if twice := [name for name in names if name and names.count(name) > 1]:
+        raise ValueError(f"{path} has the column {twice[0]!r} twice; rename one")
+    width = max(n for n, name in enumerate(names) if name) + 1
+    rows = []
+    for number, cells in lines[top + 1 :]:
+        if cells == lines[top][1]:  # tables that were pasted together
+            continue
+        if any(cells[width:]) or len(cells) <= names.index("coupled_power"):
+            raise ValueError(
+                f"{path}, line {number}, has {len(cells)} cells under {width} names; was the file "
+                "cut short, or is there a comma in a number?"
+            )
+        pairs = zip(names[:width], cells + [""] * width, strict=False)
+        rows.append({k: _value(k, v, f"{path}, line {number}") for k, v in pairs if k})
+    return pd.DataFrame(rows, columns=[name for name in names if name])
+
+
+def _decoded(path: Path) -> str:
+    data = path.read_bytes()
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path} is a workbook; save its sheet as CSV")
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return data.decode(encoding)
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:  # a code page changes only how names look, and never a number
+        return data.decode("cp1252", errors="backslashreplace")
+
+
+def _separator(text: str, path: Path) -> str:
+    """Return what follows the name coupled_power in the header."""
+    found = re.search(r'(?:^|[\r\n,;\t|]) *"? *coupled_power *"? *([,;\t|])', text, re.IGNORECASE)
+    if not found:
+        raise ValueError(
+            f"{path} has no column 'coupled_power', so it is no table of ppmt run --band --table"
+        )
+    return found[1]
+
+
+def _value(name: str, cell: str, place: str) -> float | str | None:
+    """Return a cell. An apostrophe was put before text that looks like a formula."""
+    if name not in _NUMBERS:
+        return re.sub(r"^'(?=[=+\-@])", "", cell) or None
+    plain = cell.lstrip("'").lower().replace("\u2212", "-")
+    if plain in _MISSING:
+        return float("nan")
+    is_count = name.startswith("n_")
+    if not _NUMBER.fullmatch(plain) or (is_count and re.search(r"[.,]\d{3}$", plain)):
+        raise ValueError(
+            f"{place}: {name} is {cell!r}, which is no plain number; save it without thousands "
+            "separators, or run ppmt again"
+        )
+    return float(plain.replace(",", "."))
