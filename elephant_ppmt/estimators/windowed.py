@@ -7,7 +7,7 @@ pools none.
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache, partial, reduce
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..multitaper.blocks import pool
 from ..multitaper.evidence import RowEvidence, Sums
 from ..multitaper.moments import Calibration, Coupling, Power
 from ..multitaper.spans import Spans
-from ..multitaper.tapers import overlap_inflation
+from ..multitaper.tapers import frequency_correlation, overlap_inflation
 from .calibrated.coherency import latent_coherency
 from .calibrated.definite import as_spectra
 from .calibrated.whittle import positive_power
@@ -142,19 +142,28 @@ class Windowed:
             first, second, partial(self._own_coherency, place), pooled, self.layout
         )
 
-    def _own_coherency(
-        self, place: int, columns: np.ndarray | slice
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return each window's coherency with the noise left in, and its independent tapers."""
+    def _own_coherency(self, place: int, around: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each window's coherency with the noise left in, and its independent tapers.
+
+        It adds up the frequencies of `around`, which is (neighbour, column).
+        """
         evidence, layout = self.evidence, self.layout
         i, j = evidence.ends[place].tolist()
-        first, second = self._rows(i, j, columns).power, self._rows(j, i, columns).power
-        size = np.sqrt(layout.sum_trials(first), dtype=np.float32)
-        size *= np.sqrt(layout.sum_trials(second), dtype=np.float32)
-        cross = layout.sum_trials(evidence.cross[:, place, columns]).astype(np.complex64)
+
+        def added(rows: np.ndarray, dtype: type) -> np.ndarray:
+            return reduce(np.add, (rows[:, own].astype(dtype) for own in around))
+
+        first = added(self._rows(i, j, ALL).power, np.float32)
+        second = added(self._rows(j, i, ALL).power, np.float32)
+        size = np.sqrt(layout.sum_trials(first)) * np.sqrt(layout.sum_trials(second))
+        cross = layout.sum_trials(added(evidence.cross[:, place], np.complex64))
         n_rows = 1.0 * (size[:, :1] > 0)
         if layout.n_rows > layout.n_windows:  # trials of uneven power count as fewer (Eq. 24)
             products = layout.sum_trials(first.astype(float) * second)
             n_rows = ratio(size.astype(float) ** 2, products) / layout.evoked_inflation
-        tapers = evidence.pair_tapers[place, columns].astype(np.float32)
-        return ratio(cross, size), n_rows.astype(np.float32) * tapers
+        # Neighbours add independent tapers, but the fewer the narrower the rhythm is.
+        distances = np.abs(around[:, None] - around) * layout.frequency_resolution
+        gain = 1 / frequency_correlation(layout, distances).mean(axis=(0, 1))
+        tapers = evidence.pair_tapers[place, around[len(around) // 2]]
+        tapers = tapers * (1 + (gain - 1) * (tapers - 1) / max(layout.n_tapers - 1, 1))
+        return ratio(cross, size), n_rows.astype(np.float32) * tapers.astype(np.float32)

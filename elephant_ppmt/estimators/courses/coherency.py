@@ -24,8 +24,8 @@ _LEVELS = np.sin(np.linspace(0, np.pi / 2, 21)) ** 2  # closest where coherence 
 _N_PHASES = 16
 _HIGHEST = 0.998  # coherency of a window, which keeps its likelihood finite
 
-OwnCoherency = Callable[[np.ndarray | slice], tuple[np.ndarray, np.ndarray]]
-"""Gives each window's coherency at some frequencies, with the noise left in, and its tapers."""
+OwnCoherency = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""Gives each window's coherency over frequencies (neighbour, column), and its tapers."""
 
 
 @dataclass(frozen=True)
@@ -78,9 +78,11 @@ class CoherencyCourse:
         levels = np.broadcast_to(_LEVELS, (len(screened), len(_LEVELS)))
         return fit_course(Model(log_likelihood, levels, phases), screened, is_rhythm, self.layout)
 
-    def _turned(self, columns: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+    def _turned(self, columns: np.ndarray | slice, reach: int) -> tuple[np.ndarray, np.ndarray]:
         """Return each window's coherency relative to the pooled phase, and its tapers."""
-        own, tapers = self.own(columns)
+        n_frequencies = self.layout.n_frequencies
+        around = np.arange(n_frequencies)[columns] + np.arange(-reach, reach + 1)[:, None]
+        own, tapers = self.own(around.clip(0, n_frequencies - 1))
         return own * direction(self.pooled.cross[:, columns]).conj().astype(np.complex64), tapers
 
     def _most_power(self, channel: PowerCourse, columns: np.ndarray | slice) -> np.ndarray:
@@ -118,7 +120,7 @@ class CoherencyCourse:
     def _overdispersion(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the tests of no change, along the pooled phase and across it."""
         columns = screened_columns(self.layout)
-        turned, tapers = self._turned(columns)
+        turned, tapers = self._turned(columns, 0)
         attenuation = self._attenuation(columns)
         weights = tapers * attenuation
         slope = ratio(np.sum(weights * turned, axis=0), np.sum(weights * attenuation, axis=0))
@@ -131,7 +133,7 @@ class CoherencyCourse:
 
     def _log_likelihood(self, columns: np.ndarray, phases: np.ndarray) -> np.ndarray:
         """Return Goodman's law of each window's own coherency, in each state."""
-        turned, tapers = self._turned(columns)
+        turned, tapers = self._turned(columns, round(self.layout.points_per_band / 4))
         sizes = self._attenuation(columns)[..., None] * np.sqrt(_LEVELS, dtype=np.float32)
         sizes = np.minimum(sizes, _HIGHEST)[..., None]
         along = (turned[..., None] * np.exp(-1j * phases).astype(np.complex64)).real[:, :, None]

@@ -93,7 +93,7 @@ def _fit(model: Model, columns: np.ndarray, layout: Layout) -> tuple[np.ndarray,
     shape = len(columns), model.levels.shape[1], len(model.phases)
     log_likelihood = model.log_likelihood(columns)
     steady = _highest(log_likelihood.sum(axis=0, dtype=float).reshape(shape).max(axis=2))
-    found = smooth(log_likelihood, layout.step_bins / layout.window_bins, steady - 1)
+    found = smooth(log_likelihood, layout.step_bins / layout.window_bins, steady - _CONVINCING)
     if found is None:
         return None
     posterior = found.posterior.reshape(-1, *shape)
