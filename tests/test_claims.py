@@ -87,7 +87,7 @@ def test_a_picked_up_rhythm_goes_and_a_channels_own_stays():
 
 def test_gaps_other_rates_and_collinear_channels():
     draws = Draws(2000, 200, 1000)
-    far, own = draws.rhythm(8, 2), 0.1 * draws.rng.standard_normal(200_000)
+    far, own = draws.rhythm(12, 2), 0.1 * draws.rng.standard_normal(200_000)
     mixed = signal(own + 0.5 * np.roll(far, 37) + 300, 1000, name="ca1")
     slower = dsp.resample_poly(far, 1, 4)[250:]
     others = signal(np.column_stack([slower, 1e-3 * slower + 5]), 250, 1.0, "mV")

@@ -153,7 +153,9 @@ def _wiener_taps(values: np.ndarray, others: _Others, length: int) -> np.ndarray
     power = np.einsum("cfoo->co", among).real / among.shape[1]
     ridge = np.eye(others.n_columns) * np.where(power > 0, _RIDGE * power, 1)[:, None, None]
     gains = np.linalg.solve(among + ridge, with_signal[..., None])[..., 0].transpose(1, 2, 0)
-    return np.roll(fft.irfft(gains, length, axis=0), step, axis=0)
+    taps = np.roll(fft.irfft(gains, length, axis=0), step, axis=0)
+    # Cut off sharply, the noisy gains of weak frequencies would leak into strong ones.
+    return taps * dsp.get_window(("tukey", 0.5), length)[:, None, None]
 
 
 def _subtract(values: np.ndarray, others: _Others, taps: np.ndarray) -> None:
