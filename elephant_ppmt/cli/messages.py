@@ -14,7 +14,6 @@ _PHRASES = {
     "Choose channels": "Choose --channels",
     "select no units": "give --no-units",
     "cut trials": "give --trials",
-    "give each unit its own": "give each unit its own with --group-by id",
 }
 _PLAIN = (
     "align|around|average|by|channels|exclude|lfp|method|nw|over|overlap|overwrite|pairs|trials|"

@@ -61,8 +61,8 @@ class Calibrated:
         Weight on the squared change of log latent power over one taper half-bandwidth.
         "auto" smooths, with weight 1, only where no power is detected.
     time_smoothing : float or "auto"
-        Window lengths on each side that are pooled with a window; 0 pools none. "auto" chooses
-        for each channel, pair, frequency and time, and does not pool across a jump.
+        Window lengths on each side that are pooled with a window; 0 pools none. "auto" follows
+        the changes that the data shows, and pools all windows where it shows none.
     max_iterations : int
         Most iterations that undo the exponential link. Reaching it raises a warning.
     noise : "measured" or "poisson"

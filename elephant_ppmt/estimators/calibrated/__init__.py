@@ -1,1 +1,1 @@
-"""The calibrated estimator. `docs/calibrated.md` derives it."""
+"""The calibrated estimator. `docs/theory.md` derives it."""
