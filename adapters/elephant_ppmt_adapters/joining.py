@@ -7,10 +7,12 @@ from typing import Any
 
 import neo
 import numpy as np
+import quantities as pq
 
 from .copies import (
     empty_like,
     members_of,
+    named_like,
     regrouped,
     segments_of,
     shared_span,
@@ -20,17 +22,18 @@ from .copies import (
 from .forms import signal_names
 from .grid import TimeGrid, complement
 from .kinds import extent, loaded
-from .marks import GAPS, Marks, attach, marks_of, observed_intervals
+from .marks import EXCLUDE_ANNOTATION, GAPS, Marks, attach, marks_of, observed_intervals
 from .notes import listing, warn_once
 from .reading import Samples
 from .resampling import resample
-from .units import factor, spike_seconds
+from .units import factor, in_seconds, spike_seconds
 
 
 def join_segments(block: neo.Block) -> neo.Block:
     """Join the Segments of a recording that a reader split at its gaps, which become missing time.
 
-    Each Segment must hold the same trains and signals in the same order, on one clock.
+    Each Segment must hold the same trains and signals in the same order, on one clock. Events and
+    Epochs of one name are joined too.
     """
     notes: list[str] = []
     segments = sorted(segments_of(block), key=shared_span)
@@ -57,6 +60,9 @@ def join_segments(block: neo.Block) -> neo.Block:
             list(own.spiketrains), list(own.analogsignals), own, notes
         ).items():
             marks[cause] = np.vstack([marks.get(cause, rows[:0]), rows])
+    segment.events = _joined_times([event for own in segments for event in own.events])
+    epochs = [epoch for own in segments for epoch in own.epochs]
+    segment.epochs = _joined_times([e for e in epochs if not e.annotations.get(EXCLUDE_ANNOTATION)])
     attach(segment, marks, whole)
     joined = empty_like(block)
     parts = {
@@ -68,6 +74,30 @@ def join_segments(block: neo.Block) -> neo.Block:
         for group in getattr(block, "groups", ())
     ]
     warn_once(notes)
+    return joined
+
+
+def _joined_times(items: list[Any]) -> list[Any]:
+    """Return one Event or Epoch for each name, with the array annotations that all parts have."""
+    by_name: dict[Any, list[Any]] = {}
+    for item in items:
+        by_name.setdefault(item.name, []).append(loaded(item))
+    joined = []
+    for parts in by_name.values():
+        fields = {"times": np.concatenate([in_seconds(own.times, "times") for own in parts]) * pq.s}
+        if isinstance(parts[0], neo.Epoch):
+            durations = [in_seconds(own.durations, "durations") for own in parts]
+            fields["durations"] = np.concatenate(durations) * pq.s
+        if any(len(own.labels) for own in parts):
+            labels = [own.labels if len(own.labels) else [""] * len(own) for own in parts]
+            fields["labels"] = np.concatenate(labels)
+        whole = named_like(type(parts[0])(**fields), parts[0])
+        filled = [own for own in parts if len(own)]
+        for key in filled[0].array_annotations if filled else ():
+            if all(key in own.array_annotations for own in filled):
+                values = np.concatenate([own.array_annotations[key] for own in filled])
+                whole.array_annotations[key] = values
+        joined.append(whole)
     return joined
 
 

@@ -62,7 +62,9 @@ def cut_trials(
     neo.Block
         Trials that do not lie wholly within the recording are left out, with a warning.
     """
-    segments, notes, times = segments_of(source), list[str](), loaded(times)
+    segments, notes = segments_of(source), list[str]()
+    home = getattr(times, "segment", None)
+    times = loaded(times)
     if is_a(times, neo.Epoch):
         spans = epoch_intervals(times, "times")
     elif around is None:
@@ -76,7 +78,7 @@ def cut_trials(
     labels = [{TRIAL_ANNOTATION: n} | row for n, row in enumerate(rows)]
     cuts = make_cuts(spans, None if around is None else spans[:, 0], around, labels)
     limits = [shared_span(segment) for segment in segments]
-    block = cut_block(source, usable_cuts(cuts, limits, "times", notes), notes)
+    block = cut_block(source, usable_cuts(cuts, limits, "times", notes), notes, home)
     warn_once(notes)
     return block
 
@@ -119,13 +121,26 @@ def usable_cuts(
     return inside
 
 
-def cut_block(source: neo.Block | neo.Segment, cuts: list[Cut], notes: list[str]) -> neo.Block:
-    """Return a Block of trials, each from the first Segment that holds it."""
+def cut_block(
+    source: neo.Block | neo.Segment,
+    cuts: list[Cut],
+    notes: list[str],
+    home: neo.Segment | None = None,
+) -> neo.Block:
+    """Return a Block of trials. Where several Segments hold a trial, it is cut from `home`."""
     segments = segments_of(source)
     limits, cutters = [shared_span(own) for own in segments], dict[int, _Cutter]()
     block, parts = empty_like(source), dict[int, list[Any]]()
     for index, cut in enumerate(cuts):
-        place = next(n for n, span in enumerate(limits) if _holds(span, cut))
+        holders = [n for n, span in enumerate(limits) if _holds(span, cut)]
+        if len(holders) > 1:
+            holders = [n for n in holders if segments[n] is home]
+        if not holders:
+            raise ValueError(
+                f"several Segments hold the time from {cut.start:g} to {cut.stop:g} s; pass the "
+                "one that you mean, or times that belong to it"
+            )
+        place = holders[0]
         if place not in cutters:
             cutters[place] = _Cutter(segments[place], notes)
         trial = cutters[place](cut)

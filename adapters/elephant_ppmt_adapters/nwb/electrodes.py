@@ -59,9 +59,13 @@ class UnitElectrodes:
             return None
         found, numbered = [], self._numbered_rows()
         for unit, rows in enumerate(self._listed):
-            rows = [row for row in numbered[unit] if row in rows] or rows
-            if len({column[row] for row in rows}) > 1:
-                rows = [row for row in self._largest(unit) if row in rows] or rows
+            largest = self._largest(unit) if len({column[row] for row in rows}) > 1 else []
+            largest = [row for row in largest if row in rows]
+            named = [row for row in self._on_probe(unit, numbered[unit]) if row in rows]
+            if named and largest and column[largest[0]] not in [column[row] for row in named]:
+                rows = named + largest  # the evidence disagrees
+            else:
+                rows = largest or named or rows
             options = list(dict.fromkeys(column[row] for row in rows)) or ["unknown"]
             found.append(options[0] if len(options) == 1 else self._undecided(unit, name, options))
         return found
@@ -69,16 +73,32 @@ class UnitElectrodes:
     def _undecided(self, unit: int, name: str, options: list[Any]) -> Undecided:
         return Undecided(
             f"the electrodes of unit {self._units.id.data[unit]} differ in {name!r} "
-            f"({listing(options)}), and neither a peak electrode nor waveform_mean says which is "
+            f"({listing(options)}), and its peak channel and waveform_mean do not settle which is "
             "its own. Select or group by a column of the units"
         )
 
+    def _on_probe(self, unit: int, rows: list[int]) -> list[int]:
+        """Return those of some rows that lie in a unit's electrode group, if it has one."""
+        if len(rows) < 2 or "electrode_group" not in self._units.colnames:
+            return rows
+        assert self.table is not None
+        group = self._units["electrode_group"][unit]
+        return [row for row in rows if self.table["group"][row] is group] or rows
+
     def _numbered_rows(self) -> list[list[int]]:
-        """Return the rows that a plain number may mean: an id, or else an id or a row."""
+        """Return the rows that a peak channel may mean: by name, or else by id or place."""
         assert self.table is not None
         by_id = {int(key): row for row, key in enumerate(self.table.id.data[:])}
+        by_name: dict[str, list[int]] = {}
+        if "channel_name" in self.table.colnames:
+            for row, label in enumerate(scalar_column(self.table, "channel_name") or []):
+                by_name.setdefault(str(label), []).append(row)
         for name in self._numbered:
             values = scalar_column(self._units, name) or [""]
+            labels = [value if isinstance(value, str) else f"{value:g}" for value in values]
+            may_name = name.lower().endswith(("id", "name")) or isinstance(values[0], str)
+            if may_name and all(label in by_name for label in labels):
+                return [by_name[label] for label in labels]
             if any(isinstance(value, str) for value in values):
                 continue
             known = [value for value in values if value >= 0]

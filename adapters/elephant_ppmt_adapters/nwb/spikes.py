@@ -182,6 +182,8 @@ class UnitsTable:
                     f"column {group_by!r} does not hold one value per unit; choose another"
                 )
             name = names.setdefault(str(canonical(value)), str(value).strip() or "unknown")
+            if canonical(group_by) == "id" and name in groups:
+                name = f"{name} (row {unit.row})"  # units that share an id are still two units
             groups.setdefault(name, []).append(place)
         return groups
 
