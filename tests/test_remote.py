@@ -1,49 +1,19 @@
 """NWB files behind URLs, on a loopback server."""
 
 import gc
-import re
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
+import requests
 from pynwb import H5DataIO
 
 from elephant_ppmt import read_nwb
 from elephant_ppmt.cli import main
+from elephant_ppmt_adapters.nwb import remote
 from helpers import add_units, new_nwb, series, write
-
-
-class Archive(BaseHTTPRequestHandler):
-    """Serves one file. The path says how well."""
-
-    def do_GET(self):
-        content, server = self.server.content, self.server
-        if self.path == "/assets/1/download/":
-            return self.answer(302, b"", Location="/blob")
-        if self.path == "/absent":
-            return self.answer(404, b"")
-        if self.path == "/no-ranges":
-            return self.answer(200, content[:1000])
-        first, last = map(int, re.findall(r"\d+", self.headers["Range"]))
-        server.requests += 1
-        server.collecting.append(gc.isenabled())
-        if server.requests in {"/drops-once": [4], "/dies": range(4, 999)}.get(self.path, []):
-            return self.connection.close()
-        part = content[first : last + 1]
-        server.sent += len(part)
-        held = f"bytes {first}-{first + len(part) - 1}/{len(content)}"
-        return self.answer(206, part, **{"Content-Range": held})
-
-    def answer(self, status, body, **headers):
-        self.send_response(status)
-        for name, value in (headers | {"Content-Length": len(body)}).items():
-            self.send_header(name, str(value))
-        self.end_headers()
-        self.wfile.write(body)
-
-    def log_message(self, *_):
-        pass
 
 
 @pytest.fixture(scope="module")
@@ -54,24 +24,32 @@ def path(tmp_path_factory, units, lfp):
     return write(nwbfile, tmp_path_factory.mktemp("archive") / "a.nwb")
 
 
+@pytest.fixture(scope="module")
+def address(path):
+    command = [sys.executable, Path(__file__).with_name("archive.py"), path]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        yield f"http://127.0.0.1:{int(process.stdout.readline())}"
+        process.terminate()
+
+
 @pytest.fixture
-def server(path, monkeypatch):
+def server(address, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    with ThreadingHTTPServer(("127.0.0.1", 0), Archive) as own:
-        own.content, own.sent, own.requests = path.read_bytes(), 0, 0
-        own.collecting = []
-        own.url = f"http://127.0.0.1:{own.server_port}"
-        threading.Thread(target=own.serve_forever, args=[0.01], daemon=True).start()
-        yield own
-        own.shutdown()
+    bytes_sent(address)
+    return address
 
 
-@pytest.mark.parametrize("place", ["/assets/1/download/", "/drops-once"])
+def bytes_sent(server):
+    """Since the last time of asking."""
+    return int(requests.get(server + "/sent", timeout=10).text)
+
+
+@pytest.mark.parametrize("place", ["/assets/1/download/", "/drops-once", "/expiring", "/busy"])
 def test_one_channel_is_read_from_a_fraction_of_the_bytes(server, path, place):
-    remote, local = (read_nwb(own, channels=[7]).segments[0] for own in (server.url + place, path))
-    np.testing.assert_array_equal(remote.analogsignals[0], local.analogsignals[0])
-    np.testing.assert_array_equal(remote.spiketrains[0], local.spiketrains[0])
-    assert server.sent < len(server.content) / 5
+    streamed, local = (read_nwb(own, channels=[7]).segments[0] for own in (server + place, path))
+    np.testing.assert_array_equal(streamed.analogsignals[0], local.analogsignals[0])
+    np.testing.assert_array_equal(streamed.spiketrains[0], local.spiketrains[0])
+    assert bytes_sent(server) < path.stat().st_size / 5
 
 
 @pytest.mark.parametrize(
@@ -79,26 +57,39 @@ def test_one_channel_is_read_from_a_fraction_of_the_bytes(server, path, place):
     [
         ("/absent", FileNotFoundError, "404"),
         ("/no-ranges", OSError, "range requests"),
+        ("/embargoed", OSError, "embargoed"),
+        ("/folder", OSError, "Zarr"),
+        ("/site", OSError, "web page"),
         ("/dies", ConnectionError, "was lost"),
     ],
 )
 def test_failures_name_their_cause(server, place, kind, cause, monkeypatch):
     monkeypatch.setattr("time.sleep", lambda _: None)
     with pytest.raises(kind, match=cause):
-        read_nwb(server.url + place)
-    assert gc.isenabled()
+        read_nwb(server + place)
 
 
-def test_no_collection_can_stall_a_server_in_this_process(server):
-    read_nwb(server.url + "/blob", channels=[0], lfp_source=server.url + "/blob")
-    _, *while_open = server.collecting
-    assert while_open
-    assert not any(while_open)
-    assert gc.isenabled()
+def test_garbage_is_collected_while_a_url_is_open(server):
+    block = read_nwb(server + "/blob", channels=[0], units={"id": lambda _: gc.isenabled()})
+    assert len(block.segments[0].spiketrains) == 6
+
+
+def test_no_byte_is_fetched_twice(server, path, monkeypatch):
+    monkeypatch.setattr(remote, "_IN_MEMORY", 2**17)
+    with remote.open_url(server + "/blob") as stream:
+        for _ in range(2):
+            stream.seek(0)
+            assert b"".join(iter(lambda: stream.read(50_000), b"")) == path.read_bytes()
+    assert bytes_sent(server) <= path.stat().st_size + 1
+
+
+def test_an_s3_address_is_told_apart_from_a_path():
+    with pytest.raises(ValueError, match="https link"):
+        read_nwb("s3://bucket/a.nwb")
 
 
 def test_the_command_line_takes_urls(server, tmp_path, capsys):
-    url = server.url + "/assets/1/download/"
+    url = server + "/assets/1/download/"
     assert main(["info", url]) == 0
     assert "6 units" in capsys.readouterr().out
     run = ["run", url, "--window", "4s", "--max-frequency", "25Hz", "--channels", "0", "--band"]

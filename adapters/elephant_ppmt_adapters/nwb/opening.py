@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..notes import as_text, listing, recording_warnings
-from .remote import is_url, open_url
+from .remote import check_not_s3, is_url, open_url
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -28,6 +28,7 @@ def open_nwb(source: Any, notes: list[str], argument: str = "source") -> Iterato
             f"{argument} must be a path, a URL or an open pynwb.NWBFile; got "
             f"{type(source).__name__}"
         )
+    check_not_s3(source)
     with ExitStack() as stack:
         if is_url(source):
             stream = stack.enter_context(open_url(str(source)))
