@@ -24,6 +24,8 @@ from .units import seconds
 THRESHOLD = 10.0  # usual deviations; sharp waves and the like stay under it
 _FRAME = 0.05  # seconds
 _STRETCH = 20  # frames over which the level and the usual deviation are taken
+_MOST_LEVELS = 12  # of a command signal; the coarsest recording has more
+_CLIPPED_FRAMES = 100  # that are read again, to count their samples on the rails
 
 
 @dataclass(frozen=True)
@@ -81,12 +83,39 @@ def _extremes(frames: np.ndarray) -> np.ndarray:
 
 def is_flat(trials: list[Frames]) -> bool:
     """Tell whether a channel is constant wherever it has data."""
-    spread = np.concatenate([own.high - own.low for own in trials])
-    return bool(np.isfinite(spread).any() and not (spread > 0).any())
+    known = [own for own in trials if np.isfinite(own.low).any()]
+    return bool(known) and all(np.nanmax(own.high) == np.nanmin(own.low) for own in known)
+
+
+def _is_stepped(trials: list[Frames]) -> bool:
+    """Tell whether a channel only steps between a few levels, as a stimulus or sync line does."""
+    extremes = np.concatenate([side for own in trials for side in (own.low, own.high)])
+    return len(np.unique(extremes[np.isfinite(extremes)])) <= _MOST_LEVELS
+
+
+def clipped_share(samples: Samples, column: int, frames: Frames) -> float:
+    """Return about what share of a column's samples is held at its highest or lowest value."""
+    known = np.isfinite(frames.low)
+    if not known.any():
+        return 0.0
+    rails = [frames.low[known].min(), frames.high[known].max()]
+    reaching = np.flatnonzero((frames.low == rails[0]) | (frames.high == rails[1]))
+    if len(reaching) < 10 or _is_stepped([frames]):
+        return 0.0
+    shares = []
+    for frame in reaching[:: len(reaching) // _CLIPPED_FRAMES + 1]:
+        start = frames.grid.t_start + frame * frames.grid.bin_size
+        held = samples.between(start, start + frames.grid.bin_size)
+        values = samples.read(held.start, held.stop, column)
+        on_rail = np.isin(values, rails) & (values != 0)
+        shares.append(ndimage.binary_opening(on_rail, np.ones(3)).mean())
+    return float(np.mean(shares) * len(reaching) / known.sum())
 
 
 def flaws_of(trials: list[Frames], threshold: float = THRESHOLD) -> list[dict[str, np.ndarray]]:
     """Return the artefacts and dropouts of a channel's trials, which share its usual deviation."""
+    if _is_stepped(trials):
+        return [{"artefact": np.empty((0, 2)), "dropout": np.empty((0, 2))} for _ in trials]
     deviations = [_deviation(own) for own in trials]
     live = np.concatenate(
         [d[own.high > own.low] for own, d in zip(trials, deviations, strict=True)]
@@ -135,7 +164,7 @@ def find_artifacts(
     threshold : float
         An artefact passes so many times the column's usual deviation from its level, and lasts
         while it stays above a third of that. A dropout is a stretch of one value, such as zero.
-        A column that is constant throughout has neither; the analysis reports it.
+        A column that is constant, or only steps between a few levels, has neither.
     margin : Quantity
         Time to add on both sides, beyond the 50 ms that each gets anyway.
 

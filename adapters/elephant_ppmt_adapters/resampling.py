@@ -16,11 +16,13 @@ def resample(
     excluded: np.ndarray,
     passband: float,
     bins: range | None = None,
+    offset: float = 0.0,
 ) -> np.ndarray:
     """Return one column, in its own unit, at the grid's bin centres or at those of some `bins`.
 
     Frequencies up to `passband` hertz keep their amplitude and phase. A bin that overlaps a
     non-finite sample or an `excluded` interval is NaN, and those samples reach no other bin.
+    An `offset` moves the times of all values, by less than half a bin.
     """
     rate, start, bins = samples.rate, samples.start, bins or range(grid.n_bins)
     if not (held := samples.between(grid.t_start, grid.t_stop)):
@@ -32,7 +34,7 @@ def resample(
     result = np.empty(len(bins))
     for begin in bins[:: resampler.block]:
         end = min(begin + resampler.block, bins.stop)
-        centres = edge + (np.arange(begin, end) + 0.5) * (grid.bin_size * rate)
+        centres = edge + (np.arange(begin, end) + 0.5 + offset) * (grid.bin_size * rate)
         low = min(max(int(centres[0]) - resampler.halo, held.start), held.stop - 1)
         high = min(int(centres[-1]) + resampler.halo + 1, held.stop)
         values = samples.read(low, high, column).astype(np.float64)

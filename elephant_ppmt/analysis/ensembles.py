@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from elephant_ppmt_adapters.binning import Counts, count_spikes, spike_clock, unit_places
 from elephant_ppmt_adapters.grid import whole
-from elephant_ppmt_adapters.kinds import unit_labels
+from elephant_ppmt_adapters.kinds import is_binned, unit_labels
 
 from ..estimators.problem import Spikes
 from ..multitaper.units import Units
@@ -18,6 +18,7 @@ from .plan import Plan
 from .ties import Ties, Timed, in_time, notes_between, notes_within, untied
 
 _HARMLESS_TICKS = 20  # per bin; the beat of a finer spike clock is below any noise
+_CLEAR_OFFSET = 4.0  # standard errors
 _TRIAL_GAP = 100.0  # seconds put between trials, so that their spikes are never close
 _POOLED_UNITS = 16  # that pooled trials are dealt into; more add little to the products
 
@@ -40,12 +41,21 @@ class Ensembles:
         between = [pair for pair in plan.pairs if pair[1] in spiking]
         self._compared = {channel for pair in between for channel in pair}
         self._timed: dict[int, Timed] = {}
+        self._offsets, self._n_timed = 0.0, 0  # summed over spikes, from their bins' centres
         self._units = {channel: self._bin(channel) for channel in channels}
         notes += notes_within(self.ties, names)
         notes += notes_between(self._timed, between, plan.layout, names)
         self._timed.clear()
         for channel in channels:
             self._check_clock(channel, notes)
+
+    def offset(self) -> float:
+        """Return how far spikes lie from their bins' centres on average, in bins, if that is clear.
+
+        Rounded times do: a tick on an edge goes to the later bin. Signals are sampled there too.
+        """
+        chance = np.sqrt(self._n_timed / 12)
+        return self._offsets / self._n_timed if abs(self._offsets) > _CLEAR_OFFSET * chance else 0.0
 
     def units(self, channel: int) -> Units:
         """Return an ensemble's units. Those of pooled trials are independent views of one path."""
@@ -86,6 +96,9 @@ class Ensembles:
                     keys.append(own.astype(dtype) + dtype(unit * n_bins + offset))
                     times.append(own * bin_size + (offset * bin_size + trial * _TRIAL_GAP))
                     fired[unit] = True
+                    if not is_binned(place.trials[trial][0].ensembles[channel]):
+                        self._offsets += float(np.sum(own - np.floor(own) - 0.5))
+                        self._n_timed += len(own)
         self.observed[channel] = (seen[fired] if fired.any() else seen).sum(axis=0) > 0
         self.n_binned[channel] = sum(map(len, keys))
         seen &= self._unmarked

@@ -13,6 +13,7 @@ from elephant_ppmt_adapters.recording import Recording
 
 from ..estimators.problem import Estimate, Problem
 from .account import Account
+from .clocks import span_notes
 from .ensembles import Ensembles
 from .methods import Method
 from .parallel import Workers, single_threaded_blas
@@ -28,7 +29,8 @@ def run(
     spiking = [channel for channel in plan.channels if channel < recording.n_ensembles]
     continuous = plan.channels[len(spiking) :]
     ensembles = Ensembles(spiking, recording.channel_names, plan, method, notes)
-    signals = SignalRows(continuous, recording, plan, notes)
+    signals = SignalRows(continuous, recording, plan, ensembles.offset(), notes)
+    notes += span_notes(recording)
     account = Account(recording, plan, ensembles, signals)
     account.check(notes)
     loaders = ensembles.units, ensembles.spikes, ensembles.halves, signals.samples, signals.usable

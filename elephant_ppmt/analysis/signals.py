@@ -6,7 +6,7 @@ import neo
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from elephant_ppmt_adapters.artifacts import Frames, flaws_of, frames_of, is_flat
+from elephant_ppmt_adapters.artifacts import Frames, clipped_share, flaws_of, frames_of, is_flat
 from elephant_ppmt_adapters.grid import merged
 from elephant_ppmt_adapters.notes import intervals_text, listing
 from elephant_ppmt_adapters.reading import Samples
@@ -16,13 +16,16 @@ from elephant_ppmt_adapters.units import factor
 
 from .plan import Plan
 
+_HARMLESS_CLIPPING = 0.05  # of the samples; Gaussian noise then keeps 98% of its coherence
+
 
 class SignalRows:
     """The continuous channels of a plan."""
 
     def __init__(
-        self, channels: list[int], recording: Recording, plan: Plan, notes: list[str]
+        self, channels: list[int], recording: Recording, plan: Plan, offset: float, notes: list[str]
     ) -> None:
+        self._offset = offset  # bins from a bin's centre to where it is sampled
         self._plan, self._place = plan, plan.placement
         self._sources: dict[int, list[tuple[Samples, int, float]]] = {c: [] for c in channels}
         frames: dict[int, list[Frames]] = {c: [] for c in channels}
@@ -47,6 +50,8 @@ class SignalRows:
         self._note_flaws(
             {recording.channel_names[c]: frames[c] for c in channels if c not in self.flat}, notes
         )
+        for channel in channels:
+            self._note_clipping(channel, frames[channel], recording.channel_names[channel], notes)
 
     @property
     def in_memory(self) -> bool:
@@ -85,11 +90,24 @@ class SignalRows:
             own = np.flatnonzero(place.row_trial[rows] == number)
             starts = place.first_bins[rows[own]]
             bins = range(starts.min(), starts.max() + place.length)
-            values = resample(samples, column, grid, trial.excluded, passband, bins)
+            values = resample(samples, column, grid, trial.excluded, passband, bins, self._offset)
             values *= gain
             result[own] = sliding_window_view(values, place.length)[starts - bins.start]
         result[np.isnan(result.sum(axis=1))] = np.nan
         return result
+
+    def _note_clipping(
+        self, channel: int, frames: list[Frames], name: str, notes: list[str]
+    ) -> None:
+        shares = [
+            clipped_share(samples, column, own)
+            for (samples, column, _), own in zip(self._sources[channel], frames, strict=True)
+        ]
+        if (share := np.mean(shares)) > _HARMLESS_CLIPPING:
+            notes.append(
+                f"signal {name!r} is clipped in about {share:.0%} of its samples, which lowers its "
+                "power and coherence, and adds harmonics"
+            )
 
     def _note_flaws(self, frames: dict[str, list[Frames]], notes: list[str]) -> None:
         flaws = {name: flaws_of(own) for name, own in frames.items()}

@@ -19,6 +19,7 @@ from ..inference.differences import q_values
 from ..inference.timing import Timing
 from ..multitaper.layout import Pair
 from ..multitaper.tapers import row_blocks
+from .doubts import mains_notes, turning_notes
 from .grouping import Grouping, groups_of
 from .unpacking import pooled_moments_of
 
@@ -39,10 +40,12 @@ def band_table(
 
     check_level(level)
     asked, edges = asked_pairs(result, pairs), checked_band(result, low, high)
-    notes: list[str] = []
+    pooled = pooled_moments_of(result)
+    notes = mains_notes(pooled, asked, edges, result.channel_names)
     attributes: dict[str, Any] = {"band": band_edges(low, high), "level": level}
     if by is None:
-        columns = measured(result, pooled_moments_of(result), asked, edges, level)
+        columns = measured(result, pooled, asked, edges, level)
+        notes += turning_notes(pooled, asked, edges, result.channel_names)
         del columns["seconds"]
         table = pd.DataFrame(pair_names(result, asked) | columns)
     else:

@@ -1,0 +1,54 @@
+"""Notes on what lowers the coupling in a band's table."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from elephant_ppmt_adapters.notes import listing
+
+from ..estimators.pooled import Pooled
+from ..inference.doubts import mains_lines, phase_turn
+from ..multitaper.evidence import Pair
+
+
+def turning_notes(
+    pooled: Pooled, pairs: list[Pair], band: tuple[float, float], names: list[str]
+) -> list[str]:
+    """Return a note on the pairs whose phase turns steadily, as it does if a clock drifts."""
+    evidence, frequencies = pooled.evidence, pooled.layout.frequencies
+    first, stop = (
+        np.searchsorted(frequencies, band[0]),
+        np.searchsorted(frequencies, band[1], "right"),
+    )
+    places = [evidence.place[min(pair), max(pair)] for pair in pairs]
+    turns = np.abs(phase_turn(evidence.cross[..., first:stop].sum(axis=2)[:, places]))
+    turning = [
+        f"{names[i]} ~ {names[j]}" for (i, j), turn in zip(pairs, turns, strict=True) if turn
+    ]
+    if not turning:
+        return []
+    return [
+        f"the phase of {listing(turning, 3)} turns by up to {turns.max():.1f} rad over the "
+        "recording, which lowers pooled coupling. Either a clock drifts or the coupling changes; "
+        "look at band(by=...)"
+    ]
+
+
+def mains_notes(
+    pooled: Pooled, pairs: list[Pair], band: tuple[float, float], names: list[str]
+) -> list[str]:
+    """Return a note on the signals that have mains hum in a band."""
+    evidence, layout = pooled.evidence, pooled.layout
+    signals = sorted({channel for pair in pairs for channel in pair} - set(evidence.noisy))
+    blur, humming, lines = layout.nw / layout.window_size, [], set()
+    for channel in signals:
+        power = pooled.power(np.array([evidence.place[channel]])).value[0]
+        if found := mains_lines(power, layout.frequencies, blur, band):
+            humming.append(names[channel])
+            lines.update(found)
+    if not humming:
+        return []
+    return [
+        f"signal {listing(humming, 3)} has a line at {min(lines):g} Hz, like mains hum, which "
+        "lowers the band's coupling; regress it out, or move the band"
+    ]
