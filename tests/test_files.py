@@ -48,15 +48,16 @@ def test_only_a_result_is_ever_replaced(result, state):
 
 @pytest.mark.parametrize("form", ["nwb", "nix"])
 def test_a_rerun_knows_its_source_by_place_and_content(form, capsys, units, lfp):
-    assert run(f"a/day.nwb -o out/ --format {form}") == 0
+    options = f"--format {form} --window 1s --max-frequency 12Hz"  # NIX is slow for each frequency
+    assert run(f"a/day.nwb -o out/ {options}") == 0
     (first,) = Path("out").iterdir()
-    assert run(f"a/day.nwb b/day.nwb -o out/ --format {form}") == 0
+    assert run(f"a/day.nwb b/day.nwb -o out/ {options}") == 0
     assert capsys.readouterr().out.count("already finished") == 1
     (second,) = set(Path("out").iterdir()) - {first}
     phases = [load(path).band(6, 10).phase[0] for path in (first, second)]
     assert abs(phases[0] - phases[1]) == pytest.approx(np.pi, abs=0.01)
     write(plain_nwb(units, signal(2 * lfp.magnitude)), "a/day.nwb")
-    assert run(f"a/day.nwb -o out/ --format {form}") == 1
+    assert run(f"a/day.nwb -o out/ {options}") == 1
     assert "other data" in capsys.readouterr().err
 
 
