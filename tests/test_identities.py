@@ -6,7 +6,7 @@ import pytest
 import quantities as pq
 
 from elephant_ppmt import cut_trials, join_segments, read_nwb
-from helpers import analyse, new_nwb, signal
+from helpers import analyse, missing_windows, new_nwb, plain_nwb, signal
 
 
 def two_segments(second_start):
@@ -83,3 +83,15 @@ def test_a_peak_channel_is_found_by_its_name(largest):
     else:
         with pytest.raises(ValueError, match="do not settle"):
             read_nwb(nwbfile, group_by="location", lfp=None)
+
+
+def test_objects_with_invalid_times_stay_ordinary_neo(units, lfp, tmp_path):
+    nwbfile = plain_nwb(units, lfp)
+    nwbfile.add_invalid_time_interval(30.0, 31.0)
+    block = read_nwb(nwbfile)
+    (whole,), trains = block.segments[0].analogsignals, block.segments[0].spiketrains
+    rejoined = whole.time_slice(None, 20 * pq.s).concatenate(whole.time_slice(20 * pq.s, None))
+    missing = missing_windows(analyse(block), 1)
+    assert missing_windows(analyse([trains[0].merge(trains[1])], rejoined), 1) == missing != []
+    with neo.io.NixIO(str(tmp_path / "a.nix"), "ow") as file:
+        file.write_block(block)

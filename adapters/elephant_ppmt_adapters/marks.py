@@ -64,7 +64,7 @@ def attach(segment: neo.Segment, marks: Marks, span: tuple[float, float]) -> Non
         )
         epoch.annotations[EXCLUDE_ANNOTATION] = True
         segment.epochs.append(epoch)
-    carried = {_KEYS[cause]: rows * pq.s for cause, rows in own.items()}
+    carried = {_KEYS[cause]: _as_text(rows) for cause, rows in own.items()}
     for item in (*segment.spiketrains, *segment.analogsignals):
         item.annotations = {
             k: v for k, v in item.annotations.items() if k not in (*_KEYS.values(), _ANCHOR)
@@ -76,9 +76,20 @@ def attach(segment: neo.Segment, marks: Marks, span: tuple[float, float]) -> Non
     for signal in segment.analogsignals if own else ():
         rate = hertz(signal.sampling_rate, "sampling_rate")
         places = np.arange(0, len(signal), max(round(_ANCHOR_STEP * rate), 1))
-        signal.annotations[_ANCHOR] = np.append(
-            extent(signal)[0] + places / rate, signal.magnitude[places, 0]
-        )
+        anchor = np.append(extent(signal)[0] + places / rate, signal.magnitude[places, 0])
+        signal.annotations[_ANCHOR] = _as_text(anchor)
+
+
+def _as_text(values: np.ndarray) -> str:
+    """Return numbers as text, the one kind of annotation that Neo can compare, merge and write."""
+    return " ".join(map(repr, values.astype(float).ravel().tolist()))
+
+
+def _as_numbers(annotation: Any) -> np.ndarray:
+    """Undo `_as_text`, also after Neo has joined two with a semicolon. Version 0.2 kept arrays."""
+    if isinstance(annotation, str):
+        return np.array(annotation.replace(";", " ").split(), float)
+    return np.asarray(annotation, float)
 
 
 def marks_of(trains: list[Any], signals: list[Any], segment: Any, notes: list[str]) -> Marks:
@@ -103,7 +114,7 @@ def marks_of(trains: list[Any], signals: list[Any], segment: Any, notes: list[st
     for item, shift in carriers:
         for cause, key in _KEYS.items():
             if shift is not None and key in item.annotations:
-                found[cause].append(in_seconds(item.annotations[key], key).reshape(-1, 2) + shift)
+                found[cause].append(_as_numbers(item.annotations[key]).reshape(-1, 2) + shift)
     return {cause: merged(np.vstack(rows)) for cause, rows in found.items() if len(rows) > 1}
 
 
@@ -145,7 +156,7 @@ def _is_in_place(signal: Any) -> bool:
     """Tell whether a signal still has its anchor's samples at their times."""
     if _ANCHOR not in signal.annotations or not isinstance(signal, neo.AnalogSignal):
         return False
-    times, values = np.reshape(signal.annotations[_ANCHOR], (2, -1))
+    times, values = _as_numbers(signal.annotations[_ANCHOR]).reshape(2, -1)
     places = np.rint((times - extent(signal)[0]) * hertz(signal.sampling_rate, "rate")).astype(int)
     inside = (places >= 0) & (places < len(signal))
     return bool(inside.any()) and np.array_equal(
