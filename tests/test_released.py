@@ -1,6 +1,7 @@
 """What released versions offered: import paths, signatures, flags and pickles."""
 
 import inspect
+import json
 import pickle
 import pkgutil
 import re
@@ -100,6 +101,20 @@ def test_released_flags_remain(command, capsys):
         main([command, "--help"])
     listed = re.findall(r"(?:^  |, )(--?[a-z-]+)", capsys.readouterr().out, re.M)
     assert set(FLAGS[command].split()) <= set(listed)
+
+
+def test_the_second_release_keeps_its_arguments_and_flags(capsys):
+    """In the file, a star marks an argument that can only be given by name."""
+    released = json.loads((Path(__file__).parent / "saved" / "interface-0.2.json").read_text())
+    for name, text in released["arguments"].items():
+        current = list(inspect.signature(pkgutil.resolve_name(name)).parameters)
+        positional = [key for key in text.split() if not key.startswith("*")]
+        assert current[: len(positional)] == positional
+        assert set(text.replace("*", "").split()) <= set(current)
+    with pytest.raises(SystemExit, match="0"):
+        main(["run", "--help"])
+    listed = re.findall(r"(?:^  |, )(--?[a-z-]+)", capsys.readouterr().out, re.M)
+    assert set(released["flags of run"].split()) <= set(listed)
 
 
 def test_what_the_first_release_pickled_still_works():
