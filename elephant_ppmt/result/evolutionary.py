@@ -234,7 +234,11 @@ class EvolutionarySpectrum(neo.Block):
         return peak_table(self, alpha)
 
     def to_xarray(self) -> xr.Dataset:
-        """Return psd, csd, coherence and phase, over channel or pair, time and frequency."""
+        """Return psd, csd, coherence and phase, over channel or pair, time and frequency.
+
+        `csd` is complex, so write it with ``to_netcdf(path, auto_complex=True)``, which needs
+        the netCDF4 package.
+        """
         return to_dataset(self)
 
     def matrix(self) -> np.ndarray:
