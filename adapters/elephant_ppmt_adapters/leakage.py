@@ -158,12 +158,13 @@ def _leakage(values: np.ndarray, spikes: _Spikes, piece: int) -> np.ndarray:
     kernels = np.zeros((len(spikes.correlations), len(spikes.offsets)))
     counts = spikes.counts()[known]
     frequencies = fft.rfftfreq(piece, 1 / spikes.rate)
+    highs = np.sin(np.interp(frequencies, _HIGH, [0, np.pi / 2])) ** 2
     for number in range(_PASSES):
         rest = np.interp(np.arange(len(values)), places, (values - leak)[known])
-        trust = np.sin(np.interp(frequencies, _HIGH, [0, np.pi / 2])) ** 2
+        trust = highs
         if number >= _FIRST_PASSES:
             significance = _significance(counts, rest[known], piece)
-            trust = np.maximum(trust, _uncoupled(significance, frequencies < _HIGH[0]))
+            trust = np.maximum(highs, _uncoupled(significance, frequencies < _HIGH[0]))
         weights = _weighting(rest[known], piece, trust)
 
         def weighted(own: np.ndarray, weights: np.ndarray = weights) -> np.ndarray:
@@ -244,7 +245,7 @@ def _uncoupled(significance: np.ndarray, is_low: np.ndarray) -> np.ndarray:
 
 
 def _weighting(values: np.ndarray, piece: int, trust: np.ndarray) -> np.ndarray:
-    """Return the symmetric filter whose gain is one over the spectrum, at high frequencies."""
+    """Return the symmetric filter whose gain is the squared trust over the spectrum."""
     power = dsp.welch(values, nperseg=piece, average="median")[1]
     # Above an anti-alias filter there is next to nothing, which must not get all the weight.
     root = np.sqrt(2 / np.maximum(power, 1e-6 * power.max()))

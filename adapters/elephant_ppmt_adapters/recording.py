@@ -36,6 +36,11 @@ class Trial:
         """All marked time, as (start, stop) rows in seconds."""
         return np.vstack([np.empty((0, 2)), *self.marks.values()])
 
+    @property
+    def trains(self) -> list[Any]:
+        """The spike trains of all ensembles that are not binned."""
+        return [train for own in self.ensembles if not is_binned(own) for train in own]
+
     def items(self, channel: int) -> list[Any]:
         """Return the Neo or Elephant objects behind a channel."""
         if channel >= len(self.ensembles):
@@ -167,11 +172,7 @@ def _is_split(contents: list[Contents]) -> bool:
 
 def _count_overlapping(trials: list[Trial]) -> int:
     """Return how many trials share time and spikes with the next. `cut_trials` has told its own."""
-    trains = [
-        [train for own in trial.ensembles if not is_binned(own) for train in own]
-        for trial in trials
-        if TRIAL_ANNOTATION not in trial.annotations
-    ]
+    trains = [trial.trains for trial in trials if TRIAL_ANNOTATION not in trial.annotations]
     trains = [own for own in trains if own and isinstance(own[0], neo.SpikeTrain)]
     trains.sort(key=lambda own: extent(own[0]))
     count = 0

@@ -6,7 +6,7 @@ import neo
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters.kinds import extent, is_binned
+from elephant_ppmt_adapters.kinds import extent
 from elephant_ppmt_adapters.recording import Recording
 from elephant_ppmt_adapters.units import factor
 
@@ -16,8 +16,7 @@ _LONGEST_SILENCE = 20  # mean intervals between all spikes, that a recording may
 def span_notes(recording: Recording) -> list[str]:
     """Return a note if the spikes last as long as a signal does, but start and end elsewhere."""
     trial = recording.trials[0]
-    trains = [train for own in trial.ensembles if not is_binned(own) for train in own]
-    trains = [train for train in trains if isinstance(train, neo.SpikeTrain) and len(train)]
+    trains = [train for train in trial.trains if isinstance(train, neo.SpikeTrain) and len(train)]
     if len(recording.trials) > 1 or not trains:
         return []
     ends = [

@@ -30,7 +30,6 @@ class Ensembles:
         self, channels: list[int], names: list[str], plan: Plan, method: Method, notes: list[str]
     ) -> None:
         self._plan, self._place, self._clip = plan, plan.placement, method.bernoulli
-        self._unmarked = self._place.untouched([trial.excluded for trial, _ in self._place.trials])
         self._unties = method.independent_units
         self.observed: dict[int, np.ndarray] = {}  # the rows that some unit has, marked or not
         self.n_binned: dict[int, int] = {}
@@ -101,7 +100,7 @@ class Ensembles:
                         self._n_timed += len(own)
         self.observed[channel] = (seen[fired] if fired.any() else seen).sum(axis=0) > 0
         self.n_binned[channel] = sum(map(len, keys))
-        seen &= self._unmarked
+        seen &= place.unmarked
         if self._plan.layout.evoked_removed:  # one trial is all mean
             seen = place.repeated(seen)
         units = Units(np.concatenate(keys), len(seen), n_bins, place.starts, place.length, seen)

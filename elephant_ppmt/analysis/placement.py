@@ -38,6 +38,7 @@ class Placement:
         self.first_bins = within[self.order] * step  # of each row, in its trial
         self.offsets = np.cumsum([0, *(grid.n_bins for _, grid in self.trials)])
         self.starts = self.offsets[self.row_trial] + self.first_bins  # with the trials end to end
+        self.unmarked = self.untouched([trial.excluded for trial, _ in self.trials])
 
     def untouched(self, intervals: list[np.ndarray | None]) -> np.ndarray:
         """Return the mask of the rows that none of their trial's (start, stop) rows overlaps."""

@@ -65,8 +65,7 @@ class SignalRows:
     def usable(self, channel: int) -> np.ndarray:
         """Return the mask of the layout's rows in which a channel has data."""
         place = self._place
-        unmarked = place.untouched([trial.excluded for trial, _ in place.trials])
-        rows = self.finite[channel] & unmarked & (channel not in self.flat)
+        rows = self.finite[channel] & place.unmarked & (channel not in self.flat)
         return np.bincount(place.windows, rows) > 0 if self._plan.pool_trials else rows
 
     def samples(self, channel: int, rows: np.ndarray) -> np.ndarray:
