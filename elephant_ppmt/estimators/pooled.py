@@ -122,8 +122,7 @@ class Pooled:
     def _link(self) -> Link:
         places = np.arange(len(self.evidence.channels))
         rate = power_from(self._sums(places, ALL), self._unlinked)
-        # The power of a few tapers has a long upper tail.
-        error = rate.error * (1 + 1 / np.sqrt(rate.dof)) * self._is_rate[:, None]
+        error = rate.error * self._is_rate[:, None]
         evoked = self.evidence.profiles.evoked
         return undo_link(*rate.by_block(), error, evoked, self.layout, self._max_iterations)
 

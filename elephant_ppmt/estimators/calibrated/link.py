@@ -14,7 +14,7 @@ from scipy import fft, ndimage
 
 from ...multitaper.arrays import ratio
 from ...multitaper.layout import Layout
-from ...multitaper.tapers import points_per_estimate, row_blocks
+from ...multitaper.tapers import row_blocks
 
 _CLEAR = 3.0  # standard errors; noise seldom passes for a peak, and then for a small one
 _TOLERANCE = 0.003  # of the rate's variance, times its mean square; far below the sampling error
@@ -66,12 +66,9 @@ def _plateau(rate: np.ndarray, layout: Layout) -> np.ndarray:
 
 
 def _peaks(scores: np.ndarray, layout: Layout) -> np.ndarray:
-    """Return the mask of the clear peaks, narrow or broad, with their skirts."""
-    width = 2 * round(layout.points_per_band) + 1
-    broad = ndimage.uniform_filter1d(scores, width, mode="constant")
-    broad *= np.sqrt(width / points_per_estimate(layout))
-    size = np.abs if np.iscomplexobj(scores) else np.real
-    return ndimage.maximum_filter1d(np.maximum(size(scores), size(broad)) > _CLEAR, width)
+    """Return the mask of the clear peaks, with their skirts."""
+    heights = np.abs(scores) if np.iscomplexobj(scores) else scores
+    return ndimage.maximum_filter1d(heights > _CLEAR, 2 * round(layout.points_per_band) + 1)
 
 
 def _descend(target: np.ndarray, max_iterations: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
