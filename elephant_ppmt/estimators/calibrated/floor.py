@@ -16,9 +16,7 @@ from scipy import ndimage
 from ...multitaper.layout import Layout
 from ...multitaper.tapers import fourier, points_per_estimate, tapers_of
 
-# Spreads of the lags at which a unit's own spikes depend on each other, in seconds. The first
-# suits bursts and refractoriness; longer ones are tried only if the spectrum has troughs below it.
-_LAG_SPREADS = (0.01, 0.02, 0.04)
+_LAG_SPREAD = 0.01  # seconds over which a unit's spikes depend on each other, as in a burst
 _PEAK = 2.5  # standard errors; leaving out too much costs less than leaving a peak in
 _TROUGH = 4.0  # standard errors; the lowest of a few hundred deviates stays above it
 
@@ -58,7 +56,7 @@ def white_floor(periodogram: np.ndarray, n_rows: float, layout: Layout) -> Floor
 
 
 def smooth_floor(periodogram: np.ndarray, n_rows: float, layout: Layout) -> Floor:
-    """Return the smoothest floor that the unit's spectrum does not contradict (Eq. 8).
+    """Return a smooth floor under the peaks of the unit's spectrum (Eq. 8).
 
     The periodogram is relative to the Poisson floor, and the mean of `n_rows` independent ones.
     """
@@ -67,18 +65,10 @@ def smooth_floor(periodogram: np.ndarray, n_rows: float, layout: Layout) -> Floo
     seen = np.interp(cycles, 1 + np.arange(len(seen)), seen)
     dof = n_rows * layout.n_tapers
     spectrum = _Spectrum(seen, dof, points_per_estimate(layout), cycles < 2 * layout.nw)
-    smoothest = None
-    for spread in _LAG_SPREADS:
-        basis = _basis(layout.n_frequencies, layout.frequency_resolution, spread)
-        analysis, level = spectrum.fit(basis)
-        smoothest = level if smoothest is None else smoothest
-        trough = (-spectrum.excess(level, 1) - _TROUGH * spectrum.error(1))[~spectrum.lowest]
-        if (misfit := trough.max(initial=0)) == 0:
-            break
+    basis = _basis(layout.n_frequencies, layout.frequency_resolution)
+    analysis, level = spectrum.fit(basis)
     unseen = np.linalg.norm(basis - basis @ analysis @ basis, axis=0)
-    # Where a rougher floor rises above the smoothest, it may have taken in a rhythm.
-    taken_in = (level - smoothest).clip(0)
-    error = np.linalg.norm([unseen, misfit * level, taken_in], axis=0)
+    error = np.hypot(unseen, spectrum.misfit(level) * level)
     analysis, synthesis = analysis.astype(np.float32), basis.astype(np.float32)
     return Floor(analysis, synthesis, _dip(layout), 1.0, level, error)
 
@@ -105,12 +95,17 @@ class _Spectrum:
             peaks = wider
         return analysis, level
 
-    def excess(self, level: np.ndarray, bands: int) -> np.ndarray:
+    def misfit(self, level: np.ndarray) -> float:
+        """Return how far the deepest trough lies under the floor, which no drive can explain."""
+        depth = -self._excess(level, 1) - _TROUGH * self._error(1)
+        return float(depth[~self.lowest].max(initial=0))
+
+    def _excess(self, level: np.ndarray, bands: int) -> np.ndarray:
         """Return the relative power above the floor, averaged over some bandwidths."""
         return ndimage.uniform_filter1d(self.values / level - 1, self._size(bands), mode="nearest")
 
-    def error(self, bands: int) -> float:
-        """Return the standard error of `excess`."""
+    def _error(self, bands: int) -> float:
+        """Return the standard error of `_excess`."""
         return 1 / np.sqrt(self.dof * max(self._size(bands) / self.points, 1))
 
     def _size(self, bands: int) -> int:
@@ -124,10 +119,10 @@ class _Spectrum:
 
     def _peaks(self, level: np.ndarray) -> np.ndarray:
         """Return each stretch above the floor that stands out somewhere, with its skirts."""
-        narrow, broad = self.excess(level, 1), self.excess(level, 3)
-        clear = (narrow > _PEAK * self.error(1)) | (broad > _PEAK * self.error(3))
+        narrow, broad = self._excess(level, 1), self._excess(level, 3)
+        clear = (narrow > _PEAK * self._error(1)) | (broad > _PEAK * self._error(3))
         edges = np.flatnonzero(
-            np.diff(clear | (broad > self.error(3)), prepend=False, append=False)
+            np.diff(clear | (broad > self._error(3)), prepend=False, append=False)
         )
         found = np.zeros_like(clear)
         for first, stop in edges.reshape(-1, 2):
@@ -137,11 +132,11 @@ class _Spectrum:
 
 
 @lru_cache(maxsize=8)
-def _basis(n_frequencies: int, resolution: float, spread: float) -> np.ndarray:
+def _basis(n_frequencies: int, resolution: float) -> np.ndarray:
     """Return cosines (term, frequency) whose standard normal sum has variance one."""
     frequencies = np.arange(1, n_frequencies + 1) * resolution
-    lags = np.arange(0, 3 * spread, 1 / (2 * frequencies[-1] + 1 / spread))
-    variances = np.exp(-0.5 * (lags / spread) ** 2) * np.where(lags, 2, 1)
+    lags = np.arange(0, 3 * _LAG_SPREAD, 1 / (2 * frequencies[-1] + 1 / _LAG_SPREAD))
+    variances = np.exp(-0.5 * (lags / _LAG_SPREAD) ** 2) * np.where(lags, 2, 1)
     return np.sqrt(variances / variances.sum())[:, None] * np.cos(
         2 * np.pi * np.outer(lags, frequencies)
     )
