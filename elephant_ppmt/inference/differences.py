@@ -53,11 +53,9 @@ class Groups:
         covariance = centring @ self.covariance @ centring.swapaxes(1, 2)
         expected = np.einsum("pgg->p", covariance)
         dof = self._dof(np.sum(centring**2, axis=1).T)
-        # An estimated covariance is more uneven than the true one, by this much of its trace.
         squares = np.sum(covariance**2, axis=(1, 2))
-        excess = ratio(expected**2 - squares, np.mean(self.dof, axis=0) * self._n_sets)
         n_groups = np.count_nonzero(shares, axis=1)
-        between = ratio(expected**2, squares - excess).clip(1, np.maximum(n_groups - 1, 1))
+        between = ratio(expected**2, squares).clip(1, np.maximum(n_groups - 1, 1))
         p = fdtrc(
             between,
             dof.clip(FEWEST_DOF, between * max(self.most_dof, 1)),
@@ -78,10 +76,6 @@ class Groups:
         offsets = places[:, None] - ratio(places @ self.sizes, self.sizes.sum(axis=0))
         weights = ratio(self.sizes * offsets, np.sum(self.sizes * offsets**2, axis=0))
         return self.contrast(weights, level)
-
-    @property
-    def _n_sets(self) -> int:
-        return len(np.unique(self.sets))
 
     def _dof(self, squared_weights: np.ndarray) -> np.ndarray:
         """Return Satterthwaite's degrees of freedom of a weighted sum of the groups' variances."""
