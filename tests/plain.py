@@ -74,7 +74,7 @@ class Plain:
         self.n = self.by_block(np.ones(self.n_rows))
         means = counts.mean(axis=1)
         rates = counts.reshape(len(counts), self.n_rows, length).mean(axis=2).T
-        weights, shares, own_power = self.weigh(counts, signal, bin_size, length, rates, nw)
+        weights, shares = self.weigh(counts, signal, bin_size, length, rates, nw)
 
         tapers = dpss(length, nw, 2 * nw - 1, norm=2)
         attenuation = np.sinc(self.frequencies * bin_size)
@@ -89,8 +89,7 @@ class Plain:
         self.summed_power = self.by_block(np.sum(np.abs(summed) ** 2, axis=1))
         self.signal_power = self.by_block(np.sum(np.abs(y) ** 2, axis=1))
 
-        share = means**2 / np.median(own_power, axis=0)
-        share /= share.sum()
+        share = means / means.sum()
         relative, others = rates / means, np.outer(share, share) * (1 - np.eye(len(share)))
         self.rate = self.by_block(relative @ share)
         self.rate_product = self.by_block([own @ others @ own / others.sum() for own in relative])
@@ -99,7 +98,7 @@ class Plain:
         return np.array([np.sum(np.array(rows)[self.block == b], axis=0) for b in range(N_BLOCKS)])
 
     def weigh(self, counts, signal, bin_size, length, rates, nw):
-        """Return weights and shares (block, frequency, unit), and each band's own power."""
+        """Return weights and shares (block, frequency, unit)."""
         n_fourier = len(self.frequencies) + nw
         fourier, flat = np.arange(1, n_fourier + 1) / (length * bin_size), np.ones((1, length))
         y, *x = (
@@ -117,12 +116,10 @@ class Plain:
             own_power = np.mean(np.abs(x[..., near]) ** 2, axis=(0, 2))
             own_power = np.maximum(own_power, 0.3 * 2 * bin_size * means)
             block_rates = self.by_block(rates) / self.n[:, None]
-            found.append(
-                (*band_weights(cross, leader_power, block_rates, means, own_power), own_power)
-            )
-        weights, shares, own_power = map(np.array, zip(*found, strict=True))
+            found.append(band_weights(cross, leader_power, block_rates, means, own_power))
+        weights, shares = map(np.array, zip(*found, strict=True))
         bands = np.digitize(np.arange(len(self.frequencies)), edges) - 1
-        return weights[bands].swapaxes(0, 1), shares[bands].swapaxes(0, 1), own_power
+        return weights[bands].swapaxes(0, 1), shares[bands].swapaxes(0, 1)
 
     def spectra(self, kept=slice(None)):
         """Eq. 9 and 10, from some blocks: the cross-spectrum, the rate's power and the signal's."""

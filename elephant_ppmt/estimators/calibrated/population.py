@@ -29,6 +29,7 @@ class Population:
         self._units, self._layout = units, layout
         self.usable = units.usable
         self._means = units.counts.sum(axis=1) / (units.usable.sum() * layout.window_bins)
+        self._spike_shares = self._means / self._means.sum()
         self._tapered = UnitTransform.tapered(units, layout)
         self._untapered = UnitTransform.untapered(units, layout, layout.n_fourier)
         self._merged = units.merged()
@@ -69,8 +70,6 @@ class Population:
         self._bands = np.searchsorted(band_starts(layout), fourier, side="right") - 1
         self._blocks, self._weights = blocks, weights
         self._between_share = (1 - np.sum(weights.shares**2, axis=-1)).clip(1e-3)[:, self._bands]
-        precision = self._means**2 / np.median(weights.own_power, axis=0)
-        self._rate_shares = precision / precision.sum()
         poisson = 2 * layout.bin_size * self._means.sum()
         self.diagnostics |= {
             "dispersion": float(np.median(weights.own_power[self._bands].sum(axis=1)) / poisson),
@@ -111,7 +110,7 @@ class Population:
             floor,
             scatter=1 / np.sqrt(self._between_share.mean(axis=0)),
             floor_error=np.abs(self._hidden_power()) / 5,  # one zone of lags shows it to a fifth
-            evoked=evoked_power(self._tapered, self._rate_shares, floor, layout),
+            evoked=evoked_power(self._tapered, self._spike_shares, floor, layout),
             is_rate=np.ones(layout.n_frequencies),
         )
 
@@ -122,7 +121,7 @@ class Population:
 
     def _rates(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's relative rate, and the mean product of two different units' rates."""
-        shares = self._rate_shares
+        shares = self._spike_shares
         rates = self._units.counts[:, rows].T / (self._means * self._layout.window_bins)
         rate = rates @ shares
         product = (rate**2 - rates**2 @ shares**2) / (1 - shares @ shares)
