@@ -149,10 +149,10 @@ class Plain:
         gain = cross / power
         deviations = 2 * (gain.conj() * of_cross).real - abs(gain) ** 2 * of_power
 
-        merged, shares = np.convolve(deviations, [1, 1]), np.convolve(share, [1, 1])
-        error = np.sqrt(merged @ merged / (2 - shares @ shares))
+        merged, shares = np.convolve(deviations, [1, 1, 1]), np.convolve(share, [1, 1, 1])
+        error = np.sqrt(merged @ merged / (3 - shares @ shares))
         magnitude = abs(cross) / np.sqrt(power)
-        margin = stats.t.ppf(0.975, 8 / 3 / (shares @ shares) - 1) * error / (2 * magnitude)
+        margin = stats.t.ppf(0.975, 81 / 19 / (shares @ shares) - 1) * error / (2 * magnitude)
         chance = magnitude**2 - value
         return value, (magnitude - margin) ** 2 - chance, (magnitude + margin) ** 2 - chance
 

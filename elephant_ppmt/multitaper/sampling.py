@@ -15,6 +15,8 @@ from scipy.special import gammaincc
 
 from .arrays import direction, ratio, squared
 
+_MERGED = 3  # adjacent blocks in each term of a variance, as real coupling wanders over several
+
 
 @dataclass(frozen=True)
 class Blocks:
@@ -44,17 +46,18 @@ class Blocks:
 
     def errors(self, deviations: np.ndarray) -> np.ndarray:
         """Return terms whose squares add up to the variance, allowing for slow swings (Eq. 17)."""
-        merged = self._merged_shares
-        return _with_neighbour(deviations) * np.sqrt(ratio(1.0, (2 - merged).round(9)))
+        divisor = (_MERGED - self._merged_shares).round(9)
+        return _with_neighbours(deviations) * np.sqrt(ratio(1.0, divisor))
 
     @property
     def dof(self) -> np.ndarray:
         """The degrees of freedom of that variance (Eq. 17)."""
-        return np.asarray((ratio(8 / 3, self._merged_shares) - 1).clip(0))
+        bartlett = 3 * _MERGED**3 / (2 * _MERGED**2 + 1)
+        return np.asarray((ratio(bartlett, self._merged_shares) - 1).clip(0))
 
     @cached_property
     def _merged_shares(self) -> np.ndarray:
-        return np.asarray(np.sum(_with_neighbour(self.shares) ** 2, axis=0))
+        return np.asarray(np.sum(_with_neighbours(self.shares) ** 2, axis=0))
 
     def _own_products(self, value: np.ndarray, deviations: np.ndarray) -> np.ndarray:
         return np.asarray(squared(deviations + self.shares * value).sum(axis=0))
@@ -111,9 +114,9 @@ def _gamma_tail(value: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.n
     return np.where(spread > 1e-6 * mean, gammaincc(shape, shape * ratio(value, mean)), 1.0)
 
 
-def _with_neighbour(blocks: np.ndarray) -> np.ndarray:
-    """Return the sums of all two adjacent blocks, with the first and the last also on their own."""
-    sums = np.zeros((len(blocks) + 1, *blocks.shape[1:]), blocks.dtype)
-    sums[:-1] = blocks
-    sums[1:] += blocks
+def _with_neighbours(blocks: np.ndarray) -> np.ndarray:
+    """Return the sums of all runs of adjacent blocks, also of those that reach past an end."""
+    sums = np.zeros((len(blocks) + _MERGED - 1, *blocks.shape[1:]), blocks.dtype)
+    for shift in range(_MERGED):
+        sums[shift : shift + len(blocks)] += blocks
     return sums
