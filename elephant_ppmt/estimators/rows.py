@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..multitaper.evidence import Profile, RowEvidence, Sums
 from ..multitaper.independence import independent_tapers, taper_correlations
@@ -117,18 +118,20 @@ def _ensemble(
 def _multiply(first: _Channel, second: _Channel, layout: Layout) -> _Products:
     ours, theirs = first.rows, second.rows
     assert ours is not None and theirs is not None
-    cross = summed_cross = _cross_products(ours.weighted, theirs.weighted)
+    dtype = np.result_type(ours.weighted, theirs.weighted)
+    cross = summed_cross = _cross_products(ours.weighted, theirs.weighted, dtype)
     if ours.summed is not ours.weighted or theirs.summed is not theirs.weighted:
-        summed_cross = _cross_products(ours.summed, theirs.summed)
+        summed_cross = _cross_products(ours.summed, theirs.summed, np.complex64)
     tapers = independent_tapers(first.correlations, second.correlations, layout)
     return _Products(cross, summed_cross, tapers)
 
 
-def _cross_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _cross_products(first: np.ndarray, second: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """Return the sum over tapers of conj(first) * second, as (row, frequency)."""
     n_tapers, n_rows, n_frequencies = first.shape
-    cross = np.empty((n_rows, n_frequencies), np.result_type(first, second))
+    cross = np.empty((n_rows, n_frequencies), dtype)
     for part in row_blocks(n_rows, 4 * n_tapers * n_frequencies):
-        terms = first[:, part].conj() * second[:, part]
+        terms = np.conjugate(first[:, part], dtype=dtype)
+        terms *= second[:, part].astype(dtype, copy=False)
         terms.sum(axis=0, out=cross[part])
     return cross

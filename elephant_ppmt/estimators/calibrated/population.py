@@ -6,6 +6,7 @@ drive alone. They are the power of the sum less the powers of its terms.
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,14 +33,11 @@ class Population:
         self._spike_shares = self._means / self._means.sum()
         self._tapered = UnitTransform.tapered(units, layout)
         self._untapered = UnitTransform.untapered(units, layout, layout.n_fourier)
-        self._merged = units.merged()
-        self._summed = UnitTransform.tapered(self._merged, layout)
         self.diagnostics: dict[str, Any] = {}
 
     def untapered(self, rows: np.ndarray) -> np.ndarray:
         """Return the plain transform (row, Fourier frequency) of the summed spikes."""
-        transform = UnitTransform.untapered(self._merged, self._layout, self._layout.n_fourier)
-        return transform(rows)[0, :, 0]
+        return self._untapered_sum(rows)[0, :, 0]
 
     def survey(self, rows: np.ndarray, leaders: np.ndarray) -> Survey:
         """Return the sums of some rows as one block. `leaders` is (frequency, leader, row)."""
@@ -78,20 +76,7 @@ class Population:
 
     def transform(self, rows: np.ndarray) -> Transformed:
         """Return the ensemble in some rows (Eq. 7)."""
-        layout = self._layout
-        shape = layout.n_tapers, len(rows), layout.n_frequencies
-        weighted = np.empty(shape, np.complex64)
-        own_power = np.empty(shape[1:], np.float32)
-        for block in np.unique(self._blocks[rows]):
-            weights = self._on_grid(block).astype(np.complex64)[:, None, None]
-            for places in self._tapered.blocks(np.flatnonzero(self._blocks[rows] == block)):
-                terms = self._tapered(rows[places])
-                terms *= weights
-                weighted[:, places] = terms.sum(axis=0).swapaxes(0, 1)
-                own_power[places] = power_of(terms, (0, 2))
-        summed = np.concatenate([self._summed(own)[0] for own in self._summed.blocks(rows)])
-        summed = summed.swapaxes(0, 1)
-        summed *= (1 / (self._means.sum() * np.sqrt(layout.binning_gain))).astype(np.float32)
+        weighted, summed, own_power = self._sum_units(rows)
         power = power_of(weighted)
         rate, rate_product = self._rates(rows)
         shared = (power - own_power) / self._between_share[self._blocks[rows]]
@@ -113,6 +98,27 @@ class Population:
             evoked=evoked_power(self._tapered, self._spike_shares, floor, layout),
             is_rate=np.ones(layout.n_frequencies),
         )
+
+    @cached_property
+    def _untapered_sum(self) -> UnitTransform:
+        return UnitTransform.untapered(self._units.merged(), self._layout, self._layout.n_fourier)
+
+    def _sum_units(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the weighted sum, the summed spikes, and the weighted units' own power."""
+        layout = self._layout
+        shape = layout.n_tapers, len(rows), layout.n_frequencies
+        weighted, summed = np.empty((2, *shape), np.complex64)
+        own_power = np.empty(shape[1:], np.float32)
+        for block in np.unique(self._blocks[rows]):
+            weights = self._on_grid(block).astype(np.complex64)[:, None, None]
+            for places in self._tapered.blocks(np.flatnonzero(self._blocks[rows] == block)):
+                terms = self._tapered(rows[places])
+                summed[:, places] = terms.sum(axis=0).swapaxes(0, 1)
+                terms *= weights
+                weighted[:, places] = terms.sum(axis=0).swapaxes(0, 1)
+                own_power[places] = power_of(terms, (0, 2))
+        summed *= (1 / (self._means.sum() * np.sqrt(layout.binning_gain))).astype(np.float32)
+        return weighted, summed, own_power
 
     def _on_grid(self, block: int) -> np.ndarray:
         """Return a block's weights (unit, frequency), which also undo the bins' attenuation."""
