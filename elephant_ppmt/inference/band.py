@@ -85,13 +85,12 @@ class Band:
         return Explained(self.coupling, fitted, total, self.widths, n_alike)
 
     def coupled_power(self, level: float) -> Interval:
-        """Return the coupled power. Its limits allow for blur, and for the terms left out."""
+        """Return the coupled power. Its limits allow for the blur."""
         explained = self.explained
         value = explained.coupled_power.value
         low, high = square_limits(explained.coupled_power, explained.chance, level)
         lost = self._blur[0]
-        high = np.maximum(high + lost.clip(0), self.explained_by(FREE).coupled_power.value)
-        high = np.where(explained.second_is_detected, high, np.inf)
+        high = np.where(explained.second_is_detected, high + lost.clip(0), np.inf)
         return Interval(value, np.minimum(low + lost.clip(None, 0), value), np.maximum(high, value))
 
     def coherence(self, level: float) -> Interval:
