@@ -7,7 +7,7 @@ import quantities as pq
 from scipy import signal as dsp
 
 from elephant_ppmt import find_artifacts, remove_spike_leakage
-from helpers import analyse, signal, simulated
+from helpers import analyse, signal, simulated, train
 
 GAMMA = {"window_size": 0.5 * pq.s, "max_frequency": 100, "average": True}
 
@@ -30,6 +30,32 @@ def test_rounded_spike_times_keep_the_phase_that_scipy_gives(gamma):
     expected = np.angle(cross[(frequencies >= 50) & (frequencies <= 70)].sum())
     table = analyse(units, signal(values, 1000), **GAMMA).band(50, 70)
     assert table.phase[0] == pytest.approx(expected, abs=0.04)  # half a tick is 0.19 rad
+
+
+def test_a_rounded_ensemble_does_not_shift_an_exact_one(gamma):
+    units, _, values = gamma
+    rng = np.random.default_rng(2001)
+    exact = [train(np.abs(u.magnitude + rng.uniform(-5e-4, 5e-4, len(u))), 100) for u in units]
+    lfp = signal(values, 1000)
+    with pytest.warns(UserWarning, match="two ensembles"):
+        both = analyse([units, exact], lfp, **GAMMA).band(50, 70, pairs="spike-lfp")
+    alone = [analyse(own, lfp, **GAMMA).band(50, 70).phase[0] for own in (units, exact)]
+    np.testing.assert_allclose(both.phase, alone, atol=0.01)  # a shared offset is 0.09 rad off
+
+
+@pytest.mark.filterwarnings("ignore:spike times lie on a clock")
+@pytest.mark.parametrize("start", [0, 5000, 10_000])
+def test_single_precision_spike_times_keep_their_phase(gamma, start):
+    units, _, values = gamma
+    rng = np.random.default_rng(2001)
+    times = [start + np.abs(u.magnitude + rng.uniform(-5e-4, 5e-4, len(u))) for u in units]
+    phases = []
+    for dtype in (np.float64, np.float32):
+        trains = [
+            neo.SpikeTrain(own.astype(dtype), start + 100, "s", t_start=start) for own in times
+        ]
+        phases.append(analyse(trains, signal(values, 1000, start), **GAMMA).band(50, 70).phase[0])
+    assert phases[1] == pytest.approx(phases[0], abs=0.02)  # half a step is up to 0.18 rad
 
 
 def test_an_lfp_without_waveforms_loses_nothing(gamma):

@@ -23,8 +23,13 @@ def factor(quantity: Any, unit: Any) -> float:
 
 def as_written(values: Any) -> np.ndarray:
     """Return numbers in double precision. A float32 becomes the shortest decimal that gives it."""
-    values = np.asarray(values)
-    return (values.astype(str) if values.dtype == np.float32 else values).astype(np.float64)
+    stored = np.asarray(values)
+    exact = stored.astype(np.float64)
+    written = exact
+    for decimals in range(12, -1, -1) if stored.dtype == np.float32 else ():
+        rounded = exact.round(decimals)
+        written = np.where(rounded.astype(np.float32) == stored, rounded, written)
+    return written
 
 
 def in_seconds(times: Any, name: str) -> np.ndarray:
@@ -48,10 +53,8 @@ def precision(times: pq.Quantity) -> float:
 
 
 def spike_seconds(train: pq.Quantity) -> np.ndarray:
-    """Return spike times in seconds. A float32 becomes the latest time that it stands for."""
-    times = train.magnitude.astype(np.float64)
-    if train.dtype == np.float32:  # so that a time on an edge stays on it
-        times += np.spacing(np.abs(train.magnitude)) / 2
+    """Return spike times in seconds, as a new array."""
+    times = as_written(train.magnitude)
     times *= factor(train, pq.s)
     return times
 

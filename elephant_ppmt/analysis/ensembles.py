@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -15,10 +16,10 @@ from ..estimators.problem import Spikes
 from ..multitaper.units import Units
 from .methods import Method
 from .plan import Plan
+from .rounding import Rounding
 from .ties import Ties, Timed, in_time, notes_between, notes_within, untied
 
 _HARMLESS_TICKS = 20  # per bin; the beat of a finer spike clock is below any noise
-_CLEAR_OFFSET = 4.0  # standard errors
 _TRIAL_GAP = 100.0  # seconds put between trials, so that their spikes are never close
 _POOLED_UNITS = 16  # that pooled trials are dealt into; more add little to the products
 
@@ -40,25 +41,20 @@ class Ensembles:
         between = [pair for pair in plan.pairs if pair[1] in spiking]
         self._compared = {channel for pair in between for channel in pair}
         self._timed: dict[int, Timed] = {}
-        self._offsets, self._n_timed = 0.0, 0  # summed over spikes, from their bins' centres
+        self._rounding = {channel: Rounding() for channel in channels}
         self._units = {channel: self._bin(channel) for channel in channels}
         notes += notes_within(self.ties, names)
         notes += notes_between(self._timed, between, plan.layout, names)
         self._timed.clear()
+        # Signals are sampled where the spikes lie in their bins.
+        self.offset = sum(self._rounding.values(), Rounding()).beyond(0.0)
         for channel in channels:
             self._check_clock(channel, notes)
 
-    def offset(self) -> float:
-        """Return how far spikes lie from their bins' centres on average, in bins, if that is clear.
-
-        Rounded times do: a tick on an edge goes to the later bin. Signals are sampled there too.
-        """
-        chance = np.sqrt(self._n_timed / 12)
-        return self._offsets / self._n_timed if abs(self._offsets) > _CLEAR_OFFSET * chance else 0.0
-
     def units(self, channel: int) -> Units:
         """Return an ensemble's units. Those of pooled trials are independent views of one path."""
-        units, place = self._units[channel], self._place
+        lateness = self._rounding[channel].beyond(self.offset)
+        units, place = replace(self._units[channel], lateness=lateness), self._place
         if not (self._plan.pool_trials and units.n_units):
             return units
         sets = min(len(place.trials), max(_POOLED_UNITS // units.n_units, 2))
@@ -96,8 +92,7 @@ class Ensembles:
                     times.append(own * bin_size + (offset * bin_size + trial * _TRIAL_GAP))
                     fired[unit] = True
                     if not is_binned(place.trials[trial][0].ensembles[channel]):
-                        self._offsets += float(np.sum(own - np.floor(own) - 0.5))
-                        self._n_timed += len(own)
+                        self._rounding[channel] += Rounding.of(own)
         self.observed[channel] = (seen[fired] if fired.any() else seen).sum(axis=0) > 0
         self.n_binned[channel] = sum(map(len, keys))
         seen &= place.unmarked

@@ -29,7 +29,7 @@ def run(
     spiking = [channel for channel in plan.channels if channel < recording.n_ensembles]
     continuous = plan.channels[len(spiking) :]
     ensembles = Ensembles(spiking, recording.channel_names, plan, method, notes)
-    signals = SignalRows(continuous, recording, plan, ensembles.offset(), notes)
+    signals = SignalRows(continuous, recording, plan, ensembles.offset, notes)
     notes += span_notes(recording)
     account = Account(recording, plan, ensembles, signals)
     account.check(notes)

@@ -64,6 +64,9 @@ class UnitTransform:
             series = dense.astype(np.float32).reshape(-1, length)
             values = tapered_transform(series, self._tapers, self._step, self._n).swapaxes(0, 1)
         values = values.reshape(*counts.shape, n_tapers, -1)[..., : self._n]
+        if self._units.lateness:
+            cycles = self._units.lateness * self._step * np.arange(1, self._n + 1)
+            values *= np.exp(-2j * np.pi * cycles).astype(np.complex64)
         if self._evoked is not None:
             per_spike, scale = (part.take(self._windows[rows], axis=1) for part in self._evoked)
             values -= per_spike * counts[..., None, None].astype(np.float32)

@@ -19,6 +19,9 @@ class Units:
     window_bins: int
     observed: np.ndarray  # (unit, row); a unit's spikes count only in the rows that it has
     hidden: float = 0.0  # the spikes of other units that sorting lost around each spike
+    lateness: float = (
+        0.0  # bins by which rounded spikes lie after the time that their bin stands for
+    )
 
     @property
     def usable(self) -> np.ndarray:
@@ -61,7 +64,14 @@ class Units:
         keys = np.sort(np.repeat(cells.ravel(), counts.ravel()) * length + bins)
         starts = np.arange(n_rows) * length
         observed = observed.reshape(-1, n_rows)
-        return Units(keys, n_groups, n_rows * length, starts, length, observed, self.hidden)
+        return replace(
+            self,
+            keys=keys,
+            n_units=n_groups,
+            n_bins=n_rows * length,
+            starts=starts,
+            observed=observed,
+        )
 
     def merged(self) -> Units:
         """Return all counted spikes as those of one unit."""

@@ -101,7 +101,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | list) and np.size(value) == 1:
         value = np.ravel(value)[0]
     if isinstance(value, np.generic):
-        value = (as_written(value) if isinstance(value, np.float32) else value).item()
+        value = float(str(value)) if isinstance(value, np.float32) else value.item()
     # A reference, such as to an electrode group, is known by its name.
     return as_text(value) if isinstance(value, bytes) else getattr(value, "name", value)
 
