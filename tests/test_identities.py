@@ -6,7 +6,7 @@ import pytest
 import quantities as pq
 
 from elephant_ppmt import cut_trials, join_segments, read_nwb
-from helpers import analyse, missing_windows, new_nwb, plain_nwb, signal
+from helpers import analyse, missing_windows, new_nwb, plain_nwb, seconds, segment_of, signal
 
 
 def two_segments(second_start):
@@ -39,13 +39,12 @@ def test_joining_keeps_events_and_epochs():
     assert joined.epochs[0].magnitude.tolist() == [1, 21]
 
 
-def test_overlapping_trials_from_neo_are_named(units, lfp):
-    block = neo.Block()
+@pytest.mark.parametrize("reset_time", [False, True])
+@pytest.mark.parametrize("n_units", [0, 6])
+def test_overlapping_trials_from_neo_are_named(units, lfp, n_units, reset_time):
+    block, whole = neo.Block(), segment_of(units[:n_units], lfp)
     for start in range(0, 40, 4):
-        span, trial = (start * pq.s, (start + 8) * pq.s), neo.Segment()
-        trial.spiketrains = [unit.time_slice(*span) for unit in units]
-        trial.analogsignals = [lfp.time_slice(*span)]
-        block.segments.append(trial)
+        block.segments.append(whole.time_slice(*seconds(start, start + 8), reset_time=reset_time))
     with pytest.warns(UserWarning, match="9 trials overlap"):
         analyse(block)
 
@@ -95,3 +94,11 @@ def test_objects_with_invalid_times_stay_ordinary_neo(units, lfp, tmp_path):
     assert missing_windows(analyse([trains[0].merge(trains[1])], rejoined), 1) == missing != []
     with neo.io.NixIO(str(tmp_path / "a.nix"), "ow") as file:
         file.write_block(block)
+
+
+def test_trials_of_a_periodic_stimulus_do_not_overlap():
+    block = neo.Block()
+    for phase in range(10):
+        wave = np.sin(2 * np.pi * (np.arange(5000) + 10 * phase) / 125 + 0.1)
+        block.segments.append(segment_of([], signal(wave)))
+    assert analyse(block).annotations["n_trials"] == 10  # a warning would fail the test

@@ -16,6 +16,7 @@ from helpers import (
     seconds,
     segment_of,
     signal,
+    theta,
     train,
 )
 
@@ -107,3 +108,26 @@ def test_a_recording_that_is_split_at_gaps_is_noticed_and_can_be_joined(units, l
     expected = analyse(units, lfp, exclude=epoch((21, 21.2), (41, 41.2)))
     assert missing_windows(joined) == [20, 40]
     assert_close(joined.coherence(0, 1), expected.coherence(0, 1), atol=1e-3)
+
+
+def trials_by_neo(trains, lfp, obs_intervals):
+    whole = read_nwb(plain_nwb(trains, lfp, obs_intervals=obs_intervals)).segments[0]
+    block = neo.Block()
+    for start in range(0, 60, 4):
+        block.segments.append(whole.time_slice(*seconds(start, start + 4), reset_time=True))
+    return block
+
+
+def test_a_silent_trial_that_neo_shifted_stays_observed(units, lfp):
+    sparse = [10.5, 11.0, 30.5, 58.0]
+    alone = analyse(trials_by_neo([sparse], lfp, [[[0.0, 60]]]))
+    assert theta(alone, "firing_rate") == pytest.approx(4 / 60)
+    block = trials_by_neo([sparse, units[0]], lfp, [[[8.0, 60]], [[0.0, 60]]])
+    block.groups = [neo.Group([own.spiketrains[n] for own in block.segments]) for n in (0, 1)]
+    table = analyse(block, pairs="spike-lfp").band(6, 10)
+    assert table.firing_rate[0] == pytest.approx(4 / 52)
+
+
+def test_observed_time_that_cannot_be_placed_is_named(lfp):
+    with pytest.warns(UserWarning, match="seem to have been shifted"):
+        analyse(trials_by_neo([[10.5, 11.0, 30.5, 58.0]], lfp, [[[8.0, 60]]]))

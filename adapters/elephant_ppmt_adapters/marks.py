@@ -3,7 +3,8 @@
 Neo drops an Epoch that a slice cuts, parts a slice from its Segment, and shifts objects without
 their annotations. So marked time also goes into the annotations of each train and signal, with
 an anchor that shows how far the object has moved since: a train keeps its spikes' times in an
-array annotation, and a signal keeps some of its samples.
+array annotation, and a signal keeps some of its samples. A train without spikes has only the
+other trains of its Segment to go by.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ import neo
 import numpy as np
 import quantities as pq
 
-from .grid import merged, overlapping
+from .grid import complement, merged, overlapping
 from .kinds import extent, is_a, items_of, loaded
 from .notes import listing
 from .units import hertz, in_seconds, spike_seconds
@@ -73,6 +74,8 @@ def attach(segment: neo.Segment, marks: Marks, span: tuple[float, float]) -> Non
     for train in segment.spiketrains:
         if len(train) and (own or OBSERVED_ANNOTATION in train.annotations):
             train.array_annotations[_ANCHOR] = spike_seconds(train)
+        if OBSERVED_ANNOTATION in train.annotations:
+            train.annotations[_ANCHOR] = _as_text(np.array(extent(train)))
     for signal in segment.analogsignals if own else ():
         rate = hertz(signal.sampling_rate, "sampling_rate")
         places = np.arange(0, len(signal), max(round(_ANCHOR_STEP * rate), 1))
@@ -120,9 +123,36 @@ def marks_of(trains: list[Any], signals: list[Any], segment: Any, notes: list[st
 
 def observed_intervals(train: Any) -> np.ndarray | None:
     """Return when a unit was observed, on its present clock; None if it always was."""
-    observed = train.annotations.get(OBSERVED_ANNOTATION)
-    if observed is None:
+    if train.annotations.get(OBSERVED_ANNOTATION) is None:
         return None
+    if (shift := _train_shift(train)) is None and _was_observed_throughout(train):
+        return None
+    return _observed_rows(train) + (shift or 0.0)
+
+
+def unplaced_notes(trains: list[Any]) -> list[str]:
+    """Return a note on the silent trains among shifted ones, whose observed time is unknown."""
+    observed = [t for t in trains if t.annotations.get(OBSERVED_ANNOTATION) is not None]
+    silent = [train for train in observed if not train.shape[0]]
+    lost = [t for t in silent if _train_shift(t) is None and not _was_observed_throughout(t)]
+    if not lost or not any(map(_own_shift, observed)):
+        return []
+    return [
+        f"{len(lost)} trains without spikes seem to have been shifted, so their obs_intervals "
+        "cannot be placed, and rates may be wrong; use cut_trials"
+    ]
+
+
+def _was_observed_throughout(train: Any) -> bool:
+    """Tell whether a unit was observed for all of the span that it had when it was anchored."""
+    if _ANCHOR not in train.annotations:
+        return False
+    span, gaps = _as_numbers(train.annotations[_ANCHOR]), complement(_observed_rows(train))
+    return not len(overlapping(gaps, span.min(), span.max()))
+
+
+def _observed_rows(train: Any) -> np.ndarray:
+    observed = train.annotations[OBSERVED_ANNOTATION]
     if is_a(observed, neo.Epoch):
         rows = epoch_intervals(observed, OBSERVED_ANNOTATION)
     else:
@@ -130,7 +160,7 @@ def observed_intervals(train: Any) -> np.ndarray | None:
             observed if _has_unit(observed) else pq.Quantity(observed, "s"), OBSERVED_ANNOTATION
         )
     rows = rows.reshape(-1, 2)
-    return rows[rows[:, 1] > rows[:, 0]] + (_train_shift(train) or 0.0)
+    return rows[rows[:, 1] > rows[:, 0]]
 
 
 def _has_unit(value: Any) -> bool:
@@ -145,6 +175,13 @@ def _carrying(items: Iterable[Any]) -> list[Any]:
 
 def _train_shift(train: Any) -> float | None:
     """Return how far a train has moved since it was anchored; None if that cannot be told."""
+    if train.shape[0] or train.segment is None:
+        return _own_shift(train)
+    shifts = map(_own_shift, train.segment.spiketrains)
+    return next((shift for shift in shifts if shift is not None), None)
+
+
+def _own_shift(train: Any) -> float | None:
     anchor = train.array_annotations.get(_ANCHOR) if isinstance(train, neo.SpikeTrain) else None
     if anchor is None or not len(anchor):
         return None

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import neo
 import numpy as np
 
 from .forms import Contents, contents_of, signal_names
-from .kinds import extent, is_binned, loaded
-from .marks import EXCLUDED, Marks, epoch_intervals, marks_of
+from .kinds import extent, is_binned
+from .marks import EXCLUDED, Marks, epoch_intervals, marks_of, unplaced_notes
 from .notes import listing
-from .units import factor, spike_seconds
+from .overlap import overlap_notes
+from .units import factor
 
 TRIAL_ANNOTATION = "trial_id"
 EVENT_ANNOTATION = "time_zero"  # a trial's time 0, in seconds on the recording's clock
@@ -85,15 +85,12 @@ def as_recording(spiketrains: Any, signals: Any = None, exclude: Any = None) -> 
     if isinstance(spiketrains, neo.Block) and _is_split(contents):
         notes.append(
             f"the Block's {len(trials)} Segments follow each other like parts of one recording, "
-            "but "
-            "are overlaid as trials. Join them with join_segments(block), or pass "
+            "but are overlaid as trials. Join them with join_segments(block), or pass "
             "TrialsFromBlock(block) if they are trials"
         )
-    if count := _count_overlapping(trials):
-        notes.append(
-            f"{count} trials overlap the next, so that data is there twice, which the tests take "
-            "for new data"
-        )
+    notes += unplaced_notes([train for trial in trials for train in trial.trains])
+    if not any(TRIAL_ANNOTATION in trial.annotations for trial in trials):  # cut_trials tells
+        notes += overlap_notes([trial.trains for trial in trials], [c.signals for c in contents])
     return Recording(trials, _unique(names), notes)
 
 
@@ -168,27 +165,6 @@ def _is_split(contents: list[Contents]) -> bool:
     lengths, gaps = spans[:, 1] - spans[:, 0], spans[1:, 0] - spans[:-1, 1]
     close = np.ptp(lengths) > 0.01 * lengths.mean() and gaps.sum() < 0.1 * lengths.sum()
     return bool((gaps > -0.01).all() and (close or lengths.mean() > _LONG_SEGMENT))
-
-
-def _count_overlapping(trials: list[Trial]) -> int:
-    """Return how many trials share time and spikes with the next. `cut_trials` has told its own."""
-    trains = [trial.trains for trial in trials if TRIAL_ANNOTATION not in trial.annotations]
-    trains = [own for own in trains if own and isinstance(own[0], neo.SpikeTrain)]
-    trains.sort(key=lambda own: extent(own[0]))
-    count = 0
-    for earlier, later in pairwise(trains):
-        (first, stop), (start, _) = extent(earlier[0]), extent(later[0])
-        if not first < start < stop:
-            continue
-        # Trials around an event overlap on their clocks too, but their spikes differ.
-        ending, beginning = (_spikes_between(own, start, stop) for own in (earlier, later))
-        count += len(ending) > 2 and np.array_equal(ending, beginning)
-    return count
-
-
-def _spikes_between(trains: list[Any], start: float, stop: float) -> np.ndarray:
-    times = np.concatenate([spike_seconds(loaded(train)) for train in trains])
-    return np.sort(times[(times > start) & (times < stop)])
 
 
 def _unique(names: Iterable[str]) -> list[str]:

@@ -23,6 +23,7 @@ from .grid import merged
 from .kinds import is_a, loaded
 from .marks import attach, epoch_intervals, marks_of, observed_intervals
 from .notes import warn_once
+from .overlap import TWICE
 from .reading import Samples
 from .recording import EVENT_ANNOTATION, TRIAL_ANNOTATION
 from .units import in_seconds, spike_seconds, time_span
@@ -114,10 +115,7 @@ def usable_cuts(
         notes.append(f"{count} trials that are not wholly within the span were dropped")
     spans = np.array([(cut.start, cut.stop) for cut in inside])
     if (twice := 1 - np.diff(merged(spans)).sum() / np.diff(spans).sum()) > 0.01:
-        notes.append(
-            f"the trials overlap: {twice:.0%} of their time is there twice, which the tests take "
-            "for new data"
-        )
+        notes.append(f"the trials overlap: {twice:.0%} of their time {TWICE}")
     return inside
 
 
