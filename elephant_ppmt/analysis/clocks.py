@@ -2,35 +2,69 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import neo
 import numpy as np
-import quantities as pq
 
 from elephant_ppmt_adapters.kinds import extent
 from elephant_ppmt_adapters.recording import Recording
-from elephant_ppmt_adapters.units import factor
+from elephant_ppmt_adapters.units import spike_seconds
 
 _LONGEST_SILENCE = 20  # mean intervals between all spikes, that a recording may start or end with
+_SHORTEST_PAUSE = 10  # such silences; a shorter one could match by chance
 
 
-def span_notes(recording: Recording) -> list[str]:
-    """Return a note if the spikes last as long as a signal does, but start and end elsewhere."""
+class _Span(NamedTuple):
+    start: float
+    stop: float
+
+    def __str__(self) -> str:
+        return f"from {self.start:g} to {self.stop:g} s"
+
+
+def span_notes(recording: Recording, gaps: dict[int, np.ndarray]) -> list[str]:
+    """Return a note if spikes and a signal hold equally much time, but in different places.
+
+    `gaps` has the (start, stop) rows of each signal channel's missing time.
+    """
     trial = recording.trials[0]
-    trains = [train for train in trial.trains if isinstance(train, neo.SpikeTrain) and len(train)]
-    if len(recording.trials) > 1 or not trains:
+    times = [spike_seconds(own) for own in trial.trains if isinstance(own, neo.SpikeTrain)]
+    spikes = np.concatenate([np.empty(0), *times])
+    if len(recording.trials) > 1 or len(spikes) < 2:
         return []
-    ends = [
-        np.array([train.magnitude.min(), train.magnitude.max()]) * factor(train, pq.s)
-        for train in trains
-    ]
-    first, last = np.min(ends), np.max(ends)
-    silence = _LONGEST_SILENCE * (last - first) / sum(map(len, trains))
-    for start, stop in {extent(signal) for signal, _ in trial.columns}:
-        shifts = np.array([start - first, stop - last])
-        if np.abs(shifts).min() > silence and np.ptp(shifts) < 2 * silence:
+    ours = _Span(spikes.min(), spikes.max())
+    silence = _LONGEST_SILENCE * (ours.stop - ours.start) / len(spikes)
+    missing = {_Span(*extent(trial.items(c)[0])): np.diff(rows).sum() for c, rows in gaps.items()}
+    for theirs, gap in missing.items():
+        if cause := _mismatch(spikes, ours, theirs, gap, silence):
             return [
-                f"the spikes, from {first:g} to {last:g} s, last as long as a signal from "
-                f"{start:g} to {stop:g} s. If they were recorded together, their clocks are offset "
-                f"by {shifts.mean():.3g} s, which erases coupling; shift one with time_shift"
+                f"the spikes run {ours} and a signal {theirs}. If they were recorded together, "
+                f"{cause}"
             ]
     return []
+
+
+def _mismatch(spikes: np.ndarray, ours: _Span, theirs: _Span, gap: float, silence: float) -> str:
+    """Return what would explain two spans: an offset, or a pause that one clock has left out."""
+    early, late = np.subtract(theirs, ours)
+    longer = late - early  # by how much the signal outlasts the spikes
+    if abs(longer) < 2 * silence:
+        if min(abs(early), abs(late)) <= silence:
+            return ""
+        return (
+            f"their clocks are offset by {(early + late) / 2:.3g} s, which erases coupling; shift "
+            "one with time_shift"
+        )
+    if abs(longer) < _SHORTEST_PAUSE * silence:
+        return ""
+    keeper, pause = "signal's", gap
+    if longer < 0:
+        intervals = np.diff(np.sort(spikes))
+        keeper, pause = "spikes'", intervals[intervals > _SHORTEST_PAUSE * silence / 2].sum()
+    if abs(abs(longer) - pause) > 2 * silence:
+        return ""
+    return (
+        f"only the {keeper} clock has kept a pause of {pause:.3g} s, which erases coupling after "
+        "it; put the pause into both"
+    )

@@ -30,7 +30,7 @@ def run(
     continuous = plan.channels[len(spiking) :]
     ensembles = Ensembles(spiking, recording.channel_names, plan, method, notes)
     signals = SignalRows(continuous, recording, plan, ensembles.offset, notes)
-    notes += span_notes(recording)
+    notes += span_notes(recording, signals.gaps)
     account = Account(recording, plan, ensembles, signals)
     account.check(notes)
     loaders = ensembles.units, ensembles.spikes, ensembles.halves, signals.samples, signals.usable

@@ -44,6 +44,7 @@ class SignalRows:
                     self._sources[channel].append((samples, column, gain))
                     frames[channel].append(part)
         self.flat = [c for c in channels if is_flat(frames[c])]
+        self.gaps = {c: frames[c][0].missing for c in channels}  # of the first trial
         self.finite = {
             c: self._place.untouched([own.missing for own in frames[c]]) for c in channels
         }
