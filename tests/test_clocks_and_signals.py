@@ -105,3 +105,25 @@ def test_a_drifting_clock_is_named_with_its_turn():
 def test_equal_spans_that_are_shifted_are_named(units, lfp):
     with pytest.warns(UserWarning, match="clocks are offset by (11.9|12)"):
         analyse(units, lfp.time_shift(12 * pq.s))
+
+
+def test_a_pause_that_only_one_clock_kept_is_named():
+    units, lfp = simulated(2000, 200, firing_rate=5)
+    paused = [train(u.magnitude + 30 * (u.magnitude > 80), 230) for u in units]
+    with_gap = signal(np.insert(lfp.magnitude[:, 0], 80 * 1250, np.full(30 * 1250, np.nan)))
+    with pytest.warns(UserWarning, match="only the spikes' clock has kept a pause of 30"):
+        analyse(paused, lfp, average=True)
+    with pytest.warns(UserWarning, match="only the signal's clock has kept a pause of 30"):
+        analyse(units, with_gap, average=True)
+    assert analyse(paused, with_gap, average=True).band(6, 10).coherence[0] > 0.55
+
+
+@pytest.mark.parametrize("shape", ["sine", "ramp and hold"])
+def test_a_gated_stimulus_has_no_dropouts_but_a_zero_filled_lfp_has(shape):
+    since = np.arange(60_000) / 1000 % 5
+    wave = np.sin(2 * np.pi * 7.3 * since) if shape == "sine" else since.clip(0, 0.77)
+    stimulus = signal(wave * (since < 2), 1000)
+    assert not len(find_artifacts(stimulus))
+    assert analyse(None, stimulus).annotations["seconds_used"] == 60
+    noise = np.random.default_rng(2000).normal(size=len(since))
+    assert len(find_artifacts(signal(noise * (since < 2), 1000))) == 12

@@ -25,6 +25,7 @@ THRESHOLD = 10.0  # usual deviations; sharp waves and the like stay under it
 _FRAME = 0.05  # seconds
 _STRETCH = 20  # frames over which the level and the usual deviation are taken
 _MOST_LEVELS = 12  # of a command signal; the coarsest recording has more
+_ALIKE = 0.002  # of its height; the repeats of a pulse differ by less
 _CLIPPED_FRAMES = 100  # that are read again, to count their samples on the rails
 
 
@@ -87,10 +88,18 @@ def is_flat(trials: list[Frames]) -> bool:
     return bool(known) and all(np.nanmax(own.high) == np.nanmin(own.low) for own in known)
 
 
-def _is_stepped(trials: list[Frames]) -> bool:
-    """Tell whether a channel only steps between a few levels, as a stimulus or sync line does."""
-    extremes = np.concatenate([side for own in trials for side in (own.low, own.high)])
-    return len(np.unique(extremes[np.isfinite(extremes)])) <= _MOST_LEVELS
+def _is_stimulus(trials: list[Frames]) -> bool:
+    """Tell whether a channel steps between a few levels, or repeats itself between rests."""
+    low = np.concatenate([own.low for own in trials])
+    high = np.concatenate([own.high for own in trials])
+    extremes = np.append(low, high)
+    if len(np.unique(extremes[np.isfinite(extremes)])) <= _MOST_LEVELS:
+        return True
+    pulses = np.array([(low[a:b].min(), high[a:b].max()) for a, b in runs_of(high > low)])
+    if not 0 < len(pulses) <= np.count_nonzero(high == low):
+        return False
+    heights = np.round(pulses / (_ALIKE * np.median(np.diff(pulses))))
+    return len(np.unique(heights, axis=0)) <= min(_MOST_LEVELS, len(pulses) / 3)
 
 
 def clipped_share(samples: Samples, column: int, frames: Frames) -> float:
@@ -100,7 +109,7 @@ def clipped_share(samples: Samples, column: int, frames: Frames) -> float:
         return 0.0
     rails = [frames.low[known].min(), frames.high[known].max()]
     reaching = np.flatnonzero((frames.low == rails[0]) | (frames.high == rails[1]))
-    if len(reaching) < 10 or _is_stepped([frames]):
+    if len(reaching) < 10 or _is_stimulus([frames]):
         return 0.0
     shares = []
     for frame in reaching[:: len(reaching) // _CLIPPED_FRAMES + 1]:
@@ -114,7 +123,7 @@ def clipped_share(samples: Samples, column: int, frames: Frames) -> float:
 
 def flaws_of(trials: list[Frames], threshold: float = THRESHOLD) -> list[dict[str, np.ndarray]]:
     """Return the artefacts and dropouts of a channel's trials, which share its usual deviation."""
-    if _is_stepped(trials):
+    if _is_stimulus(trials):
         return [{"artefact": np.empty((0, 2)), "dropout": np.empty((0, 2))} for _ in trials]
     deviations = [_deviation(own) for own in trials]
     live = np.concatenate(
@@ -164,7 +173,7 @@ def find_artifacts(
     threshold : float
         An artefact passes so many times the column's usual deviation from its level, and lasts
         while it stays above a third of that. A dropout is a stretch of one value, such as zero.
-        A column that is constant, or only steps between a few levels, has neither.
+        A column that is constant, or a stimulus without noise, has neither.
     margin : Quantity
         Time to add on both sides, beyond the 50 ms that each gets anyway.
 
