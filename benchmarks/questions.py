@@ -18,7 +18,6 @@ from elephant_ppmt import (
     compare,
     cut_trials,
     ppmt_evolutionary_spectrum,
-    remove_spike_leakage,
     simulate,
 )
 from elephant_ppmt.simulate import Simulation
@@ -193,37 +192,6 @@ def evoked(seed: int, **design: Any) -> Scores:
     }
 
 
-def with_leakage(run: Simulation, height: float = 150.0) -> neo.AnalogSignal:
-    """Return the LFP plus a waveform for each spike: a trough of 1 ms, and a slow return."""
-    lfp, rate = run.signals[0].copy(), float(run.signals[0].sampling_rate)
-    for train in run.spiketrains["units"]:
-        samples = (train.magnitude * rate).astype(int)[:, None] + np.arange(-5, 18)
-        lags = samples / rate - train.magnitude[:, None]
-        wave = 0.3 * np.exp(-0.5 * ((lags - 0.004) / 0.0025) ** 2) - np.exp(
-            -0.5 * (lags / 0.0008) ** 2
-        )
-        np.add.at(lfp.magnitude[:, 0], samples.clip(0, len(lfp) - 1), height * wave)
-    return lfp
-
-
-def leakage(seed: int, **options: Any) -> Scores:
-    """Score a true 40 Hz coherence, and the frequencies from 70 to 150 Hz that have none."""
-    run = simulate.coupling(seed=seed, frequency=40, duration=200 * pq.s, **options)
-    units, dirty, scores = run.spiketrains["units"], with_leakage(run), {}
-    signals = {
-        "clean": run.signals[0],
-        "leaking": dirty,
-        "removed": remove_spike_leakage(dirty, units),
-    }
-    for name, lfp in signals.items():
-        result = ppmt_evolutionary_spectrum(
-            units, lfp, window_size=1 * pq.s, max_frequency=150, average=True
-        )
-        scores[f"p < 0.05, {name}"] = np.mean(result.p_values(0, 1).magnitude[0, 69:] < 0.05)
-        scores[f"coherence, {name}"] = at_peak(result.coherence(0, 1), 40).mean()
-    return dict(sorted(scores.items()))
-
-
 _LAG = {
     "band": (10, 30),
     "frequency": 20,
@@ -274,10 +242,6 @@ STUDIES: Studies = {
         "10 units, 100 trials": evoked,
         "1 unit, 100 trials": partial(evoked, n_units=1),
         "10 units, 10 trials": partial(evoked, n_trials=10),
-    },
-    "leakage": {
-        "1 unit at 30 spikes/s": partial(leakage, n_units=1, firing_rate=30),
-        "10 bursty units": partial(leakage, n_units=10, firing_rate=5, **BURSTS),
     },
 }
 

@@ -34,7 +34,7 @@ _RISING = (0.0002, 0.0005, 0.0015)  # seconds; the prior's time constants before
 _FADING = (0.0005, 0.001, 0.002, 0.004)  # and after it
 _LOOSENESS = 30.0  # widens the prior, or what it shrinks would add up over the units
 _GAMMA = (25.0, 110.0)  # hertz
-_BROAD = 20.0  # hertz of coupling, across which a waveform cannot be interpolated
+_BROAD = 30.0  # hertz of coupling, across which a waveform cannot be interpolated
 _CONVINCING = 6.0  # the log-likelihood by which a waveform must beat none
 _SPECTRUM_SECONDS = 0.5  # per piece of the weighting spectrum, which resolves 2 Hz
 
