@@ -137,3 +137,13 @@ def test_xarray_has_the_same_numbers_with_labels_and_units(units, lfp):
         dataset.coherence.sel(pair="ensemble 0 ~ lfp"), result.coherence(0, 1).magnitude
     )
     assert "ensemble 0" in repr(result)
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+def test_xarray_goes_to_netcdf_and_back(result, tmp_path):
+    import xarray
+
+    dataset = result.to_xarray()
+    dataset.to_netcdf(tmp_path / "result.nc", auto_complex=True)
+    with xarray.open_dataset(tmp_path / "result.nc", auto_complex=True) as opened:
+        xarray.testing.assert_equal(opened, dataset)

@@ -43,6 +43,8 @@ def test_pages_run_and_their_links_resolve(page, demo_folder):
         else:
             for command in re.findall(r"^\$ ppmt (.*)", code, re.M):
                 assert main(shlex.split(command)) == 0
+    if page.name == "guide.md":  # closing the gaps would erase the coupling
+        assert namespace["from_pynapple"]["coherence"][0] == pytest.approx(0.64, abs=0.1)
     assert text.startswith("# ")
     for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
         assert (page.parent / target).exists(), target

@@ -236,8 +236,8 @@ class EvolutionarySpectrum(neo.Block):
     def to_xarray(self) -> xr.Dataset:
         """Return psd, csd, coherence and phase, over channel or pair, time and frequency.
 
-        `csd` is complex, so write it with ``to_netcdf(path, auto_complex=True)``, which needs
-        the netCDF4 package.
+        `csd` is complex, so write it with ``to_netcdf(path, auto_complex=True)``, and give that
+        argument to ``xarray.open_dataset`` too.
         """
         return to_dataset(self)
 
