@@ -8,10 +8,16 @@ from typing import Any
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters.aliases import ChannelPairs, Epochs, Frequency, Signals, SpikeInput
-from elephant_ppmt_adapters.notes import warn_once
-from elephant_ppmt_adapters.recording import as_recording
-from elephant_ppmt_adapters.units import hertz, optional_seconds, seconds
+from elephant_ppmt_adapters.arrays.recording import as_recording
+from elephant_ppmt_adapters.basics.argument_types import (
+    ChannelPairs,
+    Epochs,
+    Frequency,
+    Signals,
+    SpikeInput,
+)
+from elephant_ppmt_adapters.basics.messages import warn_once
+from elephant_ppmt_adapters.basics.physical_units import hertz, optional_seconds, seconds
 
 from .analysis.methods import Method, MethodName, resolve
 from .analysis.outcomes import leakage_notes, outcome_notes

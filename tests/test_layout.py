@@ -65,6 +65,16 @@ def test_the_adapters_stand_alone():
     assert "elephant_ppmt" not in packages
 
 
+def test_each_folder_of_the_adapters_imports_only_from_those_below_it():
+    order, package = ["basics", "arrays", "preprocessing", "nwb"], "elephant_ppmt_adapters"
+    folder = ROOT / "adapters" / package
+    assert {path.stem for path in folder.iterdir() if path.name[0] != "_"} == {*order, "py"}
+    for place, layer in enumerate(order):
+        names = {name for path in folder.glob(f"{layer}/*.py") for name in imports(path)}
+        used = {name.split(".")[1] for name in names if name.startswith(package)}
+        assert used <= set(order[: place + 1]), layer
+
+
 def test_public_signatures_say_what_they_take():
     modules = elephant_ppmt, elephant_ppmt_adapters, plots, simulate
     public = [getattr(module, name) for module in modules for name in module.__all__]

@@ -8,7 +8,7 @@ from scipy.signal import upfirdn
 
 from elephant_ppmt import Published, simulate
 from elephant_ppmt.estimators.calibrated.definite import repair
-from elephant_ppmt_adapters.filtering import _filtered
+from elephant_ppmt_adapters.basics.filtering import _filtered
 from helpers import analyse, assert_close, assert_matrices_close, signal, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(clipped|did not converge|too few frequencies)")

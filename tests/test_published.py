@@ -10,8 +10,8 @@ from elephant_ppmt.estimators.published.basis import Basis
 from elephant_ppmt.estimators.published.likelihoods import Gaussian
 from elephant_ppmt.multitaper.layout import Layout
 from elephant_ppmt_adapters import TimeGrid
-from elephant_ppmt_adapters.reading import Samples
-from elephant_ppmt_adapters.resampling import resample
+from elephant_ppmt_adapters.arrays.resampling import resample
+from elephant_ppmt_adapters.arrays.samples import Samples
 from helpers import analyse, assert_close, assert_matrices_close, signal, train
 from scenarios import near
 

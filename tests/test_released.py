@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import elephant_ppmt_adapters
 from elephant_ppmt import Calibrated, EvolutionarySpectrum, Published
 from elephant_ppmt.cli import main
 
@@ -136,3 +137,17 @@ def test_what_the_first_release_pickled_still_works():
         assert pooled.psd(0).magnitude[0, 1] == pytest.approx(saved["pooled_psd"][0, 1], 0.05)
         low, high = pooled.coherence_interval(0, 1)
         assert low[0, 1] < 0.64 < high[0, 1]
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        *("arrays.aligned_signals", "arrays.ensemble_means", "artifacts.find_artifacts"),
+        *("grid.TimeGrid", "joining.join_segments", "leakage.remove_spike_leakage"),
+        *("nwb.reader.read_nwb", "trials.cut_trials"),
+    ],
+)
+def test_released_pickles_find_the_adapters(path):
+    module, name = path.rsplit(".", 1)
+    found = pickle.loads(f"celephant_ppmt_adapters.{module}\n{name}\n.".encode())
+    assert found is getattr(elephant_ppmt_adapters, name)

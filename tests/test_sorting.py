@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import missorting
 import neurons as study
 from elephant_ppmt import Calibrated, simulate
-from elephant_ppmt_adapters.sorting import untangle
+from elephant_ppmt_adapters.arrays.sorting_errors import untangle
 from helpers import analyse, epoch, mean_scores, train
 from scenarios import KINDS, neurons
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from elephant_ppmt_adapters.binning import spikes_within
-from elephant_ppmt_adapters.notes import listing
-from elephant_ppmt_adapters.recording import Recording
+from elephant_ppmt_adapters.arrays.binning import spikes_within
+from elephant_ppmt_adapters.arrays.recording import Recording
+from elephant_ppmt_adapters.basics.messages import listing
 
 from .ensembles import Ensembles
 from .plan import Plan

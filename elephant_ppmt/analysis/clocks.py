@@ -7,9 +7,9 @@ from typing import NamedTuple
 import neo
 import numpy as np
 
-from elephant_ppmt_adapters.kinds import extent
-from elephant_ppmt_adapters.recording import Recording
-from elephant_ppmt_adapters.units import spike_seconds
+from elephant_ppmt_adapters.arrays.recording import Recording
+from elephant_ppmt_adapters.basics.neo_types import extent
+from elephant_ppmt_adapters.basics.physical_units import spike_seconds
 
 _LONGEST_SILENCE = 20  # mean intervals between all spikes, that a recording may start or end with
 _SHORTEST_PAUSE = 10  # such silences; a shorter one could match by chance

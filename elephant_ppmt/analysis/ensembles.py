@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from elephant_ppmt_adapters.binning import Counts, count_spikes, spike_clock, unit_places
-from elephant_ppmt_adapters.grid import whole
-from elephant_ppmt_adapters.kinds import is_binned, unit_labels
+from elephant_ppmt_adapters.arrays.binning import Counts, count_spikes, spike_clock, unit_places
+from elephant_ppmt_adapters.basics.neo_types import is_binned, unit_labels
+from elephant_ppmt_adapters.basics.time_grid import whole
 
 from ..estimators.problem import Spikes
 from ..multitaper.units import Units

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from elephant_ppmt_adapters.notes import listing
+from elephant_ppmt_adapters.basics.messages import listing
 
 from ..estimators.calibrated.ensemble import NEARLY_ALL
 from ..estimators.calibrated.weights import CANCELLING

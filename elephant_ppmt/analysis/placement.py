@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from elephant_ppmt_adapters.grid import TimeGrid, touched_windows
-from elephant_ppmt_adapters.recording import Trial
-from elephant_ppmt_adapters.spans import TrialSpan
+from elephant_ppmt_adapters.arrays.recording import Trial
+from elephant_ppmt_adapters.arrays.spans import TrialSpan
+from elephant_ppmt_adapters.basics.time_grid import TimeGrid, touched_windows
 
 
 class Placement:

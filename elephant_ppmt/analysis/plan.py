@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from elephant_ppmt_adapters.grid import check_bins, whole
-from elephant_ppmt_adapters.kinds import n_units
-from elephant_ppmt_adapters.recording import Recording
-from elephant_ppmt_adapters.spans import TrialSpan, fixed_bin_size, trial_spans
-from elephant_ppmt_adapters.units import hertz
+from elephant_ppmt_adapters.arrays.recording import Recording
+from elephant_ppmt_adapters.arrays.spans import TrialSpan, fixed_bin_size, trial_spans
+from elephant_ppmt_adapters.basics.neo_types import n_units
+from elephant_ppmt_adapters.basics.physical_units import hertz
+from elephant_ppmt_adapters.basics.time_grid import check_bins, whole
 
 from ..multitaper.layout import Layout, Pair
 from .limits import check_pairs, check_size

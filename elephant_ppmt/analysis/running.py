@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from elephant_ppmt_adapters.kinds import n_units
-from elephant_ppmt_adapters.notes import as_text
-from elephant_ppmt_adapters.recording import Recording
+from elephant_ppmt_adapters.arrays.recording import Recording
+from elephant_ppmt_adapters.basics.messages import as_text
+from elephant_ppmt_adapters.basics.neo_types import n_units
 
 from ..estimators.problem import Estimate, Problem
 from .account import Account

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.fft import next_fast_len
 
-from elephant_ppmt_adapters.grid import check_bins, whole
-from elephant_ppmt_adapters.notes import listing
+from elephant_ppmt_adapters.basics.messages import listing
+from elephant_ppmt_adapters.basics.time_grid import check_bins, whole
 
 from ..estimators.checks import check_number
 from ..multitaper.layout import Pair

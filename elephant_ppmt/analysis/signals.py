@@ -6,13 +6,19 @@ import neo
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from elephant_ppmt_adapters.artifacts import Frames, clipped_share, flaws_of, frames_of, is_flat
-from elephant_ppmt_adapters.grid import merged
-from elephant_ppmt_adapters.notes import intervals_text, listing
-from elephant_ppmt_adapters.reading import Samples
-from elephant_ppmt_adapters.recording import Recording
-from elephant_ppmt_adapters.resampling import resample
-from elephant_ppmt_adapters.units import factor
+from elephant_ppmt_adapters.arrays.recording import Recording
+from elephant_ppmt_adapters.arrays.resampling import resample
+from elephant_ppmt_adapters.arrays.samples import Samples
+from elephant_ppmt_adapters.basics.messages import intervals_text, listing
+from elephant_ppmt_adapters.basics.physical_units import factor
+from elephant_ppmt_adapters.basics.time_grid import merged
+from elephant_ppmt_adapters.preprocessing.artifacts import (
+    Frames,
+    clipped_share,
+    flaws_of,
+    frames_of,
+    is_flat,
+)
 
 from .plan import Plan
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elephant_ppmt_adapters.notes import listing
-from elephant_ppmt_adapters.sorting import copies_between, untangle
+from elephant_ppmt_adapters.arrays.sorting_errors import copies_between, untangle
+from elephant_ppmt_adapters.basics.messages import listing
 
 from ..multitaper.layout import Layout, Pair
 from ..multitaper.units import Units

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from elephant_ppmt_adapters.notes import listing
+from elephant_ppmt_adapters.basics.messages import listing
 from elephant_ppmt_adapters.nwb.tables import as_list, canonical, equal
-from elephant_ppmt_adapters.trials import Cut
+from elephant_ppmt_adapters.preprocessing.trials import Cut
 
 
 def split(cuts: list[Cut], column: str, chosen: dict[str, Any]) -> tuple[str, dict[str, list[Cut]]]:

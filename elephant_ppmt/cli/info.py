@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from pathlib import Path
 
-from elephant_ppmt_adapters.notes import collecting, listing
+from elephant_ppmt_adapters.basics.messages import collecting, listing
 from elephant_ppmt_adapters.nwb.describe import describe
 
 from ..result.summary import account_text

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from elephant_ppmt_adapters.notes import collecting
+from elephant_ppmt_adapters.basics.messages import collecting
 
 from ..result.comparisons import compare, compare_groups
 from ..result.evolutionary import EvolutionarySpectrum, load, pooled_of

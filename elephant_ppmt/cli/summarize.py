@@ -7,7 +7,7 @@ import sys
 from functools import partial
 from typing import Any
 
-from elephant_ppmt_adapters.notes import collecting
+from elephant_ppmt_adapters.basics.messages import collecting
 
 from ..result.study import summarize as summarize_table
 from ..result.summary import study_text

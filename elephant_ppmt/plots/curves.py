@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 
-from elephant_ppmt_adapters.aliases import Channel
+from elephant_ppmt_adapters.basics.argument_types import Channel
 
 from ..estimators.checks import check_level
 from ..result.evolutionary import EvolutionarySpectrum, pooled_of

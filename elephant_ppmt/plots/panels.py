@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from elephant_ppmt_adapters.aliases import ChannelPairs
+from elephant_ppmt_adapters.basics.argument_types import ChannelPairs
 
 from ..analysis.settings import resolve_pairs
 from ..estimators.checks import check_count, check_level

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
-from elephant_ppmt_adapters.aliases import Channel
+from elephant_ppmt_adapters.basics.argument_types import Channel
 
 from ..analysis.settings import channel_index
 from ..result import EvolutionarySpectrum

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from elephant_ppmt_adapters.aliases import Channel
+from elephant_ppmt_adapters.basics.argument_types import Channel
 
 from ..analysis.settings import channel_index
 from ..estimators.checks import check_number

@@ -8,8 +8,8 @@ from dataclasses import replace
 import neo
 import numpy as np
 
-from elephant_ppmt_adapters.grid import clock_error
-from elephant_ppmt_adapters.units import seconds
+from elephant_ppmt_adapters.basics.physical_units import seconds
+from elephant_ppmt_adapters.basics.time_grid import clock_error
 
 from ..estimators.pooled import Pooled
 from ..estimators.problem import Estimate

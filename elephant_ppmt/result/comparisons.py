@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters.aliases import ChannelPairs, Frequency
-from elephant_ppmt_adapters.notes import listing, warn_once
-from elephant_ppmt_adapters.units import factor
+from elephant_ppmt_adapters.basics.argument_types import ChannelPairs, Frequency
+from elephant_ppmt_adapters.basics.messages import listing, warn_once
+from elephant_ppmt_adapters.basics.physical_units import factor
 
 from ..estimators.checks import check_level
 from ..estimators.pooled import Pooled

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from elephant_ppmt_adapters.notes import listing
+from elephant_ppmt_adapters.basics.messages import listing
 
 from ..estimators.pooled import Pooled
 from ..inference.doubts import mains_lines, phase_turn

@@ -10,9 +10,9 @@ import neo
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters.aliases import Channel, ChannelPairs, Frequency
-from elephant_ppmt_adapters.notes import listing
-from elephant_ppmt_adapters.units import optional_seconds
+from elephant_ppmt_adapters.basics.argument_types import Channel, ChannelPairs, Frequency
+from elephant_ppmt_adapters.basics.messages import listing
+from elephant_ppmt_adapters.basics.physical_units import optional_seconds
 
 from .. import storage
 from ..analysis.methods import calibrated_options

@@ -11,11 +11,11 @@ import neo
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters.covariates import bin_edges, label_cover, window_means
-from elephant_ppmt_adapters.kinds import is_a, loaded
-from elephant_ppmt_adapters.notes import listing
-from elephant_ppmt_adapters.recording import EVENT_ANNOTATION
-from elephant_ppmt_adapters.units import in_seconds, seconds
+from elephant_ppmt_adapters.arrays.covariates import bin_edges, label_cover, window_means
+from elephant_ppmt_adapters.arrays.recording import EVENT_ANNOTATION
+from elephant_ppmt_adapters.basics.messages import listing
+from elephant_ppmt_adapters.basics.neo_types import is_a, loaded
+from elephant_ppmt_adapters.basics.physical_units import in_seconds, seconds
 
 from ..estimators.pooled import Pooled
 from ..estimators.windowed import Windowed

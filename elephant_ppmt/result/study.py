@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from elephant_ppmt_adapters.notes import listing, warn_once
+from elephant_ppmt_adapters.basics.messages import listing, warn_once
 
 from ..estimators.checks import check_level
 from ..inference.comparison import unwrapped

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from elephant_ppmt_adapters.notes import listing, warn_once
-from elephant_ppmt_adapters.units import hertz, seconds
+from elephant_ppmt_adapters.basics.messages import listing, warn_once
+from elephant_ppmt_adapters.basics.physical_units import hertz, seconds
 
 from ..analysis.settings import resolve_pairs
 from ..estimators.checks import check_level

@@ -9,7 +9,7 @@ from typing import Any
 import neo
 import numpy as np
 
-from elephant_ppmt_adapters.units import hertz, in_seconds, seconds
+from elephant_ppmt_adapters.basics.physical_units import hertz, in_seconds, seconds
 
 from ..analysis.methods import calibrated_options
 from ..estimators.pooled import Pooled

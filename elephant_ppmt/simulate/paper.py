@@ -12,7 +12,7 @@ import quantities as pq
 from scipy import signal as dsp
 from scipy.special import expit, logit
 
-from elephant_ppmt_adapters.units import seconds
+from elephant_ppmt_adapters.basics.physical_units import seconds
 
 from ..estimators.checks import check_count
 from .simulation import Simulation, as_trains, assemble

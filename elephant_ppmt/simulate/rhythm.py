@@ -11,8 +11,8 @@ import quantities as pq
 from scipy import fft
 from scipy.signal import hilbert
 
-from elephant_ppmt_adapters.aliases import Frequency
-from elephant_ppmt_adapters.units import hertz, optional_seconds, seconds
+from elephant_ppmt_adapters.basics.argument_types import Frequency
+from elephant_ppmt_adapters.basics.physical_units import hertz, optional_seconds, seconds
 
 from ..estimators.checks import check_count, check_number
 from .neurons import Neuron

@@ -10,7 +10,7 @@ import neo
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters.units import hertz, seconds
+from elephant_ppmt_adapters.basics.physical_units import hertz, seconds
 
 from ..analysis.settings import check_settings
 from ..estimators.problem import Estimate

@@ -1,1 +1,1 @@
-"""NWB files as Neo Blocks. pynwb is imported only when a file is read."""
+"""NWB to Neo: files as Blocks. pynwb is imported only when a file is read."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..notes import listing, warn_once
+from ..basics.messages import listing, warn_once
 from .clock import nominal_rate
 from .files import electrical_series, interval_tables, other_series, units_tables
 from .opening import open_nwb

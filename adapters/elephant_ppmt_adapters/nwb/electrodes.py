@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..notes import listing
+from ..basics.messages import listing
 from .tables import Undecided, column_name, scalar_column
 
 _PEAK = re.compile(r"(peak|max|main|best|extrem|primary)[a-z]*_?(chan|ch$|ch_|electrode)", re.I)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import Any
 
-from ..notes import as_text, listing
+from ..basics.messages import as_text, listing
 
 _TOP_GROUPS = ("acquisition", "analysis", "processing", "intervals", "scratch", "stimulus")
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..notes import intervals_text, listing
-from ..recording import TRIAL_ANNOTATION
-from ..trials import Cut, make_cuts
+from ..arrays.recording import TRIAL_ANNOTATION
+from ..basics.messages import intervals_text, listing
+from ..preprocessing.trials import Cut, make_cuts
 from .tables import (
     as_list,
     canonical,

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from ..notes import as_text, listing, recording_warnings
+from ..basics.messages import as_text, listing, recording_warnings
 from .remote import check_not_s3, is_url, open_url
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"

@@ -13,12 +13,12 @@ import neo
 import numpy as np
 import quantities as pq
 
-from ..aliases import Criteria, NWBSource, Selection
-from ..forms import ENSEMBLE_ANNOTATION
-from ..marks import GAPS, INVALID, OBSERVED_ANNOTATION, attach
-from ..notes import listing, warn_once
-from ..trials import Cut, cut_block, usable_cuts
-from ..units import optional_seconds
+from ..arrays.containers import ENSEMBLE_ANNOTATION
+from ..arrays.unusable_time import GAPS, INVALID, OBSERVED_ANNOTATION, attach
+from ..basics.argument_types import Criteria, NWBSource, Selection
+from ..basics.messages import listing, warn_once
+from ..basics.physical_units import optional_seconds
+from ..preprocessing.trials import Cut, cut_block, usable_cuts
 from .files import by_name, contents, interval_tables
 from .intervals import invalid_intervals, table_cuts
 from .opening import open_nwb

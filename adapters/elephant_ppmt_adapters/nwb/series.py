@@ -11,9 +11,9 @@ import neo
 import numpy as np
 import quantities as pq
 
-from ..filtering import BLOCK, Resampler
-from ..grid import overlapping
-from ..notes import intervals_text, listing
+from ..basics.filtering import BLOCK, Resampler
+from ..basics.messages import intervals_text, listing
+from ..basics.time_grid import overlapping
 from .clock import Clock, clock_of, nominal_rate
 from .files import by_name, electrical_series, other_series, path_of, volts_per_unit
 from .tables import column_name, integers, matching_rows, named_column

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..forms import QUALITY_KEYS
-from ..notes import listing
+from ..arrays.containers import QUALITY_KEYS
+from ..basics.messages import listing
 from .electrodes import UnitElectrodes
 from .files import by_name, contents, path_of, units_tables
 from .spike_times import sound_times

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..notes import as_text, listing
-from ..units import as_written
+from ..basics.messages import as_text, listing
+from ..basics.physical_units import as_written
 
 
 def column_name(table: Any, wanted: str) -> str | None:

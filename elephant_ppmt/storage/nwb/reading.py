@@ -9,7 +9,7 @@ import neo
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters.notes import as_text
+from elephant_ppmt_adapters.basics.messages import as_text
 from elephant_ppmt_adapters.nwb.opening import check_hdf5
 
 from ..blocks import Spectra

@@ -10,7 +10,7 @@ from typing import Any
 import neo
 import numpy as np
 
-from elephant_ppmt_adapters.units import in_seconds
+from elephant_ppmt_adapters.basics.physical_units import in_seconds
 
 from ..blocks import Spectra, find_signal, pair_of, signal_units
 from ..encoding import own_units, to_json

@@ -13,13 +13,13 @@ import numpy as np
 import quantities as pq
 from scipy import ndimage
 
-from .aliases import Signals
-from .filtering import BLOCK
-from .forms import signal_list
-from .grid import TimeGrid, merged, runs_of, touched_bins
-from .kinds import extent
-from .reading import Samples
-from .units import seconds
+from ..arrays.containers import signal_list
+from ..arrays.samples import Samples
+from ..basics.argument_types import Signals
+from ..basics.filtering import BLOCK
+from ..basics.neo_types import extent
+from ..basics.physical_units import seconds
+from ..basics.time_grid import TimeGrid, merged, runs_of, touched_bins
 
 THRESHOLD = 10.0  # usual deviations; sharp waves and the like stay under it
 _FRAME = 0.05  # seconds

@@ -9,7 +9,22 @@ import neo
 import numpy as np
 import quantities as pq
 
-from .copies import (
+from ..arrays.containers import signal_names
+from ..arrays.resampling import resample
+from ..arrays.samples import Samples
+from ..arrays.unusable_time import (
+    EXCLUDE_ANNOTATION,
+    GAPS,
+    Marks,
+    attach,
+    marks_of,
+    observed_intervals,
+)
+from ..basics.messages import listing, warn_once
+from ..basics.neo_types import extent, loaded
+from ..basics.physical_units import factor, in_seconds, spike_seconds
+from ..basics.time_grid import TimeGrid, complement
+from .new_objects import (
     empty_like,
     members_of,
     named_like,
@@ -19,14 +34,6 @@ from .copies import (
     signal_like,
     train_like,
 )
-from .forms import signal_names
-from .grid import TimeGrid, complement
-from .kinds import extent, loaded
-from .marks import EXCLUDE_ANNOTATION, GAPS, Marks, attach, marks_of, observed_intervals
-from .notes import listing, warn_once
-from .reading import Samples
-from .resampling import resample
-from .units import factor, in_seconds, spike_seconds
 
 
 def join_segments(block: neo.Block) -> neo.Block:

@@ -9,10 +9,10 @@ import neo
 import numpy as np
 import quantities as pq
 
-from .grid import merged
-from .marks import epoch_intervals
-from .notes import as_text
-from .units import factor, in_seconds
+from ..basics.messages import as_text
+from ..basics.physical_units import factor, in_seconds
+from ..basics.time_grid import merged
+from .unusable_time import epoch_intervals
 
 _GAP = 5  # times the usual spacing; a longer wait for the next sample is missing data
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import neo
 import numpy as np
 
-from .grid import TimeGrid, clock_error, grid_between, whole
-from .kinds import extent, is_a, is_binned
+from ..basics.neo_types import extent, is_a, is_binned
+from ..basics.physical_units import hertz, precision, seconds
+from ..basics.time_grid import TimeGrid, clock_error, grid_between, whole
 from .recording import Recording, Trial
-from .units import hertz, precision, seconds
 
 
 def fixed_bin_size(recording: Recording, bin_size: float | None) -> float | None:

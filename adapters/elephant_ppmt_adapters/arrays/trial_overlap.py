@@ -8,7 +8,7 @@ from typing import Any
 import neo
 import numpy as np
 
-from .units import spike_seconds
+from ..basics.physical_units import spike_seconds
 
 TWICE = "is there twice, which the tests take for new data"
 _FEWEST_VALUES = 6  # different ones in a row, which chance does not repeat

@@ -17,14 +17,14 @@ import quantities as pq
 from scipy import fft, linalg, ndimage, sparse
 from scipy import signal as dsp
 
-from .aliases import SpikeInput
-from .copies import signal_like
-from .forms import signal_list
-from .kinds import is_binned, loaded
-from .notes import warn_once
-from .reading import Samples
-from .recording import as_recording
-from .units import spike_seconds, time_span
+from ..arrays.containers import signal_list
+from ..arrays.recording import as_recording
+from ..arrays.samples import Samples
+from ..basics.argument_types import SpikeInput
+from ..basics.messages import warn_once
+from ..basics.neo_types import is_binned, loaded
+from ..basics.physical_units import spike_seconds, time_span
+from .new_objects import signal_like
 
 _FIRST_PASSES = 3  # which take the high frequencies alone
 _PASSES = 10  # of weighting and fitting

@@ -9,10 +9,10 @@ import neo
 import numpy as np
 import quantities as pq
 
-from .grid import TimeGrid, complement, overlapping, slack, tick_of, touched_bins
-from .kinds import extent, is_binned, loaded
-from .marks import observed_intervals
-from .units import factor, seconds, spike_seconds
+from ..basics.neo_types import extent, is_binned, loaded
+from ..basics.physical_units import factor, seconds, spike_seconds
+from ..basics.time_grid import TimeGrid, complement, overlapping, slack, tick_of, touched_bins
+from .unusable_time import observed_intervals
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import neo
 import numpy as np
 import quantities as pq
 
-from .grid import clock_error
-from .kinds import extent
-from .units import hertz
+from ..basics.neo_types import extent
+from ..basics.physical_units import hertz
+from ..basics.time_grid import clock_error
 
 
 class Samples:

@@ -9,8 +9,8 @@ import neo
 import numpy as np
 import quantities as pq
 
-from .kinds import extent
-from .marks import OBSERVED_ANNOTATION
+from ..arrays.unusable_time import OBSERVED_ANNOTATION
+from ..basics.neo_types import extent
 
 
 def segments_of(source: Any) -> list[neo.Segment]:

@@ -9,8 +9,8 @@ from typing import Any
 import neo
 import numpy as np
 
-from .kinds import SEQUENCES, is_a, is_binned, is_elephant, items_of
-from .notes import as_text, listing
+from ..basics.messages import as_text, listing
+from ..basics.neo_types import SEQUENCES, is_a, is_binned, is_elephant, items_of
 
 ENSEMBLE_ANNOTATION = "ppmt_ensemble"
 """A train's ensemble, for where its Group has not come along."""

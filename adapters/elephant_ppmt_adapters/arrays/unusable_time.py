@@ -16,10 +16,10 @@ import neo
 import numpy as np
 import quantities as pq
 
-from .grid import complement, merged, overlapping
-from .kinds import extent, is_a, items_of, loaded
-from .notes import listing
-from .units import hertz, in_seconds, spike_seconds
+from ..basics.messages import listing
+from ..basics.neo_types import extent, is_a, items_of, loaded
+from ..basics.physical_units import hertz, in_seconds, spike_seconds
+from ..basics.time_grid import complement, merged, overlapping
 
 EXCLUDE_ANNOTATION = "ppmt_exclude"
 """An Epoch in a Segment with this annotation set marks time that no estimate may use."""

@@ -10,12 +10,12 @@ from typing import Any
 import neo
 import numpy as np
 
-from .forms import Contents, contents_of, signal_names
-from .kinds import extent, is_binned
-from .marks import EXCLUDED, Marks, epoch_intervals, marks_of, unplaced_notes
-from .notes import listing
-from .overlap import overlap_notes
-from .units import factor
+from ..basics.messages import listing
+from ..basics.neo_types import extent, is_binned
+from ..basics.physical_units import factor
+from .containers import Contents, contents_of, signal_names
+from .trial_overlap import overlap_notes
+from .unusable_time import EXCLUDED, Marks, epoch_intervals, marks_of, unplaced_notes
 
 TRIAL_ANNOTATION = "trial_id"
 EVENT_ANNOTATION = "time_zero"  # a trial's time 0, in seconds on the recording's clock

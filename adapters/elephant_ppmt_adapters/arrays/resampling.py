@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .filtering import Resampler
-from .grid import TimeGrid, clock_error, overlapping, touched_bins
-from .reading import Samples
+from ..basics.filtering import Resampler
+from ..basics.time_grid import TimeGrid, clock_error, overlapping, touched_bins
+from .samples import Samples
 
 
 def resample(

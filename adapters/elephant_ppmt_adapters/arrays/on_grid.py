@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import quantities as pq
 
-from .aliases import Epochs, Signals, SpikeInput
+from ..basics.argument_types import Epochs, Signals, SpikeInput
+from ..basics.messages import warn_once
+from ..basics.physical_units import optional_seconds
+from ..basics.time_grid import TimeGrid, check_bins
 from .binning import count_spikes
-from .grid import TimeGrid, check_bins
-from .notes import warn_once
-from .reading import Samples
 from .recording import Recording, Trial, as_recording
 from .resampling import resample
+from .samples import Samples
 from .spans import fixed_bin_size, trial_spans
-from .units import optional_seconds
 
 
 def ensemble_means(

@@ -10,7 +10,15 @@ import neo
 import numpy as np
 import quantities as pq
 
-from .copies import (
+from ..arrays.recording import EVENT_ANNOTATION, TRIAL_ANNOTATION
+from ..arrays.samples import Samples
+from ..arrays.trial_overlap import TWICE
+from ..arrays.unusable_time import attach, epoch_intervals, marks_of, observed_intervals
+from ..basics.messages import warn_once
+from ..basics.neo_types import is_a, loaded
+from ..basics.physical_units import in_seconds, spike_seconds, time_span
+from ..basics.time_grid import merged
+from .new_objects import (
     empty_like,
     members_of,
     regrouped,
@@ -19,14 +27,6 @@ from .copies import (
     signal_like,
     train_like,
 )
-from .grid import merged
-from .kinds import is_a, loaded
-from .marks import attach, epoch_intervals, marks_of, observed_intervals
-from .notes import warn_once
-from .overlap import TWICE
-from .reading import Samples
-from .recording import EVENT_ANNOTATION, TRIAL_ANNOTATION
-from .units import in_seconds, spike_seconds, time_span
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtri
 
-from .grid import tick_of
+from ..basics.time_grid import tick_of
 
 # Edges in seconds, between the ticks of a 1 ms clock. The zones hold copies of a spike, the rest
 # of a sorter's dead time, the refractory period, a burst's intervals, its tail, and the far lags.

@@ -13,13 +13,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy import signal as dsp
 
-from .aliases import Signals
-from .copies import signal_like
-from .forms import signal_list
-from .grid import TimeGrid
-from .notes import warn_once
-from .reading import Samples
-from .resampling import resample
+from ..arrays.containers import signal_list
+from ..arrays.resampling import resample
+from ..arrays.samples import Samples
+from ..basics.argument_types import Signals
+from ..basics.messages import warn_once
+from ..basics.time_grid import TimeGrid
+from .new_objects import signal_like
 
 _LONGEST_PIECE = 4.0  # seconds; the filter reaches half of that each way
 _PIECES_PER_OTHER = 50  # at least, or the fit would take in a fiftieth of what is not predictable

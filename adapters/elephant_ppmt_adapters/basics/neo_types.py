@@ -8,8 +8,8 @@ from typing import Any
 from neo.core.objectlist import ObjectList
 from neo.core.spiketrainlist import SpikeTrainList
 
-from .notes import as_text
-from .units import hertz, seconds
+from .messages import as_text
+from .physical_units import hertz, seconds
 
 SEQUENCES = (list, tuple, SpikeTrainList, ObjectList)
 
