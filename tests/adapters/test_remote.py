@@ -26,7 +26,7 @@ def path(tmp_path_factory, units, lfp):
 
 @pytest.fixture(scope="module")
 def address(path):
-    command = [sys.executable, Path(__file__).with_name("archive.py"), path]
+    command = [sys.executable, Path(__file__).parents[1] / "archive.py", path]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         yield f"http://127.0.0.1:{int(process.stdout.readline())}"
         process.terminate()

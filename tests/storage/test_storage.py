@@ -145,7 +145,7 @@ def test_bad_paths_and_files(small, tmp_path):
 @both_formats
 def test_files_of_format_1_still_open(suffix):
     """The files hold 24 simulated seconds, and each keeps its own matrix as an annotation."""
-    result = load(Path(__file__).parent / "saved" / f"format-1{suffix}")
+    result = load(Path(__file__).parents[1] / "saved" / f"format-1{suffix}")
     assert result.channel_names == ["units", "lfp"]
     assert str(result.csd(0, 1).dimensionality) == "uV/Hz"
     np.testing.assert_array_equal(result.matrix(), result.annotations["saved_matrix"])
@@ -157,7 +157,7 @@ def test_files_of_format_1_still_open(suffix):
 @pytest.mark.parametrize("name", ["format-2", "format-2-pooled"])
 def test_files_of_format_2_still_open(name, suffix):
     """These also keep the coupled power, phase and spikes of their band from 6 to 10 Hz."""
-    result = load(Path(__file__).parent / "saved" / f"{name}{suffix}")
+    result = load(Path(__file__).parents[1] / "saved" / f"{name}{suffix}")
     np.testing.assert_array_equal(result.matrix(), result.annotations["saved_matrix"])
     row, (power, phase, n_spikes) = result.band(6, 10).iloc[0], result.annotations["saved_band"]
     assert (row.phase, row.n_spikes) == pytest.approx((phase, n_spikes), rel=1e-4)
@@ -171,7 +171,7 @@ def test_files_of_format_2_still_open(name, suffix):
 @pytest.mark.parametrize("name", ["format-3", "format-3-pooled"])
 def test_files_of_format_3_still_open(name, suffix):
     """These hold 20 simulated trials of two sides, and keep their band from 6 to 10 Hz."""
-    result = load(Path(__file__).parent / "saved" / f"{name}{suffix}")
+    result = load(Path(__file__).parents[1] / "saved" / f"{name}{suffix}")
     np.testing.assert_array_equal(result.matrix(), result.annotations["saved_matrix"])
     row = result.band(6, 10)[["coupled_power", "phase", "n_spikes"]].to_numpy()[0]
     np.testing.assert_allclose(row, result.annotations["saved_band"], rtol=1e-4)
