@@ -107,7 +107,12 @@ class Pooled:
         evidence, profiles = self.evidence, self.evidence.profiles
         n_channels, ones = len(evidence.channels), np.ones(profiles.floor.shape)
         nominal = ones * self.layout.n_tapers / evidence.inflation
-        calibration = Calibration(evidence.is_noisy[:, None], nominal, profiles.floor_error, ones)
+        calibration = Calibration(
+            is_noisy=evidence.is_noisy[:, None],
+            tapers=nominal,
+            floor_error=profiles.floor_error,
+            latent_share=ones,
+        )
         if len(evidence.cross) == 1:
             return calibration._replace(tapers=nominal / profiles.scatter**2)
         power = power_from(self._sums(np.arange(n_channels), ALL), calibration)
@@ -143,14 +148,14 @@ class Pooled:
         if evidence.summed_cross is not evidence.cross:
             summed = evidence.summed_cross[:, places, columns]
         return Coupling(
-            power_from(first, ours, second),
-            power_from(second, theirs, first),
-            cross,
-            summed,
-            evidence.joint_rate[:, places],
-            np.ones(1),
-            evidence.inflation,
-            first.n_rows.sum(axis=0) * self.layout.n_tapers / evidence.inflation,
+            first=power_from(first, ours, second),
+            second=power_from(second, theirs, first),
+            cross_sums=cross,
+            summed_sums=summed,
+            joint_rate=evidence.joint_rate[:, places],
+            latent_share=np.ones(1),
+            inflation=evidence.inflation,
+            tapers=first.n_rows.sum(axis=0) * self.layout.n_tapers / evidence.inflation,
         )
 
     def _sums(self, entries: np.ndarray, columns: slice) -> Sums:

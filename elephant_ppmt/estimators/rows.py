@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -34,53 +34,73 @@ class _Products:
 
 def row_evidence(problem: Problem, channels: Channels, run: Runner) -> RowEvidence:
     """Return the products of all rows."""
-    layout, sources = problem.layout, channels.sources
     evidence = _empty_evidence(problem, channels)
-    dtype = evidence.cross.dtype.type
-    signals = run.here(lambda c: _transform(sources[c], layout, dtype), problem.signals)
+    transform = partial(_transform, layout=problem.layout, dtype=evidence.cross.dtype.type)
+    signals = run.here(lambda channel: transform(channels.sources[channel]), problem.signals)
     kept = dict(zip(problem.signals, signals, strict=True))
     for channel, own in kept.items():
         _enter_channel(evidence, channel, own)
-    # An ensemble's task also does its pairs with signals, so its coefficients need not be kept.
-    later = [(i, j) for i, j in problem.pairs if (i in kept) == (j in kept)]
-    needed_later = {channel for pair in later for channel in pair}
-
-    def tasks() -> Iterator[Callable[[], tuple[_Channel, dict[int, _Products]]]]:
-        for i in problem.ensembles:
-            partners = {j: kept[j] for j in problem.signals if (i, j) in evidence.place}
-            yield partial(_ensemble, sources[i], partners, i in needed_later, layout, dtype)
-
-    results = run(tasks(), len(problem.ensembles), "windows")
-    for (own, with_signals), i in zip(results, problem.ensembles, strict=True):
-        _enter_channel(evidence, i, own)
-        for j, products in with_signals.items():
-            _enter_pair(evidence, (i, j), products)
-        if i in needed_later:
-            kept[i] = own
-    pair_tasks = (partial(_multiply, kept[i], kept[j], layout) for i, j in later)
-    for products, pair in zip(run(pair_tasks, len(later), "pairs"), later, strict=True):
+    alike = [(i, j) for i, j in problem.pairs if (i in kept) == (j in kept)]
+    kept |= _enter_ensembles(evidence, channels, kept, {c for pair in alike for c in pair}, run)
+    tasks = (partial(_multiply, kept[i], kept[j], problem.layout) for i, j in alike)
+    for products, pair in zip(run(tasks, len(alike), "pairs"), alike, strict=True):
         _enter_pair(evidence, pair, products)
     return evidence
 
 
+def _enter_ensembles(
+    evidence: RowEvidence,
+    channels: Channels,
+    signals: dict[int, _Channel],
+    needed: set[int],
+    run: Runner,
+) -> dict[int, _Channel]:
+    """Enter each ensemble and its pairs with signals; return the ensembles still `needed`."""
+    ensembles = [channel for channel in evidence.channels if channel not in signals]
+
+    def task(i: int) -> Callable[[], tuple[_Channel, dict[int, _Products]]]:
+        partners = {j: signal for j, signal in signals.items() if (i, j) in evidence.place}
+        dtype = evidence.cross.dtype.type
+        return partial(
+            _ensemble, channels.sources[i], partners, i in needed, evidence.layout, dtype
+        )
+
+    kept = {}
+    results = run(map(task, ensembles), len(ensembles), "windows")
+    for (ensemble, with_signals), i in zip(results, ensembles, strict=True):
+        _enter_channel(evidence, i, ensemble)
+        for j, products in with_signals.items():
+            _enter_pair(evidence, (i, j), products)
+        if i in needed:
+            kept[i] = ensemble
+    return kept
+
+
 def _empty_evidence(problem: Problem, channels: Channels) -> RowEvidence:
     """Return zeros. Arrays that would be equal are one array."""
-    layout, n_pairs = problem.layout, len(problem.pairs)
+    layout = problem.layout
+    n_channels, n_pairs = len(channels.sources), len(problem.pairs)
     profiles = Profile.stack([source.profile() for source in channels.sources.values()])
     real = np.float32 if problem.single_precision else np.float64
-    shape = layout.n_rows, len(channels.sources)
-    power = summed_power = shared = np.zeros((*shape, layout.n_frequencies), real)
-    cross_shape = layout.n_rows, n_pairs, layout.n_frequencies
-    cross = summed_cross = np.zeros(cross_shape, np.result_type(real, np.complex64))
-    if profiles.floor.any():
-        shared = np.zeros(power.shape, real)
+    sums = Sums.zeros((layout.n_rows, n_channels), layout.n_frequencies, real)
+    shape = layout.n_rows, n_pairs, layout.n_frequencies
+    cross = summed_cross = np.zeros(shape, np.result_type(real, np.complex64))
+    summed_power = sums.power
     if channels.has_population:
-        summed_power = np.zeros(power.shape, np.float32)
-        summed_cross = np.zeros(cross_shape, np.complex64)
-    sums = Sums(power, summed_power, shared, *np.zeros((4, *shape, 1)))
-    tapers = (np.zeros((n, layout.n_frequencies)) for n in (len(channels.sources), n_pairs))
-    numbers = list(channels.sources)
-    return RowEvidence(layout, numbers, problem.pairs, profiles, sums, cross, summed_cross, *tapers)
+        summed_power = np.zeros(sums.power.shape, np.float32)
+        summed_cross = np.zeros(shape, np.complex64)
+    shared = sums.shared if profiles.floor.any() else sums.power
+    return RowEvidence(
+        layout=layout,
+        channels=list(channels.sources),
+        pairs=problem.pairs,
+        profiles=profiles,
+        sums=sums._replace(summed_power=summed_power, shared=shared),
+        cross=cross,
+        summed_cross=summed_cross,
+        channel_tapers=np.zeros((n_channels, layout.n_frequencies)),
+        pair_tapers=np.zeros((n_pairs, layout.n_frequencies)),
+    )
 
 
 def _enter_channel(evidence: RowEvidence, channel: int, own: _Channel) -> None:

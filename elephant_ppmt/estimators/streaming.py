@@ -1,14 +1,16 @@
 """The evidence of each block, straight from the channels.
 
-It holds a chunk of rows at a time, so its memory does not grow with the recording.
+It takes a chunk of rows at a time, so its memory does not grow with the recording. The channels
+that come second in a pair are *held* for that chunk, and the others pass by in groups.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,6 +55,14 @@ class _Group:
     seconds: np.ndarray  # and among the held channels
 
 
+class _Products(NamedTuple):
+    """A group's own sums, and its pairs' cross-products (pair, frequency), in some rows."""
+
+    sums: list[Sums]
+    cross: np.ndarray | int
+    summed_cross: np.ndarray | int
+
+
 def block_evidence(problem: Problem, channels: Channels, run: Runner) -> BlockEvidence:
     """Add up the products of all rows, block by block."""
     evidence, entries = _empty_evidence(problem, channels)
@@ -61,18 +71,40 @@ def block_evidence(problem: Problem, channels: Channels, run: Runner) -> BlockEv
     for (block, rows), inner in run.steps(channels.chunks(len(held)), "windows"):
         transforms = run.here(partial(_transform, channels.sources, rows), held)
         ready = dict(zip(held, transforms, strict=True))
-        found = {channel: own.sums for channel, own in ready.items()}
-        stack = _Stack.of(transforms, evidence.cross.dtype.type) if problem.pairs else None
-        items = ([ready.get(c) or channels.sources[c] for c in own.channels] for own in groups)
-        tasks = map(partial(partial, _multiply, stack, rows), groups, items)
-        for (sums, cross, summed), group in zip(inner(tasks, len(groups), ""), groups, strict=True):
-            found.update(zip(group.channels, sums, strict=True))
-            evidence.cross[block, group.pairs] += cross
-            if channels.has_population:
-                evidence.summed_cross[block, group.pairs] += summed
-        own_rows = [found[channel] for channel in evidence.channels]
-        _add_sums(evidence, block, own_rows, replace(entries, masks=entries.masks[rows]))
+        tasks = _tasks(groups, channels.sources, ready, rows, evidence.cross.dtype.type)
+        sums = {channel: own.sums for channel, own in ready.items()}
+        sums |= _add_cross(evidence, block, groups, inner(tasks, len(groups), ""))
+        in_order = [sums[channel] for channel in evidence.channels]
+        _add_sums(evidence, block, in_order, replace(entries, masks=entries.masks[rows]))
     return evidence
+
+
+def _tasks(
+    groups: list[_Group],
+    sources: Mapping[int, Source],
+    ready: dict[int, Transformed],
+    rows: np.ndarray,
+    dtype: type,
+) -> Iterator[Callable[[], _Products]]:
+    """Yield the work of multiplying each group with the channels that are `ready`."""
+    has_pairs = any(len(group.firsts) for group in groups)
+    stack = _Stack.of(list(ready.values()), dtype) if has_pairs else None
+    for group in groups:
+        members = [ready.get(channel) or sources[channel] for channel in group.channels]
+        yield partial(_multiply, stack, rows, group, members)
+
+
+def _add_cross(
+    evidence: BlockEvidence, block: int, groups: list[_Group], results: Iterable[_Products]
+) -> dict[int, Sums]:
+    """Add the groups' cross-products to those of a block; return their channels' own sums."""
+    sums: dict[int, Sums] = {}
+    for products, group in zip(results, groups, strict=True):
+        sums.update(zip(group.channels, products.sums, strict=True))
+        evidence.cross[block, group.pairs] += products.cross
+        if evidence.summed_cross is not evidence.cross:
+            evidence.summed_cross[block, group.pairs] += products.summed_cross
+    return sums
 
 
 def _empty_evidence(problem: Problem, channels: Channels) -> tuple[BlockEvidence, Entries]:
@@ -81,21 +113,19 @@ def _empty_evidence(problem: Problem, channels: Channels) -> tuple[BlockEvidence
     n_blocks = channels.blocks.max() + 1
     shape = n_blocks, len(numbers) + len(entries.places)
     real = np.float32 if problem.single_precision else np.float64
-    densities = np.zeros((3, *shape, layout.n_frequencies), real)
-    counts = np.zeros((4, *shape, 1))
     cross_shape = n_blocks, len(problem.pairs), layout.n_frequencies
     cross = np.zeros(cross_shape, np.result_type(real, np.complex64))
     evidence = BlockEvidence(
-        replace(layout, pooled=True),
-        numbers,
-        problem.pairs,
-        Profile.stack([source.profile() for source in channels.sources.values()]),
-        Sums(*densities, *counts),
-        cross,
-        np.zeros_like(cross) if channels.has_population else cross,
-        entries.of_pairs,
-        np.zeros((n_blocks, len(problem.pairs), 1)),
-        inflation_of(layout, channels.used, channels.blocks),
+        layout=replace(layout, pooled=True),
+        channels=numbers,
+        pairs=problem.pairs,
+        profiles=Profile.stack([source.profile() for source in channels.sources.values()]),
+        sums=Sums.zeros(shape, layout.n_frequencies, real),
+        cross=cross,
+        summed_cross=np.zeros_like(cross) if channels.has_population else cross,
+        entries=entries.of_pairs,
+        joint_rate=np.zeros((n_blocks, len(problem.pairs), 1)),
+        inflation=inflation_of(layout, channels.used, channels.blocks),
     )
     return evidence, entries
 
@@ -119,12 +149,11 @@ def _transform(sources: Mapping[int, Source], rows: np.ndarray, channel: int) ->
 
 def _multiply(
     held: _Stack | None, rows: np.ndarray, group: _Group, items: list[Transformed | Source]
-) -> tuple[list[Sums], np.ndarray | int, np.ndarray | int]:
-    """Return a group's own sums, and its pairs' cross-products: weighted, and of summed spikes."""
+) -> _Products:
     ready = [own if isinstance(own, Transformed) else own.transform(rows) for own in items]
     sums = [own.sums for own in ready]
     if held is None:
-        return sums, 0, 0
+        return _Products(sums, 0, 0)
     stack = _Stack.of(ready, held.weighted.dtype.type)
 
     def products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -132,8 +161,8 @@ def _multiply(
 
     cross = products(stack.weighted, held.weighted)
     if stack.summed is stack.weighted and held.summed is held.weighted:
-        return sums, cross, cross
-    return sums, cross, products(stack.summed, held.summed)
+        return _Products(sums, cross, cross)
+    return _Products(sums, cross, products(stack.summed, held.summed))
 
 
 def _add_sums(evidence: BlockEvidence, block: int, channels: list[Sums], entries: Entries) -> None:

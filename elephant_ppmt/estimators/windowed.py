@@ -14,7 +14,7 @@ import numpy as np
 from ..multitaper.arrays import ratio
 from ..multitaper.blocks import pool
 from ..multitaper.evidence import RowEvidence, Sums
-from ..multitaper.moments import Calibration, Coupling, Power
+from ..multitaper.moments import Coupling, Power
 from ..multitaper.spans import Spans
 from ..multitaper.tapers import frequency_correlation, overlap_inflation
 from .calibrated.coherency import latent_coherency
@@ -104,8 +104,7 @@ class Windowed:
         tapers = self.evidence.channel_tapers[place, columns]
         if self.evidence.is_noisy[place]:
             tapers = pooled.tapers * overlap_inflation(self.layout)
-        calibration = Calibration(pooled.is_noisy, tapers / spans.inflation, *pooled[2:])
-        return Power(sums, np.ones((1, 1, 1)), calibration)
+        return Power(sums, np.ones((1, 1, 1)), pooled._replace(tapers=tapers / spans.inflation))
 
     def coupling(self, place: int, spans: Spans, columns: np.ndarray | slice = ALL) -> Coupling:
         """Return a pair's moments in some spans, with the errors of closed forms."""
@@ -114,14 +113,23 @@ class Windowed:
         cross = summed = spans.total(evidence.cross[:, place, columns])
         if evidence.summed_cross is not evidence.cross:
             summed = spans.total(evidence.summed_cross[:, place, columns])
-        # Rows of uneven power count as fewer (Eq. 24).
-        powers = (evidence.sums.power[:, own, columns].astype(float) for own in (i, j))
-        n_rows = ratio(first.sums.power * second.sums.power, spans.total(np.multiply(*powers)))[0]
-        tapers = evidence.pair_tapers[place, columns] * (n_rows / spans.inflation).clip(1)
-        joint_rate = spans.total(evidence.sums.rate[:, i] * evidence.sums.rate[:, j])
+        power = evidence.sums.power
+        products = spans.total(power[:, i, columns].astype(float) * power[:, j, columns])
+        n_even_rows = ratio(first.sums.power * second.sums.power, products)[0]  # Eq. 24
+        return Coupling(
+            first=first,
+            second=second,
+            cross_sums=cross,
+            summed_sums=summed,
+            joint_rate=spans.total(evidence.sums.rate[:, i] * evidence.sums.rate[:, j]),
+            latent_share=self._latent_share(place)[:, columns],
+            inflation=1.0,
+            tapers=evidence.pair_tapers[place, columns] * (n_even_rows / spans.inflation).clip(1),
+        )
+
+    def _latent_share(self, place: int) -> np.ndarray:
         pooled = self.pooled.coupling(np.array([place]))
-        latent_share = np.broadcast_to(pooled.latent_share, pooled.cross.shape)[:, columns]
-        return Coupling(first, second, cross, summed, joint_rate, latent_share, 1.0, tapers)
+        return np.broadcast_to(pooled.latent_share, pooled.cross.shape)
 
     def _rows(self, place: int, partner: int | None, columns: np.ndarray | slice) -> Sums:
         sums = self.evidence.sums
@@ -161,9 +169,13 @@ class Windowed:
         if layout.n_rows > layout.n_windows:  # trials of uneven power count as fewer (Eq. 24)
             products = layout.sum_trials(first.astype(float) * second)
             n_rows = ratio(size.astype(float) ** 2, products) / layout.evoked_inflation
-        # Neighbours add independent tapers, but the fewer the narrower the rhythm is.
+        tapers = self._tapers_around(place, around)
+        return ratio(cross, size), n_rows.astype(np.float32) * tapers.astype(np.float32)
+
+    def _tapers_around(self, place: int, around: np.ndarray) -> np.ndarray:
+        """Return a row's independent tapers. Neighbours add fewer, the narrower the rhythm is."""
+        layout = self.layout
         distances = np.abs(around[:, None] - around) * layout.frequency_resolution
         gain = 1 / frequency_correlation(layout, distances).mean(axis=(0, 1))
-        tapers = evidence.pair_tapers[place, around[len(around) // 2]]
-        tapers = tapers * (1 + (gain - 1) * (tapers - 1) / max(layout.n_tapers - 1, 1))
-        return ratio(cross, size), n_rows.astype(np.float32) * tapers.astype(np.float32)
+        tapers = self.evidence.pair_tapers[place, around[len(around) // 2]]
+        return np.asarray(tapers * (1 + (gain - 1) * (tapers - 1) / max(layout.n_tapers - 1, 1)))

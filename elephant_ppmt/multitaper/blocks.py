@@ -115,14 +115,14 @@ def pool(
     rate = evidence.sums.rate
     joint_rate = block_totals(rate[:, ends[:, 0]] * rate[:, ends[:, 1]], members, n_blocks)
     return BlockEvidence(
-        replace(layout, pooled=True),
-        evidence.channels,
-        evidence.pairs,
-        evidence.profiles,
-        _block_sums(evidence.sums, entries, members, n_blocks),
-        cross,
-        summed_cross,
-        entries.of_pairs,
-        joint_rate,
-        inflation_of(layout, used, blocks),
+        layout=replace(layout, pooled=True),
+        channels=evidence.channels,
+        pairs=evidence.pairs,
+        profiles=evidence.profiles,
+        sums=_block_sums(evidence.sums, entries, members, n_blocks),
+        cross=cross,
+        summed_cross=summed_cross,
+        entries=entries.of_pairs,
+        joint_rate=joint_rate,
+        inflation=inflation_of(layout, used, blocks),
     )

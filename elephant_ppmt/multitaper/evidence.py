@@ -15,11 +15,14 @@ import numpy as np
 
 from .layout import Layout, Pair
 
+DENSITIES = ("power", "summed_power", "shared")
+COUNTS = ("n_rows", "rate", "rate_product", "n_spikes")
+
 
 class Sums(NamedTuple):
     """A channel's products with itself, which add up over rows.
 
-    The first three end in the frequency axis, and the counts in an axis of length one.
+    The `DENSITIES` end in the frequency axis, and the `COUNTS` in an axis of length one.
     """
 
     power: np.ndarray  # of the weighted sum of the units, with the spiking noise
@@ -34,7 +37,23 @@ class Sums(NamedTuple):
     def plain(cls, power: np.ndarray, usable: np.ndarray, spikes: np.ndarray | int = 0) -> Sums:
         """Return the rows of a channel without spiking noise."""
         ones = usable[:, None].astype(float)
-        return cls(power, power, power, ones, ones, ones, np.reshape(spikes, (-1, 1)) * ones)
+        return cls(
+            power=power,
+            summed_power=power,
+            shared=power,
+            n_rows=ones,
+            rate=ones,
+            rate_product=ones,
+            n_spikes=np.reshape(spikes, (-1, 1)) * ones,
+        )
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, int], n_frequencies: int, dtype: type) -> Sums:
+        """Return sums of nothing, for (row or block, channel)."""
+        counts = {name: np.zeros((*shape, 1)) for name in COUNTS}
+        return cls(
+            **{name: np.zeros((*shape, n_frequencies), dtype) for name in DENSITIES}, **counts
+        )
 
     @classmethod
     def stack(cls, channels: Sequence[Sums]) -> Sums:
@@ -47,11 +66,7 @@ class Sums(NamedTuple):
 
     def columns(self, columns: np.ndarray | slice) -> Sums:
         """Return some frequencies."""
-        return self._replace(
-            power=self.power[..., columns],
-            summed_power=self.summed_power[..., columns],
-            shared=self.shared[..., columns],
-        )
+        return self._replace(**{name: getattr(self, name)[..., columns] for name in DENSITIES})
 
 
 class Profile(NamedTuple):
@@ -61,13 +76,13 @@ class Profile(NamedTuple):
     scatter: np.ndarray  # of `shared` without a drive, relative to that of `power`
     floor_error: np.ndarray  # the error of `shared` that pooling does not reduce
     evoked: np.ndarray  # power that was subtracted as locked to the trial
-    is_rate: np.ndarray  # 1 if `shared` is the power of a rate, whose link is still to be undone
+    is_rate: np.ndarray  # 1 if `shared` is the power of a rate, and so still includes the link
 
     @classmethod
     def plain(cls, n_frequencies: int) -> Profile:
         """Return the profile of a channel without spiking noise."""
         zeros = np.zeros(n_frequencies)
-        return cls(zeros, zeros + 1, zeros, zeros, zeros)
+        return cls(floor=zeros, scatter=zeros + 1, floor_error=zeros, evoked=zeros, is_rate=zeros)
 
     @classmethod
     def stack(cls, channels: Sequence[Profile]) -> Profile:
@@ -75,7 +90,7 @@ class Profile(NamedTuple):
         return cls(*np.stack(channels, axis=1))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Evidence:
     """Arrays whose first axis follows the rows or blocks, and the second the channels or pairs."""
 
@@ -109,7 +124,7 @@ class Evidence:
         return [self.channels[place] for place in np.flatnonzero(self.is_noisy)]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class RowEvidence(Evidence):
     """The evidence of each row."""
 
@@ -117,7 +132,7 @@ class RowEvidence(Evidence):
     pair_tapers: np.ndarray  # (pair, frequency): and in its cross-products
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class BlockEvidence(Evidence):
     """The evidence of each block.
 
@@ -126,9 +141,7 @@ class BlockEvidence(Evidence):
     """
 
     entries: np.ndarray  # (pair, 2): the entry of `sums` for each channel of each pair
-    joint_rate: (
-        np.ndarray
-    )  # (block, pair, 1): the sum over rows of both channels' `rate`, multiplied
+    joint_rate: np.ndarray  # (block, pair, 1): the product of both channels' `rate`, summed
     inflation: float  # the factor on variances, as overlapping rows are not independent
 
 

@@ -25,11 +25,16 @@ class Calibration(NamedTuple):
     is_noisy: np.ndarray  # (item, 1)
     tapers: np.ndarray  # the independent ones that a row adds to `shared`, without a drive
     floor_error: np.ndarray
-    latent_share: np.ndarray  # of the rate's power, once the link is undone
+    latent_share: np.ndarray  # of the rate's power; the link adds the rest
 
     def take(self, items: np.ndarray, columns: np.ndarray | slice = slice(None)) -> Calibration:
         """Return some items and frequencies."""
-        return Calibration(self.is_noisy[items], *(own[items][:, columns] for own in self[1:]))
+        return Calibration(
+            is_noisy=self.is_noisy[items],
+            tapers=self.tapers[items][:, columns],
+            floor_error=self.floor_error[items][:, columns],
+            latent_share=self.latent_share[items][:, columns],
+        )
 
 
 @dataclass(frozen=True)
@@ -79,7 +84,7 @@ class Power:
     def beyond_link(self) -> np.ndarray:
         """The power that is left even if the link has added twice as much (Eq. 19).
 
-        The link is undone for a steady Gaussian process, and other rhythms have other harmonics.
+        The link is inverted for a steady Gaussian process, and other rhythms have other harmonics.
         """
         return 2 * self.value - self.of_rate
 
@@ -143,7 +148,7 @@ class Deviations(NamedTuple):
     second: np.ndarray
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Coupling:
     """A pair's spectra, over the rows that both channels have."""
 
@@ -152,7 +157,7 @@ class Coupling:
     cross_sums: np.ndarray
     summed_sums: np.ndarray
     joint_rate: np.ndarray
-    latent_share: np.ndarray  # of the cross-spectrum, once the link is undone
+    latent_share: np.ndarray  # of the cross-spectrum; the link adds the rest
     inflation: float
     tapers: np.ndarray  # the independent ones in all rows; they serve where there is one block
     correlation: np.ndarray | None = None  # between frequencies, for closed forms over a band

@@ -26,9 +26,17 @@ def evidence_of_format_1(block: neo.Block, layout: Layout) -> RowEvidence:
         signal = find_signal(block, "raw_csd", (i, j))
         cross[:, place] = np.nan_to_num(signal.magnitude) * gain[i] * gain[j]
         tapers[place] = signal.array_annotations["tapers_alone"]
-    nominal = np.full((len(channels), layout.n_frequencies), float(layout.n_tapers))
-    stacks = Profile.stack(profiles), Sums.stack(sums)
-    return RowEvidence(layout, channels, pairs, *stacks, cross, cross, nominal, tapers)
+    return RowEvidence(
+        layout=layout,
+        channels=channels,
+        pairs=pairs,
+        profiles=Profile.stack(profiles),
+        sums=Sums.stack(sums),
+        cross=cross,
+        summed_cross=cross,
+        channel_tapers=np.full((len(channels), layout.n_frequencies), float(layout.n_tapers)),
+        pair_tapers=tapers,
+    )
 
 
 def _channel(block: neo.Block, c: int, layout: Layout) -> tuple[Sums, Profile, np.ndarray]:
@@ -37,17 +45,24 @@ def _channel(block: neo.Block, c: int, layout: Layout) -> tuple[Sums, Profile, n
     usable = np.isfinite(power[:, 0])
     power = np.nan_to_num(power)
     profile = Profile.plain(layout.n_frequencies)
-    plain = Sums.plain(power, usable, np.full(len(power), np.nan))
+    sums = Sums.plain(power, usable, np.full(len(power), np.nan))
     noise = find_signal(block, "noise", (c, c))
     if noise is None or not usable.any():
-        return plain, profile, np.ones(1)
+        return sums, profile, np.ones(1)
     floor, expected = np.nan_to_num(noise.magnitude.astype(float)).T
-    precision = usable / np.where(usable, expected, 1)
-    mean = precision[usable].mean()
-    weight = plain.n_rows
-    if 2 * precision[usable].min() < mean:  # rows with few spikes would drown the others
-        weight = np.minimum(precision / mean, 1)[:, None]
+    weight, mean_precision = _row_weights(expected, usable)
     gain = weight / np.sqrt(layout.binning_gain)
-    total, shared = power * gain**2, (power - floor[:, None]) * gain**2
-    sums = Sums(total, total, shared, plain.n_rows, weight, weight**2, plain.n_spikes)
-    return sums, profile._replace(floor=1 / (mean * layout.binning_gain)), gain
+    power, shared = power * gain**2, (power - floor[:, None]) * gain**2
+    sums = sums._replace(
+        power=power, summed_power=power, shared=shared, rate=weight, rate_product=weight**2
+    )
+    return sums, profile._replace(floor=1 / (mean_precision * layout.binning_gain)), gain
+
+
+def _row_weights(noise: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return weights (row, 1) by which rows of few spikes drown no others, and mean 1 / noise."""
+    precision = usable / np.where(usable, noise, 1)
+    mean = precision[usable].mean()
+    is_uneven = 2 * precision[usable].min() < mean
+    weights = np.minimum(precision / mean, 1) if is_uneven else usable.astype(float)
+    return weights[:, None], mean

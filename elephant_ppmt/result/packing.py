@@ -15,7 +15,7 @@ import quantities as pq
 
 from .._version import __version__
 from ..estimators.problem import Estimate
-from ..multitaper.evidence import BlockEvidence, Evidence, RowEvidence
+from ..multitaper.evidence import COUNTS, BlockEvidence, Evidence, RowEvidence
 from ..multitaper.layout import Layout
 from ..storage.blocks import Spectra
 from ..storage.version import FORMAT_VERSION
@@ -48,28 +48,33 @@ def pack(
     }
     block.name = block.name or "Evolutionary spectrum"
     block.annotations = restore_annotations(annotations)
-    units = [pq.dimensionless] * annotations["n_ensembles"] + signal_units
-    texts = [unit.dimensionality.string for unit in units]
-    by_text = dict(zip(texts, units, strict=True))
-    densities = {(a, b): (by_text[a] * by_text[b] / pq.Hz).units for a in by_text for b in by_text}
     length, period = (span, span) if layout.pooled else (layout.window_size, step)
     axes = (t_start + length / 2) * pq.s, 1 / (period * pq.s), layout.frequencies * pq.Hz
-    spectra, segment = Spectra(annotations["channel_names"], *axes), neo.Segment(name="spectra")
-    segment.analogsignals = [
-        spectra.make(estimate.spectra[i, j], densities[texts[i], texts[j]], (i, j))
-        for i, j in sorted(estimate.spectra)
-    ]
+    units = [pq.dimensionless] * annotations["n_ensembles"] + signal_units
+    segment = neo.Segment(name="spectra")
+    segment.analogsignals = _spectra(estimate, Spectra(annotations["channel_names"], *axes), units)
     if (evidence := estimate.evidence) is not None:
         centres = t_start + layout.window_size / 2 + layout.row_window * step
         segment.irregularlysampledsignals = _evidence_signals(evidence, centres, t_start + span / 2)
     block.segments.append(segment)
 
 
+def _spectra(estimate: Estimate, maker: Spectra, units: list[Any]) -> list[neo.AnalogSignal]:
+    """Return the spectra as signals. Multiplying units is slow, so each product is made once."""
+    texts = [unit.dimensionality.string for unit in units]
+    by_text = dict(zip(texts, units, strict=True))
+    densities = {(a, b): (by_text[a] * by_text[b] / pq.Hz).units for a in by_text for b in by_text}
+    return [
+        maker.make(estimate.spectra[i, j], densities[texts[i], texts[j]], (i, j))
+        for i, j in sorted(estimate.spectra)
+    ]
+
+
 def _evidence_signals(evidence: Evidence, centres: np.ndarray, middle: float) -> list[Any]:
     """Return the evidence as signals. An array that equals another is left out."""
     sums = evidence.sums
     summed = {"power_sums": sums.power, "cross_sums": evidence.cross}
-    summed["count_sums"] = np.concatenate(sums[3:], axis=2)
+    summed["count_sums"] = np.concatenate([getattr(sums, name) for name in COUNTS], axis=2)
     if sums.shared is not sums.power:
         summed["shared_sums"] = sums.shared
     if sums.summed_power is not sums.power:

@@ -15,7 +15,7 @@ from ..analysis.methods import calibrated_options
 from ..estimators.pooled import Pooled
 from ..estimators.windowed import Windowed
 from ..multitaper.blocks import pool
-from ..multitaper.evidence import BlockEvidence, Profile, RowEvidence, Sums
+from ..multitaper.evidence import COUNTS, BlockEvidence, Profile, RowEvidence, Sums
 from ..multitaper.layout import Layout
 from ..storage.blocks import find_signal, members, unstacked
 from .format_1 import evidence_of_format_1
@@ -116,13 +116,28 @@ def _evidence_of_format_3(block: neo.Block, layout: Layout) -> RowEvidence | Blo
     listed = find_signal(block, "channel_profiles")
     channels, pairs = members(listed)
     power = array("power_sums")
-    counts = np.split(array("count_sums"), 4, axis=2)
-    sums = Sums(power, array("summed_power_sums", power), array("shared_sums", power), *counts)
+    sums = Sums(
+        power=power,
+        summed_power=array("summed_power_sums", power),
+        shared=array("shared_sums", power),
+        **dict(zip(COUNTS, np.split(array("count_sums"), len(COUNTS), axis=2), strict=True)),
+    )
     cross = array("cross_sums", np.zeros((len(power), 0, layout.n_frequencies), complex))
-    profiles = Profile(*array("channel_profiles"))
-    common = layout, channels, pairs, profiles, sums, cross, array("summed_cross_sums", cross)
+    common: dict[str, Any] = {
+        "layout": layout,
+        "channels": channels,
+        "pairs": pairs,
+        "profiles": Profile(*array("channel_profiles")),
+        "sums": sums,
+        "cross": cross,
+        "summed_cross": array("summed_cross_sums", cross),
+    }
     if not layout.pooled:
-        return RowEvidence(*common, *np.split(array("taper_counts")[0], [len(channels)]))
-    entries = array("pair_entries", np.zeros((1, 0, 2)))[0].astype(int)
-    joint_rate = array("joint_rates", np.zeros((len(power), 0, 1)))
-    return BlockEvidence(*common, entries, joint_rate, float(listed.annotations["inflation"]))
+        of_channels, of_pairs = np.split(array("taper_counts")[0], [len(channels)])
+        return RowEvidence(**common, channel_tapers=of_channels, pair_tapers=of_pairs)
+    return BlockEvidence(
+        **common,
+        entries=array("pair_entries", np.zeros((1, 0, 2)))[0].astype(int),
+        joint_rate=array("joint_rates", np.zeros((len(power), 0, 1))),
+        inflation=float(listed.annotations["inflation"]),
+    )

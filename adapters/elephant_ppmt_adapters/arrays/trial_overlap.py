@@ -47,7 +47,8 @@ def _runs_into(earlier: np.ndarray, later: np.ndarray) -> bool:
     """Tell whether the end of one trace is the beginning of another."""
     if len(np.unique(later[: 2 * _FEWEST_VALUES].astype(np.float32))) < _FEWEST_VALUES:
         return False
-    for start in 1 + np.flatnonzero(_same(earlier[1:-_FEWEST_VALUES], later[0])):
+    starts = 1 + np.flatnonzero(_same(earlier[1:-_FEWEST_VALUES], later[0]))
+    for start in starts.tolist():
         length = min(len(earlier) - start, len(later))
         if _same(earlier[start : start + length], later[:length]).all():
             return True

@@ -37,9 +37,8 @@ class LoneUnit:
 
     def untapered(self, rows: np.ndarray) -> np.ndarray:
         """Return the plain transform (row, Fourier frequency)."""
-        return UnitTransform.untapered(self._unit, self._layout, self._layout.n_fourier)(rows)[
-            0, :, 0
-        ]
+        transform = UnitTransform.untapered(self._unit, self._layout, self._layout.n_fourier)
+        return transform(rows)[0, :, 0]
 
     def transform(self, rows: np.ndarray) -> Transformed:
         """Return the unit in some rows."""
@@ -52,9 +51,16 @@ class LoneUnit:
         rate = n_spikes / self._mean_count
         # The floor at the lowest frequency is the variance that spiking adds to a row's count.
         rate_product = rate**2 - floor[:, :1] / (self._poisson * self._mean_count)
-        usable = self.usable[rows, None].astype(float)
+        sums = Sums(
+            power=power,
+            summed_power=power,
+            shared=shared,
+            n_rows=self.usable[rows, None].astype(float),
+            rate=rate,
+            rate_product=rate_product,
+            n_spikes=n_spikes,
+        )
         values *= self._weights
-        sums = Sums(power, power, shared, usable, rate, rate_product, n_spikes)
         coefficients = values.swapaxes(0, 1)
         return Transformed(coefficients, coefficients, sums)
 
@@ -62,9 +68,13 @@ class LoneUnit:
         """Return what holds in all rows."""
         poisson = self._poisson * self._weights.astype(float) ** 2
         floor = poisson * self._floor.level
-        ones = np.ones(len(floor))
-        evoked = evoked_power(self._tapered, np.ones(1), floor, self._layout)
-        return Profile(floor, ones, poisson * self._floor.error, evoked, ones)
+        return Profile(
+            floor=floor,
+            scatter=np.ones(len(floor)),
+            floor_error=poisson * self._floor.error,
+            evoked=evoked_power(self._tapered, np.ones(1), floor, self._layout),
+            is_rate=np.ones(len(floor)),
+        )
 
     def _periodogram(self, n_fourier: int) -> np.ndarray:
         """Return the mean periodogram, relative to that of Poisson spikes."""

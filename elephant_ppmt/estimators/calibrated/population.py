@@ -80,10 +80,15 @@ class Population:
         power = power_of(weighted)
         rate, rate_product = self._rates(rows)
         shared = (power - own_power) / self._between_share[self._blocks[rows]]
-        shared += rate_product * self._hidden_power()
-        usable = self.usable[rows, None].astype(float)
-        n_spikes = self._units.counts[:, rows].sum(axis=0)[:, None].astype(float)
-        sums = Sums(power, power_of(summed), shared, usable, rate, rate_product, n_spikes)
+        sums = Sums(
+            power=power,
+            summed_power=power_of(summed),
+            shared=shared + rate_product * self._hidden_power(),
+            n_rows=self.usable[rows, None].astype(float),
+            rate=rate,
+            rate_product=rate_product,
+            n_spikes=self._units.counts[:, rows].sum(axis=0)[:, None].astype(float),
+        )
         return Transformed(weighted, summed, sums)
 
     def profile(self) -> Profile:
@@ -92,7 +97,7 @@ class Population:
         own_power = np.sum(np.abs(weights.values) ** 2 * weights.own_power, axis=-1).mean(axis=0)
         floor = own_power[self._bands] / layout.binning_gain
         return Profile(
-            floor,
+            floor=floor,
             scatter=1 / np.sqrt(self._between_share.mean(axis=0)),
             floor_error=np.abs(self._hidden_power()) / 5,  # one zone of lags shows it to a fifth
             evoked=evoked_power(self._tapered, self._spike_shares, floor, layout),
@@ -121,7 +126,7 @@ class Population:
         return weighted, summed, own_power
 
     def _on_grid(self, block: int) -> np.ndarray:
-        """Return a block's weights (unit, frequency), which also undo the bins' attenuation."""
+        """Return a block's weights (unit, frequency), corrected for the bins' attenuation."""
         weights = self._weights.values[block, self._bands].T
         return np.ascontiguousarray(weights / np.sqrt(self._layout.binning_gain))
 
