@@ -14,7 +14,7 @@ from ..multitaper.moments import Calibration, Coupling, Power, power_from
 from ..multitaper.tapers import row_blocks
 from .calibrated.coherency import latent_coherency
 from .calibrated.definite import as_spectra
-from .calibrated.link import Link, undo_link
+from .calibrated.link import Link, invert_link
 from .calibrated.whittle import positive_power
 from .options import Calibrated
 from .problem import Estimate
@@ -129,7 +129,7 @@ class Pooled:
         rate = power_from(self._sums(places, ALL), self._unlinked)
         error = rate.error * self._is_rate[:, None]
         evoked = self.evidence.profiles.evoked
-        return undo_link(*rate.by_block(), error, evoked, self.layout, self._max_iterations)
+        return invert_link(*rate.by_block(), error, evoked, self.layout, self._max_iterations)
 
     def _cross_link(self, places: np.ndarray) -> Link:
         """Return the link of pairs of ensembles, whose evoked responses are taken to be alike."""
@@ -138,7 +138,9 @@ class Pooled:
         error = np.sqrt(first.total * second.total / np.minimum(first.dof, second.dof))
         evoked = np.sqrt(self.evidence.profiles.evoked[self.evidence.ends[places]].prod(axis=1))
         whole = np.ones((1, len(places), 1))
-        return undo_link(rates.cross[None], whole, error, evoked, self.layout, self._max_iterations)
+        return invert_link(
+            rates.cross[None], whole, error, evoked, self.layout, self._max_iterations
+        )
 
     def _of_rates(self, places: np.ndarray, columns: slice) -> Coupling:
         evidence = self.evidence

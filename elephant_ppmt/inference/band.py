@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +22,7 @@ from .measures import Interval, square_limits
 CONSTANT, PARABOLA, FREE = range(3)
 _MORE_TERMS = 1e-3  # the p-value from which further terms count; a larger one biases weak coupling
 _OF_CONSTANT = 0.9  # its share of the test's false positives, as most coupling needs no more
-_LEAKING = (
-    0.3  # a second blur adds this share to the coupled power of a band that is mostly leakage
-)
+_LEAKING = 0.3  # the share that a second blur adds to a band that is mostly leakage
 
 
 def band_widths(layout: Layout, low: float, high: float) -> tuple[slice, np.ndarray]:
@@ -33,6 +32,11 @@ def band_widths(layout: Layout, low: float, high: float) -> tuple[slice, np.ndar
     inside = np.flatnonzero(widths > 1e-9 * half)
     columns = slice(inside[0], inside[-1] + 1)
     return columns, widths[columns]
+
+
+class _Loss(NamedTuple):
+    coupled_power: np.ndarray
+    coherence: np.ndarray
 
 
 class Band:
@@ -89,13 +93,13 @@ class Band:
         explained = self.explained
         value = explained.coupled_power.value
         low, high = square_limits(explained.coupled_power, explained.chance, level)
-        lost = self._blur[0]
+        lost = self._blur.coupled_power
         high = np.where(explained.second_is_detected, high + lost.clip(0), np.inf)
         return Interval(value, np.minimum(low + lost.clip(None, 0), value), np.maximum(high, value))
 
     def coherence(self, level: float) -> Interval:
         """Return the coherence, which is NaN unless it is determined, and its limits."""
-        lost = self._blur[1]
+        lost = self._blur.coherence
         found = self.explained.coherence_interval(level, lost)
         return found._replace(
             value=np.where(self.explained.is_determined(lost), found.value, np.nan)
@@ -110,7 +114,9 @@ class Band:
     @property
     def is_leakage(self) -> np.ndarray:
         """Mask of the pairs whose coupling mostly comes from a stronger neighbour of the band."""
-        return np.asarray(-self._blur[0] > _LEAKING * total(squared(self.explained.whitened)))
+        return np.asarray(
+            -self._blur.coupled_power > _LEAKING * total(squared(self.explained.whitened))
+        )
 
     @cached_property
     def _basis(self) -> np.ndarray:
@@ -139,7 +145,7 @@ class Band:
         return np.exp(-surprise), test(PARABOLA), test(FREE)
 
     @cached_property
-    def _blur(self) -> tuple[np.ndarray, np.ndarray]:
+    def _blur(self) -> _Loss:
         """What the blur takes from coupled power and coherence, by blurring again (Eq. 35)."""
         around, frequencies = self._surroundings, self.layout.frequencies[self._around]
         window = spectral_window(self.layout, frequencies[:, None] - self.frequencies)
@@ -150,11 +156,9 @@ class Band:
             squared(_fitted(whitened, _polynomials(self.frequencies, second), self.terms))
         )
         seen = total(squared(self.explained.whitened))
-        powers = (
-            total(own * self.widths)
-            for own in (self.coupling.first.value, around.first.value @ window)
-        )
-        return seen - blurred, ratio(seen, next(powers)) - ratio(blurred, next(powers))
+        power = total(self.coupling.first.value * self.widths)
+        blurred_power = total(around.first.value @ window * self.widths)
+        return _Loss(seen - blurred, ratio(seen, power) - ratio(blurred, blurred_power))
 
 
 def total(values: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ Transform = Callable[[np.ndarray], np.ndarray]
 
 
 def divisor(power: Power) -> np.ndarray:
-    """Return a latent power to divide by. Below one standard error it is held."""
+    """Return a latent power to divide by, which is one standard error at least."""
     return np.maximum(power.value, power.error)
 
 

@@ -25,7 +25,7 @@ class Timing:
 
     @cached_property
     def phase(self) -> Measure:
-        """The phase at the centre of the coupling."""
+        """The phase at the band's mean frequency, weighted by the cross-spectrum."""
         slope = np.where(self._has_slope, self._slope.value, 0)
         terms, deviations, offsets = self._lined_up(slope)
         turns = total(deviations.imag + slope * offsets * deviations.real)
@@ -111,6 +111,8 @@ class Timing:
     def _has_slope(self) -> np.ndarray:
         slope = self._slope
         is_clear = self._surprise(slope.value) > -np.log(_SLOPE_P)
-        # A line that may turn by a radian across the band could as well be another one.
-        is_held = slope.quantile(0.95) * slope.error * np.sqrt(self._spread[1]) < 1
-        return np.asarray(is_clear & is_held & slope.is_known & (self._resolved > _LEAST_RESOLVED))
+        # An error of a radian across the band would leave other slopes as likely.
+        is_precise = slope.quantile(0.95) * slope.error * np.sqrt(self._spread[1]) < 1
+        return np.asarray(
+            is_clear & is_precise & slope.is_known & (self._resolved > _LEAST_RESOLVED)
+        )

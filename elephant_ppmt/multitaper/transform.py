@@ -59,8 +59,10 @@ class UnitTransform:
         if few and 6 * length * _n_fine(n_tapers, self._n) <= _LARGEST_TABLE:
             values = self._sum_waves(rows, counts.ravel())
         else:
-            cells = np.repeat(np.arange(counts.size) * length, counts.ravel())
-            dense = np.bincount(cells + self._units.spikes(rows)[1], minlength=counts.size * length)
+            trains = np.repeat(np.arange(counts.size) * length, counts.ravel())
+            dense = np.bincount(
+                trains + self._units.spikes(rows)[1], minlength=counts.size * length
+            )
             series = dense.astype(np.float32).reshape(-1, length)
             values = tapered_transform(series, self._tapers, self._step, self._n).swapaxes(0, 1)
         values = values.reshape(*counts.shape, n_tapers, -1)[..., : self._n]
@@ -76,9 +78,9 @@ class UnitTransform:
     def shot(self, rows: np.ndarray) -> np.ndarray:
         """Return the power that Poisson spikes in the same places would have, shape (unit, row)."""
         counts, bins = self._units.spikes(rows)
-        cells = np.repeat(np.arange(counts.size), counts.ravel())
+        trains = np.repeat(np.arange(counts.size), counts.ravel())
         energy = np.sum(self._tapers**2, axis=0)
-        return np.bincount(cells, energy[bins], counts.size).reshape(counts.shape)
+        return np.bincount(trains, energy[bins], counts.size).reshape(counts.shape)
 
     def evoked(self) -> np.ndarray | None:
         """Return what is subtracted per spike, shape (unit, window, taper, frequency)."""
@@ -93,17 +95,16 @@ class UnitTransform:
         """Add up one wave per spike, less the mean. With few spikes that beats an FFT."""
         waves = _waves(self._tapers.tobytes(), self._tapers.shape[1], self._step, self._n)
 
-        def sums(cells: np.ndarray) -> np.ndarray:
-            # Cells are padded to one width, so the few that are far fuller go separately.
-            own = counts[cells]
+        def sums(trains: np.ndarray) -> np.ndarray:
+            # Trains, of one unit in one row, are padded to one width; far fuller ones go apart.
+            own = counts[trains]
             width = max(min(own.max(), 3 * own.sum() // (2 * len(own)) + 1), 1)
-            bins = self._units.padded(cells // len(rows), rows[cells % len(rows)], width)
-            coarse, fine = (
-                part.take(bins, axis=0).reshape(len(bins), 2 * width, -1) for part in waves[:2]
-            )
+            bins = self._units.padded(trains // len(rows), rows[trains % len(rows)], width)
+            coarse = waves.coarse.take(bins, axis=0).reshape(len(bins), 2 * width, -1)
+            fine = waves.fine.take(bins, axis=0).reshape(len(bins), 2 * width, -1)
             values = coarse.swapaxes(1, 2) @ fine
             if (fuller := own > width).any():
-                values[fuller] = sums(cells[fuller])
+                values[fuller] = sums(trains[fuller])
             return values
 
         values = sums(np.arange(len(counts))).reshape(len(counts), -1)

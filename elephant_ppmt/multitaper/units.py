@@ -59,9 +59,9 @@ class Units:
         """Return the counted spikes, with those of each (unit, row) added to a group's in a row."""
         n_groups, n_rows, length = int(groups.max()) + 1, int(places.max()) + 1, self.window_bins
         counts, bins = self.spikes(np.arange(len(self.starts)))
-        cells = np.broadcast_to(groups * n_rows + places, counts.shape)
-        observed = np.bincount(cells[self.observed], minlength=n_groups * n_rows) > 0
-        keys = np.sort(np.repeat(cells.ravel(), counts.ravel()) * length + bins)
+        trains = np.broadcast_to(groups * n_rows + places, counts.shape)
+        observed = np.bincount(trains[self.observed], minlength=n_groups * n_rows) > 0
+        keys = np.sort(np.repeat(trains.ravel(), counts.ravel()) * length + bins)
         starts = np.arange(n_rows) * length
         observed = observed.reshape(-1, n_rows)
         return replace(

@@ -27,7 +27,7 @@ def latent_coherency(coupling: Coupling) -> np.ndarray:
 def _reciprocal(power: Power, strength: np.ndarray) -> np.ndarray:
     """Return one over a latent power, without the blow-up where it may be zero.
 
-    S / (S^2 + error^2) is unbiased to second order. Below one standard error it is held. It is
+    S / (S^2 + error^2) is unbiased to second order. S counts as one standard error at least. It is
     weighted by the chance that the rate has any power, which a coupling of some `strength` shows
     too, so that noise over noise stays small.
     """

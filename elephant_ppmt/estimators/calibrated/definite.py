@@ -35,37 +35,47 @@ def repair(coherencies: dict[Pair, np.ndarray], ensembles: list[int], signals: l
     order = [*signals, *ensembles]
     if len(order) < 3:
         return
-    # A cell that equals the one before it in time is mended once.
-    changes = np.zeros(next(iter(coherencies.values())).shape, dtype=bool)
-    changes[0] = True
-    for values in coherencies.values():
-        changes[1:] |= values[1:] != values[:-1]
-    cells, mended_any = np.flatnonzero(changes), False
-    flat = {
+    entries = {
         (order.index(i), order.index(j)): own.reshape(-1) for (i, j), own in coherencies.items()
     }
+    changes = _changes(list(coherencies.values()))
+    points = np.flatnonzero(changes)
     size = max(_BLOCK // len(order) ** 2, 16)
-    for block in np.array_split(cells, -(-len(cells) // size)):
-        matrices = np.ones((len(order), len(order), len(block)), complex)
-        for (a, b), values in flat.items():
-            matrices[a, b] = np.nan_to_num(values[block], posinf=0, neginf=0)
-            matrices[b, a] = matrices[a, b].conj()
-        if len(broken := np.flatnonzero(~is_semidefinite(matrices))):
-            mended = _mend(matrices[:, :, broken].transpose(2, 0, 1), len(signals))
-            mended_any = True
-            for (a, b), values in flat.items():
-                known = ~np.isnan(values[block[broken]])
-                values[block[broken[known]]] = mended[known, a, b]
-    if mended_any and not changes.all():
-        origins = np.maximum.accumulate(
-            changes * np.arange(changes.size).reshape(changes.shape)
-        ).ravel()
-        for values in flat.values():
-            values[:] = values.take(origins)
+    parts = np.array_split(points, -(-len(points) // size))
+    n_mended = sum(_repair_points(entries, part, len(order), len(signals)) for part in parts)
+    if n_mended and not changes.all():
+        origins = np.maximum.accumulate(changes * np.arange(changes.size).reshape(changes.shape))
+        for values in entries.values():
+            values[:] = values.take(origins.ravel())
+
+
+def _changes(coherencies: list[np.ndarray]) -> np.ndarray:
+    """Return the mask of the points that differ from the window before. Others share its repair."""
+    changes = np.zeros(coherencies[0].shape, dtype=bool)
+    changes[0] = True
+    for values in coherencies:
+        changes[1:] |= values[1:] != values[:-1]
+    return changes
+
+
+def _repair_points(
+    entries: dict[Pair, np.ndarray], points: np.ndarray, n_channels: int, n_signals: int
+) -> int:
+    """Repair the matrices of some points in place; return how many needed it."""
+    matrices = np.ones((n_channels, n_channels, len(points)), complex)
+    for (a, b), values in entries.items():
+        matrices[a, b] = np.nan_to_num(values[points], posinf=0, neginf=0)
+        matrices[b, a] = matrices[a, b].conj()
+    if len(broken := np.flatnonzero(~is_semidefinite(matrices))):
+        mended = _mend(matrices[:, :, broken].transpose(2, 0, 1), n_signals)
+        for (a, b), values in entries.items():
+            known = ~np.isnan(values[points[broken]])
+            values[points[broken[known]]] = mended[known, a, b]
+    return len(broken)
 
 
 def is_semidefinite(matrices: np.ndarray) -> np.ndarray:
-    """Test Hermitian matrices of shape (n, n, cell), by elimination on all cells at once."""
+    """Test Hermitian matrices of shape (n, n, point), by elimination on all points at once."""
     rest, passed = matrices.copy(), np.ones(matrices.shape[2], dtype=bool)
     for k in range(len(rest)):
         pivot = rest[k, k].real + _SLACK
@@ -77,7 +87,7 @@ def is_semidefinite(matrices: np.ndarray) -> np.ndarray:
 
 
 def _mend(matrices: np.ndarray, n_signals: int) -> np.ndarray:
-    """Mend matrices of shape (cell, n, n) whose first channels are the signals."""
+    """Mend matrices of shape (point, n, n) whose first channels are the signals."""
     s, e = slice(n_signals), slice(n_signals, None)
     if not n_signals:
         return _clip(matrices)

@@ -1,4 +1,4 @@
-"""Undo the exponential link between the latent process and the rate (docs/theory.md, Eq. 11).
+"""Get from the rate's spectrum to that of its logarithm, the drive (docs/theory.md, Eq. 11).
 
 For a Gaussian process with covariance C, the relative rate has covariance exp(C) - 1, which adds
 harmonics and inflates peaks. Its covariance with a jointly Gaussian signal is that of the process
@@ -28,7 +28,7 @@ class Link(NamedTuple):
     converged: np.ndarray
 
 
-def undo_link(
+def invert_link(
     blocks: np.ndarray,
     shares: np.ndarray,
     error: np.ndarray,
@@ -49,14 +49,18 @@ def undo_link(
     offset = evoked - _plateau(rate, layout)
     peaks = _peaks(ratio(rate + offset, error), layout)
     found = np.flatnonzero(peaks.any(axis=1))
-    for part in row_blocks(len(found), 3 * len(blocks) * rate.shape[1]):
-        items = found[part]
+    for items in (found[part] for part in row_blocks(len(found), 3 * len(blocks) * rate.shape[1])):
         variances = (blocks[:, items] + offset[items]) * peaks[items] * width
         added, link.iterations[items], link.converged[items] = _descend(variances, max_iterations)
         added = np.sum(shares[:, items] * added, axis=0) / width
-        share = 1 - ratio((added * rate[items].conj()).real, np.abs(rate[items]) ** 2)
-        link.latent_share[items] = share.clip(0.01, 1)
+        link.latent_share[items] = _share_left(rate[items], added)
     return link
+
+
+def _share_left(spectrum: np.ndarray, added: np.ndarray) -> np.ndarray:
+    """Return the share of a spectrum that is left without a part, along its own phase."""
+    share = 1 - ratio((added * spectrum.conj()).real, np.abs(spectrum) ** 2)
+    return np.asarray(share.clip(0.01, 1))
 
 
 def _plateau(rate: np.ndarray, layout: Layout) -> np.ndarray:

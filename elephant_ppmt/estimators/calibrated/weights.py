@@ -7,6 +7,7 @@ A leader is far cleaner than any unit, and what two units share privately averag
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -71,28 +72,68 @@ class Weights(NamedTuple):
 def fit_weights(survey: Survey, rates: np.ndarray, n_rows: np.ndarray, layout: Layout) -> Weights:
     """Return the weights, given each (block, unit)'s mean count per bin and each block's rows."""
     means = n_rows @ rates / n_rows.sum()
-    n_points = _with_neighbours(np.diff(band_starts(layout), append=layout.n_fourier), axis=0)
-    own_power = _with_neighbours(survey.unit_power, axis=0) / (n_points[:, None] * n_rows.sum())
-    own_power = np.maximum(own_power, _LEAST_POWER * 2 * layout.bin_size * means)
-    cross = _with_neighbours(survey.cross, axis=1)
+    own_power = _own_power(survey, means, n_rows.sum(), layout)
     leader_power = _with_neighbours(survey.leader_power, axis=1)[..., None]
-    exposure = leader_power * rates[:, None, None]
-    least_variance = own_power[:, None] * leader_power.sum(axis=0)
-    precision = _precision(cross, exposure, least_variance)
-    spread = _spread(cross, exposure, precision)
-
-    of_all = _shrunk(cross.sum(axis=0), exposure.sum(axis=0), precision, spread)
-    rest = exposure.sum(axis=0) - exposure
-    rest_precision = precision * ratio(rest, exposure.sum(axis=0))
-    of_rest = _shrunk(cross.sum(axis=0) - cross, rest, rest_precision, spread)
-
+    fit = _Gains(
+        cross=_with_neighbours(survey.cross, axis=1),
+        exposure=leader_power * rates[:, None, None],
+        least_variance=own_power[:, None] * leader_power.sum(axis=0),
+    )
+    of_all, of_rest = fit.of_all_blocks(), fit.of_other_blocks()
     reference, agreement = _phase_reference(of_all, means)
     turned = of_rest * direction(np.sum(of_rest * reference, axis=-1, keepdims=True)).conj()
     gains = np.sum(turned * np.sqrt(leader_power.sum(axis=0)), axis=2)
-    gains = np.where(spread.any(axis=1) & gains.any(axis=-1, keepdims=True), gains, 1)
-    clarity = np.sum(squared(of_all) * precision, axis=-1)
+    gains = np.where(fit.spread.any(axis=1) & gains.any(axis=-1, keepdims=True), gains, 1)
+    clarity = np.sum(squared(of_all) * fit.precision, axis=-1)
     clearest = agreement.flat[clarity.argmax()] if clarity.any() else 1.0
     return Weights(*_matched(gains, means, own_power), own_power, float(clearest))
+
+
+def _own_power(survey: Survey, means: np.ndarray, n_rows: float, layout: Layout) -> np.ndarray:
+    """Return each unit's mean power (band, unit), which is p of Eq. 3 and 6."""
+    n_points = _with_neighbours(np.diff(band_starts(layout), append=layout.n_fourier), axis=0)
+    power = _with_neighbours(survey.unit_power, axis=0) / (n_points[:, None] * n_rows)
+    return np.asarray(np.maximum(power, _LEAST_POWER * 2 * layout.bin_size * means))
+
+
+@dataclass(frozen=True)
+class _Gains:
+    """The sums s and E of Eq. 2, each (block, band, leader, unit)."""
+
+    cross: np.ndarray
+    exposure: np.ndarray
+    least_variance: np.ndarray
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        """One over the squared error of each unit's gain (Eq. 3)."""
+        whole = self.exposure.sum(axis=0)
+        gains = ratio(self.cross.sum(axis=0), whole)
+        variance = squared(self.cross - gains * self.exposure).sum(axis=0)
+        return ratio(whole**2, np.maximum(variance, self.least_variance))
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """The variance of the true gains about their common value; zero until clear (Eq. 4)."""
+        whole, precision = self.exposure.sum(axis=0), self.precision
+        common = _common(ratio(self.cross.sum(axis=0), whole), precision)
+        departures = (self.cross - common * self.exposure) * ratio(np.sqrt(precision), whole)
+        chance, scatter = chance_of_square(departures, between_blocks=True)
+        excess = squared(departures.sum(axis=0)).sum(axis=-1) - chance - _CLEAR * scatter
+        total = precision.sum(axis=-1)
+        return ratio(excess.clip(0), total - ratio(np.sum(precision**2, axis=-1), total))[..., None]
+
+    def of_all_blocks(self) -> np.ndarray:
+        """Return the shrunk gains."""
+        gains = ratio(self.cross.sum(axis=0), self.exposure.sum(axis=0))
+        return _shrunk(gains, self.precision, self.spread)
+
+    def of_other_blocks(self) -> np.ndarray:
+        """Return them for each block, fitted without it."""
+        whole = self.exposure.sum(axis=0)
+        rest = whole - self.exposure
+        gains = ratio(self.cross.sum(axis=0) - self.cross, rest)
+        return _shrunk(gains, self.precision * ratio(rest, whole), self.spread)
 
 
 def _with_neighbours(bands: np.ndarray, axis: int) -> np.ndarray:
@@ -104,35 +145,14 @@ def _with_neighbours(bands: np.ndarray, axis: int) -> np.ndarray:
     return np.moveaxis(total, 0, axis)
 
 
-def _precision(cross: np.ndarray, exposure: np.ndarray, least_variance: np.ndarray) -> np.ndarray:
-    """Return one over the squared error of each unit's gain (Eq. 3)."""
-    gains = ratio(cross.sum(axis=0), exposure.sum(axis=0))
-    variance = squared(cross - gains * exposure).sum(axis=0)
-    return ratio(exposure.sum(axis=0) ** 2, np.maximum(variance, least_variance))
-
-
 def _common(gains: np.ndarray, precision: np.ndarray) -> np.ndarray:
     """Return the units' gains averaged by their precision."""
     total = np.sum(gains * precision, axis=-1, keepdims=True)
     return ratio(total, precision.sum(axis=-1, keepdims=True))
 
 
-def _spread(cross: np.ndarray, exposure: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    """Return the variance of the true gains about their common value; zero until clear (Eq. 4)."""
-    whole = exposure.sum(axis=0)
-    common = _common(ratio(cross.sum(axis=0), whole), precision)
-    departures = (cross - common * exposure) * ratio(np.sqrt(precision), whole)
-    chance, scatter = chance_of_square(departures, between_blocks=True)
-    excess = squared(departures.sum(axis=0)).sum(axis=-1) - chance - _CLEAR * scatter
-    total = precision.sum(axis=-1)
-    return ratio(excess.clip(0), total - ratio(np.sum(precision**2, axis=-1), total))[..., None]
-
-
-def _shrunk(
-    cross: np.ndarray, exposure: np.ndarray, precision: np.ndarray, spread: np.ndarray
-) -> np.ndarray:
+def _shrunk(gains: np.ndarray, precision: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """Return the gains, drawn to their common value by their own errors (Eq. 5)."""
-    gains = ratio(cross, exposure)
     trust = spread * precision / (1 + spread * precision)
     common = _common(gains, precision * (1 - trust))
     return np.asarray(common + trust * (gains - common))

@@ -45,21 +45,30 @@ def positive_power(power: Power, layout: Layout, smoothing: float | Literal["aut
 def _fit(
     values: np.ndarray, dof: np.ndarray, rest: np.ndarray, weight: float, spacing: float
 ) -> np.ndarray:
-    """Return u = log(S / noise) of each row, for `values` whose mean is 1 + S / noise.
+    """Return log(S / noise) by Newton's method, for `values` whose mean is 1 + S / noise.
 
     The terms scale with the `spacing`, in half-bandwidths, so a finer grid poses the same problem.
     """
-    counts, smooth, anchor = dof * min(spacing / 2, 1), weight / spacing, _ANCHOR_WEIGHT * spacing
-    u, active = np.log(np.maximum(values - 1, 0.2 / np.sqrt(dof))), np.arange(len(values))
+    counts = dof * min(spacing / 2, 1)
+    level = np.log(np.maximum(values - 1, 0.2 / np.sqrt(dof)))
+    active = np.arange(len(values))
     for _ in range(60):
-        power, offset, k = np.exp(u[active]), u[active] - rest[active], counts[active]
-        inverse = 1 / (1 + power)
-        share, misfit = power * inverse, 1 - values[active] * inverse
-        gradient = k * share * misfit + smooth * roughness_gradient(offset) + anchor * offset
-        # Newton's method, with no less curvature than Fisher's.
-        curvature = k * share * (share + np.maximum((1 - 2 * share) * misfit, 0)) + anchor
-        step = solve_chains(curvature, smooth, gradient)[0]
-        u[active] -= step.clip(-1.5, 1.5)
+        gradient, curvature = _likelihood_slopes(level[active], values[active], counts[active])
+        offset, anchor = level[active] - rest[active], _ANCHOR_WEIGHT * spacing
+        gradient = gradient + weight / spacing * roughness_gradient(offset) + anchor * offset
+        step = solve_chains(curvature + anchor, weight / spacing, gradient)[0]
+        level[active] -= step.clip(-1.5, 1.5)
         if not len(active := active[np.abs(step).max(axis=1) > 0.05]):
             break
-    return u
+    return level
+
+
+def _likelihood_slopes(
+    level: np.ndarray, values: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gradient of Whittle's cost, and its curvature, but no less than Fisher's."""
+    power = np.exp(level)
+    inverse = 1 / (1 + power)
+    share, misfit = power * inverse, 1 - values * inverse
+    curvature = counts * share * (share + np.maximum((1 - 2 * share) * misfit, 0))
+    return counts * share * misfit, curvature

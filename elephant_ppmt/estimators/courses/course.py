@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -53,6 +54,14 @@ class Model:
     phases: np.ndarray
 
 
+class _Fit(NamedTuple):
+    columns: np.ndarray
+    posterior: np.ndarray  # (window, column, level)
+    redrawn: np.ndarray  # (window, column): the chance of a new state
+    phase: np.ndarray
+    support: np.ndarray  # (column,): the log-likelihood beyond that of the best constant
+
+
 def fit_course(
     model: Model, screened: np.ndarray, is_rhythm: np.ndarray, layout: Layout
 ) -> Course | None:
@@ -65,22 +74,28 @@ def fit_course(
     suspected = screened < _SUSPECT / np.where(is_rhythm, 1, n_searched)
     if not suspected.any():
         return None
-    columns = np.flatnonzero(_with_flanks(suspected, layout))
+    fit = _fit_in_parts(model, np.flatnonzero(_with_flanks(suspected, layout)), layout)
+    if fit is None:
+        return None
+    changing = np.zeros(len(suspected), dtype=bool)
+    changing[fit.columns] = fit.support > _CONVINCING + np.log(n_searched[fit.columns])
+    kept = _with_flanks(changing & suspected, layout)[fit.columns]
+    if not kept.any():
+        return None
+    return Course(
+        columns=fit.columns[kept],
+        levels=model.levels[fit.columns[kept]],
+        posterior=fit.posterior[:, kept],
+        phase=fit.phase[:, kept],
+        spans=_spans(fit.redrawn[:, kept], layout),
+    )
+
+
+def _fit_in_parts(model: Model, columns: np.ndarray, layout: Layout) -> _Fit | None:
     n_states = layout.n_windows * model.levels.shape[1] * len(model.phases)
     parts = np.array_split(columns, min(-(-len(columns) * n_states // _MOST_STATES), len(columns)))
     fits = [found for part in parts if (found := _fit(model, part, layout))]
-    if not fits:
-        return None
-    columns, posterior, redrawn, phase, support = (
-        np.hstack(own) for own in zip(*fits, strict=True)
-    )
-    changing = np.zeros(len(suspected), dtype=bool)
-    changing[columns] = support > _CONVINCING + np.log(n_searched[columns])
-    kept = _with_flanks(changing & suspected, layout)[columns]
-    if not kept.any():
-        return None
-    columns, spans = columns[kept], _spans(redrawn[:, kept], layout)
-    return Course(columns, model.levels[columns], posterior[:, kept], phase[:, kept], spans)
+    return _Fit(*map(np.hstack, zip(*fits, strict=True))) if fits else None
 
 
 def _with_flanks(changing: np.ndarray, layout: Layout) -> np.ndarray:
@@ -88,8 +103,8 @@ def _with_flanks(changing: np.ndarray, layout: Layout) -> np.ndarray:
     return np.asarray(ndimage.maximum_filter1d(changing, 2 * round(layout.points_per_band / 2) + 1))
 
 
-def _fit(model: Model, columns: np.ndarray, layout: Layout) -> tuple[np.ndarray, ...] | None:
-    """Return the columns, their levels' posterior, chances of a redraw, mean phase and support."""
+def _fit(model: Model, columns: np.ndarray, layout: Layout) -> _Fit | None:
+    """Return the smoother's fit; None if no column can beat a constant."""
     shape = len(columns), model.levels.shape[1], len(model.phases)
     log_likelihood = model.log_likelihood(columns)
     steady = _highest(log_likelihood.sum(axis=0, dtype=float).reshape(shape).max(axis=2))
@@ -99,7 +114,7 @@ def _fit(model: Model, columns: np.ndarray, layout: Layout) -> tuple[np.ndarray,
     posterior = found.posterior.reshape(-1, *shape)
     by_phase = np.einsum("mcsp,cs->mcp", posterior, np.sqrt(model.levels[columns]))
     phase = np.angle(by_phase @ np.exp(1j * model.phases))
-    return columns, posterior.sum(axis=3), found.redrawn, phase, found.log_likelihood - steady
+    return _Fit(columns, posterior.sum(axis=3), found.redrawn, phase, found.log_likelihood - steady)
 
 
 def _highest(by_level: np.ndarray) -> np.ndarray:

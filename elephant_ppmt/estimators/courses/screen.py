@@ -32,9 +32,9 @@ def overdispersion_p(
     It averages windows in ones, twos, fours and so on, and allows for taking the best of those.
     Scatter from window to window does not count if most frequencies have it, or if `only_slow`.
     """
-    step = layout.gap  # windows that overlap are not independent
-    weights = weights[::step]
-    sums, variances = weights * residuals[::step], weights**2 * variances[::step]
+    weights = weights[:: layout.gap]  # windows that overlap are not independent
+    sums = weights * residuals[:: layout.gap]
+    variances = weights**2 * variances[:: layout.gap]
     p, misfit, n_tests = np.ones(sums.shape[1]), None, 0
     while len(sums) > 1:
         total = variances.sum(axis=0)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 from statistics import mean
 
 import numpy as np
 
-from ...multitaper.layout import Layout
+from ...multitaper.layout import Layout, Pair
 from ...multitaper.tapers import eigencoefficients, power_of, tapers_of
 from ..options import Published
 from ..problem import Estimate, Problem, Runner, Spikes
@@ -37,27 +38,43 @@ def estimate(problem: Problem, options: Published, run: Runner) -> Estimate:
             for taper in tapers_of(layout):
                 yield partial(_fit_signal, rows, noise, taper, layout, options)
 
-    fits = list(run(tasks(), len(channels) * layout.n_tapers, "tapers"))
+    fits = iter(list(run(tasks(), len(channels) * layout.n_tapers, "tapers")))
+    posteriors = {channel: list(islice(fits, layout.n_tapers)) for channel in channels}
+    diagnostics = {
+        c: _diagnostics(own, options) for c, own in posteriors.items() if c not in direct
+    }
+    return Estimate(_spectra(problem, posteriors, usable, direct), None, diagnostics)
+
+
+def _spectra(
+    problem: Problem,
+    posteriors: dict[int, list[Posterior]],
+    usable: dict[int, np.ndarray],
+    direct: dict[int, np.ndarray],
+) -> dict[Pair, np.ndarray]:
+    """Return the spectra. A signal is scaled to the total power of its `direct` estimate."""
+    layout = problem.layout
     missing = np.full((1, layout.n_rows, layout.n_frequencies), np.nan, complex)
-    coefficients, diagnostics = dict.fromkeys(usable, missing), {}
+    coefficients = dict.fromkeys(usable, missing)
     spectra = {(channel, channel): missing[0].real.copy() for channel in usable}
-    for index, channel in enumerate(channels):
-        own = fits[index * layout.n_tapers : (index + 1) * layout.n_tapers]
+    for channel, own in posteriors.items():
         means, power = _eigenspectra(own, layout)
         means[:, ~usable[channel]] = power[~usable[channel]] = np.nan
         if channel in direct:
             gain = np.nansum(direct[channel]) / np.nansum(power)
             means, power = means * np.sqrt(gain), power * gain
-        else:
-            diagnostics[channel] = {
-                "iterations": int(options.n_iterations),
-                "fitted_alpha": mean(posterior.alpha for posterior in own),
-                "fitted_rho": float(options.rho),
-            }
         coefficients[channel], spectra[channel, channel] = means, power
     for i, j in problem.pairs:
         spectra[i, j] = np.sum(coefficients[i].conj() * coefficients[j], axis=0)
-    return Estimate(spectra, None, diagnostics)
+    return spectra
+
+
+def _diagnostics(posteriors: list[Posterior], options: Published) -> dict[str, float]:
+    return {
+        "iterations": int(options.n_iterations),
+        "fitted_alpha": mean(posterior.alpha for posterior in posteriors),
+        "fitted_rho": float(options.rho),
+    }
 
 
 def fit_spikes(spikes: Spikes, taper: np.ndarray, layout: Layout, options: Published) -> Posterior:
