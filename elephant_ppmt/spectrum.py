@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters.arrays.recording import as_recording
+from elephant_ppmt_adapters.arrays.recording import Recording, as_recording
 from elephant_ppmt_adapters.basics.argument_types import (
     ChannelPairs,
     Epochs,
@@ -17,13 +17,18 @@ from elephant_ppmt_adapters.basics.argument_types import (
     SpikeInput,
 )
 from elephant_ppmt_adapters.basics.messages import warn_once
-from elephant_ppmt_adapters.basics.physical_units import hertz, optional_seconds, seconds
+from elephant_ppmt_adapters.basics.physical_units import (
+    hertz,
+    optional_hertz,
+    optional_seconds,
+    seconds,
+)
 
 from .analysis.methods import Method, MethodName, resolve
 from .analysis.outcomes import leakage_notes, outcome_notes
 from .analysis.plan import Request, make_plan
 from .analysis.running import run
-from .analysis.settings import check_settings
+from .analysis.settings import Settings, check_settings
 from .estimators.checks import check_number
 from .estimators.options import Calibrated, Published
 from .result import EvolutionarySpectrum
@@ -114,42 +119,58 @@ def ppmt_evolutionary_spectrum(
     settings = check_settings(
         seconds(window_size, "window_size", positive=True),
         hertz(max_frequency, "max_frequency"),
-        None
-        if frequency_resolution is None
-        else hertz(frequency_resolution, "frequency_resolution"),
+        optional_hertz(frequency_resolution, "frequency_resolution"),
         overlap,
         nw,
         num_tapers,
     )
-    switches = {"pool_trials": pool_trials, "average": average, "subtract_evoked": subtract_evoked}
-    _check_switches(switches, n_jobs, progress)
     request = Request(
-        optional_seconds(bin_size, "bin_size", positive=True),
-        optional_seconds(t_start, "t_start"),
-        optional_seconds(t_stop, "t_stop"),
-        pairs,
-        *map(bool, switches.values()),
+        bin_size=optional_seconds(bin_size, "bin_size", positive=True),
+        t_start=optional_seconds(t_start, "t_start"),
+        t_stop=optional_seconds(t_stop, "t_stop"),
+        pairs=pairs,
+        pool_trials=_switch(pool_trials, "pool_trials"),
+        average=_switch(average, "average"),
+        subtract_evoked=_switch(subtract_evoked, "subtract_evoked"),
     )
-    chosen, recording = resolve(method), as_recording(spiketrains, signals, exclude)
+    _check_workers(n_jobs, progress)
+    chosen = resolve(method)
+    recording = as_recording(spiketrains, signals, exclude)
+    result = EvolutionarySpectrum(rec_datetime=getattr(spiketrains, "rec_datetime", None))
     chosen = chosen if recording.n_ensembles else Method()
-    plan = make_plan(recording, settings, chosen, request)
-    estimate, annotations, notes = run(recording, plan, chosen, n_jobs, progress)
+    warn_once(_analyse(result, recording, settings, request, chosen, n_jobs, progress))
+    return result.average() if average and not result.annotations["averaged"] else result
+
+
+def _analyse(
+    result: EvolutionarySpectrum,
+    recording: Recording,
+    settings: Settings,
+    request: Request,
+    method: Method,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> list[str]:
+    """Fill an empty result, and return what the user should be warned of."""
+    plan = make_plan(recording, settings, method, request)
+    estimate, annotations, notes = run(recording, plan, method, n_jobs, progress)
     annotations |= {
         "max_frequency": settings.max_frequency,
-        "pairs": "all" if pairs is None else " ".join(f"{i}:{j}" for i, j in plan.pairs),
+        "pairs": "all" if request.pairs is None else " ".join(f"{i}:{j}" for i, j in plan.pairs),
         **per_ensemble(estimate, recording.n_ensembles),
     }
-    warn_once([*notes, *outcome_notes(annotations), *leakage_notes(estimate, annotations)])
-    result = EvolutionarySpectrum(rec_datetime=getattr(spiketrains, "rec_datetime", None))
     layout = replace(plan.layout, pooled=plan.streams)
     pack(result, estimate, layout, plan.t_start, recording.signal_units, annotations)
-    return result.average() if average and not plan.streams else result
+    return [*notes, *outcome_notes(annotations), *leakage_notes(estimate, annotations)]
 
 
-def _check_switches(switches: dict[str, Any], n_jobs: Any, progress: Any) -> None:
-    for name, value in switches.items():
-        if not isinstance(value, bool | np.bool_):
-            raise TypeError(f"{name} must be True or False; got {value!r}")
+def _switch(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {value!r}")
+    return bool(value)
+
+
+def _check_workers(n_jobs: Any, progress: Any) -> None:
     if not isinstance(progress, bool | np.bool_ | None):
         raise TypeError(f"progress must be True, False or None; got {progress!r}")
     if n_jobs is not None:

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from elephant_ppmt_adapters.arrays.binning import Counts, count_spikes, spike_clock, unit_places
-from elephant_ppmt_adapters.basics.neo_types import is_binned, unit_labels
+from elephant_ppmt_adapters.arrays.binning import Counts, count_spikes, spike_clock
+from elephant_ppmt_adapters.basics.neo_types import n_units, unit_labels
 from elephant_ppmt_adapters.basics.time_grid import whole
 
 from ..estimators.problem import Spikes
@@ -17,10 +17,10 @@ from ..multitaper.units import Units
 from .methods import Method
 from .plan import Plan
 from .rounding import Rounding
+from .spikes import place_spikes
 from .ties import Ties, Timed, in_time, notes_between, notes_within, untied
 
 _HARMLESS_TICKS = 20  # per bin; the beat of a finer spike clock is below any noise
-_TRIAL_GAP = 100.0  # seconds put between trials, so that their spikes are never close
 _POOLED_UNITS = 16  # that pooled trials are dealt into; more add little to the products
 
 
@@ -41,7 +41,7 @@ class Ensembles:
         between = [pair for pair in plan.pairs if pair[1] in spiking]
         self._compared = {channel for pair in between for channel in pair}
         self._timed: dict[int, Timed] = {}
-        self._rounding = {channel: Rounding() for channel in channels}
+        self._rounding: dict[int, Rounding] = {}
         self._units = {channel: self._bin(channel) for channel in channels}
         notes += notes_within(self.ties, names)
         notes += notes_between(self._timed, between, plan.layout, names)
@@ -73,42 +73,26 @@ class Ensembles:
         return self._rows(self._count(channel, half=0)), self._rows(self._count(channel, half=1))
 
     def _bin(self, channel: int) -> Units:
-        place, n_bins = self._place, int(self._place.offsets[-1])
-        found = [unit_places(trial.ensembles[channel], grid) for trial, grid in place.trials]
-        sizes = np.array([len(places) for places, _ in found])
-        dtype: type = np.int32 if (sizes.max() + 1) * n_bins < 2**31 else np.int64
-        keys: list[np.ndarray] = [np.empty(0, dtype)]
-        times = [np.empty(0)]
-        seen = np.arange(sizes.max())[:, None] < sizes[place.row_trial]
-        fired, bin_size = np.zeros(len(seen), dtype=bool), self._plan.layout.bin_size
-        for unit in range(len(seen)):
-            seen[unit] &= place.untouched(
-                [gaps[unit] if unit < len(gaps) else None for _, gaps in found]
-            )
-            for trial, (places, _) in enumerate(found):
-                if unit < len(places) and len(places[unit]):
-                    own, offset = np.sort(places[unit], kind="stable"), place.offsets[trial]
-                    keys.append(own.astype(dtype) + dtype(unit * n_bins + offset))
-                    times.append(own * bin_size + (offset * bin_size + trial * _TRIAL_GAP))
-                    fired[unit] = True
-                    if not is_binned(place.trials[trial][0].ensembles[channel]):
-                        self._rounding[channel] += Rounding.of(own)
-        self.observed[channel] = (seen[fired] if fired.any() else seen).sum(axis=0) > 0
-        self.n_binned[channel] = sum(map(len, keys))
-        seen &= place.unmarked
+        place = self._place
+        ensembles = [trial.ensembles[channel] for trial, _ in place.trials]
+        spikes = place_spikes(ensembles, place)
+        self._rounding[channel] = spikes.rounding
+        self.observed[channel] = spikes.seen_by_any
+        self.n_binned[channel] = len(spikes.keys)
+        seen = spikes.seen & place.unmarked
         if self._plan.layout.evoked_removed:  # one trial is all mean
             seen = place.repeated(seen)
-        units = Units(np.concatenate(keys), len(seen), n_bins, place.starts, place.length, seen)
+        n_bins = int(place.offsets[-1])
+        units = Units(spikes.keys, len(seen), n_bins, place.starts, place.length, seen)
         counted = np.flatnonzero(units.counted)
         self.n_spikes[channel] = len(counted)
-        unties, compared = self._unties and fired.sum() > 1, channel in self._compared
-        if unties or compared:
-            labels = unit_labels(place.trials[sizes.argmax()][0].ensembles[channel])
-            spikes = in_time(units, counted, np.concatenate(times), labels)
-            if compared:
-                self._timed[channel] = spikes
+        unties = self._unties and spikes.fired.sum() > 1
+        if unties or channel in self._compared:
+            timed = in_time(units, counted, spikes.times, unit_labels(max(ensembles, key=n_units)))
+            if channel in self._compared:
+                self._timed[channel] = timed
             if unties:
-                units, self.ties[channel] = untied(units, spikes)
+                units, self.ties[channel] = untied(units, timed)
         return units.active()
 
     def _check_clock(self, channel: int, notes: list[str]) -> None:
@@ -138,10 +122,10 @@ class Ensembles:
         sizes = [self._windowed(own.n_observed) for own in counted]
         if all((size == size[:, :1]).all() for size in sizes):
             sizes = [size[:, :1] for size in sizes]
-        counts, n_units = self._ordered(spikes), self._ordered(sizes)
-        if not (usable := n_units.min(axis=1, keepdims=True) > 0).all():
-            counts, n_units = counts * usable, n_units * usable
-        return Spikes(self._pooled(counts), self._pooled(n_units))
+        counts, n_seen = self._ordered(spikes), self._ordered(sizes)
+        if not (usable := n_seen.min(axis=1, keepdims=True) > 0).all():
+            counts, n_seen = counts * usable, n_seen * usable
+        return Spikes(self._pooled(counts), self._pooled(n_seen))
 
     def _windowed(self, values: np.ndarray) -> np.ndarray:
         return sliding_window_view(values, self._place.length)[:: self._place.step]

@@ -24,11 +24,11 @@ def check_size(
     layout: Layout, n_signals: int, n_channels: int, n_pairs: int, streams: bool, could_stream: bool
 ) -> bool:
     """Refuse too large a result or signals; return whether to work in single precision."""
-    cells = layout.n_frequencies * (8 * n_channels + 16 * n_pairs)
-    size = (layout.n_windows + layout.n_rows) * cells  # spectra and evidence
+    per_window = layout.n_frequencies * (8 * n_channels + 16 * n_pairs)
+    size = (layout.n_windows + layout.n_rows) * per_window  # spectra and evidence
     per_row = 8 * layout.window_bins + 16 * layout.n_tapers * layout.n_frequencies
     sizes = {"the result": size / 2, "the resampled signals": n_signals * layout.n_rows * per_row}
-    for name, own in ({"the result": 7 * cells} if streams else sizes).items():
+    for name, own in ({"the result": 7 * per_window} if streams else sizes).items():
         if own > _MAX_BYTES:
             raise ValueError(
                 f"{name} would take {own / GIB:.1f} GiB, past the limit of {_MAX_BYTES // GIB} "

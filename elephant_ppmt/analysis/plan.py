@@ -66,29 +66,65 @@ def make_plan(recording: Recording, settings: Settings, method: Method, request:
     spans, origin = trial_spans(
         recording, bin_size, request.t_start, request.t_stop, channels, step
     )
+    placement = _placement(recording, spans, length, step, notes)
+    layout = _layout(placement, bin_size, settings, request)
+    ensembles = [channel for channel in channels if channel < recording.n_ensembles]
+    _check_signal_rates(recording, channels, settings.max_frequency)
+    notes += method.check(
+        layout, [sum(n_units(t.ensembles[c]) for t in recording.trials) for c in ensembles]
+    )
+    return Plan(
+        layout=layout,
+        placement=placement,
+        spans=spans,
+        t_start=origin + placement.skipped * step * bin_size,
+        dropped_tail=placement.tail * bin_size,
+        channels=channels,
+        pairs=pairs,
+        pool_trials=request.pool_trials,
+        streams=streams,
+        single_precision=check_size(
+            layout,
+            len(channels) - len(ensembles),
+            len(channels),
+            len(pairs),
+            streams,
+            method.streams,
+        ),
+        seconds=method.forecast(layout, len(ensembles), len(channels), len(pairs)),
+        notes=notes,
+    )
+
+
+def _placement(
+    recording: Recording, spans: list[TrialSpan], length: int, step: int, notes: list[str]
+) -> Placement:
     counts = [max((span.grid.n_bins - length) // step + 1, 0) for span in spans]
+    bin_size = spans[0].grid.bin_size
     if not max(counts):
         raise ValueError(
-            f"window_size is {settings.window_size:g} s, longer than the "
+            f"window_size is {length * bin_size:g} s, longer than the "
             f"{max(span.grid.n_bins for span in spans) * bin_size:g} s of data that the inputs "
             "share"
         )
     if 0 in counts:
         notes.append(f"{counts.count(0)} trials are shorter than a window and were left out")
     check_bins(sum(counts) * length, bin_size)
-    placement = Placement(recording.trials, spans, counts, length, step)
+    return Placement(recording.trials, spans, counts, length, step)
+
+
+def _layout(placement: Placement, bin_size: float, settings: Settings, request: Request) -> Layout:
+    has_trials = len(placement.trials) > 1 and not request.pool_trials
     layout = Layout(
-        bin_size,
-        length,
-        step,
-        settings.frequency_resolution,
-        settings.n_frequencies,
-        settings.nw,
-        settings.n_tapers,
-        np.unique(placement.windows) if request.pool_trials else placement.windows,
-        row_trial=None
-        if request.pool_trials or len(placement.trials) == 1
-        else placement.row_trial,
+        bin_size=bin_size,
+        window_bins=placement.length,
+        step_bins=placement.step,
+        frequency_resolution=settings.frequency_resolution,
+        n_frequencies=settings.n_frequencies,
+        nw=settings.nw,
+        n_tapers=settings.n_tapers,
+        row_window=np.unique(placement.windows) if request.pool_trials else placement.windows,
+        row_trial=placement.row_trial if has_trials else None,
         evoked_removed=request.subtract_evoked,
     )
     if request.subtract_evoked and layout.n_rows == layout.n_windows:
@@ -96,28 +132,7 @@ def make_plan(recording: Recording, settings: Settings, method: Method, request:
             "subtract_evoked needs two or more trials, and cannot go with pool_trials, which keeps "
             "only what it would subtract"
         )
-    ensembles = [channel for channel in channels if channel < recording.n_ensembles]
-    _check_signal_rates(recording, channels, settings.max_frequency)
-    notes += method.check(
-        layout, [sum(n_units(t.ensembles[c]) for t in recording.trials) for c in ensembles]
-    )
-    single = check_size(
-        layout, len(channels) - len(ensembles), len(channels), len(pairs), streams, method.streams
-    )
-    return Plan(
-        layout,
-        placement,
-        spans,
-        origin + placement.skipped * step * bin_size,
-        placement.tail * bin_size,
-        channels,
-        pairs,
-        request.pool_trials,
-        streams,
-        single,
-        method.forecast(layout, len(ensembles), len(channels), len(pairs)),
-        notes,
-    )
+    return layout
 
 
 def _step_bins(length: int, overlap: float, notes: list[str]) -> int:

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import json
 from typing import Any
 
 import numpy as np
 
 from elephant_ppmt_adapters.arrays.recording import Recording
-from elephant_ppmt_adapters.basics.messages import as_text
 from elephant_ppmt_adapters.basics.neo_types import n_units
 
 from ..estimators.problem import Estimate, Problem
@@ -19,6 +17,7 @@ from .methods import Method
 from .parallel import Workers, single_threaded_blas
 from .plan import Plan
 from .signals import SignalRows
+from .trial_table import trial_table
 
 
 def run(
@@ -60,7 +59,7 @@ def _describe(recording: Recording, plan: Plan, ensembles: Ensembles) -> dict[st
         "dropped_tail": plan.dropped_tail,
     }
     if plan.layout.row_trial is not None and not plan.streams:
-        described["trial_table"] = _trial_table(plan)
+        described["trial_table"] = trial_table(plan)
     excluded = np.unique(np.vstack([trial.excluded for trial in recording.trials]), axis=0)
     if len(excluded):
         described |= {"exclude_starts": excluded[:, 0], "exclude_stops": excluded[:, 1]}
@@ -72,24 +71,3 @@ def _describe(recording: Recording, plan: Plan, ensembles: Ensembles) -> dict[st
             "reassigned_share": [ties[c].share if c in ties else 0.0 for c in channels],
         }
     return described
-
-
-def _trial_table(plan: Plan) -> str:
-    """Return, as JSON, each trial's annotations and where its first window starts on its clock."""
-    rows = []
-    for trial, grid in plan.placement.trials:
-        labels = {str(key): _plain(value) for key, value in trial.annotations.items()}
-        kept = {key: value for key, value in labels.items() if value is not None}
-        rows.append({"start": grid.t_start, "labels": kept})
-    return json.dumps(rows)
-
-
-def _plain(value: Any) -> Any:
-    """Return an annotation as a number or a text; None if it is neither."""
-    if isinstance(value, list | tuple | np.ndarray) and np.ndim(value) == 1:
-        return ", ".join(map(as_text, value))
-    if isinstance(value, np.generic | np.ndarray) and np.ndim(value) == 0:
-        value = value.item()
-    if isinstance(value, bytes):
-        return as_text(value)
-    return value if isinstance(value, str | int | float) and value == value else None

@@ -83,14 +83,10 @@ def notes_between(
     """Return a note on the pairs of ensembles that copies of the same spikes make coherent."""
     if not ensembles:
         return []
-    ends = np.cumsum([0, *(len(own.labels) for own in ensembles.values())])
-    places = {channel: slice(*ends[n : n + 2]) for n, channel in enumerate(ensembles)}
-    times = np.concatenate([own.times for own in ensembles.values()])
-    owners = np.concatenate([own.owners + places[c].start for c, own in ensembles.items()])
-    order = np.argsort(times, kind="stable")
-    copies, parts = copies_between(times[order], owners[order], int(ends[-1])), []
+    copies, places = _copies(ensembles)
+    parts = []
     for i, j in pairs:
-        shared, (first, second) = copies[places[i], places[j]], (ensembles[i], ensembles[j])
+        shared, first, second = copies[places[i], places[j]], ensembles[i], ensembles[j]
         chance = np.sqrt(len(first.times) * len(second.times) / (layout.n_rows * layout.n_tapers))
         if shared.sum() > _OF_CHANCE * chance:
             u, v = np.unravel_index(shared.argmax(), shared.shape)
@@ -104,6 +100,16 @@ def notes_between(
         f"some spikes are in two ensembles, as if a cell was sorted twice ({_first_of(parts)}), "
         "which makes those coherent at all frequencies; leave one of the units out"
     ]
+
+
+def _copies(ensembles: dict[int, Timed]) -> tuple[np.ndarray, dict[int, slice]]:
+    """Return the spikes that any two units share, and where each ensemble's units lie in that."""
+    ends = np.cumsum([0, *(len(own.labels) for own in ensembles.values())])
+    places = {channel: slice(*ends[n : n + 2]) for n, channel in enumerate(ensembles)}
+    times = np.concatenate([own.times for own in ensembles.values()])
+    owners = np.concatenate([own.owners + places[c].start for c, own in ensembles.items()])
+    order = np.argsort(times, kind="stable")  # which only merges the sorted ensembles
+    return copies_between(times[order], owners[order], int(ends[-1])), places
 
 
 def _first_of(parts: list[str]) -> str:

@@ -1,4 +1,4 @@
-"""Undo what spike sorting does to the independence of units, as their correlograms show it.
+"""Correct the errors of spike sorting that make units dependent, as correlograms show them.
 
 A spike may be given to two units, a cell's bursts may be split between two, and a spike may hide
 another that comes within a millisecond. Each would pass for a drive at all frequencies. A drive
@@ -95,8 +95,8 @@ def _close_pairs(
 
 def _count(zones: np.ndarray, first: np.ndarray, second: np.ndarray, n_units: int) -> np.ndarray:
     """Return the pairs of spikes in each zone, shape (zone, unit, unit); it is symmetric."""
-    cells = (zones * n_units + first) * n_units + second
-    counts = np.bincount(cells, minlength=len(_WIDTHS) * n_units**2).astype(np.float32)
+    places = (zones * n_units + first) * n_units + second
+    counts = np.bincount(places, minlength=len(_WIDTHS) * n_units**2).astype(np.float32)
     counts = counts.reshape(-1, n_units, n_units)
     return counts + counts.swapaxes(1, 2)
 

@@ -93,6 +93,11 @@ def hertz(frequency: Any, name: str) -> float:
     return _scalar(value, frequency, name, positive=True)
 
 
+def optional_hertz(frequency: Any, name: str) -> float | None:
+    """Return one positive frequency in hertz, or None for None."""
+    return None if frequency is None else hertz(frequency, name)
+
+
 def _scalar(values: np.ndarray, given: Any, name: str, positive: bool) -> float:
     if values.size != 1:
         raise ValueError(f"{name} must be a single value; got {values.size} values")
