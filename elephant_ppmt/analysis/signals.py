@@ -9,19 +9,15 @@ import neo
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from elephant_ppmt_adapters.arrays.frames import Frames, frames_of
 from elephant_ppmt_adapters.arrays.recording import Recording, Trial
 from elephant_ppmt_adapters.arrays.resampling import resample
 from elephant_ppmt_adapters.arrays.samples import Samples
+from elephant_ppmt_adapters.arrays.signal_flaws import clipped_share, flaws_of, is_flat
+from elephant_ppmt_adapters.basics.intervals import merged
 from elephant_ppmt_adapters.basics.messages import intervals_text, listing
 from elephant_ppmt_adapters.basics.physical_units import factor
-from elephant_ppmt_adapters.basics.time_grid import TimeGrid, merged
-from elephant_ppmt_adapters.preprocessing.artifacts import (
-    Frames,
-    clipped_share,
-    flaws_of,
-    frames_of,
-    is_flat,
-)
+from elephant_ppmt_adapters.basics.time_grid import TimeGrid
 
 from .plan import Plan
 

@@ -15,8 +15,8 @@ import quantities as pq
 
 from elephant_ppmt_adapters import find_artifacts, regress_out, remove_spike_leakage
 from elephant_ppmt_adapters.arrays.unusable_time import EXCLUDE_ANNOTATION, epoch_intervals
+from elephant_ppmt_adapters.basics.intervals import merged
 from elephant_ppmt_adapters.basics.messages import intervals_text, warn_once
-from elephant_ppmt_adapters.basics.time_grid import merged
 from elephant_ppmt_adapters.nwb.behaviour import read_covariate
 from elephant_ppmt_adapters.nwb.reader import KEPT_PREFIX, Reading, read_uncut
 from elephant_ppmt_adapters.nwb.remote import is_url

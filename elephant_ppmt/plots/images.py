@@ -13,8 +13,8 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch, Rectangle
 
 from elephant_ppmt_adapters.basics.argument_types import Channel
+from elephant_ppmt_adapters.basics.intervals import runs_of
 from elephant_ppmt_adapters.basics.physical_units import seconds
-from elephant_ppmt_adapters.basics.time_grid import runs_of
 
 from ..result import EvolutionarySpectrum
 from .style import (

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from elephant_ppmt_adapters.basics.time_grid import runs_of
+from elephant_ppmt_adapters.basics.intervals import runs_of
 
 from ..estimators.checks import check_number
 from ..inference.statistics import surprise

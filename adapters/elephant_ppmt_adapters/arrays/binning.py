@@ -9,9 +9,10 @@ import neo
 import numpy as np
 import quantities as pq
 
+from ..basics.intervals import complement, overlapping
 from ..basics.neo_types import extent, is_binned, loaded
 from ..basics.physical_units import factor, seconds, spike_seconds
-from ..basics.time_grid import TimeGrid, complement, overlapping, slack, tick_of, touched_bins
+from ..basics.time_grid import TimeGrid, slack, tick_of, touched_bins
 from .unusable_time import observed_intervals
 
 

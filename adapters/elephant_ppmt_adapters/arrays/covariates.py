@@ -9,9 +9,9 @@ import neo
 import numpy as np
 import quantities as pq
 
+from ..basics.intervals import merged
 from ..basics.messages import as_text
 from ..basics.physical_units import factor, in_seconds
-from ..basics.time_grid import merged
 from .unusable_time import epoch_intervals
 
 _GAP = 5  # times the usual spacing; a longer wait for the next sample is missing data
@@ -39,11 +39,7 @@ def window_means(signal: Any, starts: np.ndarray, length: float) -> np.ndarray:
     times = in_seconds(signal.times, "by")
     order = np.argsort(times, kind="stable")
     times, values = times[order], signal.magnitude[order, 0].astype(float)
-    # A sample stands for the time up to halfway to its neighbours, but not across a gap.
-    waits = np.diff(times)
-    usual = np.median(waits)
-    reach = np.concatenate([[usual], np.where(waits > _GAP * usual, usual, waits), [usual]]) / 2
-    intervals = np.column_stack([times - reach[:-1], times + reach[1:]])
+    intervals = _sample_intervals(times)
     is_known = np.isfinite(values)
     covered = _integral(intervals, 1.0 * is_known, starts, length)
     total = _integral(intervals, np.where(is_known, values, 0), starts, length)
@@ -52,6 +48,14 @@ def window_means(signal: Any, starts: np.ndarray, length: float) -> np.ndarray:
     scale = np.abs(values[is_known]).max(initial=0) or 1
     step = 2.0 ** np.floor(np.log2(scale) - 30)
     return np.asarray(np.round(means / step) * step)
+
+
+def _sample_intervals(times: np.ndarray) -> np.ndarray:
+    """Return the time that each sample stands for: halfway to the next, but not across a gap."""
+    waits = np.diff(times)
+    usual = np.median(waits)
+    reach = np.concatenate([[usual], np.where(waits > _GAP * usual, usual, waits), [usual]]) / 2
+    return np.column_stack([times - reach[:-1], times + reach[1:]])
 
 
 def bin_edges(bins: Any, means: np.ndarray, unit: pq.Quantity) -> np.ndarray:

@@ -8,6 +8,7 @@ changes a correlogram gradually, and a fast one repeats, while these fill or emp
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -46,42 +47,59 @@ def untangle(times: np.ndarray, owners: np.ndarray, n_units: int) -> Untangled:
 
     `times` are in seconds and sorted, and `owners` are their units.
     """
-    tick, pairs = tick_of(times[:5000]) or 0.0, []
+    tick = tick_of(times[:5000]) or 0.0
     if tick > _COARSEST_TICK:
         return Untangled(owners, [])
-    sizes, moments = (np.bincount(owners, own, n_units) for own in (None, times))
-    by_size = np.lexsort((moments, -sizes))
+    by_size = _busiest_first(times, owners, n_units)
     ranks = np.argsort(by_size)[owners]
-    first, second, zones, stride = _close_pairs(times, _EDGES[-1])
+    lags, pairs = _close_pairs(times, _EDGES[-1]), set()
     for attempt in range(_ROUNDS + 1):
-        counts = _count(zones, ranks[first], ranks[second], n_units)
-        copies, bursts = _has_copies(counts), _has_bursts(counts)
-        least = _SPLIT_SHARE * np.bincount(ranks, minlength=n_units) / stride
-        split = bursts & (counts[_BURST] > np.minimum.outer(least, least))
-        np.fill_diagonal(split, False)
+        counts = lags.correlograms(ranks, n_units)
+        copies = _has_copies(counts)
+        split = _has_split_bursts(counts, np.bincount(ranks, minlength=n_units) / lags.stride)
         if attempt == _ROUNDS or not (copies | split).any():
             break
-        pairs += by_size[np.argwhere(np.triu(copies | split))].tolist()
+        pairs |= {(min(own), max(own)) for own in by_size[np.argwhere(copies | split)].tolist()}
         moved = _copies_moved(times, ranks, copies)
-        ranks = _joined(split)[_with_their_bursts(times, ranks, moved, bursts.diagonal())]
+        moved = _with_their_bursts(times, ranks, moved, _has_bursts(counts).diagonal())
+        ranks = _joined(split)[moved]
     hidden = _hidden_pairs(counts) if tick < _COARSEST_FOR_HOLE else 0.0
-    tied = sorted({(min(pair), max(pair)) for pair in pairs})
-    return Untangled(by_size[ranks], tied, hidden * stride / max(len(times), 1))
+    return Untangled(by_size[ranks], sorted(pairs), hidden * lags.stride / max(len(times), 1))
+
+
+def _busiest_first(times: np.ndarray, owners: np.ndarray, n_units: int) -> np.ndarray:
+    """Return the units in an order that their spikes alone decide."""
+    sizes = np.bincount(owners, minlength=n_units)
+    return np.lexsort((np.bincount(owners, times, n_units), -sizes))
 
 
 def copies_between(times: np.ndarray, owners: np.ndarray, n_units: int) -> np.ndarray:
     """Return about how many spikes two units share, where that is clear; shape (unit, unit)."""
     if (tick_of(times[:5000]) or 0.0) > _COARSEST_TICK:
         return np.zeros((n_units, n_units))
-    first, second, zones, stride = _close_pairs(times, _EDGES[_BURST])
-    counts = _count(zones, owners[first], owners[second], n_units)
-    return np.asarray(stride * counts[_COPY] * _has_copies(counts))
+    lags = _close_pairs(times, _EDGES[_BURST])
+    counts = lags.correlograms(owners, n_units)
+    return np.asarray(lags.stride * counts[_COPY] * _has_copies(counts))
 
 
-def _close_pairs(
-    times: np.ndarray, longest: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """Return the places of every k-th spike and of its close followers, the lags' zones, and k."""
+class _Lags(NamedTuple):
+    """Pairs of close spikes, by their places."""
+
+    first: np.ndarray
+    second: np.ndarray
+    zones: np.ndarray
+    stride: int  # of so many spikes, one was taken as a first
+
+    def correlograms(self, owners: np.ndarray, n_units: int) -> np.ndarray:
+        """Return the pairs in each zone, shape (zone, unit, unit); it is symmetric."""
+        places = (self.zones * n_units + owners[self.first]) * n_units + owners[self.second]
+        counts = np.bincount(places, minlength=len(_WIDTHS) * n_units**2).astype(np.float32)
+        counts = counts.reshape(-1, n_units, n_units)
+        return counts + counts.swapaxes(1, 2)
+
+
+def _close_pairs(times: np.ndarray, longest: float) -> _Lags:
+    """Return the pairs of spikes that lie within the `longest` lag."""
     places = np.flatnonzero(np.diff(times) < longest)
     followers = np.searchsorted(times, times[places] + longest) - places - 1
     stride = int(followers.sum() // _MOST_LAGS + 1) | 1  # odd, as copies come in twos
@@ -90,15 +108,7 @@ def _close_pairs(
     first, second = np.repeat(places, followers), offsets + np.arange(len(offsets))
     lags = times[second] - times[first]
     zones = np.sum([lags >= edge for edge in _EDGES[1:-1]], axis=0, dtype=np.int8)
-    return first, second, zones.astype(int), stride
-
-
-def _count(zones: np.ndarray, first: np.ndarray, second: np.ndarray, n_units: int) -> np.ndarray:
-    """Return the pairs of spikes in each zone, shape (zone, unit, unit); it is symmetric."""
-    places = (zones * n_units + first) * n_units + second
-    counts = np.bincount(places, minlength=len(_WIDTHS) * n_units**2).astype(np.float32)
-    counts = counts.reshape(-1, n_units, n_units)
-    return counts + counts.swapaxes(1, 2)
+    return _Lags(first, second, zones.astype(int), stride)
 
 
 def _exceeds(
@@ -126,6 +136,13 @@ def _has_bursts(counts: np.ndarray) -> np.ndarray:
     density, around = counts / _WIDTHS[:, None, None], [_COPY, _DEAD, _REFRACTORY, _FAR]
     peaked = density[_BURST] > _BURST_CONTRAST * density[around].max(axis=0)
     return np.asarray(peaked & _exceeds(counts, [_BURST], around, _BURST_CONTRAST))
+
+
+def _has_split_bursts(counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return the mask of the pairs of different units that share many of their bursts."""
+    split = _has_bursts(counts) & (counts[_BURST] > _SPLIT_SHARE * np.minimum.outer(sizes, sizes))
+    np.fill_diagonal(split, False)
+    return np.asarray(split)
 
 
 def _copies_moved(times: np.ndarray, ranks: np.ndarray, copies: np.ndarray) -> np.ndarray:

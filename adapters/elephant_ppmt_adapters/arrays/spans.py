@@ -49,6 +49,21 @@ class _Shared(NamedTuple):
     shortest: str
 
 
+class _Clock(NamedTuple):
+    """The result's clock, in seconds."""
+
+    origin: float  # where the data begins on it
+    starts: np.ndarray  # of each trial, on the trial's clock
+    shifts: np.ndarray  # each trial's time when the result's is zero
+    error: float  # of rounding
+
+
+class _Asked(NamedTuple):
+    t_start: float | None
+    t_stop: float | None
+    first: float  # `t_start`, or else the clock's origin
+
+
 def trial_spans(
     recording: Recording,
     bin_size: float,
@@ -63,43 +78,72 @@ def trial_spans(
     Otherwise the result's clock, which `t_start` and `t_stop` refer to, is zero at each start.
     """
     channels = channels or range(len(recording.channel_names))
-    spans = [_shared_span(trial, recording, channels) for trial in recording.trials]
-    starts, stops, errors = np.array([span[:3] for span in spans]).T
+    shared = [_shared_span(trial, recording, channels) for trial in recording.trials]
+    clock = _result_clock(shared)
+    asked = _Asked(t_start, t_stop, _first_time(clock, shared, t_start, t_stop))
+    step = step_bins * bin_size
+    spans = [
+        _trial_span(trial, span._replace(start=start), shift, asked, bin_size, step, clock.error)
+        for trial, span, start, shift in zip(
+            recording.trials, shared, clock.starts.tolist(), clock.shifts.tolist(), strict=True
+        )
+    ]
+    return spans, spans[0].grid.t_start - spans[0].first_window * step - float(clock.shifts[0])
+
+
+def _result_clock(shared: list[_Shared]) -> _Clock:
+    starts = np.array([span.start for span in shared])
+    stops = np.array([span.stop for span in shared])
+    errors = np.array([span.error for span in shared])
     error, usual = 1e-9 + clock_error(*starts, *stops), float(np.median(starts))
+    zeros = np.zeros(len(shared))
     if (np.abs(starts - usual) <= errors + error).all():
         origin = _roundest(np.max(starts - errors), np.min(starts + errors), usual)
-        starts, shifts = np.full(len(spans), origin), np.zeros(len(spans))
-    elif starts.max() <= 0 <= stops.min():
-        origin, shifts = float(starts.min()), np.zeros(len(spans))
-    else:
-        origin, shifts = 0.0, starts
-    end = float(np.max(stops - shifts))
-    low, high = origin if t_start is None else t_start, end if t_stop is None else t_stop
-    if low < origin - error - errors.max() or high > end + error + errors.max() or low >= high:
+        return _Clock(origin, zeros + origin, zeros, error)
+    if starts.max() <= 0 <= stops.min():
+        return _Clock(float(starts.min()), starts, zeros, error)
+    return _Clock(0.0, starts, starts, error)
+
+
+def _first_time(
+    clock: _Clock, shared: list[_Shared], t_start: float | None, t_stop: float | None
+) -> float:
+    """Return where the analysis starts on the result's clock, or refuse a span outside the data."""
+    end = float(np.max([span.stop for span in shared] - clock.shifts))
+    low = clock.origin if t_start is None else t_start
+    high = end if t_stop is None else t_stop
+    error = clock.error + max(span.error for span in shared)
+    if low < clock.origin - error or high > end + error or low >= high:
         raise ValueError(
             f"t_start and t_stop must be in order and within the time that the inputs share, "
-            f"{origin:.12g} to {end:.12g} s; got {low:.12g} to {high:.12g} s"
+            f"{clock.origin:.12g} to {end:.12g} s; got {low:.12g} to {high:.12g} s"
         )
-    found, step = [], step_bins * bin_size
-    for trial, span, start, shift in zip(
-        recording.trials, spans, starts.tolist(), shifts.tolist(), strict=True
-    ):
-        first = max(math.ceil((start - shift - low - error - span.error) / step), 0)
-        begin = _on_binned_edge(
-            trial, low + shift + first * step, bin_size, t_start is None and not first
-        )
-        stop = (
-            span.stop + span.error if t_stop is None else min(span.stop + span.error, high + shift)
-        )
-        offered = (
-            span.whole[0] if t_start is None else max(span.whole[0], low + shift),
-            span.whole[1] if t_stop is None else min(span.whole[1], high + shift),
-        )
-        shared = max(min(offered[1], span.stop) - max(offered[0], start), 0)
-        found.append(
-            TrialSpan(grid_between(begin, stop, bin_size), first, offered, shared, span.shortest)
-        )
-    return found, found[0].grid.t_start - found[0].first_window * step - float(shifts[0])
+    return low
+
+
+def _trial_span(
+    trial: Trial,
+    span: _Shared,
+    shift: float,
+    asked: _Asked,
+    bin_size: float,
+    step: float,
+    error: float,
+) -> TrialSpan:
+    """Return a trial's grid, from the first of the result's windows that it covers."""
+    first = max(math.ceil((span.start - shift - asked.first - error - span.error) / step), 0)
+    may_move = asked.t_start is None and not first
+    begin = _on_binned_edge(trial, asked.first + shift + first * step, bin_size, may_move)
+    low = -math.inf if asked.t_start is None else asked.t_start + shift
+    high = math.inf if asked.t_stop is None else asked.t_stop + shift
+    offered = max(span.whole[0], low), min(span.whole[1], high)
+    return TrialSpan(
+        grid=grid_between(begin, min(span.stop + span.error, high), bin_size),
+        first_window=first,
+        offered=offered,
+        shared=max(min(offered[1], span.stop) - max(offered[0], span.start), 0),
+        shortest=span.shortest,
+    )
 
 
 def _roundest(low: float, high: float, near: float) -> float:

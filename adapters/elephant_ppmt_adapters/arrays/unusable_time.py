@@ -9,17 +9,17 @@ other trains of its Segment to go by.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import neo
 import numpy as np
 import quantities as pq
 
+from ..basics.intervals import complement, merged, overlapping
 from ..basics.messages import listing
 from ..basics.neo_types import extent, is_a, items_of, loaded
 from ..basics.physical_units import hertz, in_seconds, spike_seconds
-from ..basics.time_grid import complement, merged, overlapping
 
 EXCLUDE_ANNOTATION = "ppmt_exclude"
 """An Epoch in a Segment with this annotation set marks time that no estimate may use."""
@@ -65,7 +65,7 @@ def attach(segment: neo.Segment, marks: Marks, span: tuple[float, float]) -> Non
         )
         epoch.annotations[EXCLUDE_ANNOTATION] = True
         segment.epochs.append(epoch)
-    carried = {_KEYS[cause]: _as_text(rows) for cause, rows in own.items()}
+    carried = {_KEYS[cause]: _numbers_as_text(rows) for cause, rows in own.items()}
     for item in (*segment.spiketrains, *segment.analogsignals):
         item.annotations = {
             k: v for k, v in item.annotations.items() if k not in (*_KEYS.values(), _ANCHOR)
@@ -75,21 +75,21 @@ def attach(segment: neo.Segment, marks: Marks, span: tuple[float, float]) -> Non
         if len(train) and (own or OBSERVED_ANNOTATION in train.annotations):
             train.array_annotations[_ANCHOR] = spike_seconds(train)
         if OBSERVED_ANNOTATION in train.annotations:
-            train.annotations[_ANCHOR] = _as_text(np.array(extent(train)))
+            train.annotations[_ANCHOR] = _numbers_as_text(np.array(extent(train)))
     for signal in segment.analogsignals if own else ():
         rate = hertz(signal.sampling_rate, "sampling_rate")
         places = np.arange(0, len(signal), max(round(_ANCHOR_STEP * rate), 1))
         anchor = np.append(extent(signal)[0] + places / rate, signal.magnitude[places, 0])
-        signal.annotations[_ANCHOR] = _as_text(anchor)
+        signal.annotations[_ANCHOR] = _numbers_as_text(anchor)
 
 
-def _as_text(values: np.ndarray) -> str:
+def _numbers_as_text(values: np.ndarray) -> str:
     """Return numbers as text, the one kind of annotation that Neo can compare, merge and write."""
     return " ".join(map(repr, values.astype(float).ravel().tolist()))
 
 
 def _as_numbers(annotation: Any) -> np.ndarray:
-    """Undo `_as_text`, also after Neo has joined two with a semicolon. Version 0.2 kept arrays."""
+    """Return them again, also after Neo has joined two with a semicolon. 0.2 kept arrays."""
     if isinstance(annotation, str):
         return np.array(annotation.replace(";", " ").split(), float)
     return np.asarray(annotation, float)
@@ -98,17 +98,31 @@ def _as_numbers(annotation: Any) -> np.ndarray:
 def marks_of(trains: list[Any], signals: list[Any], segment: Any, notes: list[str]) -> Marks:
     """Return the time marked in some objects and their Segments, on the objects' present clock."""
     found: dict[str, list[np.ndarray]] = {cause: [np.empty((0, 2))] for cause in _KEYS}
-    parents = [segment, *(getattr(item, "segment", None) for item in (*trains, *signals))]
+    for cause, rows in (
+        *_in_epochs([*trains, *signals], segment),
+        *_carried(trains, signals, notes),
+    ):
+        found[cause].append(rows)
+    return {cause: merged(np.vstack(rows)) for cause, rows in found.items() if len(rows) > 1}
+
+
+def _in_epochs(items: list[Any], segment: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the cause and the time of what is marked in a Segment, and in those of some objects."""
+    parents = [segment, *(getattr(item, "segment", None) for item in items)]
     for parent in {id(own): own for own in parents if own is not None}.values():
         for epoch in (loaded(e) for e in parent.epochs if e.annotations.get(EXCLUDE_ANNOTATION)):
             rows, labels = epoch_intervals(epoch, "an Epoch to exclude"), list(epoch.labels)
             for row, label in zip(rows, labels or [EXCLUDED] * len(rows), strict=True):
-                found[label if label in found else EXCLUDED].append(row[None])
+                yield label if label in _KEYS else EXCLUDED, row[None]
+
+
+def _carried(
+    trains: list[Any], signals: list[Any], notes: list[str]
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the same for what the trains carry, or else the signals."""
     carriers = [(train, _train_shift(train)) for train in _carrying(trains)]
     if all(shift is None for _, shift in carriers):
-        carriers = [
-            (signal, 0.0 if _is_in_place(signal) else None) for signal in _carrying(signals)
-        ]
+        carriers = [(own, 0.0 if _is_in_place(own) else None) for own in _carrying(signals)]
         if lost := [signal.name for signal, shift in carriers if shift is None]:
             notes.append(
                 f"signal {listing(lost)} had unusable time, but has been shifted or changed since, "
@@ -117,8 +131,7 @@ def marks_of(trains: list[Any], signals: list[Any], segment: Any, notes: list[st
     for item, shift in carriers:
         for cause, key in _KEYS.items():
             if shift is not None and key in item.annotations:
-                found[cause].append(_as_numbers(item.annotations[key]).reshape(-1, 2) + shift)
-    return {cause: merged(np.vstack(rows)) for cause, rows in found.items() if len(rows) > 1}
+                yield cause, _as_numbers(item.annotations[key]).reshape(-1, 2) + shift
 
 
 def observed_intervals(train: Any) -> np.ndarray | None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..basics.filtering import BLOCK
-from ..basics.time_grid import complement
+from ..basics.intervals import complement
 
 _PIECE = 1 << 14  # samples per fitted line: enough to average jitter, few enough to follow drift
 _REGULAR = 0.02  # samples by which a regular clock may miss the fitted one

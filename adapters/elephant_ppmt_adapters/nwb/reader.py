@@ -14,7 +14,7 @@ import numpy as np
 import quantities as pq
 
 from ..arrays.containers import ENSEMBLE_ANNOTATION
-from ..arrays.unusable_time import GAPS, INVALID, OBSERVED_ANNOTATION, attach
+from ..arrays.unusable_time import GAPS, INVALID, OBSERVED_ANNOTATION, Marks, attach
 from ..basics.argument_types import Criteria, NWBSource, Selection
 from ..basics.messages import listing, warn_once
 from ..basics.physical_units import optional_seconds
@@ -106,87 +106,133 @@ def read_nwb(
         as an Epoch that the estimator honours.
     """
     notes: list[str] = []
-    selection = units, group_by, lfp, channels, lfp_source, units_table
-    block, cuts = read_uncut(
-        source, Reading(*selection, t_start, t_stop, trials, trial_where, align, around), notes
+    reading = Reading(
+        units=units,
+        group_by=group_by,
+        lfp=lfp,
+        channels=channels,
+        lfp_source=lfp_source,
+        units_table=units_table,
+        t_start=t_start,
+        t_stop=t_stop,
+        trials=trials,
+        trial_where=trial_where,
+        align=align,
+        around=around,
     )
+    block, cuts = read_uncut(source, reading, notes)
     block = block if cuts is None else cut_block(block, cuts, notes)
     warn_once(notes)
     return block
 
 
 def read_uncut(
-    source: NWBSource, r: Reading, notes: list[str]
+    source: NWBSource, reading: Reading, notes: list[str]
 ) -> tuple[neo.Block, list[Cut] | None]:
     """Return the span that `read_nwb` needs as one Segment, and the trials to cut from it."""
-    asked = _asked_span(r.t_start, r.t_stop)
-    if r.trials is None and not (r.trial_where is r.align is r.around is None):
+    asked = _asked_span(reading.t_start, reading.t_stop)
+    if reading.trials is None and not (
+        reading.trial_where is reading.align is reading.around is None
+    ):
         raise ValueError(
             "trial_where, `align` and `around` need `trials`, the name of an intervals table"
         )
     with ExitStack() as stack:
-        nwbfile = second = stack.enter_context(open_nwb(source, notes))
-        if r.lfp_source is not None:
-            second = stack.enter_context(open_nwb(r.lfp_source, notes, "lfp_source"))
-        no_units = not isinstance(r.units, Mapping) and not as_list(r.units)
-        table = None if no_units else UnitsTable(nwbfile, r.units_table)
-        chosen = table.read(table.select(r.units, notes), asked, notes) if table else []
-        groups = table.groups(chosen, r.group_by) if table and r.group_by is not None else {}
-        shift = (
-            second.timestamps_reference_time - nwbfile.timestamps_reference_time
-        ).total_seconds()
-        needs_series = no_units or r.channels is not None or r.lfp_source is not None
-        series = _series(second, r.lfp, r.channels, shift, needs_series, notes)
-        span, shared = _spans(table.extent(chosen) if table else None, series, asked)
-        cuts = None
-        if r.trials is not None:
-            rows = table_cuts(
-                by_name(interval_tables(nwbfile), r.trials, "trials"),
-                r.trial_where,
-                r.align,
-                r.around,
-                notes,
-            )
-            cuts = usable_cuts(rows, [shared], f"trials={r.trials!r}", notes)
+        nwbfile = lfp_file = stack.enter_context(open_nwb(source, notes))
+        if reading.lfp_source is not None:
+            lfp_file = stack.enter_context(open_nwb(reading.lfp_source, notes, "lfp_source"))
+        chosen = _Chosen(nwbfile, lfp_file, reading, asked, notes)
+        span, cuts = chosen.span, chosen.cuts()
+        if cuts is not None:
             span = min(cut.start for cut in cuts), max(cut.stop for cut in cuts)
-        segment = _segment(chosen, series.read(*span, notes) if series else None, groups, span)
+        block = chosen.block(span)
+    block.file_origin = os.fspath(source) if isinstance(source, str | os.PathLike) else None
+    return block, cuts
 
-        for column in r.keep if table else ():
-            assert table is not None
+
+class _Chosen:
+    """The units and the series that a `Reading` chooses from open files."""
+
+    def __init__(
+        self, nwbfile: Any, lfp_file: Any, reading: Reading, asked: Span, notes: list[str]
+    ) -> None:
+        self._file, self._lfp_file, self._reading, self._notes = nwbfile, lfp_file, reading, notes
+        no_units = not isinstance(reading.units, Mapping) and not as_list(reading.units)
+        self._table = table = None if no_units else UnitsTable(nwbfile, reading.units_table)
+        self._units = table.read(table.select(reading.units, notes), asked, notes) if table else []
+        self._groups: dict[str, list[int]] = {}
+        if table and reading.group_by is not None:
+            self._groups = table.groups(self._units, reading.group_by)
+        later = lfp_file.timestamps_reference_time - nwbfile.timestamps_reference_time
+        self._shift = later.total_seconds()
+        needed = no_units or reading.channels is not None or reading.lfp_source is not None
+        self._series = _series(lfp_file, reading.lfp, reading.channels, self._shift, needed, notes)
+        spikes = table.extent(self._units) if table else None
+        self.span, self._shared = _spans(spikes, self._series, asked)
+
+    def cuts(self) -> list[Cut] | None:
+        """Return the trials that were asked for, if any were."""
+        reading, notes = self._reading, self._notes
+        if reading.trials is None:
+            return None
+        table = by_name(interval_tables(self._file), reading.trials, "trials")
+        cuts = table_cuts(table, reading.trial_where, reading.align, reading.around, notes)
+        return usable_cuts(cuts, [self._shared], f"trials={reading.trials!r}", notes)
+
+    def block(self, span: Span) -> neo.Block:
+        """Return a span as a Block of one Segment."""
+        signal = self._series.read(*span, self._notes) if self._series else None
+        segment = _segment(self._units, signal, self._groups, span)
+        attach(segment, self._unusable_time(span), span)
+        trains = list(segment.spiketrains)
+        if self._table:
+            self._keep_columns(self._table, trains)
+            self._check_units(self._table, span)
+        block = neo.Block(
+            name=self._file.identifier,
+            description=self._file.session_description,
+            rec_datetime=self._file.timestamps_reference_time,
+        )
+        block.segments.append(segment)
+        block.groups = [
+            neo.Group([trains[p] for p in places], name=name, group_by=self._reading.group_by)
+            for name, places in self._groups.items()
+        ]
+        return block
+
+    def _keep_columns(self, table: UnitsTable, trains: list[neo.SpikeTrain]) -> None:
+        for column in self._reading.keep:
             values = table.values(column)
-            for train, unit in zip(segment.spiketrains, chosen, strict=True):
+            for train, unit in zip(trains, self._units, strict=True):
                 train.annotations[KEPT_PREFIX + column] = decided(values[unit.row])
 
-        def probes() -> set[Any]:
-            return (table.probes(chosen) if table else set()) | (series.probes if series else set())
+    def _unusable_time(self, span: Span) -> Marks:
+        invalid = [invalid_intervals(self._file, self._probes, span, self._notes)]
+        if self._lfp_file is not self._file:
+            moved = span[0] - self._shift, span[1] - self._shift
+            theirs = invalid_intervals(self._lfp_file, lambda: {None}, moved, self._notes)
+            invalid.append(theirs + self._shift)
+        gaps = {GAPS: self._series.clock.gaps} if self._series else {}
+        return {INVALID: np.vstack(invalid)} | gaps
 
-        invalid = [invalid_intervals(nwbfile, probes, span, notes)]
-        if second is not nwbfile:
-            moved = span[0] - shift, span[1] - shift
-            invalid.append(invalid_intervals(second, lambda: {None}, moved, notes) + shift)
-        attach(
-            segment,
-            {INVALID: np.vstack(invalid)} | ({GAPS: series.clock.gaps} if series else {}),
-            span,
-        )
-        if table:
-            columns = [*(r.units if isinstance(r.units, Mapping) else ()), r.group_by]
-            _check_units(
-                table, chosen, columns, (max(span[0], shared[0]), min(span[1], shared[1])), notes
+    def _probes(self) -> set[Any]:
+        of_units = self._table.probes(self._units) if self._table else set()
+        return of_units | (self._series.probes if self._series else set())
+
+    def _check_units(self, table: UnitsTable, span: Span) -> None:
+        """Note the units that may mislead, given the columns that the caller has chosen by."""
+        start, stop = max(span[0], self._shared[0]), min(span[1], self._shared[1])
+        if partial := partly_recorded(self._units, start, stop):
+            self._notes.append(
+                f"units {listing(partial)} span only part of the recording and have no "
+                "obs_intervals, so the rest counts as silence; choose `units`, t_start and t_stop"
             )
-        block = neo.Block(
-            name=nwbfile.identifier,
-            description=nwbfile.session_description,
-            rec_datetime=nwbfile.timestamps_reference_time,
-            file_origin=os.fspath(source) if isinstance(source, str | os.PathLike) else None,
-        )
-    block.segments.append(segment)
-    trains = list(segment.spiketrains)
-    block.groups = [
-        neo.Group([trains[p] for p in own], name=name, group_by=r.group_by)
-        for name, own in groups.items()
-    ]
-    return block, cuts
+        criteria = self._reading.units if isinstance(self._reading.units, Mapping) else ()
+        rows = [unit.row for unit in self._units]
+        if noise := table.marked_as_noise(rows, [*criteria, self._reading.group_by]):
+            self._notes.append(
+                f"units {listing(noise)} are marked as noise, and were read with the others"
+            )
 
 
 def _asked_span(t_start: Any, t_stop: Any) -> Span:
@@ -256,16 +302,3 @@ def _segment(
             trains[place].annotations[ENSEMBLE_ANNOTATION] = name
     segment.spiketrains, segment.analogsignals = trains, [] if signal is None else [signal]
     return segment
-
-
-def _check_units(
-    table: UnitsTable, units: list[Unit], columns: list[Any], span: Span, notes: list[str]
-) -> None:
-    """Note the units that may mislead, given the columns that the caller has chosen by."""
-    if partial := partly_recorded(units, *span):
-        notes.append(
-            f"units {listing(partial)} span only part of the recording and have no "
-            "obs_intervals, so the rest counts as silence; choose `units`, t_start and t_stop"
-        )
-    if noise := table.marked_as_noise([unit.row for unit in units], columns):
-        notes.append(f"units {listing(noise)} are marked as noise, and were read with the others")

@@ -12,9 +12,9 @@ import numpy as np
 import quantities as pq
 
 from ..basics.filtering import BLOCK, Resampler
+from ..basics.intervals import overlapping
 from ..basics.messages import intervals_text, listing
-from ..basics.time_grid import overlapping
-from .clock import Clock, clock_of, nominal_rate
+from .clock import Clock, Run, clock_of, nominal_rate
 from .files import by_name, electrical_series, other_series, path_of, volts_per_unit
 from .tables import column_name, integers, matching_rows, named_column
 
@@ -124,8 +124,30 @@ class Series:
     def read(self, start: float, stop: float, notes: list[str]) -> neo.AnalogSignal:
         """Return the regular samples that cover a span, with NaN in the gaps."""
         clock, n_columns = self.clock, len(self._columns)
-        start, stop, rate = max(start, clock.start), min(stop, clock.stop), clock.rate
-        twice = overlapping(clock.overlaps, start, stop)
+        start, stop = max(start, clock.start), min(stop, clock.stop)
+        twice = self._passed_twice(start, stop, notes)
+        rate = self._rate_to_read(stop - start, notes)
+        first = math.floor((start - clock.start) * rate + 1e-6)
+        length = math.ceil((stop - clock.start) * rate - 1e-6) - first
+        if (size := 4 * length * n_columns) > MAX_BYTES:
+            raise ValueError(
+                f"{n_columns} channels of {self._name} would take {size / 2**30:.1f} GiB, past "
+                f"the limit of {MAX_BYTES // 2**30} GiB. Choose channels, or t_start and t_stop"
+            )
+        dtype = np.float64 if length * n_columns <= _DOUBLE_UP_TO else np.float32
+        volts = np.full((length, n_columns), np.nan, dtype)
+        if clock.regular and rate == clock.rate:
+            self._fill(volts, first)
+        else:
+            self._fill_resampled(volts, first, rate)
+        for low, high in ((twice - clock.start) * rate - first).clip(0):
+            volts[int(low) : math.ceil(high)] = np.nan
+        self._check_volts(volts, notes)
+        return self._signal(volts, clock.start + first / rate, rate)
+
+    def _passed_twice(self, start: float, stop: float, notes: list[str]) -> np.ndarray:
+        """Return the time that the timestamps claim twice, or refuse a clock that was reset."""
+        twice = overlapping(self.clock.overlaps, start, stop)
         if (np.diff(twice) > _LONGEST_OVERLAP).any():
             raise ValueError(
                 f"the timestamps of series {self._name} step backwards and pass "
@@ -136,35 +158,29 @@ class Series:
                 f"the timestamps of {self._name} pass {intervals_text(twice)} twice, which was "
                 "left out"
             )
-        decimate = rate >= WIDE_BAND_RATE and (stop - start) * rate * n_columns > _DOUBLE_UP_TO
-        if decimate:
+        return twice
+
+    def _rate_to_read(self, duration: float, notes: list[str]) -> float:
+        """Return the series' own rate, or a lower one for much wide-band data."""
+        rate = self.clock.rate
+        if rate >= WIDE_BAND_RATE and duration * rate * len(self._columns) > _DOUBLE_UP_TO:
             rate /= int(rate / _DECIMATED_RATE + 1e-3)
             notes.append(
                 f"the wide-band series {self._name} was decimated to {rate:g} Hz, and holds "
                 f"frequencies up to {0.25 * rate:g} Hz"
             )
-        first = math.floor((start - clock.start) * rate + 1e-6)
-        length = math.ceil((stop - clock.start) * rate - 1e-6) - first
-        if (size := 4 * length * n_columns) > MAX_BYTES:
-            raise ValueError(
-                f"{n_columns} channels of {self._name} would take {size / 2**30:.1f} GiB, past "
-                f"the limit of {MAX_BYTES // 2**30} GiB. Choose channels, or t_start and t_stop"
-            )
-        dtype = np.float64 if length * n_columns <= _DOUBLE_UP_TO else np.float32
-        volts = np.full((length, n_columns), np.nan, dtype)
-        if clock.regular and not decimate:
-            self._fill(volts, first)
-        else:
-            self._fill_resampled(volts, first, rate, (0.25 if decimate else 0.4) * rate)
-        for low, high in ((twice - clock.start) * rate - first).clip(0):
-            volts[int(low) : math.ceil(high)] = np.nan
-        sample = np.ma.masked_invalid(volts[:: max(length // 1000, 1)])
+        return rate
+
+    def _check_volts(self, volts: np.ndarray, notes: list[str]) -> None:
+        sample = np.ma.masked_invalid(volts[:: max(len(volts) // 1000, 1)])
         if (deviation := sample.std(axis=0).filled(0).max()) > _MOST_VOLTS:
             notes.append(
                 f"{self._name} varies by {deviation:.3g} V, so its conversion of "
                 f"{self._series.conversion:g} seems not to give volts; coherence and phase hold, "
                 "but its power is in unknown units"
             )
+
+    def _signal(self, volts: np.ndarray, start: float, rate: float) -> neo.AnalogSignal:
         name, single = self._series.name, (*self._data.shape, 1)[1] == 1
         labels = {
             "channel_names": [name if single else f"{name} {c}" for c in self._columns],
@@ -174,7 +190,7 @@ class Series:
         return neo.AnalogSignal(
             volts,
             units=pq.V,
-            t_start=(clock.start + first / rate) * pq.s,
+            t_start=start * pq.s,
             sampling_rate=rate * pq.Hz,
             name=name,
             nwb_path=self._name,
@@ -193,23 +209,21 @@ class Series:
             size = max(BLOCK // (high - low), min(height, 16 * BLOCK // (high - low)), 1)
             for begin in range(0, len(volts), size):
                 rows = slice(first + begin, first + min(begin + size, len(volts)))
-                try:
-                    block = (
-                        self._data[rows, low:high]
-                        if len(self._data.shape) == 2
-                        else self._data[rows]
-                    )
-                except OSError as error:
-                    raise ValueError(f"the data of {self._name} cannot be read: {error}") from None
-                chosen = np.reshape(block, (len(block), -1))[:, columns[own] - low]
-                volts[begin : begin + len(block), own] = (
-                    chosen * (self._gain[own] * self._scale) + offset * self._scale
-                )
+                chosen = self._stored(rows, slice(low, high))[:, columns[own] - low]
+                gain = self._gain[own] * self._scale
+                volts[begin : begin + len(chosen), own] = chosen * gain + offset * self._scale
 
-    def _fill_resampled(self, volts: np.ndarray, first: int, rate: float, passband: float) -> None:
+    def _stored(self, rows: slice, columns: slice) -> np.ndarray:
+        try:
+            block = self._data[rows, columns] if len(self._data.shape) == 2 else self._data[rows]
+        except OSError as error:
+            raise ValueError(f"the data of {self._name} cannot be read: {error}") from None
+        return np.reshape(block, (len(block), -1))
+
+    def _fill_resampled(self, volts: np.ndarray, first: int, rate: float) -> None:
         """Fill an array with values at `rate`, each run following its own clock."""
         clock = self.clock
-        resampler = Resampler(clock.rate, rate, passband)
+        resampler = Resampler(clock.rate, rate, (0.4 if rate == clock.rate else 0.25) * rate)
         size = max(resampler.block // len(self._columns), 256)
         for run in clock.runs:
             since = run.times - clock.start
@@ -217,9 +231,12 @@ class Series:
             for begin in range(int(low), int(high), size):
                 end = min(begin + size, int(high))
                 places = np.interp(np.arange(first + begin, first + end) / rate, since, run.samples)
-                a = max(int(places[0]) - resampler.halo, int(run.samples[0]))
-                b = min(int(places[-1]) + resampler.halo + 1, int(run.samples[-1]))
-                samples = np.empty((b - a, len(self._columns)), order="F")
-                self._fill(samples, a)
-                for column, values in enumerate(samples.T):
-                    volts[begin:end, column] = resampler(values, places - a, 1e-6)
+                volts[begin:end] = self._between_samples(places, run, resampler)
+
+    def _between_samples(self, places: np.ndarray, run: Run, resampler: Resampler) -> np.ndarray:
+        """Return the volts (place, column) at places that are given in samples of one run."""
+        low = max(int(places[0]) - resampler.halo, int(run.samples[0]))
+        high = min(int(places[-1]) + resampler.halo + 1, int(run.samples[-1]))
+        samples = np.empty((high - low, len(self._columns)), order="F")
+        self._fill(samples, low)
+        return np.column_stack([resampler(values, places - low, 1e-6) for values in samples.T])

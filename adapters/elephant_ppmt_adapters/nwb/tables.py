@@ -39,7 +39,7 @@ class Typed(str):
 def column_values(table: Any, name: str) -> list[Any] | None:
     """Return a column's values, however stored: numbers, text, or tuples of text such as tags.
 
-    Returns None if the cells are something else, such as arrays.
+    Returns None if the entries are something else, such as arrays.
     """
     column, stops = table.id if name == "id" else table[name], None
     if hasattr(column, "target"):
@@ -64,7 +64,7 @@ def column_values(table: Any, name: str) -> list[Any] | None:
 
 
 def scalar_column(table: Any, name: str) -> list[Any] | None:
-    """Return a column's values, or None unless each cell is one number or text."""
+    """Return a column's values, or None unless each entry is one number or text."""
     values = column_values(table, name)
     return None if values is None or any(isinstance(own, tuple) for own in values) else values
 
@@ -137,11 +137,11 @@ def matching_rows(
     for name in sorted(
         columns, key=lambda key: any(isinstance(v, Undecided) for v in columns[key])
     ):
-        wanted, cells = criteria[name], [as_list(value) for value in columns[name]]
-        held = [v for v in dict.fromkeys(chain(*cells)) if not isinstance(v, Undecided)]
+        wanted, entries = criteria[name], [as_list(value) for value in columns[name]]
+        held = [v for v in dict.fromkeys(chain(*entries)) if not isinstance(v, Undecided)]
         options = [] if callable(wanted) else _options(wanted, held)
         accepts = wanted if callable(wanted) else partial(_is_among, options)
-        rows = [row for row in rows if any(accepts(decided(value)) for value in cells[row])]
+        rows = [row for row in rows if any(accepts(decided(value)) for value in entries[row])]
         if not rows:
             raise ValueError(
                 f"{argument} selects nothing once {wanted!r} is asked of column {name!r}; that "

@@ -20,10 +20,11 @@ from ..arrays.unusable_time import (
     marks_of,
     observed_intervals,
 )
+from ..basics.intervals import complement
 from ..basics.messages import listing, warn_once
 from ..basics.neo_types import extent, loaded
 from ..basics.physical_units import factor, in_seconds, spike_seconds
-from ..basics.time_grid import TimeGrid, complement
+from ..basics.time_grid import TimeGrid
 from .new_objects import (
     empty_like,
     members_of,

@@ -128,23 +128,7 @@ def _variance(values: np.ndarray) -> np.ndarray:
 
 def _wiener_taps(values: np.ndarray, others: _Others, length: int) -> np.ndarray:
     """Return the filter (lag, other, column) that best predicts the columns, centred on lag 0."""
-    window, step = dsp.get_window("hann", length), length // 2
-    shape = values.shape[1], step + 1, others.n_columns
-    among, with_signal = np.zeros((*shape, others.n_columns), complex), np.zeros(shape, complex)
-    for start, stop in others.stretches(step):
-        if (stop := min(stop + step, len(values))) - start < length:
-            continue
-        parts = others.read(start, stop), values[start:stop]
-        x, y = (sliding_window_view(own, length, axis=0)[::step] for own in parts)
-        is_whole = np.isfinite(x).all(axis=(1, 2))[:, None] & np.isfinite(y).all(axis=2)
-        x, y = (
-            fft.rfft(np.nan_to_num(own - own.mean(axis=2, keepdims=True)) * window).T
-            for own in (x, y)
-        )
-        for column, pieces in enumerate(is_whole.T):
-            own = x[..., pieces]
-            among[column] += own.conj() @ own.swapaxes(1, 2)
-            with_signal[column] += np.einsum("fop,fp->fo", own.conj(), y[:, column, pieces])
+    among, with_signal = _cross_spectra(values, others, length)
     if not among.any(axis=(1, 2, 3)).all():
         raise ValueError(
             f"signal and others share no {length} samples in a row in which the others vary and "
@@ -153,9 +137,34 @@ def _wiener_taps(values: np.ndarray, others: _Others, length: int) -> np.ndarray
     power = np.einsum("cfoo->co", among).real / among.shape[1]
     ridge = np.eye(others.n_columns) * np.where(power > 0, _RIDGE * power, 1)[:, None, None]
     gains = np.linalg.solve(among + ridge, with_signal[..., None])[..., 0].transpose(1, 2, 0)
-    taps = np.roll(fft.irfft(gains, length, axis=0), step, axis=0)
+    taps = np.roll(fft.irfft(gains, length, axis=0), length // 2, axis=0)
     # Cut off sharply, the noisy gains of weak frequencies would leak into strong ones.
     return taps * dsp.get_window(("tukey", 0.5), length)[:, None, None]
+
+
+def _cross_spectra(
+    values: np.ndarray, others: _Others, length: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return Welch's sums (column, frequency, other, ...) among the others, and with a column."""
+    shape = values.shape[1], length // 2 + 1, others.n_columns
+    among, with_signal = np.zeros((*shape, others.n_columns), complex), np.zeros(shape, complex)
+    for start, stop in others.stretches(length // 2):
+        if (stop := min(stop + length // 2, len(values))) - start < length:
+            continue
+        x, x_is_whole = _pieces(others.read(start, stop), length)
+        y, y_is_whole = _pieces(values[start:stop], length)
+        for column, pieces in enumerate(x_is_whole.all(axis=0) & y_is_whole):
+            own = x[..., pieces]
+            among[column] += own.conj() @ own.swapaxes(1, 2)
+            with_signal[column] += np.einsum("fop,fp->fo", own.conj(), y[:, column, pieces])
+    return among, with_signal
+
+
+def _pieces(values: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the transforms (frequency, column, piece), and the mask of the pieces without NaN."""
+    pieces = sliding_window_view(values, length, axis=0)[:: length // 2]
+    centred = np.nan_to_num(pieces - pieces.mean(axis=2, keepdims=True))
+    return fft.rfft(centred * dsp.get_window("hann", length)).T, np.isfinite(pieces).all(axis=2).T
 
 
 def _subtract(values: np.ndarray, others: _Others, taps: np.ndarray) -> None:

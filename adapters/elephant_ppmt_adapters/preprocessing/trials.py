@@ -14,10 +14,10 @@ from ..arrays.recording import EVENT_ANNOTATION, TRIAL_ANNOTATION
 from ..arrays.samples import Samples
 from ..arrays.trial_overlap import TWICE
 from ..arrays.unusable_time import attach, epoch_intervals, marks_of, observed_intervals
+from ..basics.intervals import merged
 from ..basics.messages import warn_once
 from ..basics.neo_types import is_a, loaded
 from ..basics.physical_units import in_seconds, spike_seconds, time_span
-from ..basics.time_grid import merged
 from .new_objects import (
     empty_like,
     members_of,
@@ -130,15 +130,7 @@ def cut_block(
     limits, cutters = [shared_span(own) for own in segments], dict[int, _Cutter]()
     block, parts = empty_like(source), dict[int, list[Any]]()
     for index, cut in enumerate(cuts):
-        holders = [n for n, span in enumerate(limits) if _holds(span, cut)]
-        if len(holders) > 1:
-            holders = [n for n in holders if segments[n] is home]
-        if not holders:
-            raise ValueError(
-                f"several Segments hold the time from {cut.start:g} to {cut.stop:g} s; pass the "
-                "one that you mean, or times that belong to it"
-            )
-        place = holders[0]
+        place = _holder(cut, segments, limits, home)
         if place not in cutters:
             cutters[place] = _Cutter(segments[place], notes)
         trial = cutters[place](cut)
@@ -151,6 +143,24 @@ def cut_block(
         for group in getattr(source, "groups", ())
     ]
     return block
+
+
+def _holder(
+    cut: Cut,
+    segments: list[neo.Segment],
+    limits: list[tuple[float, float]],
+    home: neo.Segment | None,
+) -> int:
+    """Return the place of the Segment that a trial is cut from."""
+    holders = [n for n, span in enumerate(limits) if _holds(span, cut)]
+    if len(holders) > 1:
+        holders = [n for n in holders if segments[n] is home]
+    if not holders:
+        raise ValueError(
+            f"several Segments hold the time from {cut.start:g} to {cut.stop:g} s; pass the one "
+            "that you mean, or times that belong to it"
+        )
+    return holders[0]
 
 
 class _Cutter:
@@ -187,11 +197,8 @@ class _Cutter:
         segment.analogsignals = [
             _signal_part(signal, cut) for signal in self._segment.analogsignals
         ]
-        attach(
-            segment,
-            {cause: rows - cut.zero for cause, rows in self._marks.items()},
-            (span[0], span[1]),
-        )
+        marks = {cause: rows - cut.zero for cause, rows in self._marks.items()}
+        attach(segment, marks, (span[0], span[1]))
         return segment
 
 
