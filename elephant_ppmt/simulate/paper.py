@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import neo
@@ -159,12 +160,10 @@ class _Mixture:
         values = self._clean(rng)
         noise = values.var(axis=0) * self.noise_shares
         values += rng.standard_normal(values.shape) * np.sqrt(noise)
-        spiketrains = {}
-        for index, latent in enumerate(values[1:, :n_ensembles].T):
-            mean = _CASE_MEAN if firing_rate is None else _mean_for(latent, firing_rate / self.rate)
-            p = expit(latent + mean)
-            units = [times[1:][rng.random(len(p)) < p] for _ in range(n_units)]
-            spiketrains[f"x{index + 1}"] = as_trains(units, self.duration)
+        spiketrains = {
+            f"x{number}": self._ensemble(rng, latent, n_units, firing_rate)
+            for number, latent in enumerate(values[1:, :n_ensembles].T, start=1)
+        }
         clock = {"t_start": times[0] * pq.s, "sampling_rate": self.rate * pq.Hz, "simulated": True}
         signals = [
             neo.AnalogSignal(column.copy(), units=pq.mV, name="lfp", **clock)
@@ -174,17 +173,27 @@ class _Mixture:
         latents = neo.AnalogSignal(
             values[:, :n_ensembles], units=pq.dimensionless, array_annotations=names, **clock
         )
+        return assemble(spiketrains, signals, latents, settings, partial(self._density, noise))
 
-        def density(start: float, stop: float, frequencies: np.ndarray) -> np.ndarray:
-            window = times[(times >= start) & (times < stop)]
-            responses = [
-                sum(r.envelope(window).mean() * r.response(frequencies, self.rate) for r in process)
-                for process in self.processes
-            ]
-            h = _INPUT_DEVIATION * np.transpose(responses)
-            return 2 / self.rate * (h.conj()[:, :, None] * h[:, None, :] + np.diag(noise))
+    def _ensemble(
+        self, rng: np.random.Generator, latent: np.ndarray, n_units: int, firing_rate: float | None
+    ) -> list[neo.SpikeTrain]:
+        mean = _CASE_MEAN if firing_rate is None else _mean_for(latent, firing_rate / self.rate)
+        chance, centres = expit(latent + mean), self.times[1:]
+        units = [centres[rng.random(len(chance)) < chance] for _ in range(n_units)]
+        return as_trains(units, self.duration)
 
-        return assemble(spiketrains, signals, latents, settings, density)
+    def _density(
+        self, noise: np.ndarray, start: float, stop: float, frequencies: np.ndarray
+    ) -> np.ndarray:
+        times = self.times
+        window = times[(times >= start) & (times < stop)]
+        responses = [
+            sum(r.envelope(window).mean() * r.response(frequencies, self.rate) for r in process)
+            for process in self.processes
+        ]
+        h = _INPUT_DEVIATION * np.transpose(responses)
+        return 2 / self.rate * (h.conj()[:, :, None] * h[:, None, :] + np.diag(noise))
 
     def _clean(self, rng: np.random.Generator) -> np.ndarray:
         times, warm_up = self.times, round(_WARM_UP * self.rate)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import neo
@@ -12,7 +14,12 @@ from scipy import fft
 from scipy.signal import hilbert
 
 from elephant_ppmt_adapters.basics.argument_types import Frequency
-from elephant_ppmt_adapters.basics.physical_units import hertz, optional_seconds, seconds
+from elephant_ppmt_adapters.basics.physical_units import (
+    hertz,
+    optional_hertz,
+    optional_seconds,
+    seconds,
+)
 
 from ..estimators.checks import check_count, check_number
 from .neurons import Neuron
@@ -88,72 +95,153 @@ def coupling(
         Each unit's phase is drawn within so many radians of `phase`. The truth is that of a
         unit with gain 1 at `phase`.
     """
-    check_number("coherence", coherence, lambda c: 0 <= c <= 1 - _BACKGROUND, "from 0 to 0.98")
-    check_number("phase", phase, lambda _: True, "a number of radians")
     check_count("n_units", n_units)
-    sizes = {"modulation": modulation, "fields": fields, "private": private}
-    for name, size in (*sizes.items(), ("phase_spread", phase_spread)):
-        check_number(name, size, lambda m: m >= 0, "zero or more")
+    peak = hertz(frequency, "frequency")
+    rhythm = _Rhythm(
+        peak=peak,
+        width=optional_hertz(bandwidth, "bandwidth") or 0.075 * peak,
+        modulation=modulation,
+        coherence=coherence,
+        phase=phase,
+        delay=optional_seconds(delay, "delay") or 0.0,
+        onset=optional_seconds(onset, "onset") or 0.0,
+        rate=hertz(sampling_rate, "sampling_rate"),
+        duration=seconds(duration, "duration", positive=True),
+    )
+    variety = _Variety(fields, private, gain_range, phase_spread)
     check_number("bursts", bursts, lambda b: 0 <= b <= 1, "a chance from 0 to 1")
     check_number("regularity", regularity, lambda r: r > 0, "positive")
-    if np.shape(gain_range) != (2,) or not 0 <= gain_range[0] <= gain_range[1] < np.inf:
-        raise ValueError(f"gain_range must be (low, high), from zero on; got {gain_range!r}")
     neuron = Neuron(bursts, regularity, optional_seconds(dead_time, "dead_time") or 0.0)
-    rates, lag = _unit_rates(firing_rate, n_units), optional_seconds(delay, "delay") or 0.0
-    peak, rate = hertz(frequency, "frequency"), hertz(sampling_rate, "sampling_rate")
-    width = 0.075 * peak if bandwidth is None else hertz(bandwidth, "bandwidth")
-    switch = optional_seconds(onset, "onset") or 0.0
-    if rate < 6.25 * peak:
-        raise ValueError(f"sampling_rate must be {6.25 * peak:g} Hz or more; got {rate:g} Hz")
-    n_samples = max(round(seconds(duration, "duration", positive=True) * rate), 2)
-    rng = np.random.default_rng(seed)
+    return _simulate(rhythm, variety, neuron, _unit_rates(firing_rate, n_units), seed)
 
-    def band(f: np.ndarray) -> np.ndarray:
-        return _bell(f, peak, width)
 
-    def turn(f: np.ndarray) -> np.ndarray:
-        return np.exp(1j * (phase - 2 * np.pi * f * lag))
+@dataclass(frozen=True, kw_only=True)
+class _Rhythm:
+    """The drive and the LFP, in seconds and hertz."""
 
-    def background(f: np.ndarray) -> np.ndarray:
-        at_peak = band(np.array(peak)) * _BACKGROUND / (1 - _BACKGROUND)
-        return at_peak * peak / np.maximum(f, peak / 100)
+    peak: float
+    width: float
+    modulation: float
+    coherence: float
+    phase: float
+    delay: float
+    onset: float
+    rate: float
+    duration: float
 
-    grid = fft.rfftfreq(n_samples, 1 / rate)
+    def __post_init__(self) -> None:
+        highest = 1 - _BACKGROUND
+        check_number("coherence", self.coherence, lambda c: 0 <= c <= highest, "from 0 to 0.98")
+        check_number("phase", self.phase, lambda _: True, "a number of radians")
+        check_number("modulation", self.modulation, lambda m: m >= 0, "zero or more")
+        if self.rate < 6.25 * self.peak:
+            raise ValueError(
+                f"sampling_rate must be {6.25 * self.peak:g} Hz or more; got {self.rate:g} Hz"
+            )
 
-    def draw(power: np.ndarray) -> np.ndarray:
-        return fft.rfft(rng.standard_normal(n_samples)) * np.sqrt(power * rate / 2)
+    @property
+    def n_samples(self) -> int:
+        return max(round(self.duration * self.rate), 2)
 
-    shared, own, noise = (draw(shape(grid)) for shape in (band, band, background))
-    mixing = np.sqrt(coherence / (1 - _BACKGROUND)) * (np.arange(n_samples) >= switch * rate)
-    latent = mixing * fft.irfft(shared * turn(grid).conj(), n_samples)
-    latent = modulation * (latent + np.sqrt(1 - mixing**2) * fft.irfft(own, n_samples))
-    lfp = _LFP_DEVIATION * fft.irfft(shared + noise, n_samples)
-    if fields or private or phase_spread or tuple(gain_range) != (1, 1):
-        analytic, times = hilbert(latent), []
-        alone = 2 * fields**2 * _bell(grid, 0, _FIELD_WIDTH)
-        alone += private**2 * _bell(grid, peak * 17 / 16, width)
-        for own_rate in rates[:, None]:
-            gain = rng.uniform(*gain_range) * np.exp(1j * rng.uniform(-1, 1) * phase_spread)
+    @cached_property
+    def grid(self) -> np.ndarray:
+        """The Fourier frequencies of the whole recording."""
+        return fft.rfftfreq(self.n_samples, 1 / self.rate)
+
+    def noise(self, rng: np.random.Generator, power: np.ndarray) -> np.ndarray:
+        """Return the transform of Gaussian noise that has some density on the `grid`."""
+        return fft.rfft(rng.standard_normal(self.n_samples)) * np.sqrt(power * self.rate / 2)
+
+    def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Return a drive and its LFP."""
+        shared = self.noise(rng, self._band(self.grid))
+        own = fft.irfft(self.noise(rng, self._band(self.grid)), self.n_samples)
+        background = self.noise(rng, self._background(self.grid))
+        turned = fft.irfft(shared * self._turn(self.grid).conj(), self.n_samples)
+        drive = self.modulation * (self._mixing * turned + np.sqrt(1 - self._mixing**2) * own)
+        return drive, _LFP_DEVIATION * fft.irfft(shared + background, self.n_samples)
+
+    def density(self, start: float, stop: float, f: np.ndarray) -> np.ndarray:
+        """Return the true spectral matrix in a span."""
+        mixing = self._mixing[round(start * self.rate) : round(stop * self.rate)].mean()
+        cross = self.modulation * _LFP_DEVIATION * (mixing * self._turn(f)) * self._band(f)
+        of_drive = self.modulation**2 * self._band(f)
+        of_lfp = _LFP_DEVIATION**2 * (self._band(f) + self._background(f))
+        return np.moveaxis(np.array([[of_drive, cross], [cross.conj(), of_lfp]]), 2, 0)
+
+    @cached_property
+    def _mixing(self) -> np.ndarray:
+        """The share of the LFP's rhythm in the drive, at each sample."""
+        is_on = np.arange(self.n_samples) >= self.onset * self.rate
+        return np.asarray(np.sqrt(self.coherence / (1 - _BACKGROUND)) * is_on)
+
+    def _band(self, f: np.ndarray) -> np.ndarray:
+        return _bell(f, self.peak, self.width)
+
+    def _turn(self, f: np.ndarray) -> np.ndarray:
+        return np.exp(1j * (self.phase - 2 * np.pi * f * self.delay))
+
+    def _background(self, f: np.ndarray) -> np.ndarray:
+        at_peak = self._band(np.array(self.peak)) * _BACKGROUND / (1 - _BACKGROUND)
+        return at_peak * self.peak / np.maximum(f, self.peak / 100)
+
+
+@dataclass(frozen=True)
+class _Variety:
+    """How the units differ from each other."""
+
+    fields: float
+    private: float
+    gain_range: tuple[float, float]
+    phase_spread: float
+
+    def __post_init__(self) -> None:
+        for name in ("fields", "private", "phase_spread"):
+            check_number(name, getattr(self, name), lambda m: m >= 0, "zero or more")
+        gains = self.gain_range
+        if np.shape(gains) != (2,) or not 0 <= gains[0] <= gains[1] < np.inf:
+            raise ValueError(f"gain_range must be (low, high), from zero on; got {gains!r}")
+
+    @property
+    def is_none(self) -> bool:
+        """Whether all units follow one rate."""
+        is_varied = self.fields or self.private or self.phase_spread
+        return not is_varied and tuple(self.gain_range) == (1, 1)
+
+    def relative_rates(
+        self, rng: np.random.Generator, rhythm: _Rhythm, drive: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """Yield the rate of one unit after another."""
+        analytic = hilbert(drive)
+        alone = 2 * self.fields**2 * _bell(rhythm.grid, 0, _FIELD_WIDTH)
+        alone += self.private**2 * _bell(rhythm.grid, rhythm.peak * 17 / 16, rhythm.width)
+        while True:
+            gain = rng.uniform(*self.gain_range)
+            gain = gain * np.exp(1j * rng.uniform(-1, 1) * self.phase_spread)
             log_rate = (gain * analytic).real
-            log_rate = log_rate + (fft.irfft(draw(alone), n_samples) if fields or private else 0)
-            variance = abs(gain * modulation) ** 2 + fields**2 + private**2
-            times += neuron.spikes(rng, np.exp(log_rate - variance / 2), rate, own_rate)
+            if self.fields or self.private:
+                log_rate = log_rate + fft.irfft(rhythm.noise(rng, alone), len(drive))
+            variance = abs(gain * rhythm.modulation) ** 2 + self.fields**2 + self.private**2
+            yield np.exp(log_rate - variance / 2)
+
+
+def _simulate(
+    rhythm: _Rhythm, variety: _Variety, neuron: Neuron, rates: np.ndarray, seed: int | None
+) -> Simulation:
+    rng = np.random.default_rng(seed)
+    drive, lfp = rhythm.draw(rng)
+    if variety.is_none:
+        times = neuron.spikes(rng, np.exp(drive - rhythm.modulation**2 / 2), rhythm.rate, rates)
     else:
-        times = neuron.spikes(rng, np.exp(latent - modulation**2 / 2), rate, rates)
-
-    def density(start: float, stop: float, f: np.ndarray) -> np.ndarray:
-        link = mixing[round(start * rate) : round(stop * rate)].mean() * turn(f)
-        cross = modulation * _LFP_DEVIATION * link * band(f)
-        powers = modulation**2 * band(f), _LFP_DEVIATION**2 * (band(f) + background(f))
-        return np.moveaxis(np.array([[powers[0], cross], [cross.conj(), powers[1]]]), 2, 0)
-
-    clock = {"sampling_rate": rate * pq.Hz, "simulated": True}
+        units = zip(rates[:, None], variety.relative_rates(rng, rhythm, drive), strict=False)
+        times = [neuron.spikes(rng, relative, rhythm.rate, mean)[0] for mean, relative in units]
+    clock = {"sampling_rate": rhythm.rate * pq.Hz, "simulated": True}
     return assemble(
-        {"units": as_trains(times, n_samples / rate)},
+        {"units": as_trains(times, rhythm.n_samples / rhythm.rate)},
         [neo.AnalogSignal(lfp, units=pq.uV, name="lfp", **clock)],
-        neo.AnalogSignal(latent, units=pq.dimensionless, name="units", **clock),
-        {"window_size": 32 / peak * pq.s, "max_frequency": 3.125 * peak * pq.Hz},
-        density,
+        neo.AnalogSignal(drive, units=pq.dimensionless, name="units", **clock),
+        {"window_size": 32 / rhythm.peak * pq.s, "max_frequency": 3.125 * rhythm.peak * pq.Hz},
+        rhythm.density,
     )
 
 

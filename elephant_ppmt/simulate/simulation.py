@@ -10,7 +10,7 @@ import neo
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters.basics.physical_units import hertz, seconds
+from elephant_ppmt_adapters.basics.physical_units import hertz, optional_hertz, seconds
 
 from ..analysis.settings import check_settings
 from ..estimators.problem import Estimate
@@ -94,8 +94,8 @@ def assemble(
     """Return a Simulation, with `density` evaluated on the grid of `settings`."""
     window = seconds(settings["window_size"], "window_size", positive=True)
     top = hertz(settings["max_frequency"], "max_frequency")
-    given = settings.get("frequency_resolution")
-    grid = check_settings(window, top, None if given is None else hertz(given, "grid"), 0, 2, None)
+    resolution = optional_hertz(settings.get("frequency_resolution"), "frequency_resolution")
+    grid = check_settings(window, top, resolution, 0, 2, None)
     duration = seconds(next(iter(spiketrains.values()))[0].t_stop, "duration")
     windows = np.arange(int(duration / window + 1e-9))
     if not len(windows):
