@@ -99,7 +99,7 @@ class SignalRows:
 
     def _resampled(self, channel: int, rows: np.ndarray) -> np.ndarray:
         layout, place = self._plan.layout, self._place
-        passband = layout.frequencies[-1] + layout.nw / layout.window_size
+        passband = layout.frequencies[-1] + layout.half_bandwidth
         result = np.full((len(rows), place.length), np.nan)
         for number in () if channel in self.flat else np.unique(place.row_trial[rows]):
             trial, grid = place.trials[number]

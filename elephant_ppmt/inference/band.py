@@ -46,7 +46,7 @@ class Band:
         self, pooled: Pooled, places: np.ndarray, turned: bool, low: float, high: float
     ) -> None:
         self.layout = layout = pooled.layout
-        reach = 4 * layout.nw / layout.window_size
+        reach = 4 * layout.half_bandwidth
         self._columns, self.widths = band_widths(layout, low, high)
         self._around = band_widths(layout, low - reach, high + reach)[0]
         self.frequencies = layout.frequencies[self._columns]

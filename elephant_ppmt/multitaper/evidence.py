@@ -108,6 +108,10 @@ class Evidence:
         keys: list[list[Any]] = [self.channels, self.pairs]
         return {key: n for own in keys for n, key in enumerate(own)}
 
+    def places_of(self, pairs: Sequence[Pair]) -> np.ndarray:
+        """Return the places of some pairs, which may be given either way round."""
+        return np.array([self.place[min(pair), max(pair)] for pair in pairs])
+
     @cached_property
     def ends(self) -> np.ndarray:
         """The places of each pair's two channels, shape (pair, 2)."""

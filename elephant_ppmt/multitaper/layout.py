@@ -40,6 +40,11 @@ class Layout:
         return self.window_bins * self.bin_size
 
     @property
+    def half_bandwidth(self) -> float:
+        """How far to each side the tapers blur, in hertz."""
+        return self.nw / self.window_size
+
+    @property
     def frequencies(self) -> np.ndarray:
         """The frequency grid in hertz, without zero."""
         return np.arange(1, self.n_frequencies + 1) * self.frequency_resolution
@@ -62,7 +67,7 @@ class Layout:
     @property
     def points_per_band(self) -> float:
         """Grid points within the tapers' full bandwidth."""
-        return 2 * self.nw / self.window_size / self.frequency_resolution
+        return 2 * self.half_bandwidth / self.frequency_resolution
 
     @property
     def n_rows(self) -> int:

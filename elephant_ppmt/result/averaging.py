@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
+from typing import Any
 
 import neo
 import numpy as np
@@ -15,7 +16,7 @@ from ..estimators.pooled import Pooled
 from ..estimators.problem import Estimate
 from ..estimators.windowed import Windowed
 from ..multitaper.blocks import pool
-from ..multitaper.layout import Pair
+from ..multitaper.layout import Layout, Pair
 from ..storage.blocks import signal_units, spectra
 from .annotations import per_ensemble
 from .packing import pack
@@ -27,30 +28,18 @@ def average_into(
 ) -> None:
     """Fill an empty Block with the pooled windows of `source` that lie wholly in a span."""
     notes, layout = source.annotations, unpack_layout(source)
-    first, last = seconds(notes["t_start"], "t_start"), seconds(notes["t_stop"], "t_stop")
-    starts = first + layout.row_window * layout.step_bins * layout.bin_size
-    stops = starts + layout.window_size
-    error = 1e-6 * layout.bin_size + 2 * clock_error(first, last)
-    low, high = first if t_start is None else t_start, last if t_stop is None else t_stop
-    inside = np.flatnonzero((starts >= low - error) & (stops <= high + error))
-    if layout.pooled and low <= first + error and high >= last - error:
+    chosen = _rows_within(notes, layout, t_start, t_stop)
+    if layout.pooled:
         target.name, target.annotations = source.name, copy.deepcopy(notes)
         target.segments.append(copy.deepcopy(source.segments[0]))
         return
-    if layout.pooled or not len(inside):
-        raise ValueError(
-            f"no whole window lies between t_start={low:.12g} s and t_stop={high:.12g} s; the "
-            f"result spans {first:.12g} to {last:.12g} s in windows of "
-            f"{last - first if layout.pooled else layout.window_size:g} s"
-        )
-    rows = slice(inside[0], inside[-1] + 1)
-    windows = layout.row_window[rows]
+    windows = layout.row_window[chosen]
+    start = seconds(notes["t_start"], "t_start") + windows[0] * layout.step_bins * layout.bin_size
     layout = replace(layout, row_window=windows - windows[0], row_trial=None, pooled=True)
     annotations = copy.deepcopy(notes)
     if has_evidence(source):
         moments = moments_of(source)
         assert isinstance(moments, Windowed)
-        chosen = np.isin(np.arange(len(starts)), inside)
         estimate = Pooled(pool(moments.evidence, chosen), moments.options).estimate()
         annotations["data_key"] = data_key(source)
     else:
@@ -58,7 +47,26 @@ def average_into(
         estimate = Estimate(_mean_spectra(arrays, slice(windows[0], windows[-1] + 1)))
     annotations |= per_ensemble(estimate, notes["n_ensembles"])
     annotations.pop("nix_name", None)
-    pack(target, estimate, layout, starts[rows][0], signal_units(source), annotations)
+    pack(target, estimate, layout, start, signal_units(source), annotations)
+
+
+def _rows_within(
+    notes: dict[str, Any], layout: Layout, t_start: float | None, t_stop: float | None
+) -> np.ndarray:
+    """Return the mask of the rows in a span, or refuse it. A pooled result cannot be parted."""
+    first, last = seconds(notes["t_start"], "t_start"), seconds(notes["t_stop"], "t_stop")
+    low = first if t_start is None else t_start
+    high = last if t_stop is None else t_stop
+    error = 1e-6 * layout.bin_size + 2 * clock_error(first, last)
+    starts = first + layout.row_window * layout.step_bins * layout.bin_size
+    length = last - first if layout.pooled else layout.window_size
+    inside = (starts >= low - error) & (starts + length <= high + error)
+    if not (inside[0] if layout.pooled else inside.any()):
+        raise ValueError(
+            f"no whole window lies between t_start={low:.12g} s and t_stop={high:.12g} s; the "
+            f"result spans {first:.12g} to {last:.12g} s in windows of {length:g} s"
+        )
+    return np.asarray(inside)
 
 
 def _mean_spectra(arrays: dict[Pair, np.ndarray], windows: slice) -> dict[Pair, np.ndarray]:

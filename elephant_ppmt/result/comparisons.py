@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from ..inference.comparison import compared
 from ..inference.differences import Groups, q_values
 from ..multitaper.layout import Pair
 from ..storage.blocks import signal_units
-from .grouping import Grouping, groups_of
+from .grouping import Grouping, WindowGroups, groups_of
 from .tables import (
     LIMITS,
     Columns,
@@ -82,19 +83,14 @@ def compare(
     edges = checked_band(first, low, high)
     checked_band(second, low, high)
     scales = np.array([np.ones(len(asked)), _unit_ratios(first, second, asked, matched) ** 2])
-
-    def tested(groups: Groups) -> Columns:
-        _, lower, upper = groups.contrast(np.array([[-1.0], [1.0]]), level)
-        return {"low": lower, "high": upper, "p": groups.p_of_no_difference()}
-
+    tested = partial(_test_two, level)
     tests = _test_batches(sides, [asked, matched], edges, np.arange(2), scales, tested)
     ours = measured(first, sides[0], asked, edges, level)
     theirs = measured(second, sides[1], matched, edges, level)
     theirs |= {f"coupled_power{end}": theirs[f"coupled_power{end}"] * scales[1] for end in LIMITS}
     columns = pair_names(first, asked)
     for name in _COMPARED:
-        found = _difference(name, ours, theirs, tests[name])
-        columns |= {f"{name}_{end}": values for end, values in found.items()}
+        columns |= _prefixed(name, _difference(name, ours, theirs, tests[name]))
     warn_once(notes + resolution_notes(first, edges, _leaking(columns["channel_i"], ours, theirs)))
     return _table(columns, band=band_edges(low, high), level=level)
 
@@ -136,32 +132,48 @@ def compare_groups(
     asked, edges = asked_pairs(result, pairs), checked_band(result, low, high)
     notes: list[str] = []
     groups = groups_of(result, by, notes)
-    filled = groups.filled
-    if len(filled) < 2:
-        raise ValueError(
-            f"compare_groups needs two groups with data, but by gives "
-            f"{listing(groups.labels[n] for n in filled)}"
-        )
-    sides, sets = groups.for_comparison()
-    places = groups.values[filled]
-
-    def tested(own: Groups) -> Columns:
-        found = {"p": own.p_of_no_difference()}
-        if np.isfinite(places).all():
-            slope = own.slope(places, level)
-            found |= {f"slope{end}": values for end, values in zip(LIMITS, slope, strict=True)}
-        return found
-
-    scales = np.ones((len(sides), len(asked)))
-    tests = _test_batches(sides, [asked] * len(sides), edges, sets, scales, tested)
     columns = pair_names(result, asked)
-    for name in _COMPARED:
-        p = tests[name].pop("p")
-        found = {"p": p, "q": q_values(p)} | tests[name]
-        columns |= {f"{name}_{end}": values for end, values in found.items()}
+    columns |= _group_tests(groups, asked, edges, level)
     whole = measured(result, pooled_moments_of(result), asked, edges, level)
     warn_once(notes + resolution_notes(result, edges, _leaking(columns["channel_i"], whole)))
     return _table(columns, band=band_edges(low, high), level=level, **groups.attributes)
+
+
+def _group_tests(
+    groups: WindowGroups, pairs: list[Pair], edges: tuple[float, float], level: float
+) -> Columns:
+    """Return the numbers of `compare_groups`."""
+    if len(groups.filled) < 2:
+        raise ValueError(
+            f"compare_groups needs two groups with data, but by gives "
+            f"{listing(groups.labels[n] for n in groups.filled)}"
+        )
+    sides, sets = groups.for_comparison()
+    tested = partial(_test_many, groups.values[groups.filled], level)
+    scales = np.ones((len(sides), len(pairs)))
+    tests = _test_batches(sides, [pairs] * len(sides), edges, sets, scales, tested)
+    columns: Columns = {}
+    for name, test in tests.items():
+        columns |= _prefixed(name, {"p": test["p"], "q": q_values(test["p"])} | test)
+    return columns
+
+
+def _test_two(level: float, groups: Groups) -> Columns:
+    _, low, high = groups.contrast(np.array([[-1.0], [1.0]]), level)
+    return {"low": low, "high": high, "p": groups.p_of_no_difference()}
+
+
+def _test_many(places: np.ndarray, level: float, groups: Groups) -> Columns:
+    """Return the test of any difference, and the slope if the groups have `places`."""
+    found = {"p": groups.p_of_no_difference()}
+    if np.isfinite(places).all():
+        slope = groups.slope(places, level)
+        found |= {f"slope{end}": values for end, values in zip(LIMITS, slope, strict=True)}
+    return found
+
+
+def _prefixed(name: str, columns: Columns) -> Columns:
+    return {f"{name}_{end}": values for end, values in columns.items()}
 
 
 def _test_batches(

@@ -16,11 +16,9 @@ def turning_notes(
 ) -> list[str]:
     """Return a note on the pairs whose phase turns steadily, as it does if a clock drifts."""
     evidence, frequencies = pooled.evidence, pooled.layout.frequencies
-    first, stop = (
-        np.searchsorted(frequencies, band[0]),
-        np.searchsorted(frequencies, band[1], "right"),
-    )
-    places = [evidence.place[min(pair), max(pair)] for pair in pairs]
+    first = np.searchsorted(frequencies, band[0])
+    stop = np.searchsorted(frequencies, band[1], "right")
+    places = evidence.places_of(pairs)
     turns = np.abs(phase_turn(evidence.cross[..., first:stop].sum(axis=2)[:, places]))
     turning = [
         f"{names[i]} ~ {names[j]}" for (i, j), turn in zip(pairs, turns, strict=True) if turn
@@ -40,7 +38,7 @@ def mains_notes(
     """Return a note on the signals that have mains hum in a band."""
     evidence, layout = pooled.evidence, pooled.layout
     signals = sorted({channel for pair in pairs for channel in pair} - set(evidence.noisy))
-    blur, humming, lines = layout.nw / layout.window_size, [], set()
+    blur, humming, lines = layout.half_bandwidth, [], set()
     for channel in signals:
         power = pooled.power(np.array([evidence.place[channel]])).value[0]
         if found := mains_lines(power, layout.frequencies, blur, band):

@@ -54,14 +54,13 @@ def to_dataset(result: EvolutionarySpectrum) -> xr.Dataset:
         "psd_units": ("channel", np.array(units["psd"], dtype=str)),
         "csd_units": ("pair", np.array(units["csd"], dtype=str)),
     }
-    plain = (pq.Quantity, str, int, float)
-    notes = {
-        key: value
-        for key, value in result.annotations.items()
-        if isinstance(value, plain) and not np.ndim(value)
+    return xr.Dataset(variables, coordinates, _attributes(result.annotations))
+
+
+def _attributes(annotations: dict[str, Any]) -> dict[str, Any]:
+    """Return the single values among the annotations, as numbers or text that netCDF can hold."""
+    return {
+        key: str(value) if isinstance(value, pq.Quantity | bool) else value
+        for key, value in annotations.items()
+        if isinstance(value, pq.Quantity | str | int | float) and not np.ndim(value)
     }
-    return xr.Dataset(
-        variables,
-        coordinates,
-        {k: str(v) if isinstance(v, pq.Quantity | bool) else v for k, v in notes.items()},
-    )

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from elephant_ppmt_adapters.basics.intervals import runs_of
 
 from ..estimators.checks import check_number
+from ..estimators.pooled import Pooled
 from ..inference.statistics import surprise
 from ..multitaper.arrays import squared
 from ..multitaper.layout import Pair
@@ -25,10 +27,16 @@ _FLANK_P = 0.01  # a band reaches from its peak as far as each frequency's p-val
 _VALLEY = 0.3  # coupled power under this share of the peaks on both sides parts two bands
 
 
+class _Peak(NamedTuple):
+    place: int  # of its pair
+    column: int  # of its frequency
+    p: float  # corrected for the search
+
+
 def surprises(result: EvolutionarySpectrum, pairs: list[Pair]) -> np.ndarray:
     """Return -log p of no coupling in all windows together, as (pair, frequency)."""
     pooled = pooled_moments_of(result)
-    places = np.array([pooled.evidence.place[min(pair), max(pair)] for pair in pairs])
+    places = pooled.evidence.places_of(pairs)
     parts = row_blocks(len(places), len(pooled.evidence.cross) * pooled.layout.n_frequencies)
     return np.vstack([surprise(pooled.coupling(places[part])) for part in parts])
 
@@ -39,37 +47,54 @@ def peak_table(result: EvolutionarySpectrum, alpha: float) -> pd.DataFrame:
 
     check_number("alpha", alpha, lambda x: 0 < x < 1, "between 0 and 1, such as 0.05")
     pairs, pooled = asked_pairs(result, None), pooled_moments_of(result)
-    frequencies, half = pooled.layout.frequencies, pooled.layout.frequency_resolution / 2
+    layout = pooled.layout
     # Within the tapers' blur of zero, slow changes of rate and of the signal pass for a rhythm.
-    is_searched = frequencies > pooled.layout.nw / pooled.layout.window_size * (1 + 1e-9)
+    is_searched = layout.frequencies > layout.half_bandwidth * (1 + 1e-9)
     p = np.where(is_searched, np.exp(-surprises(result, pairs)), 1)
     corrected = np.minimum(p * max(is_searched.sum(), 1), 1)  # Bonferroni's
-    found: dict[tuple[int, int], list[tuple[int, int]]] = {}
+    by_band: dict[tuple[int, int], list[_Peak]] = {}
     for place in np.flatnonzero(corrected.min(axis=1) < alpha).tolist():
-        coupling = pooled.coupling(np.array([place]))
-        density = (squared(coupling.cross) / coupling.second.total.clip(1e-300))[0]
-        for first, stop in runs_of((p[place] < _FLANK_P) | (corrected[place] < alpha)):
-            for start, end in _split(density, first, stop):
-                if corrected[place, start:end].min() < alpha:
-                    peak = start + int(density[start:end].argmax())
-                    found.setdefault((start, end), []).append((place, peak))
-    parts = []
-    for (start, end), members in found.items():
-        places, peaks = np.transpose(members)
-        own = [pairs[place] for place in places]
-        edges = frequencies[start] - half, frequencies[end - 1] + half
-        columns = measured(result, pooled, own, edges, 0.95)
-        band = {"frequency": frequencies[peaks], "band_low": edges[0], "band_high": edges[1]}
-        columns["p"] = corrected[places, start:end].min(axis=1)
-        parts.append(pd.DataFrame(pair_names(result, own) | band | columns, index=places))
-    if not parts:  # an empty table still has its columns
-        columns = measured(
-            result, pooled, pairs[:1], (frequencies[-1] - half, frequencies[-1]), 0.95
-        )
-        band = dict.fromkeys(("frequency", "band_low", "band_high"), np.nan)
-        parts.append(pd.DataFrame(pair_names(result, pairs[:1]) | band | columns)[:0])
-    table = pd.concat(parts).sort_values("frequency").sort_index(kind="stable")
+        for band, peak in _peaks_of(pooled, place, p[place], corrected[place], alpha):
+            by_band.setdefault(band, []).append(peak)
+    parts = [_band_rows(result, pairs, band, peaks) for band, peaks in by_band.items()]
+    table = pd.concat(parts or [_no_rows(result, pairs)])
+    table = table.sort_values("frequency").sort_index(kind="stable")
     return table.drop(columns=["seconds", "is_leakage"]).reset_index(drop=True)
+
+
+def _peaks_of(
+    pooled: Pooled, place: int, p: np.ndarray, corrected: np.ndarray, alpha: float
+) -> Iterator[tuple[tuple[int, int], _Peak]]:
+    """Yield the first and stop columns of each band in which a pair is coupled, and its peak."""
+    coupling = pooled.coupling(np.array([place]))
+    density = (squared(coupling.cross) / coupling.second.total.clip(1e-300))[0]
+    for run in runs_of((p < _FLANK_P) | (corrected < alpha)):
+        for first, stop in _split(density, *run):
+            if (least := corrected[first:stop].min()) < alpha:
+                yield (first, stop), _Peak(place, first + int(density[first:stop].argmax()), least)
+
+
+def _band_rows(
+    result: EvolutionarySpectrum, pairs: list[Pair], band: tuple[int, int], peaks: list[_Peak]
+) -> pd.DataFrame:
+    """Return the rows of the pairs that have the same band, with their places as the index."""
+    import pandas as pd
+
+    pooled = pooled_moments_of(result)
+    frequencies, half = pooled.layout.frequencies, pooled.layout.frequency_resolution / 2
+    low, high = frequencies[band[0]] - half, frequencies[band[1] - 1] + half
+    chosen = [pairs[peak.place] for peak in peaks]
+    columns = pair_names(result, chosen)
+    columns["frequency"] = frequencies[[peak.column for peak in peaks]]
+    columns |= {"band_low": low, "band_high": high}
+    columns |= measured(result, pooled, chosen, (low, high), 0.95)
+    columns["p"] = [peak.p for peak in peaks]
+    return pd.DataFrame(columns, index=[peak.place for peak in peaks])
+
+
+def _no_rows(result: EvolutionarySpectrum, pairs: list[Pair]) -> pd.DataFrame:
+    """Return an empty table that still has its columns."""
+    return _band_rows(result, pairs, (0, 1), [_Peak(0, 0, 1.0)])[:0]
 
 
 def _split(density: np.ndarray, first: int, stop: int) -> list[tuple[int, int]]:

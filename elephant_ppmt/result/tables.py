@@ -20,7 +20,7 @@ from ..inference.timing import Timing
 from ..multitaper.layout import Pair
 from ..multitaper.tapers import row_blocks
 from .doubts import mains_notes, turning_notes
-from .grouping import Grouping, groups_of
+from .grouping import Grouping, WindowGroups, groups_of
 from .unpacking import pooled_moments_of
 
 if TYPE_CHECKING:
@@ -49,12 +49,8 @@ def band_table(
         del columns["seconds"]
         table = pd.DataFrame(pair_names(result, asked) | columns)
     else:
-        groups, parts = groups_of(result, by, notes), []
-        for group, (label, value) in enumerate(zip(groups.labels, groups.values, strict=True)):
-            columns = measured(result, groups.pooled(group), asked, edges, level)
-            labels = {"group": label, "group_value": value, "seconds": columns.pop("seconds")}
-            parts.append(pd.DataFrame(pair_names(result, asked) | labels | columns))
-        table = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+        groups = groups_of(result, by, notes)
+        table = _grouped_table(result, groups, asked, edges, level)
         attributes |= groups.attributes
     table["q"] = q_values(table["p"].to_numpy())
     leaking = table.pop("is_leakage").eq(1) & (table["q"] < 0.05)
@@ -62,6 +58,24 @@ def band_table(
     table.attrs = attributes
     warn_once(notes, depth=2)
     return table
+
+
+def _grouped_table(
+    result: EvolutionarySpectrum,
+    groups: WindowGroups,
+    pairs: list[Pair],
+    edges: tuple[float, float],
+    level: float,
+) -> pd.DataFrame:
+    """Return a row for each pair and group, with the groups of a pair together."""
+    import pandas as pd
+
+    parts = []
+    for group, (label, value) in enumerate(zip(groups.labels, groups.values, strict=True)):
+        columns = measured(result, groups.pooled(group), pairs, edges, level)
+        labels = {"group": label, "group_value": value, "seconds": columns.pop("seconds")}
+        parts.append(pd.DataFrame(pair_names(result, pairs) | labels | columns))
+    return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
 
 
 def band_edges(low: Any, high: Any) -> tuple[float, float]:
@@ -138,7 +152,7 @@ def batches(
 
 def band_of(pooled: Pooled, pairs: Sequence[Pair], edges: tuple[float, float]) -> Band:
     """Return the band of one of the `batches`."""
-    places = np.array([pooled.evidence.place[min(pair), max(pair)] for pair in pairs])
+    places = pooled.evidence.places_of(pairs)
     return Band(pooled, places, pairs[0][0] > pairs[0][1], *edges)
 
 

@@ -25,25 +25,10 @@ def write(result: neo.Block, path: Path) -> None:
     import pynwb
 
     segment, like = result.segments[0], find_signal(result, "psd")
-    signals = [*segment.analogsignals, *segment.irregularlysampledsignals]
     added = [*segment.spiketrains, *segment.events, *segment.epochs, *segment.imagesequences]
     if added or len(result.groups) or len(result.segments) > 1:
         raise ValueError("a .nwb result holds only its signals; save added objects as .nix")
-    axes = like.t_start, like.sampling_rate, like.array_annotations["frequency"]
-    spectra = Spectra(result.annotations["channel_names"], *axes)
-    stacks: dict[str, dict[int, Any]] = {"psd": {}, "csd": {}}
-    dtypes, others = {"psd": like.dtype, "csd": np.result_type(like.dtype, np.complex64)}, {}
-    for place, signal in enumerate(signals):
-        usual = (
-            isinstance(signal, neo.AnalogSignal)
-            and signal.shape == like.shape
-            and spectra.made(signal)
-        )
-        if usual and signal.dtype == dtypes[measure := signal.annotations["measure"]]:
-            stacks[measure][place] = signal
-        else:
-            others[place] = signal
-    stacks = {name: stack for name, stack in stacks.items() if stack}
+    stacks, others = _stacks(result, like)
     tables = [_stack_table(name, stack) for name, stack in stacks.items()]
     nwbfile = _new_file(result.rec_datetime)
     module = nwbfile.create_processing_module("ppmt", MODULE_ABOUT)
@@ -53,6 +38,26 @@ def write(result: neo.Block, path: Path) -> None:
         io.write(nwbfile)
         for table, stack in zip(tables, stacks.values(), strict=True):
             _fill(table["density"].data.dataset, [signal.magnitude for signal in stack.values()])
+
+
+def _stacks(
+    result: neo.Block, like: neo.AnalogSignal
+) -> tuple[dict[str, dict[int, Any]], dict[int, Any]]:
+    """Return the spectra that can be stacked, by measure and place, and the other signals."""
+    segment = result.segments[0]
+    axes = like.t_start, like.sampling_rate, like.array_annotations["frequency"]
+    spectra = Spectra(result.annotations["channel_names"], *axes)
+    dtypes = {"psd": like.dtype, "csd": np.result_type(like.dtype, np.complex64)}
+    stacks: dict[str, dict[int, Any]] = {"psd": {}, "csd": {}}
+    others = {}
+    for place, signal in enumerate([*segment.analogsignals, *segment.irregularlysampledsignals]):
+        is_alike = isinstance(signal, neo.AnalogSignal) and signal.shape == like.shape
+        measure = signal.annotations.get("measure")
+        if is_alike and spectra.made(signal) and signal.dtype == dtypes[measure]:
+            stacks[measure][place] = signal
+        else:
+            others[place] = signal
+    return {name: stack for name, stack in stacks.items() if stack}, others
 
 
 def _new_file(start: datetime.datetime | None) -> Any:
