@@ -112,12 +112,17 @@ class Job:
         if self.plot and (self.overwrite or drawn != mark):
             tables = [own.values for own in answers]
             save_figure(partial(_draw, results, tables), figure_target(self.plot, redraw), mark)
-        saved = ", ".join(map(str, outputs)) or "not saved; give -o to keep it"
-        lines = ["skipped: already finished"] * skipped
-        lines += [_summary(results, answers), "", f"result: {saved}"]
-        outcome.text = "\n".join(lines + [f"figure: {self.plot}"] * bool(self.plot))
+        outcome.text = self._report(_summary(results, answers), outputs, skipped)
         tables = [own.tests if self.study.compare and data.by else own.values for own in answers]
         outcome.tables = [self._labelled(table, results, data) for table in tables]
+
+    def _report(self, summary: str, outputs: list[Path], skipped: bool) -> str:
+        saved = ", ".join(map(str, outputs)) or "not saved; give -o to keep it"
+        lines = ["skipped: already finished"] if skipped else []
+        lines += [summary, "", f"result: {saved}"]
+        if self.plot:
+            lines.append(f"figure: {self.plot}")
+        return "\n".join(lines)
 
     def _results(
         self, data: Data, outputs: list[Path], place: str

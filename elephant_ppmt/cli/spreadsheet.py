@@ -32,23 +32,25 @@ def read_table(path: Path) -> pd.DataFrame:
     separator, lines = _separator(text, path), []
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
     for row in reader:
-        if any(cells := [cell.strip() for cell in row]):
-            lines.append((reader.line_num, cells))
-    top = next(n for n, (_, cells) in enumerate(lines) if "coupled_power" in map(str.lower, cells))
+        if any(entries := [entry.strip() for entry in row]):
+            lines.append((reader.line_num, entries))
+    top = next(
+        n for n, (_, entries) in enumerate(lines) if "coupled_power" in map(str.lower, entries)
+    )
     names = [name.lower() if name.lower() in _NUMBERS else name for name in lines[top][1]]
     if twice := [name for name in names if name and names.count(name) > 1]:
         raise ValueError(f"{path} has the column {twice[0]!r} twice; rename one")
     width = max(n for n, name in enumerate(names) if name) + 1
     rows = []
-    for number, cells in lines[top + 1 :]:
-        if cells == lines[top][1]:  # tables that were pasted together
+    for number, entries in lines[top + 1 :]:
+        if entries == lines[top][1]:  # tables that were pasted together
             continue
-        if any(cells[width:]) or len(cells) <= names.index("coupled_power"):
+        if any(entries[width:]) or len(entries) <= names.index("coupled_power"):
             raise ValueError(
-                f"{path}, line {number}, has {len(cells)} cells under {width} names; was the file "
-                "cut short, or is there a comma in a number?"
+                f"{path}, line {number}, has {len(entries)} entries under {width} names; was the "
+                "file cut short, or is there a comma in a number?"
             )
-        pairs = zip(names[:width], cells + [""] * width, strict=False)
+        pairs = zip(names[:width], entries + [""] * width, strict=False)
         rows.append({k: _value(k, v, f"{path}, line {number}") for k, v in pairs if k})
     return pd.DataFrame(rows, columns=[name for name in names if name])
 
@@ -78,17 +80,17 @@ def _separator(text: str, path: Path) -> str:
     return found[1]
 
 
-def _value(name: str, cell: str, place: str) -> float | str | None:
-    """Return a cell. An apostrophe was put before text that looks like a formula."""
+def _value(name: str, entry: str, place: str) -> float | str | None:
+    """Return an entry. An apostrophe was put before text that looks like a formula."""
     if name not in _NUMBERS:
-        return re.sub(r"^'(?=[=+\-@])", "", cell) or None
-    plain = cell.lstrip("'").lower().replace("\u2212", "-")
+        return re.sub(r"^'(?=[=+\-@])", "", entry) or None
+    plain = entry.lstrip("'").lower().replace("\u2212", "-")
     if plain in _MISSING:
         return float("nan")
     is_count = name.startswith("n_")
     if not _NUMBER.fullmatch(plain) or (is_count and re.search(r"[.,]\d{3}$", plain)):
         raise ValueError(
-            f"{place}: {name} is {cell!r}, which is no plain number; save it without thousands "
+            f"{place}: {name} is {entry!r}, which is no plain number; save it without thousands "
             "separators, or run ppmt again"
         )
     return float(plain.replace(",", "."))

@@ -23,7 +23,7 @@ _SPANS = 15  # over the recording
 def density_of(result: EvolutionarySpectrum, pair: Pair) -> Explained:
     """Return the pooled coupled power per hertz."""
     pooled = pooled_moments_of(result)
-    coupling = pooled.coupling(np.array([pooled.evidence.place[min(pair), max(pair)]]))
+    coupling = pooled.coupling(pooled.evidence.places_of([pair]))
     return Explained(coupling.turned() if pair[0] > pair[1] else coupling)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from elephant_ppmt_adapters.basics.argument_types import Channel
 
@@ -127,16 +128,19 @@ def _curve(
     shown = np.ones(len(values), dtype=bool) if shown is None else shown[0]
     # The first line holds all values, and marks those that a line would not reach.
     alone = shown & ~np.pad(shown, 1)[2:] & ~np.pad(shown, 1)[:-2]
-    colour = ax.plot(frequencies, values, ".", markevery=np.flatnonzero(alone).tolist())[
-        0
-    ].get_color()
+    (dots,) = ax.plot(frequencies, values, ".", markevery=np.flatnonzero(alone).tolist())
     for label, (own, style) in others.items():
         ax.plot(frequencies, own, style, color=MUTED, linewidth=1, label=label)
     label = name + f" ({100 * level:g}% interval)" * (limits is not None)
-    ax.plot(frequencies, np.where(shown, values, np.nan), color=colour, label=label)
+    ax.plot(frequencies, np.where(shown, values, np.nan), color=dots.get_color(), label=label)
     if limits is not None:
-        edges = np.ravel(frequencies[:, None] + frequencies[0] * np.array([-0.25, 0.25]))
-        low, high = (np.repeat(np.where(shown, own, np.nan), 2) for own in limits)
-        ax.fill_between(edges, low, high, color=colour, alpha=0.25, linewidth=0)
+        _shade(ax, frequencies, np.where(shown, limits, np.nan), dots.get_color())
     ax.set_xlim(0, frequencies[-1])
     legend(ax)
+
+
+def _shade(ax: Axes, frequencies: np.ndarray, limits: np.ndarray, colour: ColorType) -> None:
+    """Shade an interval, with some width also at a lone frequency."""
+    edges = np.ravel(frequencies[:, None] + frequencies[0] * np.array([-0.25, 0.25]))
+    low, high = np.repeat(limits, 2, axis=1)
+    ax.fill_between(edges, low, high, color=colour, alpha=0.25, linewidth=0)

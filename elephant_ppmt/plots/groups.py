@@ -21,20 +21,26 @@ def draw_groups(tables: list[pd.DataFrame], figure: Figure | None) -> Figure:
     figure = sized(figure, 4.6 * len(names), 3.8 * len(tables))
     rows = figure.subplots(len(tables), len(names), squeeze=False)
     for table, row in zip(tables, rows, strict=True):
-        pairs = table.groupby(["channel_i", "channel_j"], sort=False)
-        shown = sorted(pairs, key=lambda pair: pair[1]["p"].fillna(1).min())[:_MOST_PAIRS]
-        which = f"\nthe {len(shown)} clearest of {len(pairs)} pairs" * (len(shown) < len(pairs))
         for ax, name in zip(row, names, strict=True):
-            title = MEASURES[name].removesuffix(" (rad)") + band_name(table) + which
-            axes(ax, title, table.attrs.get("by", "group"), MEASURES[name])
-            for number, (pair, own) in enumerate(shown):
-                label = " ~ ".join(short(str(channel)) for channel in pair)
-                draw_course(ax, own, name, f"C{number}", label)
-            if "event" in table.attrs:
-                ax.axvline(table.attrs["event"], color="black", linestyle="--", label="event")
-            _scale(ax, name, pd.concat([own for _, own in shown]))
+            _draw_pairs(ax, table, name)
         legend(row[0])
     return figure
+
+
+def _draw_pairs(ax: Axes, table: pd.DataFrame, name: str) -> None:
+    """Draw one measure of the most significant pairs."""
+    pairs = table.groupby(["channel_i", "channel_j"], sort=False)
+    shown = sorted(pairs, key=lambda pair: pair[1]["p"].fillna(1).min())[:_MOST_PAIRS]
+    title = MEASURES[name].removesuffix(" (rad)") + band_name(table)
+    if len(shown) < len(pairs):
+        title += f"\nthe {len(shown)} most significant of {len(pairs)} pairs"
+    axes(ax, title, table.attrs.get("by", "group"), MEASURES[name])
+    for number, (pair, rows) in enumerate(shown):
+        label = " ~ ".join(short(str(channel)) for channel in pair)
+        draw_course(ax, rows, name, f"C{number}", label)
+    if "event" in table.attrs:
+        ax.axvline(table.attrs["event"], color="black", linestyle="--", label="event")
+    _scale(ax, name, pd.concat([rows for _, rows in shown]))
 
 
 def draw_course(ax: Axes, rows: pd.DataFrame, name: str, colour: str, label: str = "") -> None:
@@ -67,27 +73,18 @@ def summary(table: pd.DataFrame, *, figure: Figure | None = None) -> Figure:
     names = [
         ", ".join(short(str(row[key])) for key in keys) or "all" for _, row in table.iterrows()
     ]
-    labels = [f"{name}\n{count} rows" for name, count in zip(names, table["n_rows"], strict=True)]
+    labels = [f"{name}\n{count} pairs" for name, count in zip(names, table["n_rows"], strict=True)]
     figure = sized(figure, 12, 2.4 + 0.45 * len(table))
     power, share, phase = figure.subplots(1, 3, sharey=True)
     places = np.arange(len(table))
-    for ax, name in ((power, "coupled_power"), (phase, "phase")):
-        test = f", p = {table[f'{name}_p'].iloc[0]:.2g}" if f"{name}_p" in table else ""
-        axes(
-            ax,
-            MEASURES[name].removesuffix(" (rad)") + test.replace(", p = nan", ""),
-            MEASURES[name],
-            "",
-        )
-        shown = _known(table, name).to_numpy()
-        value, low, high = (table[name + end].to_numpy()[shown] for end in ("", "_low", "_high"))
-        for turn in (-2 * np.pi, 0, 2 * np.pi) if name == "phase" else (0,):
-            ax.hlines(places[shown], low + turn, high + turn)
-        ax.plot(value, places[shown], "o")
+    _draw_means(power, table, "coupled_power")
+    _draw_means(phase, table, "phase")
     power.axvline(0, color="black", linewidth=0.6)
     phase.set_xlim(-np.pi, np.pi)
     label_phases(phase.xaxis)
-    axes(share, "Rows with q < 0.05", "Share coupled", "").barh(places, table["share_coupled"], 0.5)
+    axes(share, "Pairs with q < 0.05", "Share coupled", "").barh(
+        places, table["share_coupled"], 0.5
+    )
     share.set_xlim(0, 1)
     power.set_yticks(places, labels, parse_math=False)
     power.set_ylim(len(table) - 0.5, -0.5)
@@ -97,6 +94,19 @@ def summary(table: pd.DataFrame, *, figure: Figure | None = None) -> Figure:
         parse_math=False,
     )
     return figure
+
+
+def _draw_means(ax: Axes, table: pd.DataFrame, name: str) -> None:
+    """Draw each group's mean with its interval, under a title with their test."""
+    title = MEASURES[name].removesuffix(" (rad)")
+    if f"{name}_p" in table and np.isfinite(p := table[f"{name}_p"].iloc[0]):
+        title += f", p = {p:.2g}"
+    axes(ax, title, MEASURES[name], "")
+    places = np.flatnonzero(_known(table, name))
+    value, low, high = (table[name + end].to_numpy()[places] for end in ("", "_low", "_high"))
+    for turn in (-2 * np.pi, 0, 2 * np.pi) if name == "phase" else (0,):
+        ax.hlines(places, low + turn, high + turn)
+    ax.plot(value, places, "o")
 
 
 def _known(table: pd.DataFrame, name: str) -> Any:

@@ -33,9 +33,8 @@ from .support import Support
 
 _DECIBEL_RANGE = 40.0
 _FADED = 0.6  # the opacity of a value whose interval is wide
-_POWERS = ListedColormap(
-    colormaps["magma"](np.linspace(0, 0.9, 256))
-)  # its top is too like the mask
+# The top of this colour map is too like the mask.
+_POWERS = ListedColormap(colormaps["magma"](np.linspace(0, 0.9, 256)))
 
 
 def spectrogram(
@@ -177,10 +176,14 @@ def _image(
     )
     handles = [Patch(fc=colour, ec="0.5", lw=0.5, label=text) for text, colour in masks.items()]
     handles = [] if shown is None else handles
-    start, stop, bottom, top = _extent(result)
-    gaps = runs_of(np.isnan(values[:, 0]))
-    hatched: dict[str, Any] = {"fc": "white", "ec": "0.6", "hatch": "///", "lw": 0}
-    for first, last in start + gaps * (stop - start) / len(values):
-        ax.add_patch(Rectangle((first, bottom), last - first, top - bottom, **hatched))
-    legend(ax, handles + [Patch(label="no data", **hatched)] * bool(len(gaps)))
+    legend(ax, handles + _hatch_gaps(ax, result, np.isnan(values[:, 0])))
     return ax, ax.figure.colorbar(scale, ax=ax, label=label, pad=0.02)
+
+
+def _hatch_gaps(ax: Axes, result: EvolutionarySpectrum, missing: np.ndarray) -> list[Patch]:
+    """Hatch the `missing` windows; return their entry in the legend, if there are any."""
+    start, stop, bottom, top = _extent(result)
+    hatched: dict[str, Any] = {"fc": "white", "ec": "0.6", "hatch": "///", "lw": 0}
+    for first, last in start + runs_of(missing) * (stop - start) / len(missing):
+        ax.add_patch(Rectangle((first, bottom), last - first, top - bottom, **hatched))
+    return [Patch(label="no data", **hatched)] if missing.any() else []

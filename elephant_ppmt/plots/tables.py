@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,28 +44,13 @@ def band(
         best = best.sort_values("coupled_power")
         where = band_name(own) + "\neach at its strongest channel" * (n_panels > 2)
         ax = axes(figure.add_subplot(grid[row, 0]), f"Strength{where}", "Coupled power", "")
-        _forest(
-            ax,
-            best,
-            "coupled_power",
-            "coupled_power",
-            best["found"],
-            best["channel_i"],
-            alpha,
-            "coupled",
-        )
-        _phases(
-            axes(figure.add_subplot(grid[row, 1], polar=True), f"Preferred phase{where}", "", ""),
-            best,
-        )
+        points = _points(best, "coupled_power", best["coupled_power"], best["found"])
+        _forest(ax, points, best["channel_i"], _criterion("coupled", alpha))
+        ax = figure.add_subplot(grid[row, 1], polar=True)
+        _phases(axes(ax, f"Preferred phase{where}", "", ""), best)
         if n_panels > 2:
-            _matrix(
-                axes(
-                    figure.add_subplot(grid[row, 2]), f"Units by channels{band_name(own)}", "", ""
-                ),
-                own,
-                alpha,
-            )
+            ax = figure.add_subplot(grid[row, 2])
+            _matrix(axes(ax, f"Units by channels{band_name(own)}", "", ""), own, alpha)
     return figure
 
 
@@ -87,25 +72,22 @@ def comparison(
     measures = dict(MEASURES)
     if not any(own["coherence_difference"].notna().any() for own in tables):
         del measures["coherence"]
-    for own, row in zip(
-        tables,
-        figure.subplots(len(tables), len(measures), sharey="row", squeeze=False),
-        strict=True,
-    ):
-        own = own.sort_values("coupled_power_difference")
-        labels = own["channel_i"].map(short) + " ~ " + own["channel_j"].map(short)
-        for ax, (name, label) in zip(row, measures.items(), strict=True):
-            # A phase whose limits take in the whole circle is no measurement.
-            width = own[f"{name}_high"] - own[f"{name}_low"]
-            known = width < (2 * np.pi - 1e-6 if name == "phase" else np.inf)
-            values = own.assign(value=own[f"{name}_difference"].where(known))
-            count = values["value"].notna().sum()
-            title = f"{label}{band_name(own)}\n{count} of {len(own)} determined"
-            axes(ax, title, "Difference", "")
-            _forest(
-                ax, values, "value", name, _found(own[f"{name}_q"], alpha), labels, alpha, "differs"
-            )
+    rows = figure.subplots(len(tables), len(measures), sharey="row", squeeze=False)
+    for own, row in zip(tables, rows, strict=True):
+        for ax, name in zip(row, measures, strict=True):
+            _differences(ax, own.sort_values("coupled_power_difference"), name, alpha)
     return figure
+
+
+def _differences(ax: Axes, table: pd.DataFrame, name: str, alpha: float | None) -> None:
+    # A phase whose limits take in the whole circle is no measurement.
+    width = table[f"{name}_high"] - table[f"{name}_low"]
+    known = width < (2 * np.pi - 1e-6 if name == "phase" else np.inf)
+    values = table[f"{name}_difference"].where(known)
+    title = f"{MEASURES[name]}{band_name(table)}\n{values.notna().sum()} of {len(table)} determined"
+    labels = table["channel_i"].map(short) + " ~ " + table["channel_j"].map(short)
+    points = _points(table, name, values, _found(table[f"{name}_q"], alpha))
+    _forest(axes(ax, title, "Difference", ""), points, labels, _criterion("differs", alpha))
 
 
 def _tables(given: Any, column: str, maker: str, alpha: float | None) -> list[pd.DataFrame]:
@@ -129,36 +111,46 @@ def _label(axis: Any, names: Sequence[str]) -> None:
     )
 
 
-def _forest(
-    ax: Axes,
-    table: pd.DataFrame,
-    column: str,
-    name: str,
-    found: pd.Series,
-    labels: pd.Series,
-    alpha: float | None,
-    verb: str,
-) -> None:
-    """Draw each row's value and interval, in colour if it is `found`."""
-    values, places = table[column].to_numpy(), np.arange(len(table))
-    low, high = (table[f"{name}_{end}"].to_numpy() for end in ("low", "high"))
-    left, right = _range(values, low, high, found.to_numpy())
-    low, high = low.clip(left, right), high.clip(left, right)
+class _Points(NamedTuple):
+    values: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    found: np.ndarray  # mask of the significant ones
+
+
+def _points(table: pd.DataFrame, name: str, values: pd.Series, found: pd.Series) -> _Points:
+    columns = values, table[f"{name}_low"], table[f"{name}_high"], found
+    return _Points(*(column.to_numpy() for column in columns))
+
+
+def _criterion(verb: str, alpha: float | None) -> str:
+    return f"{verb} (q < {alpha})" if alpha else "all"
+
+
+def _forest(ax: Axes, points: _Points, labels: pd.Series, criterion: str) -> None:
+    """Draw each value and interval, in colour if it meets the criterion."""
+    values, places = points.values, np.arange(len(labels))
+    left, right = _range(*points)
+    low, high = points.low.clip(left, right), points.high.clip(left, right)
     for rows, colour, text in (
-        (found, "C0", f"{verb} (q < {alpha})" if alpha else "all"),
-        (~found, MUTED, "not detected"),
+        (points.found, "C0", criterion),
+        (~points.found, MUTED, "not detected"),
     ):
-        if (rows := rows.to_numpy() & np.isfinite(values)).any():
+        if (rows := rows & np.isfinite(values)).any():
             ax.hlines(places[rows], low[rows], high[rows], color=colour, linewidth=0.8, alpha=0.6)
             ax.plot(values[rows], places[rows], ".", color=colour, label=f"{text}: {rows.sum()}")
-    for beyond, edge, marker in ((values < left, left, "<"), (values > right, right, ">")):
-        if beyond.any():
-            edges, text = np.full(beyond.sum(), edge), f"off the scale: {beyond.sum()}"
-            ax.plot(edges, places[beyond], marker, color=MUTED, clip_on=False, label=text)
+    _mark_beyond(ax, places[values < left], left, "<")
+    _mark_beyond(ax, places[values > right], right, ">")
     ax.axvline(0, color="black", linewidth=0.6)
     _label(ax.yaxis, [short(str(label), 34) for label in labels])
-    ax.set(xlim=(left, right), ylim=(-1, len(table)))
+    ax.set(xlim=(left, right), ylim=(-1, len(labels)))
     legend(ax)
+
+
+def _mark_beyond(ax: Axes, places: np.ndarray, edge: float, marker: str) -> None:
+    if len(places):
+        label = f"off the scale: {len(places)}"
+        ax.plot(np.full(len(places), edge), places, marker, color=MUTED, clip_on=False, label=label)
 
 
 def _range(

@@ -116,7 +116,7 @@ def groups_text(table: pd.DataFrame, tests: pd.DataFrame | None, ensembles: list
 def study_text(summary: pd.DataFrame) -> str:
     """Return the table of `summarize`, and its tests."""
     keys, over = summary.attrs["by"], summary.attrs["over"]
-    rows = [[*keys, "rows", "repeats", "coupled", "coupled power (95%)", "phase in rad (95%)"]]
+    rows = [[*keys, "pairs", "repeats", "coupled", "coupled power (95%)", "phase in rad (95%)"]]
     for row in summary.to_dict("records"):
         power, phase = ([row[name + end] for end in LIMITS] for name in ("coupled_power", "phase"))
         has_phase = phase[2] - phase[1] < np.pi
@@ -138,14 +138,14 @@ def comparison_text(table: pd.DataFrame, ensembles: list[str]) -> str:
     """Return the clearest rows of a comparison, spike-signal pairs first."""
     rows = [["pair", "coupled power", "q", "coherence", "q", "phase (rad)", "q"]]
     for row in _clearest(table, ensembles, "coupled_power_p", "coupled_power_first"):
-        cells = [f"{row.channel_i} ~ {row.channel_j}"]
+        entries = [f"{row.channel_i} ~ {row.channel_j}"]
         for name, style in (("coupled_power", ".3g"), ("coherence", ".2f"), ("phase", "+.2f")):
             values = (getattr(row, f"{name}_{end}") for end in ("first", "second"))
-            cells += [
+            entries += [
                 " to ".join("undetermined" if np.isnan(v) else f"{v:{style}}" for v in values),
                 _p(getattr(row, f"{name}_q")),
             ]
-        rows.append(cells)
+        rows.append(entries)
     return _aligned(rows, len(table))
 
 
@@ -159,7 +159,7 @@ def _name(row: Any) -> str:
 
 
 def _measures(row: Any) -> list[str]:
-    """Return the cells under `_MEASURES`."""
+    """Return the entries under `_MEASURES`."""
     coherence = "undetermined" if np.isnan(row.coherence) else f"{row.coherence:.2f}"
     limits = f"{row.coherence_low:.2f} to {row.coherence_high:.2f}"
     phase = f"{row.phase:+.2f} rad" if row.phase_high - row.phase_low < np.pi else "none"
