@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import quantities as pq
 
-from elephant_ppmt.estimators.calibrated.link import undo_link
+from elephant_ppmt.estimators.calibrated.link import invert_link
 from elephant_ppmt.inference.band import CONSTANT, Band
 from elephant_ppmt.inference.measures import square_limits
 from elephant_ppmt.multitaper.layout import Layout
@@ -78,7 +78,7 @@ def test_the_link_is_undone(variance):
     latent = variance * np.exp(-0.5 * ((layout.frequencies - 8) / 0.8) ** 2) / (0.8 * 2.5066)
     rate = through_link(latent, 0.25)
     error = np.full((1, 200), 1e-4)
-    link = undo_link(rate[None, None], np.ones((1, 1, 1)), error, 0 * error, layout, 60)
+    link = invert_link(rate[None, None], np.ones((1, 1, 1)), error, 0 * error, layout, 60)
     assert link.converged.all()
     is_rhythm = latent > 0.1 * latent.max()
     assert_close((rate * link.latent_share[0])[is_rhythm], latent[is_rhythm], rtol=0.1)
