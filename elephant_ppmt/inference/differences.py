@@ -21,18 +21,22 @@ class Groups:
     dof: np.ndarray
     sizes: np.ndarray  # how much each counts; zero where it has no value
     sets: np.ndarray  # (group,): groups of one set have the same blocks, and others are independent
-    most_dof: float = np.inf  # of one difference, which paired groups have no more of than one has
+    most_dof: np.ndarray | float = np.inf  # of one difference
 
     @classmethod
     def of(cls, measures: list[Measure], sizes: np.ndarray, sets: np.ndarray) -> Groups:
-        """Return the groups of measures (pair, 1)."""
+        """Return the groups of measures (pair, 1).
+
+        A difference gets no more degrees of freedom than one group has. Groups may share their
+        blocks, and blocks are fewer than they seem where coupling wanders.
+        """
         n_terms = max(len(own.errors) for own in measures)
         errors = np.zeros((len(measures), n_terms, len(measures[0].value)))
         for group, own in enumerate(measures):
             errors[group, : len(own.errors)] = own.errors[..., 0]
         values = np.array([own.value[:, 0] for own in measures])
         dof = np.array([own.dof[:, 0] for own in measures])
-        return cls(values, errors, dof, sizes * (dof > FEWEST_DOF), sets)
+        return cls(values, errors, dof, sizes * (dof > FEWEST_DOF), sets, dof.max(axis=0))
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -58,7 +62,7 @@ class Groups:
         between = ratio(expected**2, squares).clip(1, np.maximum(n_groups - 1, 1))
         p = fdtrc(
             between,
-            dof.clip(FEWEST_DOF, between * max(self.most_dof, 1)),
+            dof.clip(FEWEST_DOF, between * np.maximum(self.most_dof, 1)),
             ratio(np.sum(departures**2, axis=1), expected),
         )
         return np.where(self.is_comparable, p, np.nan)
@@ -67,7 +71,8 @@ class Groups:
         """Return a weighted sum of the values, with its limits."""
         value = np.sum(weights * self.values, axis=0)
         variance = np.einsum("gp,pgh,hp->p", weights, self.covariance, weights)
-        margin = t_quantile(self._dof(weights**2), level) * np.sqrt(variance.clip(0))
+        dof = np.minimum(self._dof(weights**2), np.maximum(self.most_dof, 1))
+        margin = t_quantile(dof, level) * np.sqrt(variance.clip(0))
         margin = np.where(self.is_comparable, margin, np.inf)
         return Interval(np.where(self.is_comparable, value, np.nan), value - margin, value + margin)
 
