@@ -7,7 +7,7 @@ data allows: a constant, a parabola, or one for each frequency. Arrays are (pair
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -82,10 +82,7 @@ class Band:
     def explained_by(self, terms: np.ndarray | int) -> Explained:
         """Return the coupled power and the coherence with some terms."""
         n_alike = min(points_per_estimate(self.layout), len(self.widths))
-
-        def fitted(values: np.ndarray) -> np.ndarray:
-            return _fitted(values, self._basis, terms)
-
+        fitted = partial(_fitted, basis=self._basis, terms=terms)
         return Explained(self.coupling, fitted, total, self.widths, n_alike)
 
     def coupled_power(self, level: float) -> Interval:

@@ -94,22 +94,26 @@ class UnitTransform:
     def _sum_waves(self, rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Add up one wave per spike, less the mean. With few spikes that beats an FFT."""
         waves = _waves(self._tapers.tobytes(), self._tapers.shape[1], self._step, self._n)
-
-        def sums(trains: np.ndarray) -> np.ndarray:
-            # Trains, of one unit in one row, are padded to one width; far fuller ones go apart.
-            own = counts[trains]
-            width = max(min(own.max(), 3 * own.sum() // (2 * len(own)) + 1), 1)
-            bins = self._units.padded(trains // len(rows), rows[trains % len(rows)], width)
-            coarse = waves.coarse.take(bins, axis=0).reshape(len(bins), 2 * width, -1)
-            fine = waves.fine.take(bins, axis=0).reshape(len(bins), 2 * width, -1)
-            values = coarse.swapaxes(1, 2) @ fine
-            if (fuller := own > width).any():
-                values[fuller] = sums(trains[fuller])
-            return values
-
-        values = sums(np.arange(len(counts))).reshape(len(counts), -1)
+        values = self._products(waves, rows, np.arange(len(counts)), counts)
+        values = values.reshape(len(counts), -1)
         values = sger(-1, waves.mean, counts, a=values.T, overwrite_a=True).T
         return np.asarray(values.view(np.complex64))
+
+    def _products(
+        self, waves: _Waves, rows: np.ndarray, trains: np.ndarray, counts: np.ndarray
+    ) -> np.ndarray:
+        """Return the sums of some trains, each of one unit in one row.
+
+        They are padded to one width, and the far fuller ones are done apart.
+        """
+        width = max(min(counts.max(), 3 * counts.sum() // (2 * len(counts)) + 1), 1)
+        bins = self._units.padded(trains // len(rows), rows[trains % len(rows)], width)
+        coarse = waves.coarse.take(bins, axis=0).reshape(len(bins), 2 * width, -1)
+        fine = waves.fine.take(bins, axis=0).reshape(len(bins), 2 * width, -1)
+        values = coarse.swapaxes(1, 2) @ fine
+        if (fuller := counts > width).any():
+            values[fuller] = self._products(waves, rows, trains[fuller], counts[fuller])
+        return values
 
     def _find_evoked(self, layout: Layout) -> None:
         """Find each window's mean per spike, so that a trial loses it in proportion to its own."""

@@ -1,5 +1,7 @@
 """The tables: a band's coupling, and its difference between conditions."""
 
+import gc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from scipy import signal as dsp
 from scipy import stats
 
 from elephant_ppmt import Published, compare
+from elephant_ppmt.inference.band import Band
 from helpers import analyse, epoch, seconds, signal, simulated
 
 NUMBERS = ["coupled_power", "coherence", "classical_coherence", "phase", "delay"]
@@ -147,3 +150,15 @@ def test_xarray_goes_to_netcdf_and_back(result, tmp_path):
     dataset.to_netcdf(tmp_path / "result.nc", auto_complex=True)
     with xarray.open_dataset(tmp_path / "result.nc", auto_complex=True) as opened:
         xarray.testing.assert_equal(opened, dataset)
+
+
+def test_a_table_frees_each_batch_of_pairs_without_the_garbage_collector():
+    result = analyse(*simulated(2000, 100), average=True)
+    gc.collect()
+    gc.disable()
+    try:
+        result.band(6, 10)
+        kept = [item for item in gc.get_objects() if type(item) is Band]
+    finally:
+        gc.enable()
+    assert not kept
