@@ -160,6 +160,22 @@ def track(folder: Path) -> None:
     _show(compare_groups(result, 6, 10, by=(speed, 3)), "_p$|slope")
 
 
+def thinned_track(folder: Path, half: int) -> None:
+    """Print the place cells' coupled power from a quarter of their spikes, and from all."""
+    units, stand_in = track_halves(folder, half)
+    whole = analyse(units, stand_in).band(6, 10).coupled_power[0]
+    summed = neo.SpikeTrain(np.sort(np.hstack([unit.magnitude for unit in units])), RUN[1], "s")
+    print("summed spikes / whole", analyse([summed], stand_in).band(6, 10).coupled_power[0] / whole)
+    rows = []
+    for seed in range(1000, 1060):
+        rng = np.random.default_rng(seed)
+        fewer = [unit[rng.random(len(unit)) < 0.25] for unit in units]
+        rows.append(analyse(fewer, stand_in).band(6, 10).iloc[0])
+    covers = [row.coupled_power_low <= whole <= row.coupled_power_high for row in rows]
+    print("a quarter / whole", np.mean([row.coupled_power for row in rows]) / whole)
+    print("its interval covers the whole's", np.mean(covers))
+
+
 def draw(folder: Path, path: str) -> None:
     """Draw the overview of the tetrode recording."""
     analyse({"11 units": load(folder)[0]}, load(folder)[1], average=False).plot().savefig(
@@ -175,3 +191,5 @@ if __name__ == "__main__":
     else:
         tetrodes(data)
         track(data)
+        thinned_track(data, half=0)
+        thinned_track(data, half=1)

@@ -99,6 +99,12 @@ def test_properties_of_the_linear_track(data, half):
     assert fewer["coupled_power"] == pytest.approx(whole.coupled_power, rel=0.25)
 
 
+def test_few_spikes_lower_coupled_power_no_further_than_to_the_summed_spikes(data):
+    units, stand_in = recording.track_halves(data, 1)
+    fewer = thinned(units, stand_in, range(2000, 2008))
+    assert fewer["coupled_power"] > theta(merged(units), stand_in).coupled_power
+
+
 def test_random_halves_of_a_real_recording_seldom_differ(data):
     units, lfp = recording.load(data)
     result = analyse(units, lfp, average=False)
