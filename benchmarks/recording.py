@@ -8,12 +8,13 @@ from __future__ import annotations
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import neo
 import numpy as np
+import pandas as pd
 import quantities as pq
 
 from elephant_ppmt import EvolutionarySpectrum, compare, compare_groups
@@ -59,6 +60,24 @@ def track_halves(folder: Path, half: int) -> Recording:
     counts = np.bincount(np.rint(others * 250).astype(int), minlength=250 * RUN[1] + 1)
     counts = counts + np.random.default_rng(0).normal(0, 0.01, len(counts))
     return units[1 - half :: 2], neo.AnalogSignal(counts, units="V", sampling_rate=250 * pq.Hz)
+
+
+def merged(units: list[neo.SpikeTrain]) -> neo.SpikeTrain:
+    """Return the summed spikes of units whose times are in seconds."""
+    times = np.sort(np.hstack([unit.magnitude for unit in units]))
+    return neo.SpikeTrain(times, float(units[0].t_stop), "s")
+
+
+def thinned_rows(
+    units: list[neo.SpikeTrain], lfp: neo.AnalogSignal, seeds: Iterable[int], kept: float
+) -> list[pd.Series]:
+    """Return the table's row from 6 to 10 Hz for each draw of a share of the spikes."""
+    rows = []
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        fewer = [unit[rng.random(len(unit)) < kept] for unit in units]
+        rows.append(analyse(fewer, lfp).band(6, 10).iloc[0])
+    return rows
 
 
 def theta(pooled: EvolutionarySpectrum) -> float:
@@ -164,13 +183,9 @@ def thinned_track(folder: Path, half: int) -> None:
     """Print the place cells' coupled power from a quarter of their spikes, and from all."""
     units, stand_in = track_halves(folder, half)
     whole = analyse(units, stand_in).band(6, 10).coupled_power[0]
-    summed = neo.SpikeTrain(np.sort(np.hstack([unit.magnitude for unit in units])), RUN[1], "s")
-    print("summed spikes / whole", analyse([summed], stand_in).band(6, 10).coupled_power[0] / whole)
-    rows = []
-    for seed in range(1000, 1060):
-        rng = np.random.default_rng(seed)
-        fewer = [unit[rng.random(len(unit)) < 0.25] for unit in units]
-        rows.append(analyse(fewer, stand_in).band(6, 10).iloc[0])
+    summed = analyse([merged(units)], stand_in).band(6, 10).coupled_power[0]
+    print("summed spikes / whole", summed / whole)
+    rows = thinned_rows(units, stand_in, range(1000, 1060), kept=0.25)
     covers = [row.coupled_power_low <= whole <= row.coupled_power_high for row in rows]
     print("a quarter / whole", np.mean([row.coupled_power for row in rows]) / whole)
     print("its interval covers the whole's", np.mean(covers))

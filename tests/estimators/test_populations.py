@@ -12,16 +12,13 @@ import recording
 from elephant_ppmt import compare
 from helpers import epoch, mean_scores, train
 from processes import Draws, analyse, mixed_gains, place_cells
+from recording import merged
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(phases of the|has dropouts|was lost|is NaN)")
 
 
 def theta(*inputs, **options):
     return analyse(*inputs, **options).band(6, 10).iloc[0]
-
-
-def merged(units):
-    return train(np.sort(np.hstack([unit.magnitude for unit in units])), float(units[0].t_stop))
 
 
 def by_scipy(units, lfp):
@@ -56,8 +53,7 @@ def assert_model_free_properties(units, lfp, seed):
 
 def thinned(units, lfp, seeds, kept=0.25):
     """Return the mean row over some draws of a share of the spikes."""
-    draws = [np.random.default_rng(seed) for seed in seeds]
-    rows = [theta([u[rng.random(len(u)) < kept] for u in units], lfp) for rng in draws]
+    rows = recording.thinned_rows(units, lfp, seeds, kept)
     return {key: np.nanmean([row[key] for row in rows]) for key in rows[0].index[2:13]}
 
 
