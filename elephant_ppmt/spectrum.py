@@ -32,7 +32,7 @@ from .analysis.settings import Settings, check_settings
 from .estimators.checks import check_number
 from .estimators.options import Calibrated, Published
 from .result import EvolutionarySpectrum
-from .result.annotations import per_ensemble
+from .result.annotations import ESTIMATOR_VERSION, per_ensemble
 from .result.packing import pack
 
 
@@ -155,6 +155,7 @@ def _analyse(
     plan = make_plan(recording, settings, method, request)
     estimate, annotations, notes = run(recording, plan, method, n_jobs, progress)
     annotations |= {
+        "estimator_version": ESTIMATOR_VERSION,
         "max_frequency": settings.max_frequency,
         "pairs": "all" if request.pairs is None else " ".join(f"{i}:{j}" for i, j in plan.pairs),
         **per_ensemble(estimate, recording.n_ensembles),

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.signal import upfirdn
 
 from elephant_ppmt import Published, simulate
-from elephant_ppmt.estimators.calibrated.definite import repair
+from elephant_ppmt.multitaper.definite import repair
 from elephant_ppmt_adapters.basics.filtering import _filtered
 from helpers import analyse, assert_close, assert_matrices_close, signal, train
 
@@ -89,17 +89,23 @@ def test_unit_order_time_origin_and_units_do_not_matter(seed, method, origin, un
 @given(seeds, st.integers(0, 4), st.integers(0, 4))
 def test_repair_gives_a_semidefinite_matrix_and_leaves_one_alone(seed, n_ensembles, n_signals):
     rng, n = np.random.default_rng(seed), n_ensembles + n_signals + 1
-    pairs = [(i, j) for i in range(n) for j in range(i + 1, n)]
-    values = {p: rng.random((1, 50)) ** 0.3 * np.exp(6.3j * rng.random((1, 50))) for p in pairs}
-    for own in values.values():
-        own[0, 0] /= n
-    before = {pair: own.copy() for pair, own in values.items()}
-    repair(values, list(range(n_ensembles)), list(range(n_ensembles, n)))
-    matrices = np.tile(np.eye(n, dtype=complex), (50, 1, 1))
-    for (i, j), own in values.items():
-        matrices[:, i, j], matrices[:, j, i] = own[0], own[0].conj()
-        assert own[0, 0] == before[i, j][0, 0]
-    assert np.linalg.eigvalsh(matrices).min() > -1e-10
+    upper = np.triu(rng.random((50, n, n)) ** 0.3 * np.exp(6.3j * rng.random((50, n, n))), 1)
+    upper[0] /= n
+    roots = rng.uniform(0.1, 10, n)
+    before = (upper + upper.conj().swapaxes(1, 2) + np.eye(n)) * np.outer(roots, roots)
+    repair(matrices := before.copy(), list(range(n_ensembles)), list(range(n_ensembles, n)))
+    np.testing.assert_array_equal(matrices[0], before[0])
+    np.testing.assert_array_equal(*(np.einsum("pii->pi", m) for m in (matrices, before)))
+    assert np.linalg.eigvalsh(matrices / np.outer(roots, roots)).min() > -1e-10
+
+
+def test_only_the_matrix_is_repaired():
+    ensembles, lfp = recording(2000, rate=20, coherence=0.98)
+    result = analyse(ensembles, lfp, **SMALL)
+    cross = result.csd(0, 2).magnitude
+    assert np.abs(result.matrix()[..., 0, 2] / cross - 1).max() > 0.01
+    signals_alone = analyse(ensembles[2:], lfp, pairs=[(1, 2), (0, 0)], **SMALL)
+    assert_close(result.csd(3, 4), signals_alone.csd(1, 2), rtol=1e-6)
 
 
 @pytest.mark.parametrize(

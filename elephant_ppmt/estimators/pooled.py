@@ -12,8 +12,7 @@ from ..multitaper.arrays import ratio, squared
 from ..multitaper.evidence import BlockEvidence, Sums
 from ..multitaper.moments import Calibration, Coupling, Power, power_from
 from ..multitaper.tapers import row_blocks
-from .calibrated.coherency import latent_coherency
-from .calibrated.definite import as_spectra
+from .calibrated.coherency import as_spectra, latent_coherency
 from .calibrated.link import Link, invert_link
 from .calibrated.whittle import positive_power
 from .options import Calibrated
@@ -94,7 +93,7 @@ class Pooled:
         spectra = self.spectra.astype(evidence.cross.real.dtype)
         powers = dict(zip(evidence.channels, spectra[:, None], strict=True))
         coherencies = dict(zip(evidence.pairs, self.coherencies[:, None].copy(), strict=True))
-        matrix = as_spectra(powers, coherencies, evidence.noisy, mend=True)
+        matrix = as_spectra(powers, coherencies)
         return Estimate(matrix, evidence, self.diagnostics)
 
     @cached_property

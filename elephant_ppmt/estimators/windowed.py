@@ -17,8 +17,7 @@ from ..multitaper.evidence import RowEvidence, Sums
 from ..multitaper.moments import Coupling, Power
 from ..multitaper.spans import Spans
 from ..multitaper.tapers import frequency_correlation, overlap_inflation
-from .calibrated.coherency import latent_coherency
-from .calibrated.definite import as_spectra
+from .calibrated.coherency import as_spectra, latent_coherency
 from .calibrated.whittle import positive_power
 from .courses.coherency import CoherencyCourse
 from .courses.power import PowerCourse
@@ -50,12 +49,9 @@ class Windowed:
         diagnostics = self.pooled.diagnostics
         powers = run.here(self.spectrum, list(range(len(evidence.channels))))
         coherencies = run.here(self.coherency, list(range(len(evidence.pairs))))
-        is_exact = not self.options and self.layout.n_rows == self.layout.n_windows
         spectra = as_spectra(
             dict(zip(evidence.channels, powers, strict=True)),
             dict(zip(evidence.pairs, coherencies, strict=True)),
-            evidence.noisy,
-            mend=not is_exact,
         )
         return Estimate(spectra, evidence, diagnostics)
 

@@ -9,6 +9,9 @@ import quantities as pq
 
 from ..estimators.problem import Estimate
 
+ESTIMATOR_VERSION = 4
+"""Rises when the same data gives other numbers. Up to 3, it was the version of the format."""
+
 _TIMES = ("window_size", "bin_size", "t_start", "t_stop", "dropped_tail")
 _TIME_LISTS = ("exclude_starts", "exclude_stops")
 _FREQUENCIES = ("max_frequency", "frequency_resolution")
@@ -26,6 +29,11 @@ _DIAGNOSTICS = {  # with the entry of an ensemble that was not estimated
 _SHARES = ("clipped_share", "reassigned_share")
 _ACCOUNT = ("spikes_total", "lost_to", "lost_seconds")
 _LISTS = ("channel_names", "n_units", "n_spikes", *_SHARES, *_ACCOUNT, *_DIAGNOSTICS)
+
+
+def estimator_version(annotations: dict[str, Any]) -> int:
+    """Return the version of the estimator that made a result."""
+    return int(annotations.get("estimator_version", min(annotations["ppmt_format_version"], 3)))
 
 
 def per_ensemble(estimate: Estimate, n_ensembles: int) -> dict[str, list[Any]]:

@@ -22,13 +22,14 @@ from ..estimators.windowed import Windowed
 from ..inference import windows
 from ..multitaper.arrays import coherence_of
 from ..multitaper.layout import Pair
-from ..storage.blocks import find_signal, signal_labels, spectra, stored
+from ..storage.blocks import find_signal, signal_labels, stored
 from ..storage.nix import undo_nix
 from ..storage.version import check_format
 from .annotations import restore_annotations
 from .averaging import average_into
 from .grouping import Grouping
 from .labelled import to_dataset
+from .matrix import spectral_matrix
 from .peaks import peak_table
 from .tables import band_table
 from .unpacking import has_evidence, moments_of
@@ -245,14 +246,11 @@ class EvolutionarySpectrum(neo.Block):
         """Return all of `csd` as a complex array of shape (window, frequency, channel, channel).
 
         Entry (i, j) is in unit_i * unit_j / Hz, where an ensemble's unit is 1 and a signal's is
-        its own. Pairs that were not estimated are NaN.
+        its own. Pairs that were not estimated are NaN. Each pair is estimated alone, so together
+        they may not be positive semi-definite. If all pairs are there, they are changed just
+        enough to be so, those between ensembles first; they then differ from `csd`.
         """
-        size = len(self.channel_names)
-        matrix = np.full((*find_signal(self, "psd").shape, size, size), np.nan, complex)
-        for (i, j), signal in spectra(self).items():
-            matrix[..., j, i] = signal.magnitude.conj()
-            matrix[..., i, j] = signal.magnitude
-        return matrix
+        return spectral_matrix(self)
 
     def plot(
         self,

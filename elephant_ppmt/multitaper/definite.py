@@ -1,4 +1,4 @@
-"""Make a matrix of pairwise coherencies positive semi-definite, changing little.
+"""Make a matrix of pairwise cross-spectra positive semi-definite, changing little.
 
 The best-known entries are protected. Signal-signal entries depend on signals alone, a
 spike-signal entry on that ensemble and the signals alone, and spike-spike entries take what
@@ -7,71 +7,35 @@ room is left. So a noisy ensemble never dilutes another's coherence with the LFP
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from ...multitaper.layout import Pair
+from .arrays import ratio
+from .tapers import row_blocks
 
-_BLOCK = 1 << 19  # matrix entries at a time
 _SLACK = 1e-13  # a matrix this close to semi-definite is left alone
 
 
-def as_spectra(
-    powers: dict[int, np.ndarray], coherencies: dict[Pair, np.ndarray], noisy: list[int], mend: bool
-) -> dict[Pair, np.ndarray]:
-    """Scale coherencies, in place, to sqrt(S_i S_j) C_ij. A full matrix is mended."""
-    coherencies = {pair: np.require(c, requirements=["C", "W"]) for pair, c in coherencies.items()}
-    if mend and len(coherencies) == math.comb(len(powers), 2):
-        repair(coherencies, noisy, sorted(powers.keys() - noisy))
-    roots = {channel: np.sqrt(power) for channel, power in powers.items()}
-    for (i, j), coherency in coherencies.items():
-        coherency *= roots[i] * roots[j]
-    return {(c, c): power for c, power in powers.items()} | coherencies
+def repair(matrices: np.ndarray, ensembles: list[int], signals: list[int]) -> None:
+    """Repair in place the entries between some channels, in matrices (point, channel, channel).
 
-
-def repair(coherencies: dict[Pair, np.ndarray], ensembles: list[int], signals: list[int]) -> None:
-    """Repair, in place, the coherencies (window, frequency) of all pairs of the given channels."""
-    order = [*signals, *ensembles]
+    The diagonal stays, and so does every NaN.
+    """
+    order = np.array([*signals, *ensembles])
     if len(order) < 3:
         return
-    entries = {
-        (order.index(i), order.index(j)): own.reshape(-1) for (i, j), own in coherencies.items()
-    }
-    changes = _changes(list(coherencies.values()))
-    points = np.flatnonzero(changes)
-    size = max(_BLOCK // len(order) ** 2, 16)
-    parts = np.array_split(points, -(-len(points) // size))
-    n_mended = sum(_repair_points(entries, part, len(order), len(signals)) for part in parts)
-    if n_mended and not changes.all():
-        origins = np.maximum.accumulate(changes * np.arange(changes.size).reshape(changes.shape))
-        for values in entries.values():
-            values[:] = values.take(origins.ravel())
-
-
-def _changes(coherencies: list[np.ndarray]) -> np.ndarray:
-    """Return the mask of the points that differ from the window before. Others share its repair."""
-    changes = np.zeros(coherencies[0].shape, dtype=bool)
-    changes[0] = True
-    for values in coherencies:
-        changes[1:] |= values[1:] != values[:-1]
-    return changes
-
-
-def _repair_points(
-    entries: dict[Pair, np.ndarray], points: np.ndarray, n_channels: int, n_signals: int
-) -> int:
-    """Repair the matrices of some points in place; return how many needed it."""
-    matrices = np.ones((n_channels, n_channels, len(points)), complex)
-    for (a, b), values in entries.items():
-        matrices[a, b] = np.nan_to_num(values[points], posinf=0, neginf=0)
-        matrices[b, a] = matrices[a, b].conj()
-    if len(broken := np.flatnonzero(~is_semidefinite(matrices))):
-        mended = _mend(matrices[:, :, broken].transpose(2, 0, 1), n_signals)
-        for (a, b), values in entries.items():
-            known = ~np.isnan(values[points[broken]])
-            values[points[broken[known]]] = mended[known, a, b]
-    return len(broken)
+    is_diagonal = np.eye(len(order), dtype=bool)
+    for part in row_blocks(len(matrices), len(order) ** 2):
+        entries = np.ix_(np.arange(len(matrices))[part], order, order)
+        spectra = matrices[entries]
+        roots = np.sqrt(np.nan_to_num(np.einsum("pii->pi", spectra).real))
+        sizes = roots[:, :, None] * roots[:, None, :]
+        coherencies = np.where(is_diagonal, 1, ratio(np.nan_to_num(spectra), sizes))
+        broken = ~is_semidefinite(coherencies.transpose(1, 2, 0))
+        mended = _mend(coherencies[broken], len(signals)) * sizes[broken]
+        mended = (mended + _adjoint(mended)) / 2
+        stays = is_diagonal | np.isnan(spectra[broken])
+        spectra[broken] = np.where(stays, spectra[broken], mended)
+        matrices[entries] = spectra
 
 
 def is_semidefinite(matrices: np.ndarray) -> np.ndarray:
