@@ -131,3 +131,10 @@ def test_a_silent_trial_that_neo_shifted_stays_observed(units, lfp):
 def test_observed_time_that_cannot_be_placed_is_named(lfp):
     with pytest.warns(UserWarning, match="seem to have been shifted"):
         analyse(trials_by_neo([[10.5, 11.0, 30.5, 58.0]], lfp, [[[8.0, 60]]]))
+
+
+def test_excluded_time_costs_no_window_that_it_does_not_touch(lfp):
+    between_edges = signal(lfp.magnitude, 1017.25, t_start=-0.0004)
+    assert missing_windows(
+        analyse(None, between_edges, t_start=0 * pq.s, exclude=epoch((8, 12)))
+    ) == [8]

@@ -65,6 +65,5 @@ class _Reader:
         low = min(max(int(places[0]) - halo, held.start), held.stop - 1)
         high = min(int(places[-1]) + halo + 1, held.stop)
         values = self._samples.read(low, high, self._column).astype(np.float64)
-        for gap in (overlapping(self._hidden, low, high) - low).clip(0):
-            values[slice(*gap)] = np.nan
-        return self._resampler(values, places - low, self._error)
+        hidden = (overlapping(self._hidden, low, high) - low).clip(0)
+        return self._resampler(values, places - low, self._error, hidden)

@@ -35,19 +35,29 @@ class Resampler:
         self.halo = self._padding + math.ceil(self._width)  # samples that reach an output
         self.block = max(int(max(BLOCK, 8 * self.halo) / max(self._width, 1)), 1)  # outputs
 
-    def __call__(self, samples: np.ndarray, positions: np.ndarray, error: float) -> np.ndarray:
+    def __call__(
+        self,
+        samples: np.ndarray,
+        positions: np.ndarray,
+        error: float,
+        hidden: np.ndarray | None = None,
+    ) -> np.ndarray:
         """Return the values at `positions`, in samples; `samples` may be overwritten.
 
         An output is NaN if its period overlaps, by more than `error`, that of a non-finite
-        sample. Such samples are bridged by a line first, so they reach no other output.
+        sample. Such samples are bridged by a line first, so they reach no other output. The
+        (first, stop) rows of `hidden` samples are bridged too, but make no output NaN.
         """
         missing = ~np.isfinite(samples)
-        if not missing.any():
+        bridged = missing.copy()
+        for first, stop in () if hidden is None else hidden:
+            bridged[first:stop], missing[first:stop] = True, False
+        if not bridged.any():
             return self._interpolate(samples, positions)
-        if missing.all():
+        if bridged.all():
             return np.full(len(positions), np.nan)
-        known = np.flatnonzero(~missing)
-        samples[missing] = np.interp(np.flatnonzero(missing), known, samples[known])
+        known = np.flatnonzero(~bridged)
+        samples[bridged] = np.interp(np.flatnonzero(bridged), known, samples[known])
         before = np.append(0, np.cumsum(missing))
         first = np.floor(positions - self._width / 2 + error).clip(0, len(missing)).astype(int)
         stop = np.ceil(positions + self._width / 2 - error).clip(0, len(missing)).astype(int)
