@@ -23,22 +23,22 @@ class Edit(NamedTuple):
 
 
 CORRECTIONS: dict[str, list[Edit]] = {
-    "errors of sorting: copies and split bursts": [Edit("ties", "if found.pairs:", "if False:")],
-    "errors of sorting: hidden spikes": [
-        Edit("population", "if not self._units.hidden:", "if True:")
+    "errors of sorting: copies and split bursts": [
+        Edit("ties", "if is_moved.any() else", "if False else")
     ],
+    "errors of sorting: hidden spikes": [Edit("population", "if not units.hidden:", "if True:")],
     "Eq. 2: a band's neighbours": [
-        Edit("weights", "    own = np.moveaxis(bands, axis, 0)\n", "    return bands\n")
+        Edit("weights", "    along = np.moveaxis(bands, axis, 0)\n", "    return bands\n")
     ],
     "Eq. 3: the blocks' scatter": [
         Edit("weights", "np.maximum(variance, self.least_variance)", "self.least_variance")
     ],
     "Eq. 3: the least power": [Edit("weights", "_LEAST_POWER = 0.3", "_LEAST_POWER = 1e-9")],
     "Eq. 4: a spread must be clear": [Edit("weights", "_CLEAR = 2.5", "_CLEAR = 0")],
-    "Eq. 5: gains of their own": [Edit("weights", "fit.spread.any(axis=1) &", "False &")],
+    "Eq. 5: gains of their own": [Edit("weights", "(fit.spread > 0) &", "False &")],
     "Eq. 6: phases that cancel": [Edit("weights", "None] < CANCELLING", "None] < 0")],
     "Eq. 7: products of different units' rates": [
-        Edit("population", "product[:, None]", "(rate**2)[:, None]"),
+        Edit("population", "rate_product[:, None]", "(rate**2)[:, None]"),
         Edit("lone_unit", " - floor[:, :1] / (self._poisson * self._mean_count)", ""),
     ],
     "Eq. 8: valleys stay in the fit": [Edit("floor", " & ~valleys", "")],
@@ -49,23 +49,27 @@ CORRECTIONS: dict[str, list[Edit]] = {
         Edit("floor", "if measures_white_floor(layout):", "if False:")
     ],
     "Eq. 10: the partner's rate": [
-        Edit("moments", "ratio(counted, sums.rate)", "np.ones(counted.shape)")
+        Edit("multitaper/moments", "ratio(counted, sums.rate)", "np.ones(counted.shape)")
     ],
     "Eq. 11: the link": [Edit("link", "share.clip(0.01, 1)", "1")],
     "Eq. 11: in each block": [
-        Edit("pooled", "*rate.by_block()", "rate.of_rate[None], np.ones((1, len(places), 1))")
+        Edit("pooled", "*rate.by_block()", "rate.of_rate[None], np.ones((1, len(rate.noise), 1))")
     ],
     "Eq. 11: above the plateau": [Edit("link", " - _plateau(rate, layout)", "")],
     "Eq. 11: with the evoked response": [Edit("link", "evoked - _plateau", "-_plateau")],
     "Eq. 11: between ensembles": [Edit("pooled", "if not len(both):", "if True:")],
     "Eq. 14: overlap": [Edit("multitaper/blocks", "overlap.item() * ", "")],
     "Eq. 17: merged blocks": [Edit("sampling", "_MERGED = 3", "_MERGED = 1")],
-    "Eq. 18: across frequencies": [Edit("moments", "if self.correlation is None:", "if True:")],
+    "Eq. 18: across frequencies": [
+        Edit("multitaper/moments", "if self.correlation is None:", "if True:")
+    ],
     "Eq. 19: measured scatter": [Edit("pooled", "if len(evidence.cross) == 1:", "if True:")],
     "Eq. 19: few units scatter more": [
-        Edit("population", "1 / np.sqrt(self._between_share.mean(axis=0))", "np.ones(len(floor))")
+        Edit("population", "1 / np.sqrt(between.mean(axis=0))", "np.ones(len(floor))")
     ],
-    "Eq. 19: twice the link": [Edit("moments", "2 * self.value - self.of_rate", "self.value")],
+    "Eq. 19: twice the link": [
+        Edit("multitaper/moments", "2 * self.value - self.of_rate", "self.value")
+    ],
     "Eq. 20: detected power stays": [Edit("whittle", 'if smoothing == "auto":\n', "if False:\n")],
     "Eq. 21: the chance of any power": [Edit("calibrated/coherency", "value * weight", "value")],
     "Eq. 21: coupling shows power": [Edit("calibrated/coherency", "strength - DETECTED", "-1")],
@@ -74,14 +78,22 @@ CORRECTIONS: dict[str, list[Edit]] = {
         Edit("explained", "(shift, self._unlinked - coherence.value.clip(0, 1))", "(shift,)")
     ],
     "Eq. 23: the least coherence": [Edit("explained", "self._least_coherence(level)\n", "0\n")],
-    "Eq. 24: correlated tapers": [Edit("independence", "if len(rows) < _FEWEST_ROWS:", "if True:")],
+    "Eq. 24: correlated tapers": [
+        Edit("independence", "if len(rows) >= _FEWEST_ROWS:", "if False:")
+    ],
     "Eq. 24: uneven windows": [Edit("windowed", "(n_even_rows /", "(first.sums.n_rows[0] /")],
     "Eq. 32: the bias of a ratio": [Edit("explained", "1 + relative", "1 + 0 * relative")],
     "Eq. 33: the parabola": [Edit("band", "min(3, len(frequencies))", "1")],
-    "Eq. 35: the blur": [
-        Edit("band", "return _Loss(", "return _Loss(0 * seen, 0 * seen) or _Loss(")
-    ],
+    "Eq. 35: the blur": [Edit("band", "return Loss(", "return Loss(0 * seen, 0 * seen) or Loss(")],
     "Eq. 37: Tweedie's formula": [Edit("timing", "1 + blur * ratio", "1 + 0 * ratio")],
     "Eq. 38: further terms": [Edit("comparison", "fullest.value - own.value", "0 * own.value")],
+    "Eq. 42: the pull to the mean phase": [Edit("alignment", " + pull * mean", "")],
+    "Eq. 43: the strongest partner": [
+        Edit("alignment", "partners, units] = 0", "partners, units]")
+    ],
+    "Eq. 43: the shadow": [Edit("calibrated/phases", "_SHADOW = 0.008", "_SHADOW = 0")],
+    "Eq. 44: units of few blocks": [
+        Edit("inference/units", "isinstance(units.sampling, Blocks)", "False")
+    ],
     "Eq. 38: the common power": [Edit("comparison", "scales * growth", "scales")],
 }

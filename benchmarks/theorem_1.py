@@ -20,10 +20,11 @@ from scipy import special
 from elephant_ppmt import simulate
 from elephant_ppmt.analysis.methods import resolve
 from elephant_ppmt.analysis.parallel import Workers
+from elephant_ppmt.estimators.data import Data, Ensemble
 from elephant_ppmt.estimators.problem import Problem, Spikes
 from elephant_ppmt.multitaper.layout import Layout
 from elephant_ppmt.multitaper.tapers import eigencoefficients, power_of
-from elephant_ppmt.multitaper.units import Units
+from elephant_ppmt.multitaper.trials import Trials
 
 SIZES = (5, 15, 50, 150, 500, 1500, 5000)
 NAMES = ("logit of the mean", "published", "calibrated")
@@ -42,10 +43,12 @@ def from_spikes(fired: np.ndarray) -> list[np.ndarray]:
     dealt = np.add.reduceat(
         fired, np.unique(np.linspace(0, len(fired), 21)[:-1].astype(int)), dtype=int
     )
-    keys = np.repeat(np.arange(dealt.size), dealt.ravel())
-    units = Units(keys, *dealt.shape, np.zeros(1, int), 1600, np.ones((len(dealt), 1), bool))
-    loaders = (lambda _: units), (lambda _: spikes), (lambda _: (spikes, spikes))
-    problem = Problem(LAYOUT, [0], [], [], *loaders, lambda *_: np.empty(0), lambda _: np.empty(0))
+    bins = np.repeat(np.tile(np.arange(1600), len(dealt)), dealt.ravel())
+    labels, observed = list(range(len(dealt))), np.ones((len(dealt), 1), bool)
+    ensemble = Ensemble((bins + 0.5) / 32, dealt.sum(axis=1), labels, observed)
+    data = Data(LAYOUT, Trials(np.zeros(1, int), np.ones(1, int), 1600, 1600), 0, {0: ensemble}, {})
+    loaders = (lambda _: spikes), (lambda _: (spikes, spikes)), (lambda *_: np.empty(0))
+    problem = Problem(LAYOUT, [0], [], [], *loaders, data)
     fits = [resolve(name).estimate(problem, Workers(1, False, 0)) for name in NAMES[1:]]
     return [
         direct(special.logit(fired.mean(axis=0, keepdims=True)).clip(-BOUND, BOUND)),

@@ -29,7 +29,7 @@ from .analysis.outcomes import leakage_notes, outcome_notes
 from .analysis.plan import Request, make_plan
 from .analysis.running import run
 from .analysis.settings import Settings, check_settings
-from .estimators.checks import check_number
+from .estimators.checks import check_number, check_switch
 from .estimators.options import Calibrated, Published
 from .result import EvolutionarySpectrum
 from .result.annotations import ESTIMATOR_VERSION, per_ensemble
@@ -101,7 +101,7 @@ def ppmt_evolutionary_spectrum(
         signals. Otherwise each trial has its own path, and they share only the spectrum.
     average : bool
         Return only the pooled window, as `EvolutionarySpectrum.average` would, in a fraction of
-        the time and in memory that does not grow with the recording.
+        the time and memory.
     subtract_evoked : bool
         Subtract the mean over trials from all channels, which leaves what is not locked to them.
     method : str, Calibrated or Published
@@ -114,7 +114,8 @@ def ppmt_evolutionary_spectrum(
     Returns
     -------
     EvolutionarySpectrum
-        A `neo.Block` with one (window, frequency) AnalogSignal per pair of channels.
+        A `neo.Block` with one (window, frequency) AnalogSignal per pair of channels. It also
+        keeps the spikes and the decimated signals, from which its tables are computed.
     """
     settings = check_settings(
         seconds(window_size, "window_size", positive=True),
@@ -129,9 +130,9 @@ def ppmt_evolutionary_spectrum(
         t_start=optional_seconds(t_start, "t_start"),
         t_stop=optional_seconds(t_stop, "t_stop"),
         pairs=pairs,
-        pool_trials=_switch(pool_trials, "pool_trials"),
-        average=_switch(average, "average"),
-        subtract_evoked=_switch(subtract_evoked, "subtract_evoked"),
+        pool_trials=check_switch("pool_trials", pool_trials),
+        average=check_switch("average", average),
+        subtract_evoked=check_switch("subtract_evoked", subtract_evoked),
     )
     _check_workers(n_jobs, progress)
     chosen = resolve(method)
@@ -163,12 +164,6 @@ def _analyse(
     layout = replace(plan.layout, pooled=plan.streams)
     pack(result, estimate, layout, plan.t_start, recording.signal_units, annotations)
     return [*notes, *outcome_notes(annotations), *leakage_notes(estimate, annotations)]
-
-
-def _switch(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False; got {value!r}")
-    return bool(value)
 
 
 def _check_workers(n_jobs: Any, progress: Any) -> None:

@@ -11,6 +11,7 @@ from pynwb.ecephys import ElectricalSeries
 from elephant_ppmt import ppmt_evolutionary_spectrum, simulate
 
 START = datetime.datetime(2024, 1, 1, tzinfo=datetime.UTC)
+SINGLE_PRECISION = 3e-5  # a signal's rounding, relative to a spectrum 40 dB under its peak
 
 
 def analyse(*inputs, **options):

@@ -1,7 +1,8 @@
 """The pooled estimator of docs/theory.md, one equation at a time and with no thought of speed.
 
 It takes each unit's counts (unit, bin) and a signal at the bins' centres, for one trial without
-gaps or overlap. A lone unit's floor is not here, and the link is in `through_link`.
+gaps or overlap. `Plain` is a population with that signal, `turned_power` its own power,
+`PlainUnit` a lone unit, and `through_link` the link.
 """
 
 import numpy as np
@@ -72,27 +73,48 @@ class Plain:
         self.n_rows = len(signal) // length
         self.block = np.arange(self.n_rows) * N_BLOCKS // self.n_rows
         self.n = self.by_block(np.ones(self.n_rows))
-        means = counts.mean(axis=1)
-        rates = counts.reshape(len(counts), self.n_rows, length).mean(axis=2).T
-        weights, shares = self.weigh(counts, signal, bin_size, length, rates, nw)
+        self.counts, self.signal = counts, signal
+        self.bin_size, self.length, self.nw = bin_size, length, nw
+        self.means = counts.mean(axis=1)
+        self.rates = counts.reshape(len(counts), self.n_rows, length).mean(axis=2).T
+        self.share = self.means / self.means.sum()
 
-        tapers = dpss(length, nw, 2 * nw - 1, norm=2)
-        attenuation = np.sinc(self.frequencies * bin_size)
-        y = coefficients(signal, tapers, bin_size, self.frequencies)
-        x = np.array([coefficients(own, tapers, bin_size, self.frequencies) for own in counts])
-        terms = np.einsum("urkf,rfu->urkf", x / attenuation, weights[self.block])
-        weighted, summed = terms.sum(axis=0), x.sum(axis=0) / attenuation / means.sum()
-        between = np.abs(weighted) ** 2 - np.sum(np.abs(terms) ** 2, axis=0)
-        self.shared = self.by_block(between.sum(axis=1)) / (1 - np.sum(shares**2, axis=2))
-        self.cross = self.by_block(np.sum(weighted.conj() * y, axis=1))
+        self.tapers = dpss(length, nw, 2 * nw - 1, norm=2)
+        self.attenuation = np.sinc(self.frequencies * bin_size)
+        y = coefficients(signal, self.tapers, bin_size, self.frequencies)
+        x = [coefficients(unit, self.tapers, bin_size, self.frequencies) for unit in counts]
+        self.x = np.array(x) / self.attenuation
+        summed = self.x.sum(axis=0) / self.means.sum()
         self.summed_cross = self.by_block(np.sum(summed.conj() * y, axis=1))
         self.summed_power = self.by_block(np.sum(np.abs(summed) ** 2, axis=1))
         self.signal_power = self.by_block(np.sum(np.abs(y) ** 2, axis=1))
+        self.rate = self.by_block(self.rates / self.means @ self.share)
+        self.split(y)
 
-        share = means / means.sum()
-        relative, others = rates / means, np.outer(share, share) * (1 - np.eye(len(share)))
-        self.rate = self.by_block(relative @ share)
-        self.rate_product = self.by_block([own @ others @ own / others.sum() for own in relative])
+    def split(self, y):
+        """Eq. 7: the cross-products, and the power that different units share."""
+        weights, shares = self.weigh(
+            self.counts, self.signal, self.bin_size, self.length, self.rates, self.nw
+        )
+        weighted, between = self.sum_with(weights)
+        self.shared = between / (1 - np.sum(shares**2, axis=2))
+        self.cross = self.by_block(np.sum(weighted.conj() * y, axis=1))
+        others = np.outer(self.share, self.share) * (1 - np.eye(len(self.share)))
+        relative = self.rates / self.means
+        self.rate_product = self.by_block([row @ others @ row / others.sum() for row in relative])
+
+    def sum_with(self, weights):
+        """Return the sum with weights (block, frequency, unit), and different units' products."""
+        terms = np.einsum("urkf,rfu->urkf", self.x, weights[self.block])
+        weighted = terms.sum(axis=0)
+        between = np.abs(weighted) ** 2 - np.sum(np.abs(terms) ** 2, axis=0)
+        return weighted, self.by_block(between.sum(axis=1))
+
+    def untapered(self, series):
+        """Eq. 1 with one flat taper, as (row, Fourier frequency)."""
+        fourier = np.arange(1, len(self.frequencies) + self.nw + 1) / (self.length * self.bin_size)
+        flat = np.ones((1, self.length)) / np.sqrt(self.length)
+        return coefficients(series, flat, self.bin_size, fourier)[:, 0]
 
     def by_block(self, rows):
         return np.array([np.sum(np.array(rows)[self.block == b], axis=0) for b in range(N_BLOCKS)])
@@ -100,11 +122,7 @@ class Plain:
     def weigh(self, counts, signal, bin_size, length, rates, nw):
         """Return weights and shares (block, frequency, unit)."""
         n_fourier = len(self.frequencies) + nw
-        fourier, flat = np.arange(1, n_fourier + 1) / (length * bin_size), np.ones((1, length))
-        y, *x = (
-            coefficients(own, flat / np.sqrt(length), bin_size, fourier)[:, 0]
-            for own in (signal, *counts)
-        )
+        y, *x = (self.untapered(series) for series in (signal, *counts))
         x, means, edges = np.stack(x, axis=1), counts.mean(axis=1), [0]
         while edges[-1] < n_fourier:
             edges.append(edges[-1] + round(max(0.15 * edges[-1], nw)))
@@ -155,6 +173,118 @@ class Plain:
         margin = stats.t.ppf(0.975, 81 / 19 / (shares @ shares) - 1) * error / (2 * magnitude)
         chance = magnitude**2 - value
         return value, (magnitude - margin) ** 2 - chance, (magnitude + margin) ** 2 - chance
+
+
+class PlainUnit(Plain):
+    """One unit, whose noise is the floor of Eq. 8. The fit leaves out the mask of `peaks`."""
+
+    def __init__(self, *arguments, peaks):
+        self.peaks = peaks
+        super().__init__(*arguments)
+
+    def split(self, y):
+        (mean,), (rates,), n_tapers = self.means, self.rates.T, len(self.tapers)
+        poisson, rows = 2 * self.bin_size * mean, self.counts[0].reshape(self.n_rows, -1)
+        shot = 2 * self.bin_size * rows @ np.mean(self.tapers**2, axis=0)[:, None]
+        waves = np.exp(
+            -2j * np.pi * np.outer(np.arange(self.length) * self.bin_size, self.frequencies)
+        )
+        dip = 1 - np.mean(np.abs(self.tapers @ waves) ** 2, axis=0) / self.length
+        power = np.sum(np.abs(self.x[0] * self.attenuation) ** 2, axis=1)
+
+        periodogram = np.mean(np.abs(self.untapered(self.counts[0])) ** 2, axis=0) / poisson
+        padded = np.pad(periodogram, self.nw, mode="symmetric")
+        seen = np.convolve(padded, np.ones(2 * self.nw + 1) / (2 * self.nw + 1), "valid")
+        n_tapers *= rates.sum() ** 2 / (rates @ rates)
+        smoother = self.smoother(seen[: len(self.frequencies)], n_tapers)
+        floor = shot + (power / dip - shot) @ smoother.T
+        self.shared = self.by_block(power - dip * floor) / (mean * self.attenuation) ** 2
+        self.cross = self.summed_cross
+        spiking = floor[:, 0] / (poisson * mean * self.length)
+        self.rate_product = self.by_block((rates / mean) ** 2 - spiking)
+
+    def smoother(self, seen, n_tapers):
+        """Return A of Eq. 8, the posterior mean of a Gaussian process outside the peaks."""
+        lags = np.arange(0, 0.03, 1 / (2 * self.frequencies[-1] + 100))
+        variances = np.exp(-0.5 * (lags / 0.01) ** 2) * np.where(lags, 2, 1)
+        cosines = np.cos(2 * np.pi * np.outer(self.frequencies, lags))
+        covariance = cosines * variances / variances.sum() @ cosines.T
+        overlaps = np.fft.fft(self.tapers[:, None] * self.tapers)
+        n_alike = np.sum(np.abs(overlaps) ** 2) / len(self.tapers)  # points that are worth one
+        valleys, level = ~self.peaks, seen
+        smoother = np.zeros(covariance.shape)
+        for _ in range(10):
+            noise = np.diag(level[valleys] ** 2 * n_alike / n_tapers)
+            among = covariance[np.ix_(valleys, valleys)]
+            smoother[:, valleys] = covariance[:, valleys] @ np.linalg.inv(among + noise)
+            level = 1 + smoother @ (seen - 1)
+        return smoother
+
+
+def mean_coupled_power(units, widths):
+    """Eq. 44, from a `Plain` of each unit."""
+    weights = [
+        unit.counts.sum() * (1 - np.sum((unit.rate / unit.rate.sum()) ** 2)) for unit in units
+    ]
+    return np.average([unit.coupled_power(widths)[0] for unit in units], weights=weights)
+
+
+def aligned(products, phases=None, steps=14, kept=1):
+    """Eq. 42: the phases from the products (block, unit, unit), of which some may be `kept`."""
+    pull = np.sqrt(np.sum(np.abs(products - products.mean(axis=0)) ** 2, axis=(0, 2)))
+    total = products.sum(axis=0) * kept
+    if phases is None:
+        phases = np.exp(1j * np.angle(np.linalg.matrix_power(total, 4)[:, -1]))
+    for _ in range(steps):
+        toward = total @ phases + pull * np.average(phases, weights=pull)
+        phases = np.exp(1j * np.angle(phases / 2 + toward / np.abs(toward)))
+    return phases
+
+
+def along(phases, products):
+    return (phases.conj() @ products @ phases).real
+
+
+def p_of_no_power(products, shadow):
+    """Eq. 43."""
+    phases, terms, n_units = None, [], products.shape[1]
+    for block in range(2, len(products)):
+        earlier = products[:block]
+        squares = np.sum(np.abs(earlier) ** 2, axis=0) + np.eye(n_units)
+        partners = np.argmax(np.abs(earlier.sum(axis=0)) ** 2 / squares, axis=1)
+        kept = np.ones((n_units, n_units))
+        kept[np.arange(n_units), partners] = kept[partners, np.arange(n_units)] = 0
+        phases = aligned(earlier, phases, steps=8, kept=kept)
+        tested = products[block] * kept
+        terms.append((along(phases, tested) - shadow[block]) / np.linalg.norm(tested))
+    return stats.t.sf(np.sum(terms) / np.sqrt(len(terms)), len(terms) - 1)
+
+
+def turned_power(plain):
+    """Eq. 41 to 43, 7 and 10: a population's own power, and the mask of where it was turned."""
+    busiest_last = np.argsort(plain.means)
+    x = np.array([plain.untapered(unit) for unit in plain.counts[busiest_last]])
+    products = plain.by_block(np.einsum("urf,vrf->rfuv", x, x.conj())) * (1 - np.eye(len(x)))
+    alike, edges = plain.by_block(np.sum(plain.rates**2, axis=1)), [0]
+    while edges[-1] < x.shape[2]:
+        edges.append(edges[-1] + round(max(0.05 * edges[-1], plain.nw)))
+    by_cell = []
+    for cell in range(len(edges) - 1):
+        narrow, wide = (
+            products[:, edges[max(cell - reach, 0)] : edges[min(cell + reach + 1, len(edges) - 1)]]
+            for reach in (1, 4)
+        )
+        choices = [np.ones((N_BLOCKS, len(x)))]
+        for band in (narrow, wide):
+            if p_of_no_power(band.sum(axis=1), 0.008 * band.shape[1] * alike) < 0.0125:
+                others = (np.delete(band.sum(axis=1), block, axis=0) for block in range(N_BLOCKS))
+                choices.append(np.array([aligned(rest) for rest in others]))
+        by_cell.append(max(choices, key=lambda z: sum(map(along, z, narrow.sum(axis=1)))))
+    cells = np.digitize(np.arange(len(plain.frequencies)), edges) - 1
+    phases = np.array(by_cell)[cells].swapaxes(0, 1)[..., np.argsort(busiest_last)]
+    shared = plain.sum_with(phases.conj() / plain.means.sum())[1] / (1 - plain.share @ plain.share)
+    evened = plain.n / plain.rate
+    return evened @ shared / (evened @ plain.rate_product), (phases != 1).any(axis=(0, 2))
 
 
 def through_link(latent, spacing):

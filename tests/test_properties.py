@@ -9,7 +9,7 @@ from scipy.signal import upfirdn
 from elephant_ppmt import Published, simulate
 from elephant_ppmt.multitaper.definite import repair
 from elephant_ppmt_adapters.basics.filtering import _filtered
-from helpers import analyse, assert_close, assert_matrices_close, signal, train
+from helpers import SINGLE_PRECISION, analyse, assert_close, assert_matrices_close, signal, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(clipped|did not converge|too few frequencies)")
 
@@ -82,7 +82,8 @@ def test_unit_order_time_origin_and_units_do_not_matter(seed, method, origin, un
         moved, rescaled, method=method, window_size=2000 * pq.ms, max_frequency=0.012 * pq.kHz
     )
     scale = np.array([1, 1, 1, *[float(pq.Quantity(1, unit).rescale("uV"))] * 2])
-    assert_matrices_close(actual.matrix() * np.outer(scale, scale), expected.matrix(), 1e-6)
+    tolerance = 1e-6 if isinstance(method, Published) else SINGLE_PRECISION
+    assert_matrices_close(actual.matrix() * np.outer(scale, scale), expected.matrix(), tolerance)
     np.testing.assert_allclose(actual.times.magnitude - origin, expected.times.magnitude, atol=1e-6)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -12,16 +11,25 @@ from elephant_ppmt_adapters.arrays.binning import Counts, count_spikes, spike_cl
 from elephant_ppmt_adapters.basics.neo_types import n_units, unit_labels
 from elephant_ppmt_adapters.basics.time_grid import whole
 
+from ..estimators.data import Ensemble, spike_times
 from ..estimators.problem import Spikes
+from ..multitaper.layout import Pair
 from ..multitaper.units import Units
 from .methods import Method
 from .plan import Plan
 from .rounding import Rounding
-from .spikes import place_spikes
-from .ties import Ties, Timed, in_time, notes_between, notes_within, untied
+from .spikes import PlacedSpikes, place_spikes
+from .ties import (
+    Ties,
+    Timed,
+    copies_of_each_other,
+    notes_between,
+    notes_within,
+    sharing_pairs,
+    untied,
+)
 
 _HARMLESS_TICKS = 20  # per bin; the beat of a finer spike clock is below any noise
-_POOLED_UNITS = 16  # that pooled trials are dealt into; more add little to the products
 
 
 class Ensembles:
@@ -41,25 +49,14 @@ class Ensembles:
         between = [pair for pair in plan.pairs if pair[1] in spiking]
         self._compared = {channel for pair in between for channel in pair}
         self._timed: dict[int, Timed] = {}
-        self._rounding: dict[int, Rounding] = {}
-        self._units = {channel: self._bin(channel) for channel in channels}
+        self._rounding = Rounding()
+        self.placed = {channel: self._place_spikes(channel) for channel in channels}
         notes += notes_within(self.ties, names)
-        notes += notes_between(self._timed, between, plan.layout, names)
-        self._timed.clear()
-        # Signals are sampled where the spikes lie in their bins.
-        self.offset = sum(self._rounding.values(), Rounding()).beyond(0.0)
+        notes += self._find_copies(between, names)
+        # Methods that cannot correct each ensemble's phase sample the signals where spikes lie.
+        self.offset = 0.0 if method.has_statistics else self._rounding.lateness
         for channel in channels:
             self._check_clock(channel, notes)
-
-    def units(self, channel: int) -> Units:
-        """Return an ensemble's units. Those of pooled trials are independent views of one path."""
-        lateness = self._rounding[channel].beyond(self.offset)
-        units, place = replace(self._units[channel], lateness=lateness), self._place
-        if not (self._plan.pool_trials and units.n_units):
-            return units
-        sets = min(len(place.trials), max(_POOLED_UNITS // units.n_units, 2))
-        groups = np.arange(units.n_units)[:, None] * sets + place.row_trial % sets
-        return units.regrouped(groups, place.windows).active()
 
     def spikes(self, channel: int) -> Spikes:
         """Return an ensemble's units added up."""
@@ -72,28 +69,52 @@ class Ensembles:
         """Return the same as two sets of units."""
         return self._rows(self._count(channel, half=0)), self._rows(self._count(channel, half=1))
 
-    def _bin(self, channel: int) -> Units:
-        place = self._place
-        ensembles = [trial.ensembles[channel] for trial, _ in place.trials]
-        spikes = place_spikes(ensembles, place)
-        self._rounding[channel] = spikes.rounding
+    def _place_spikes(self, channel: int) -> Ensemble:
+        """Return the spikes that lie in some usable row, with the repair of their sorting."""
+        place, bin_size = self._place, self._plan.layout.bin_size
+        given = [trial.ensembles[channel] for trial, _ in place.trials]
+        spikes = place_spikes(given, place)
+        self._rounding += spikes.rounding
         self.observed[channel] = spikes.seen_by_any
-        self.n_binned[channel] = len(spikes.keys)
+        self.n_binned[channel] = len(spikes.places)
         seen = spikes.seen & place.unmarked
         if self._plan.layout.evoked_removed:  # one trial is all mean
             seen = place.repeated(seen)
-        n_bins = int(place.offsets[-1])
-        units = Units(spikes.keys, len(seen), n_bins, place.starts, place.length, seen)
-        counted = np.flatnonzero(units.counted)
-        self.n_spikes[channel] = len(counted)
-        unties = self._unties and spikes.fired.sum() > 1
+        ensemble = Ensemble(
+            times=spike_times(spikes.places, self._plan.t_start, bin_size),
+            sizes=spikes.sizes,
+            labels=unit_labels(max(given, key=n_units)),
+            observed=seen,
+            lateness=spikes.rounding.lateness,
+        )
+        places = spikes.places
+        if not seen.all():
+            is_counted = self._counted(spikes, ensemble)
+            ensemble, places = ensemble.only(is_counted), places[is_counted]
+        self.n_spikes[channel] = len(places)
+        unties = self._unties and np.count_nonzero(spikes.sizes) > 1
         if unties or channel in self._compared:
-            timed = in_time(units, counted, spikes.times, unit_labels(max(ensembles, key=n_units)))
+            timed = Timed.of(ensemble, places, place, bin_size)
             if channel in self._compared:
                 self._timed[channel] = timed
             if unties:
-                units, self.ties[channel] = untied(units, timed)
-        return units.active()
+                ensemble, self.ties[channel] = untied(ensemble, timed)
+        return ensemble
+
+    def _counted(self, spikes: PlacedSpikes, ensemble: Ensemble) -> np.ndarray:
+        """Return the mask of the spikes that lie in a row in which their unit is observed."""
+        place, seen = self._place, ensemble.observed
+        keys = ensemble.sorted_as * place.n_bins + spikes.places.astype(np.int64)
+        return Units(keys, len(seen), place.n_bins, place.starts, place.length, seen).counted
+
+    def _find_copies(self, pairs: list[Pair], names: list[str]) -> list[str]:
+        """Mark the spikes that paired ensembles share, and return a note on them."""
+        sharing = sharing_pairs(self._timed, pairs, self._plan.layout)
+        for i, j in sharing if self._unties else ():
+            copies = copies_of_each_other(self._timed[i], self._timed[j])
+            self.placed[i].shared[j], self.placed[j].shared[i] = copies
+        self._timed.clear()
+        return notes_between(sharing, names, are_left_out=self._unties)
 
     def _check_clock(self, channel: int, notes: list[str]) -> None:
         tick = spike_clock(self._place.trials[0][0].ensembles[channel])
@@ -136,8 +157,4 @@ class Ensembles:
 
     def _pooled(self, rows: np.ndarray) -> np.ndarray:
         """Add up the trials of each window, if they are realisations of one path."""
-        if not self._plan.pool_trials:
-            return rows
-        return np.add.reduceat(
-            rows, np.unique(self._place.windows, return_index=True)[1], dtype=float
-        )
+        return self._place.sum_trials(rows) if self._plan.pool_trials else rows

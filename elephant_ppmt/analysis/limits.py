@@ -5,7 +5,8 @@ from __future__ import annotations
 from ..multitaper.layout import Layout
 
 GIB = 2**30
-SINGLE_PRECISION_FROM = 1 * GIB  # of the evidence, as if each row's were kept
+SINGLE_PRECISION_FROM = 1 * GIB  # of the spectra and sums, as if each row's were kept
+MOST_KEPT_BYTES = 2 * GIB  # of decimated signals, in a result that has no windows
 _MAX_BYTES = 8 * GIB
 _MAX_PAIRS, _MAX_POOLED_PAIRS = 20_000, 200_000
 _AVERAGE = "average=True, which keeps no windows, or "

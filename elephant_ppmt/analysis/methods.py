@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Literal
 
-from ..estimators import baselines, driver
-from ..estimators.calibrated.ensemble import as_source
+import numpy as np
+
+from ..estimators import driver
 from ..estimators.calibrated.floor import measures_white_floor
+from ..estimators.data import Signal
+from ..estimators.moments import FromData
 from ..estimators.options import Calibrated, Published
 from ..estimators.problem import Estimate, Problem, Runner
 from ..estimators.published import spectrum as published
 from ..estimators.published.selection import candidates, cross_validate
-from ..estimators.sources import Series, Source
+from ..estimators.state_space import state_space
 from ..multitaper.layout import Layout
 from .limits import GIB
 
@@ -61,12 +63,8 @@ class Method:
 
     def estimate(self, problem: Problem, run: Runner) -> Estimate:
         """Run the estimator."""
-        estimate = driver.estimate(problem, partial(self.prepare, problem), self.options, run)
-        return estimate if self.has_statistics else Estimate(estimate.spectra)
-
-    def prepare(self, problem: Problem, channel: int) -> Callable[[], Source]:
-        """Load an ensemble; return the work that makes it a channel."""
-        return partial(baselines.as_source, baselines.psth, problem.load(channel), problem.layout)
+        source = FromData(problem.data, self.options, run)
+        return driver.estimate(source, problem.pairs, problem.average)
 
 
 class _Calibrated(Method):
@@ -83,11 +81,6 @@ class _Calibrated(Method):
             "the bins hold too few frequencies above max_frequency to measure the spiking noise, "
             "so it is taken to be Poisson; use a bin_size under 1 / (4 max_frequency)"
         ]
-
-    def prepare(self, problem: Problem, channel: int) -> Callable[[], Source]:
-        if not (units := problem.units(channel)).n_units:
-            return partial(Series.missing, problem.layout)
-        return partial(as_source, units, problem.layout, self.options)
 
 
 class _Published(Method):
@@ -140,10 +133,15 @@ class _StateSpace(Method):
     bernoulli = fine_bins = True
     streams = has_statistics = False
 
-    def prepare(self, problem: Problem, channel: int) -> Callable[[], Source]:
-        return partial(
-            baselines.as_source, baselines.state_space, problem.load(channel), problem.layout
-        )
+    def estimate(self, problem: Problem, run: Runner) -> Estimate:
+        tasks = (partial(state_space, problem.load(c), problem.layout) for c in problem.ensembles)
+        paths = run(tasks, len(problem.ensembles), "ensembles")
+        signals = {
+            channel: Signal(np.isfinite(path[:, 0]), path.__getitem__)
+            for path, channel in zip(paths, problem.ensembles, strict=True)
+        }
+        data = replace(problem.data, ensembles={}, signals=signals | problem.data.signals)
+        return Estimate(super().estimate(replace(problem, data=data), run).spectra)
 
 
 METHODS: dict[str, type[Method]] = {

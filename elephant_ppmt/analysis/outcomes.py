@@ -47,10 +47,11 @@ def outcome_notes(annotations: dict[str, Any]) -> list[str]:
 
 def leakage_notes(estimate: Estimate, annotations: dict[str, Any]) -> list[str]:
     """Return a note on the spike-signal pairs that look like waveforms in the signal."""
-    if estimate.evidence is None:
+    if estimate.moments is None:
         return []
     names, first_signal = annotations["channel_names"], annotations["n_ensembles"]
-    found = [(i, j) for i, j in leaking_pairs(estimate.evidence) if i < first_signal <= j]
+    leaking = (leaking_pairs(pooled.evidence) for pooled in estimate.moments.pools.batches)
+    found = sorted((i, j) for pairs in leaking for i, j in pairs if i < first_signal <= j)
     return [
         f"{listing(f'{names[i]} ~ {names[j]}' for i, j in found)} are coherent at all high "
         "frequencies, the signature of spike waveforms that leak into the LFP; use "

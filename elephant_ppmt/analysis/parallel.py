@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, TypeVar
@@ -33,34 +33,30 @@ class Workers:
     threaded_inputs: bool = True  # whether the inputs bear several readers
     lean: bool = False  # whether its arrays take longer to send to a process than to work on
 
-    def here(self, function: Callable[[int], T], items: list[int]) -> list[T]:
+    def here(self, function: Callable[[int], T], items: list[int], label: str = "") -> list[T]:
         """Map a function over items on this machine's threads, whatever backend is configured."""
         cores, n_jobs = joblib.cpu_count(), self.n_jobs
         count = min(cores + 1 + n_jobs if n_jobs and n_jobs < 0 else n_jobs or cores, len(items))
-        if count <= 1 or not self.threaded_inputs or self.seconds < _THREADS_FROM:
-            return [function(item) for item in items]
-        with ThreadPoolExecutor(count) as pool:
-            return list(pool.map(function, items))
+        with ExitStack() as stack:
+            results: Iterator[T] = map(function, items)
+            if count > 1 and self.threaded_inputs and self.seconds >= _THREADS_FROM:
+                pool = ThreadPoolExecutor(count)
+                stack.callback(pool.shutdown, cancel_futures=True)
+                results = pool.map(function, items)
+            if not label:
+                return list(results)
+            return list(_counted(results, progress_bar(len(items), label, self.progress)))
 
-    def steps(self, items: list[T], label: str) -> Iterator[tuple[T, Workers]]:
-        """Yield items under one progress bar, each with the workers for its share of the job."""
-        inner = replace(self, progress=False, seconds=min(self.seconds, _THREADS_FROM))
-        with progress_bar(len(items), label, self.progress) as bar:
-            for item in items:
-                yield item, inner
-                bar.update()
+    def part(self, share: float) -> Workers:
+        """Return the workers for a share of the job."""
+        return replace(self, seconds=share * self.seconds)
 
     def __call__(self, tasks: Iterable[Callable[[], T]], total: int, label: str) -> Iterator[T]:
         """Yield the tasks' results in order."""
         if not total:
             return
-        with (
-            progress_bar(total, label, self.progress) as bar,
-            closing(self._results(tasks, total)) as results,
-        ):
-            for result in results:
-                bar.update()
-                yield result
+        with closing(self._results(tasks, total)) as results:
+            yield from _counted(results, progress_bar(total, label, self.progress))
 
     def _results(self, tasks: Iterable[Callable[[], T]], total: int) -> Any:
         backend, configured_jobs = get_active_backend()
@@ -83,6 +79,13 @@ class Workers:
         )
         results = pool(joblib.delayed(_call)(task) for task in tasks)
         return results if streams else (result for result in results)
+
+
+def _counted(results: Iterable[T], bar: Any) -> Iterator[T]:
+    with bar:
+        for result in results:
+            bar.update()
+            yield result
 
 
 def progress_bar(total: int, label: str, shown: bool | None) -> Any:

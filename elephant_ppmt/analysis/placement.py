@@ -8,37 +8,35 @@ from elephant_ppmt_adapters.arrays.recording import Trial
 from elephant_ppmt_adapters.arrays.spans import TrialSpan
 from elephant_ppmt_adapters.basics.time_grid import TimeGrid, touched_windows
 
+from ..multitaper.trials import Trials
 
-class Placement:
+
+class Placement(Trials):
     """The trials that hold a window, each with a grid that is cut to its whole windows."""
 
     def __init__(
         self, trials: list[Trial], spans: list[TrialSpan], counts: list[int], length: int, step: int
     ) -> None:
-        kept = [own for own in zip(trials, spans, counts, strict=True) if own[2]]
-        self.length, self.step = length, step
+        kept = [entry for entry in zip(trials, spans, counts, strict=True) if entry[2]]
         self.trials = [
             (trial, TimeGrid(span.grid.t_start, span.grid.bin_size, (count - 1) * step + length))
             for trial, span, count in kept
         ]
         self.tail = max((span.grid.n_bins - length) % step for _, span, _ in kept)  # bins
-        self.skipped = min(span.first_window for _, span, _ in kept)
-        counts = [count for *_, count in kept]
-        within = np.concatenate([np.arange(count) for count in counts])
-        windows = (
-            within + np.repeat([span.first_window for _, span, _ in kept], counts) - self.skipped
-        )
-        self.order = np.argsort(windows, kind="stable")
-        self.windows = windows[self.order]
+        first_windows = np.array([span.first_window for _, span, _ in kept])
+        self.skipped = int(first_windows.min())
+        n_windows = np.array([count for *_, count in kept])
+        super().__init__(first_windows - self.skipped, n_windows, length, step)
         if (np.diff(self.windows) > 1).any():
             raise ValueError(
                 "no trial covers a whole window across time 0; use a shorter window_size"
             )
-        self.row_trial = np.repeat(np.arange(len(kept)), counts)[self.order]
-        self.first_bins = within[self.order] * step  # of each row, in its trial
-        self.offsets = np.cumsum([0, *(grid.n_bins for _, grid in self.trials)])
-        self.starts = self.offsets[self.row_trial] + self.first_bins  # with the trials end to end
         self.unmarked = self.untouched([trial.excluded for trial, _ in self.trials])
+
+    @property
+    def windows_alone(self) -> Trials:
+        """The same windows without the recording, for a result to keep."""
+        return Trials(self.first_windows, self.n_windows, self.length, self.step)
 
     def untouched(self, intervals: list[np.ndarray | None]) -> np.ndarray:
         """Return the mask of the rows that none of their trial's (start, stop) rows overlaps."""
@@ -52,9 +50,7 @@ class Placement:
 
     def repeated(self, usable: np.ndarray) -> np.ndarray:
         """Return a mask (..., row) without the rows that are alone in their window."""
-        counts = np.add.reduceat(
-            usable, np.unique(self.windows, return_index=True)[1], axis=-1, dtype=int
-        )
+        counts = self.sum_trials(usable.T).T
         return usable & (counts > 1)[..., self.windows]
 
     def seconds(self, rows: np.ndarray) -> float:

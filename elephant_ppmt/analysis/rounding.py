@@ -24,8 +24,8 @@ class Rounding:
     def __add__(self, other: Rounding) -> Rounding:
         return Rounding(self.total + other.total, self.n_spikes + other.n_spikes)
 
-    def beyond(self, offset: float) -> float:
-        """Return how far the mean distance lies beyond an offset; zero unless that is clear."""
-        excess = self.total - offset * self.n_spikes
-        is_clear = abs(excess) > _CLEAR * np.sqrt(self.n_spikes / 12)
-        return excess / self.n_spikes if is_clear else 0.0
+    @property
+    def lateness(self) -> float:
+        """The mean distance; zero unless it is clear."""
+        is_clear = abs(self.total) > _CLEAR * np.sqrt(self.n_spikes / 12)
+        return self.total / self.n_spikes if is_clear else 0.0

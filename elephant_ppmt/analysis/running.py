@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpy as np
 from elephant_ppmt_adapters.arrays.recording import Recording
 from elephant_ppmt_adapters.basics.neo_types import n_units
 
+from ..estimators.data import Data
 from ..estimators.problem import Estimate, Problem
+from . import limits
 from .account import Account
 from .clocks import span_notes
 from .ensembles import Ensembles
@@ -32,12 +35,22 @@ def run(
     notes += span_notes(recording, signals.gaps)
     account = Account(recording, plan, ensembles, signals)
     account.check(notes)
-    loaders = ensembles.units, ensembles.spikes, ensembles.halves, signals.samples, signals.usable
-    problem = Problem(
-        plan.layout, spiking, continuous, plan.pairs, *loaders, plan.single_precision, plan.streams
-    )
     workers = Workers(
         n_jobs, progress, plan.seconds, method.holds_lock, signals.in_memory, method.streams
+    )
+    with single_threaded_blas():
+        data = _data(plan, method, ensembles, signals, workers, notes)
+    workers = replace(workers, threaded_inputs=signals.in_memory or data.is_held)
+    problem = Problem(
+        layout=plan.layout,
+        ensembles=spiking,
+        signals=continuous,
+        pairs=plan.pairs,
+        load=ensembles.spikes,
+        load_halves=ensembles.halves,
+        samples=signals.samples,
+        data=data,
+        average=plan.streams,
     )
     with single_threaded_blas():
         estimate = method.estimate(problem, workers)
@@ -45,6 +58,34 @@ def run(
         estimate,
         method.annotations | _describe(recording, plan, ensembles) | account.annotations(),
         notes,
+    )
+
+
+def _data(
+    plan: Plan,
+    method: Method,
+    ensembles: Ensembles,
+    signals: SignalRows,
+    workers: Workers,
+    notes: list[str],
+) -> Data:
+    """Return the data. The signals are decimated at once if the result is to keep them."""
+    size = 4 * plan.placement.n_bins * len(signals.finite)
+    is_too_large = plan.streams and size > limits.MOST_KEPT_BYTES
+    if is_too_large:
+        notes.append(
+            f"the decimated signals would take {size / limits.GIB:.1f} GiB, so the result does not "
+            "keep its data, and gives no groups or single units; for those, pass fewer channels"
+        )
+    is_kept = method.has_statistics and not is_too_large
+    return Data(
+        layout=plan.layout,
+        trials=plan.placement.windows_alone,
+        t_start=plan.t_start,
+        ensembles=ensembles.placed,
+        signals=signals.decimated(workers) if is_kept else signals.read_when_needed(),
+        pool_trials=plan.pool_trials,
+        single_precision=plan.single_precision,
     )
 
 
@@ -58,7 +99,7 @@ def _describe(recording: Recording, plan: Plan, ensembles: Ensembles) -> dict[st
         "subtract_evoked": plan.layout.evoked_removed,
         "dropped_tail": plan.dropped_tail,
     }
-    if plan.layout.row_trial is not None and not plan.streams:
+    if plan.layout.row_trial is not None:
         described["trial_table"] = trial_table(plan)
     excluded = np.unique(np.vstack([trial.excluded for trial in recording.trials]), axis=0)
     if len(excluded):

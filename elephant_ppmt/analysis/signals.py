@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import neo
@@ -19,9 +20,12 @@ from elephant_ppmt_adapters.basics.messages import intervals_text, listing
 from elephant_ppmt_adapters.basics.physical_units import factor
 from elephant_ppmt_adapters.basics.time_grid import TimeGrid
 
+from ..estimators.data import Signal, mean_of_trials
+from ..estimators.problem import Runner
 from .plan import Plan
 
 _FLAWS = {"artefact": "artefacts", "dropout": "dropouts (stretches of one value)"}
+_STRETCH_BINS = 200_000  # of a channel at a time: more are quicker, and take more memory
 _HARMLESS_CLIPPING = 0.05  # of the samples; Gaussian noise then keeps 98% of its coherence
 
 
@@ -80,38 +84,64 @@ class SignalRows:
         columns = (column for trials in self._sources.values() for column in trials)
         return all(isinstance(column.samples.signal, neo.AnalogSignal) for column in columns)
 
-    def usable(self, channel: int) -> np.ndarray:
-        """Return the mask of the layout's rows in which a channel has data."""
-        place = self._place
-        rows = self.finite[channel] & place.unmarked & (channel not in self.flat)
-        return np.bincount(place.windows, rows) > 0 if self._plan.pool_trials else rows
+    def read_when_needed(self) -> dict[int, Signal]:
+        """Return the channels without their samples, for data that is too large to hold."""
+        place, signals = self._place, {}
+        for channel in self._sources:
+            usable = self.finite[channel] & place.unmarked & (channel not in self.flat)
+            usable = place.sum_trials(usable) > 0 if self._plan.pool_trials else usable
+            signals[channel] = Signal(usable, partial(self.samples, channel))
+        return signals
+
+    def decimated(self, run: Runner) -> dict[int, Signal]:
+        """Return the channels with their samples in single precision, each less a constant.
+
+        All channels are read a stretch at a time, as a proxy loads all its columns together.
+        """
+        place, channels = self._place, list(self._sources)
+        samples = np.full((len(channels), place.n_bins), np.nan, np.float32)
+        levels: dict[int, float] = {}
+
+        def decimate(trial: int, bins: range, number: int) -> None:
+            values = self._stretch(channels[number], trial, bins)
+            if number not in levels and (known := values[np.isfinite(values)]).size:
+                levels[number] = known.mean()
+            first = place.offsets[trial] + bins.start
+            samples[number, first : first + len(bins)] = values - levels.get(number, 0)
+
+        numbers = [n for n, channel in enumerate(channels) if channel not in self.flat]
+        for trial, (_, grid) in enumerate(place.trials):
+            for first in range(0, grid.n_bins, _STRETCH_BINS):
+                bins = range(first, min(first + _STRETCH_BINS, grid.n_bins))
+                run.here(partial(decimate, trial, bins), numbers)
+        trials, pool_trials = place.windows_alone, self._plan.pool_trials
+        return {c: Signal.held(samples[n], trials, pool_trials) for n, c in enumerate(channels)}
 
     def samples(self, channel: int, rows: np.ndarray) -> np.ndarray:
         """Return a channel in some of the layout's rows, as (row, bin); NaN in unusable ones."""
-        if not self._plan.pool_trials:
-            return self._resampled(channel, rows)
-        wanted = np.flatnonzero(np.isin(self._place.windows, rows))
-        values = self._resampled(channel, wanted)
-        windows, firsts = np.unique(self._place.windows[wanted], return_index=True)
-        count = np.add.reduceat(np.isfinite(values[:, :1]), firsts, dtype=float)
-        means = np.add.reduceat(np.nan_to_num(values), firsts) / np.where(count, count, np.nan)
-        return means[np.searchsorted(windows, rows)]
+        read = partial(self._resampled, channel)
+        return mean_of_trials(read, self._place, rows) if self._plan.pool_trials else read(rows)
+
+    def _stretch(self, channel: int, number: int, bins: range) -> np.ndarray:
+        """Return a channel in some bins of a trial."""
+        layout, source = self._plan.layout, self._sources[channel][number]
+        trial, grid = self._place.trials[number]
+        passband = layout.frequencies[-1] + layout.half_bandwidth
+        values = resample(
+            source.samples, source.number, grid, trial.excluded, passband, bins, self._offset
+        )
+        values *= source.gain
+        return values
 
     def _resampled(self, channel: int, rows: np.ndarray) -> np.ndarray:
-        layout, place = self._plan.layout, self._place
-        passband = layout.frequencies[-1] + layout.half_bandwidth
+        place = self._place
         result = np.full((len(rows), place.length), np.nan)
         for number in () if channel in self.flat else np.unique(place.row_trial[rows]):
-            trial, grid = place.trials[number]
-            source = self._sources[channel][number]
-            own = np.flatnonzero(place.row_trial[rows] == number)
-            starts = place.first_bins[rows[own]]
+            inside = np.flatnonzero(place.row_trial[rows] == number)
+            starts = place.first_bins[rows[inside]]
             bins = range(starts.min(), starts.max() + place.length)
-            values = resample(
-                source.samples, source.number, grid, trial.excluded, passband, bins, self._offset
-            )
-            values *= source.gain
-            result[own] = sliding_window_view(values, place.length)[starts - bins.start]
+            values = self._stretch(channel, number, bins)
+            result[inside] = sliding_window_view(values, place.length)[starts - bins.start]
         result[np.isnan(result.sum(axis=1))] = np.nan
         return result
 

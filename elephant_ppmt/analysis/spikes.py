@@ -13,22 +13,20 @@ from elephant_ppmt_adapters.basics.neo_types import is_binned
 from .placement import Placement
 from .rounding import Rounding
 
-_TRIAL_GAP = 100.0  # seconds put between trials, so that their spikes are never close
-
 
 class PlacedSpikes(NamedTuple):
     """An ensemble's spikes, sorted by unit and then by time."""
 
-    keys: np.ndarray  # as in `Units`
-    times: np.ndarray  # seconds
+    places: np.ndarray  # in bins, with their fractions
+    sizes: np.ndarray  # (unit,): its number of spikes
     seen: np.ndarray  # mask (unit, row) of when each unit was observed
-    fired: np.ndarray  # mask of the units that have spikes
     rounding: Rounding
 
     @property
     def seen_by_any(self) -> np.ndarray:
         """Mask of the rows in which some unit is observed; one that fires, if there are any."""
-        return np.asarray((self.seen[self.fired] if self.fired.any() else self.seen).any(axis=0))
+        seen = self.seen[self.sizes > 0] if self.sizes.any() else self.seen
+        return np.asarray(seen.any(axis=0))
 
 
 def place_spikes(ensembles: list[Any], placement: Placement) -> PlacedSpikes:
@@ -36,16 +34,13 @@ def place_spikes(ensembles: list[Any], placement: Placement) -> PlacedSpikes:
     grids = [grid for _, grid in placement.trials]
     places, gaps = zip(*map(unit_places, ensembles, grids), strict=True)
     seen = _seen(gaps, placement)
-    n_bins, bin_size = int(placement.offsets[-1]), grids[0].bin_size
-    dtype: type = np.int32 if (len(seen) + 1) * n_bins < 2**31 else np.int64
-    keys: list[np.ndarray] = [np.empty(0, dtype)]
-    times, fired = [np.empty(0)], np.zeros(len(seen), dtype=bool)
-    for unit, trial, own in _trains(places):
-        keys.append(own.astype(dtype) + dtype(unit * n_bins + placement.offsets[trial]))
-        times.append(own * bin_size + (placement.offsets[trial] * bin_size + trial * _TRIAL_GAP))
-        fired[unit] = True
-    rounding = _rounding(ensembles, places)
-    return PlacedSpikes(np.concatenate(keys), np.concatenate(times), seen, fired, rounding)
+    trains, sizes = [np.empty(0)], np.zeros(len(seen), dtype=int)
+    for unit, trial, train in _trains(places):
+        centre = 0.5 * is_binned(ensembles[trial])  # the best guess of a counted spike's time
+        last = np.nextafter(placement.offsets[trial + 1], 0)
+        trains.append(np.minimum(train + (placement.offsets[trial] + centre), last))
+        sizes[unit] += len(train)
+    return PlacedSpikes(np.concatenate(trains), sizes, seen, _rounding(ensembles, places))
 
 
 def _trains(places: Sequence[list[np.ndarray]]) -> Iterator[tuple[int, int, np.ndarray]]:

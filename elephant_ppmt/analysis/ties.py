@@ -10,26 +10,38 @@ import numpy as np
 from elephant_ppmt_adapters.arrays.sorting_errors import copies_between, untangle
 from elephant_ppmt_adapters.basics.messages import listing
 
+from ..estimators.data import Ensemble
 from ..multitaper.layout import Layout, Pair
-from ..multitaper.units import Units
+from ..multitaper.trials import Trials
 
 _LISTED = 3
 _WORTH_A_WORD = 0.05  # of the spikes; most sorted recordings have a few percent
 _OF_CHANCE = 0.5  # copies matter from this share of the coherency that chance gives
+_TRIAL_GAP = 100.0  # seconds put between trials, so that their spikes are never close
 
 
 class Timed(NamedTuple):
-    """An ensemble's counted spikes, in the order of their times."""
+    """An ensemble's spikes in the order of their times."""
 
     times: np.ndarray
-    keys: np.ndarray  # as in `Units`
-    n_bins: int
+    owners: np.ndarray  # the unit of each
+    order: np.ndarray  # its place in the `Ensemble`
     labels: list[str | int]  # of the units
 
-    @property
-    def owners(self) -> np.ndarray:
-        """The unit of each spike."""
-        return self.keys // self.n_bins
+    @classmethod
+    def of(cls, ensemble: Ensemble, places: np.ndarray, trials: Trials, bin_size: float) -> Timed:
+        """Return an ensemble's spikes, given their places in bins."""
+        times = places * bin_size
+        if len(trials.n_windows) > 1:
+            times += (np.searchsorted(trials.offsets, places, side="right") - 1) * _TRIAL_GAP
+        order = np.argsort(times)
+        return cls(times[order], ensemble.sorted_as[order], order, ensemble.labels)
+
+    def as_given(self, values: np.ndarray) -> np.ndarray:
+        """Return a value for each spike in the order of the `Ensemble`."""
+        ordered = np.empty_like(values)
+        ordered[self.order] = values
+        return ordered
 
 
 class Ties(NamedTuple):
@@ -39,27 +51,14 @@ class Ties(NamedTuple):
     share: float
 
 
-def in_time(units: Units, counted: np.ndarray, times: np.ndarray, labels: list[str | int]) -> Timed:
-    """Return the spikes at the `counted` places, given each key's time and each unit's label."""
-    order = counted[np.argsort(times[counted])]
-    return Timed(times[order], units.keys[order], units.n_bins, labels)
-
-
-def untied(units: Units, spikes: Timed) -> tuple[Units, Ties]:
-    """Return the same spikes as units that share none."""
-    owners = spikes.owners
-    found = untangle(spikes.times, owners, units.n_units)
-    moved = found.owners != owners
-    if found.pairs:
-        observed = units.observed.copy()
-        for taker, giver in np.unique([found.owners[moved], owners[moved]], axis=1).T:
-            observed[taker] |= units.observed[giver]
-        keys = np.sort(spikes.keys + (found.owners - owners) * units.n_bins)
-        units = replace(units, keys=keys.astype(units.keys.dtype), observed=observed)
-    if found.hidden:
-        units = replace(units, hidden=found.hidden)
+def untied(ensemble: Ensemble, spikes: Timed) -> tuple[Ensemble, Ties]:
+    """Return the ensemble with the repair by which its units share no spikes."""
+    found = untangle(spikes.times, spikes.owners, len(spikes.labels))
+    is_moved = found.owners != spikes.owners
+    counted_as = spikes.as_given(found.owners) if is_moved.any() else None
     pairs = [(spikes.labels[u], spikes.labels[v]) for u, v in found.pairs]
-    return units, Ties(pairs, float(moved.sum() / max(len(moved), 1)))
+    ties = Ties(pairs, float(is_moved.sum() / max(len(is_moved), 1)))
+    return replace(ensemble, counted_as=counted_as, hidden=found.hidden), ties
 
 
 def notes_within(ties: dict[int, Ties], names: list[str]) -> list[str]:
@@ -77,39 +76,65 @@ def notes_within(ties: dict[int, Ties], names: list[str]) -> list[str]:
     ]
 
 
-def notes_between(
-    ensembles: dict[int, Timed], pairs: list[Pair], layout: Layout, names: list[str]
-) -> list[str]:
-    """Return a note on the pairs of ensembles that copies of the same spikes make coherent."""
+def sharing_pairs(
+    ensembles: dict[int, Timed], pairs: list[Pair], layout: Layout
+) -> dict[Pair, tuple[str | int, str | int]]:
+    """Return the pairs of ensembles that copies make coherent, and the units that share most."""
     if not ensembles:
-        return []
-    copies, places = _copies(ensembles)
-    parts = []
+        return {}
+    ends = np.cumsum([0, *(len(spikes.labels) for spikes in ensembles.values())])
+    places = {channel: slice(*ends[n : n + 2]) for n, channel in enumerate(ensembles)}
+    times, owners, _ = _joined(list(ensembles.values()))
+    copies = copies_between(times, owners, int(ends[-1]))
+    found = {}
     for i, j in pairs:
         shared, first, second = copies[places[i], places[j]], ensembles[i], ensembles[j]
         chance = np.sqrt(len(first.times) * len(second.times) / (layout.n_rows * layout.n_tapers))
         if shared.sum() > _OF_CHANCE * chance:
             u, v = np.unravel_index(shared.argmax(), shared.shape)
-            parts.append(
-                f"unit {first.labels[u]!r} of {names[i]!r} with unit {second.labels[v]!r} of "
-                f"{names[j]!r}"
-            )
+            found[i, j] = first.labels[u], second.labels[v]
+    return found
+
+
+def copies_of_each_other(first: Timed, second: Timed) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mask of each ensemble's spikes that a repair of both would give to the other."""
+    times, owners, order = _joined([first, second])
+    n_first = len(first.labels)
+    repaired = untangle(times, owners, n_first + len(second.labels)).owners
+    is_copy = np.empty(len(times), dtype=bool)
+    is_copy[order] = (repaired < n_first) != (owners < n_first)
+    ours, theirs = np.split(is_copy, [len(first.times)])
+    return first.as_given(ours), second.as_given(theirs)
+
+
+def notes_between(
+    sharing: dict[Pair, tuple[str | int, str | int]], names: list[str], are_left_out: bool
+) -> list[str]:
+    """Return a note on the `sharing_pairs`."""
+    parts = [
+        f"unit {u!r} of {names[i]!r} with unit {v!r} of {names[j]!r}"
+        for (i, j), (u, v) in sharing.items()
+    ]
     if not parts:
         return []
+    effect = (
+        "the copies are left out of that pair, which they would make coherent at all frequencies"
+        if are_left_out
+        else "that makes those coherent at all frequencies, so leave one of the units out"
+    )
     return [
-        f"some spikes are in two ensembles, as if a cell was sorted twice ({_first_of(parts)}), "
-        "which makes those coherent at all frequencies; leave one of the units out"
+        f"some spikes are in two ensembles, as if a cell was sorted twice ({_first_of(parts)}); "
+        f"{effect}"
     ]
 
 
-def _copies(ensembles: dict[int, Timed]) -> tuple[np.ndarray, dict[int, slice]]:
-    """Return the spikes that any two units share, and where each ensemble's units lie in that."""
-    ends = np.cumsum([0, *(len(own.labels) for own in ensembles.values())])
-    places = {channel: slice(*ends[n : n + 2]) for n, channel in enumerate(ensembles)}
-    times = np.concatenate([own.times for own in ensembles.values()])
-    owners = np.concatenate([own.owners + places[c].start for c, own in ensembles.items()])
+def _joined(ensembles: list[Timed]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the times and units of several ensembles' spikes, and the order that sorted them."""
+    firsts = np.cumsum([0, *(len(spikes.labels) for spikes in ensembles)])
+    times = np.concatenate([spikes.times for spikes in ensembles])
+    owners = np.concatenate([s.owners + n for s, n in zip(ensembles, firsts, strict=False)])
     order = np.argsort(times, kind="stable")  # which only merges the sorted ensembles
-    return copies_between(times[order], owners[order], int(ends[-1])), places
+    return times[order], owners[order], order
 
 
 def _first_of(parts: list[str]) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from elephant_ppmt_adapters.basics.messages import as_text
 
+from ..multitaper.trials import Trials
 from .plan import Plan
 
 
@@ -19,6 +20,17 @@ def trial_table(plan: Plan) -> str:
         labels = {str(key): _as_label(value) for key, value in trial.annotations.items()}
         kept = {key: value for key, value in labels.items() if value is not None}
         rows.append({"start": grid.t_start, "labels": kept})
+    return json.dumps(rows)
+
+
+def trials_between(table: str, trials: Trials, first: int, stop: int, step: float) -> str:
+    """Return the table of the trials that `Trials.between` keeps. `step` is in seconds."""
+    rows = []
+    for row, start, count in zip(
+        json.loads(table), trials.first_windows, trials.n_windows, strict=True
+    ):
+        if start < stop and start + count > first:
+            rows.append(row | {"start": row["start"] + max(first - start, 0) * step})
     return json.dumps(rows)
 
 

@@ -202,6 +202,7 @@ def _add_output(add: Any) -> None:
         help="columns of the units, copied into the table",
     )
     add("--plot", type=Path, metavar="PNG", help="a .png, .pdf or .svg file, or a folder")
+    add("--no-data", action="store_true", help="leave the spikes and signals out of the result")
     add("--format", choices=("nwb", "nix"), help="of the results in a folder (default: nwb)")
     add("--overwrite", action="store_true", help="replace results, tables and figures")
     add("--n-jobs", type=int, metavar="N", help="workers (default: all cores on large jobs)")

@@ -88,6 +88,7 @@ def _jobs(args: argparse.Namespace) -> list[Job]:
             traceback=args.traceback,
             by=args.by if args.by_series is None else args.by_series,
             bins=(_BINS if args.bins is None else args.bins) if args.by_series else None,
+            keeps_data=not args.no_data,
         )
         for source, stem in zip(sources, outputs.stems(sources), strict=True)
     ]

@@ -76,6 +76,7 @@ class Job:
     traceback: bool = False
     by: Any = None  # a duration, a column of the trials, or the name of a series
     bins: int | None = None  # of that series
+    keeps_data: bool = True  # in the saved results
 
     def __call__(self) -> Outcome:
         """Do the work. A failure is returned, so that it stops no other file."""
@@ -128,7 +129,7 @@ class Job:
         self, data: Data, outputs: list[Path], place: str
     ) -> tuple[list[EvolutionarySpectrum], str, bool]:
         """Return the results, what identifies them, and whether they were there already."""
-        request = self.study.fingerprint(data)
+        request = self.study.fingerprint(data) + " without data" * (not self.keeps_data)
         finished = [path for path in outputs if path.exists() and not self.overwrite]
         for path in finished:
             if (saved_annotations(path) or {}).get("request") != request:
@@ -136,12 +137,13 @@ class Job:
                     f"{path} was made from other data, with other options or by another version; "
                     "pass --overwrite"
                 )
-        if finished and finished == outputs:
+        is_enough = self.keeps_data or data.by is None  # groups are estimated from the data
+        if finished and finished == outputs and is_enough:
             return [load(path) for path in finished], request, True
         results = self.study.estimate(data, self.n_jobs, self.progress)
         for result, path in zip(results, outputs, strict=False):
             result.annotate(request=request, source=place)
-            result.save(path, overwrite=self.overwrite or path in finished)
+            result.save(path, overwrite=self.overwrite or path in finished, data=self.keeps_data)
         return results, request, False
 
     def _labelled(

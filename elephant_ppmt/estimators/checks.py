@@ -7,6 +7,8 @@ from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 
 def check_number(
     name: str, value: Any, valid: Callable[[Any], bool], wanted: str, *, integer: bool = False
@@ -27,3 +29,10 @@ def check_count(name: str, value: Any) -> None:
 def check_level(level: Any) -> None:
     """Refuse a value that is not the level of an interval."""
     check_number("level", level, lambda x: 0 < x < 1, "between 0 and 1, such as 0.95")
+
+
+def check_switch(name: str, value: Any) -> bool:
+    """Return a value that is True or False, or refuse it."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {value!r}")
+    return bool(value)

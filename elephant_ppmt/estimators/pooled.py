@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,60 +10,90 @@ from typing import Any
 import numpy as np
 
 from ..multitaper.arrays import ratio, squared
-from ..multitaper.evidence import BlockEvidence, Sums
+from ..multitaper.evidence import ALL, BlockEvidence, Sums
+from ..multitaper.layout import Layout, Pair
 from ..multitaper.moments import Calibration, Coupling, Power, power_from
 from ..multitaper.tapers import row_blocks
-from .calibrated.coherency import as_spectra, latent_coherency
+from .calibrated.coherency import latent_coherency
 from .calibrated.link import Link, invert_link
 from .calibrated.whittle import positive_power
 from .options import Calibrated
-from .problem import Estimate
 
-ALL = slice(None)
+Diagnostics = dict[int, dict[str, Any]]
 
 
 class Pooled:
-    """The moments of pooled evidence. Without options there is no spiking noise to allow for."""
+    """The moments of one batch. Without options there is no spiking noise to allow for."""
 
-    def __init__(self, evidence: BlockEvidence, options: Calibrated | None) -> None:
+    def __init__(
+        self, evidence: BlockEvidence, options: Calibrated | None, fits: Diagnostics | None = None
+    ) -> None:
         self.evidence, self.options, self.layout = evidence, options, evidence.layout
+        self.fits = fits or {}  # how the fit of each channel went, if it was made just now
         self._max_iterations = (options or Calibrated()).max_iterations
 
     def power(self, places: np.ndarray) -> Power:
-        """Return the power of the channels at some places."""
+        """Return the power of the entries at some places."""
         return power_from(self._sums(places, ALL), self.calibration.take(places))
 
     def coupling(self, places: np.ndarray, columns: slice = ALL) -> Coupling:
         """Return the moments of the pairs at some places, at some frequencies."""
         coupling = self._of_rates(places, columns)
-        both = np.flatnonzero(self._is_rate[self.evidence.ends[places]].all(axis=1))
+        both = np.flatnonzero(self._is_rate[self.evidence.entries[places]].all(axis=1))
         if not len(both):
             return coupling
         latent_share = np.ones(coupling.cross_sums.shape[1:])
         latent_share[both] = self._cross_link(places[both]).latent_share[:, columns]
         return replace(coupling, latent_share=latent_share)
 
+    def directed(self, pairs: list[Pair], columns: slice = ALL) -> Coupling:
+        """Return the same for pairs that all are given as i < j, or all the other way round."""
+        coupling = self.coupling(self.evidence.places_of(pairs), columns)
+        return coupling.turned() if pairs[0][0] > pairs[0][1] else coupling
+
+    def units(self, pair: Pair, columns: slice = ALL) -> Coupling:
+        """Return the moments of each unit of an ensemble with another channel."""
+        units, whole = self.evidence.units[pair], self.directed([pair], columns)
+        first, stop, _ = columns.indices(self.layout.n_frequencies)
+        kept = slice(first - units.columns.start, stop - units.columns.start)
+        each = np.zeros(len(units.n_spikes), dtype=int)
+        other = whole.second.sums.map(lambda values: values[:, each])
+        rate = units.rate[..., None]
+        power = units.power[:, kept] * ratio(rate, rate.sum(axis=0))
+        sums = other._replace(power=power, summed_power=power, shared=power, rate=rate)
+        sums = sums._replace(rate_product=rate)
+        plain = whole.first.calibration.take(each)._replace(is_noisy=np.zeros((1, 1), dtype=bool))
+        cross = units.cross[..., kept]
+        return replace(
+            whole,
+            first=power_from(sums, plain._replace(latent_share=np.ones(1)), other),
+            second=power_from(other, whole.second.calibration.take(each), sums),
+            cross_sums=cross,
+            summed_sums=cross,
+            joint_rate=units.joint_rate[..., None],
+            tapers=whole.tapers[each],
+        )
+
     def has_data(self, places: np.ndarray) -> np.ndarray:
-        """Return the mask of the pairs at some places that have usable rows."""
-        entries = self.evidence.entries[places, 0]
-        return np.asarray(self.evidence.sums.n_rows[:, entries, 0].any(axis=0))
+        """Return the mask of the pairs at some places that have rows, and spikes in them."""
+        has_rate = self.evidence.sums.rate[..., 0].sum(axis=0) > 0
+        return np.asarray(has_rate[self.evidence.entries[places]].all(axis=1))
 
     @cached_property
     def calibration(self) -> Calibration:
-        """What each channel's whole spectrum says about each frequency."""
+        """What each entry's whole spectrum says about each frequency."""
         return self._unlinked._replace(latent_share=self._link.latent_share)
 
     @cached_property
     def spectra(self) -> np.ndarray:
         """The positive spectrum of each channel, as (channel, frequency); NaN without data."""
-        evidence = self.evidence
-        power = self.power(np.arange(len(evidence.channels)))
+        places = np.arange(len(self.evidence.channels))
+        power, is_noisy = self.power(places), self.evidence.is_noisy[places]
         spectra = power.value.copy()
-        if self.options and evidence.noisy:
-            noisy = self.power(np.flatnonzero(evidence.is_noisy))
+        if self.options and is_noisy.any():
             smoothing = self.options.frequency_smoothing
-            spectra[evidence.is_noisy] = positive_power(noisy, self.layout, smoothing)
-        return np.where(power.sums.n_rows.any(axis=0), spectra, np.nan)
+            spectra[is_noisy] = positive_power(self.power(places[is_noisy]), self.layout, smoothing)
+        return np.where(power.sums.rate.any(axis=0), spectra, np.nan)
 
     @cached_property
     def coherencies(self) -> np.ndarray:
@@ -76,25 +107,15 @@ class Pooled:
         return values
 
     @property
-    def diagnostics(self) -> dict[int, dict[str, Any]]:
-        """How each ensemble's link was fitted."""
-        link, place = self._link, self.evidence.place
-        return {
-            c: {
-                "iterations": int(link.iterations[place[c]]),
-                "converged": bool(link.converged[place[c]]),
-            }
-            for c in self.evidence.noisy
-        }
-
-    def estimate(self) -> Estimate:
-        """Return the spectra, of one window."""
-        evidence = self.evidence
-        spectra = self.spectra.astype(evidence.cross.real.dtype)
-        powers = dict(zip(evidence.channels, spectra[:, None], strict=True))
-        coherencies = dict(zip(evidence.pairs, self.coherencies[:, None].copy(), strict=True))
-        matrix = as_spectra(powers, coherencies)
-        return Estimate(matrix, evidence, self.diagnostics)
+    def diagnostics(self) -> Diagnostics:
+        """How each ensemble and its link were fitted."""
+        found = {}
+        for place, channel in enumerate(self.evidence.channels):
+            found[channel] = dict(self.fits.get(channel, {}))
+            if self.evidence.is_noisy[place]:
+                found[channel]["iterations"] = int(self._link.iterations[place])
+                found[channel]["converged"] = bool(self._link.converged[place])
+        return found
 
     @cached_property
     def _is_rate(self) -> np.ndarray:
@@ -104,17 +125,19 @@ class Pooled:
     def _unlinked(self) -> Calibration:
         """The calibration without the link. Most frequencies show the noise's scatter (Eq. 19)."""
         evidence, profiles = self.evidence, self.evidence.profiles
-        n_channels, ones = len(evidence.channels), np.ones(profiles.floor.shape)
+        ones = np.ones(profiles.floor.shape)
         nominal = ones * self.layout.n_tapers / evidence.inflation
         calibration = Calibration(
             is_noisy=evidence.is_noisy[:, None],
             tapers=nominal,
             floor_error=profiles.floor_error,
             latent_share=ones,
+            n_choices=profiles.n_choices,
+            unfound=profiles.unfound,
         )
         if len(evidence.cross) == 1:
             return calibration._replace(tapers=nominal / profiles.scatter**2)
-        power = power_from(self._sums(np.arange(n_channels), ALL), calibration)
+        power = power_from(evidence.sums, calibration)
         shares = ratio(power.sums.rate, power.sums.rate.sum(axis=0))
         variance = ratio(squared(power.deviations).sum(axis=0), 1 - np.sum(shares**2, axis=0))
         relative = ratio(variance * evidence.inflation, (power.total * profiles.scatter) ** 2)
@@ -124,8 +147,7 @@ class Pooled:
 
     @cached_property
     def _link(self) -> Link:
-        places = np.arange(len(self.evidence.channels))
-        rate = power_from(self._sums(places, ALL), self._unlinked)
+        rate = power_from(self.evidence.sums, self._unlinked)
         error = rate.error * self._is_rate[:, None]
         evoked = self.evidence.profiles.evoked
         return invert_link(*rate.by_block(), error, evoked, self.layout, self._max_iterations)
@@ -135,7 +157,7 @@ class Pooled:
         rates = self._of_rates(places, ALL)
         first, second = rates.first, rates.second
         error = np.sqrt(first.total * second.total / np.minimum(first.dof, second.dof))
-        evoked = np.sqrt(self.evidence.profiles.evoked[self.evidence.ends[places]].prod(axis=1))
+        evoked = np.sqrt(self.evidence.profiles.evoked[self.evidence.entries[places]].prod(axis=1))
         whole = np.ones((1, len(places), 1))
         return invert_link(
             rates.cross[None], whole, error, evoked, self.layout, self._max_iterations
@@ -144,7 +166,7 @@ class Pooled:
     def _of_rates(self, places: np.ndarray, columns: slice) -> Coupling:
         evidence = self.evidence
         first, second = (self._sums(entries, columns) for entries in evidence.entries[places].T)
-        ours, theirs = (self.calibration.take(own, columns) for own in evidence.ends[places].T)
+        ours, theirs = (self.calibration.take(e, columns) for e in evidence.entries[places].T)
         cross = summed = evidence.cross[:, places, columns]
         if evidence.summed_cross is not evidence.cross:
             summed = evidence.summed_cross[:, places, columns]
@@ -161,3 +183,38 @@ class Pooled:
 
     def _sums(self, entries: np.ndarray, columns: slice) -> Sums:
         return self.evidence.sums.columns(columns).map(lambda values: values[:, entries])
+
+
+class Pools:
+    """The batches of some channels and pairs. Each of those is in one batch."""
+
+    def __init__(self, batches: list[Pooled]) -> None:
+        self.batches = batches
+        self._batch = {key: pooled for pooled in batches for key in pooled.evidence.place}
+
+    @property
+    def layout(self) -> Layout:
+        """The frequencies and tapers, which all batches share."""
+        return self.batches[0].layout
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """How each ensemble was fitted. Phases may cancel against a signal of any batch."""
+        found = {c: notes for pooled in self.batches for c, notes in pooled.diagnostics.items()}
+        for pooled in self.batches:
+            for channel, fit in pooled.fits.items():
+                if fit.get("phase_agreement", 1) < found[channel].get("phase_agreement", 1):
+                    found[channel]["phase_agreement"] = fit["phase_agreement"]
+        return found
+
+    def of(self, key: int | Pair) -> Pooled:
+        """Return the batch of a channel, or of a pair that may be given either way round."""
+        return self._batch[(min(key), max(key)) if isinstance(key, tuple) else key]
+
+    def split(self, pairs: Sequence[Pair]) -> Iterator[tuple[Pooled, np.ndarray, np.ndarray]]:
+        """Yield each batch, the positions of its pairs among `pairs`, and their places in it."""
+        positions: dict[Pooled, list[int]] = {}
+        for position, pair in enumerate(pairs):
+            positions.setdefault(self.of(pair), []).append(position)
+        for pooled, found in positions.items():
+            yield pooled, np.array(found), pooled.evidence.places_of([pairs[n] for n in found])

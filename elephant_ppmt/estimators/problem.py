@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 
-from ..multitaper.evidence import Evidence
 from ..multitaper.layout import Layout, Pair
-from ..multitaper.units import Units
+from .data import Data
+
+if TYPE_CHECKING:
+    from .moments import Moments
 
 T = TypeVar("T")
 
@@ -36,12 +38,10 @@ class Problem:
     ensembles: list[int]
     signals: list[int]
     pairs: list[Pair]  # i < j
-    units: Callable[[int], Units]
     load: Callable[[int], Spikes]  # an ensemble's units added up
     load_halves: Callable[[int], tuple[Spikes, Spikes]]  # the same, as two sets of units
     samples: Callable[[int, np.ndarray], np.ndarray]  # a signal's (row, bin); NaN if unusable
-    usable: Callable[[int], np.ndarray]  # the mask of a signal's rows
-    single_precision: bool = False
+    data: Data  # the same channels, as the methods with statistics take them
     average: bool = False  # whether only the pooled window is wanted
 
 
@@ -50,7 +50,7 @@ class Estimate:
     """Spectra by pair i <= j, each (window, frequency), one-sided, as E[conj(X_i) X_j]."""
 
     spectra: dict[Pair, np.ndarray]
-    evidence: Evidence | None = None
+    moments: Moments | None = None  # for a method that has statistics
     diagnostics: dict[int, dict[str, Any]] = field(default_factory=dict)  # by ensemble
 
 
@@ -60,8 +60,8 @@ class Runner(Protocol):
     def __call__(self, tasks: Iterable[Callable[[], T]], total: int, label: str) -> Iterator[T]:
         """Run `total` tasks under a progress label. They may be sent to other processes."""
 
-    def here(self, function: Callable[[int], T], items: list[int]) -> list[T]:
-        """Map a function that reads the inputs, so within this process."""
+    def here(self, function: Callable[[int], T], items: list[int], label: str = "") -> list[T]:
+        """Map a function that reads the inputs or shares arrays, so within this process."""
 
-    def steps(self, items: list[T], label: str) -> Iterator[tuple[T, Runner]]:
-        """Yield items under one progress label, each with a Runner that shows none."""
+    def part(self, share: float) -> Runner:
+        """Return the runner of a share of the job, which may be too small for several workers."""

@@ -1,109 +1,139 @@
-"""Channels that can be transformed a few rows at a time."""
+"""Channels that can be transformed a few rows at a time. All their rows are usable."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ..multitaper.blocks import Chunk
 from ..multitaper.evidence import Profile, Sums
 from ..multitaper.layout import Layout
-from ..multitaper.tapers import boxcar, eigencoefficients, power_of, row_blocks, tapered_transform
+from ..multitaper.tapers import (
+    boxcar,
+    delayed,
+    eigencoefficients,
+    power_of,
+    row_blocks,
+    tapered_transform,
+)
 
 
-@dataclass(frozen=True)
-class Transformed:
-    """A channel in some rows. Coefficients are (taper, row, frequency), zero in unusable rows."""
+def flat(coefficients: np.ndarray, rows: slice) -> np.ndarray:
+    """Return some rows of (frequency, series, taper, row), with the last two axes joined."""
+    return coefficients[..., rows].reshape(*coefficients.shape[:2], -1)
 
-    weighted: np.ndarray
-    summed: np.ndarray  # the very same array, unless the channel is a population
+
+Leader = int | None
+"""The signal that an entry's weights follow; None for the entry of a channel's own power."""
+
+
+class Entry(NamedTuple):
+    """One weighted sum of a channel's units, or a signal, in some rows."""
+
+    coefficients: np.ndarray  # (frequency, taper, row)
     sums: Sums
+
+
+class UnitRows(NamedTuple):
+    """The counts of each of an ensemble's units in some rows."""
+
+    coefficients: np.ndarray  # (frequency, unit, taper, row)
+    power: np.ndarray  # (frequency, unit, row)
+    rates: np.ndarray  # (row, unit), relative to each unit's mean
+
+
+class Transformed(NamedTuple):
+    """A channel in some rows."""
+
+    entries: dict[Leader, Entry]
+    summed: np.ndarray | None = None  # the summed spikes, if no entry is those
+    units: UnitRows | None = None  # if there are several
+
+
+class Members(Protocol):
+    """The units of an ensemble that has several."""
+
+    n_spikes: np.ndarray  # of each unit
+    means: np.ndarray  # its mean count per bin
 
 
 class Source(Protocol):
     """A channel."""
 
-    usable: np.ndarray  # mask of the rows
+    profiles: dict[Leader, Profile]  # of each entry
     diagnostics: dict[str, Any]
 
-    def transform(self, rows: np.ndarray) -> Transformed:
+    @property
+    def members(self) -> Members | None:
+        """Its units, if coupled power is their mean."""
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether its entries differ from its summed spikes."""
+
+    def transform(self, chunk: Chunk) -> Transformed:
         """Return the channel in some rows."""
-
-    def untapered(self, rows: np.ndarray) -> np.ndarray:
-        """Return its plain transform (row, Fourier frequency), to lead a population's weights."""
-
-    def profile(self) -> Profile:
-        """Return what holds in all rows."""
 
 
 class Series:
-    """A `Source` without spiking noise. `read` gives (row, bin), NaN in unusable rows."""
+    """A `Source` without spiking noise: a signal, or the series that stands for an ensemble."""
+
+    members, is_weighted = None, False
 
     def __init__(
         self,
         read: Callable[[np.ndarray], np.ndarray],
-        usable: np.ndarray,
         layout: Layout,
-        spikes: np.ndarray | None = None,
+        n_spikes: np.ndarray | None = None,
+        lateness: float = 0.0,
     ) -> None:
-        self._read, self.usable, self._layout = read, usable, layout
-        self._spikes = np.zeros(layout.n_rows) if spikes is None else spikes
+        """`read` gives (row, bin). An ensemble has `n_spikes` in each row."""
+        self._read, self._layout, self._lateness = read, layout, lateness
+        self._n_spikes = np.zeros(layout.n_rows) if n_spikes is None else n_spikes
+        self._has_data = n_spikes is None or bool(n_spikes.any())
+        self._evoked = self._mean_over_trials() if layout.evoked_removed else None
+        self.profiles: dict[Leader, Profile] = {None: Profile.plain(layout.n_frequencies)}
         self.diagnostics: dict[str, Any] = {}
-        if layout.evoked_removed:
-            self._find_evoked()
 
     @classmethod
-    def held(cls, values: np.ndarray, layout: Layout, spikes: np.ndarray | None = None) -> Series:
-        """Return the channel of an array (row, bin)."""
-        return cls(values.__getitem__, np.isfinite(values[:, 0]), layout, spikes)
+    def silent(cls, layout: Layout) -> Series:
+        """Return an ensemble without spikes."""
+        zeros = np.broadcast_to(np.float32(0), (layout.n_rows, layout.window_bins))
+        return cls(zeros.__getitem__, layout, np.zeros(layout.n_rows))
 
-    @classmethod
-    def missing(cls, layout: Layout) -> Series:
-        """Return a channel without usable rows."""
-        return cls.held(np.broadcast_to(np.nan, (layout.n_rows, layout.window_bins)), layout)
-
-    def transform(self, rows: np.ndarray) -> Transformed:
+    def transform(self, chunk: Chunk) -> Transformed:
         """Return the channel in some rows."""
-        values, usable = self._samples(rows)
-        coefficients = eigencoefficients(values, self._layout)
-        coefficients[:, ~usable] = 0
-        sums = Sums.plain(power_of(coefficients), usable, self._spikes[rows])
-        return Transformed(coefficients, coefficients, sums)
+        layout, rows = self._layout, chunk.rows
+        coefficients = eigencoefficients(self._samples(rows), layout)
+        if self._lateness:
+            coefficients *= delayed(self._lateness, layout.cycles_per_bin, layout.n_frequencies)
+        sums = Sums.plain(power_of(coefficients), np.ones(len(rows)), self._n_spikes[rows])
+        sums = sums._replace(rate=sums.rate * self._has_data)
+        return Transformed({None: Entry(coefficients.transpose(2, 0, 1), sums)})
 
     def untapered(self, rows: np.ndarray) -> np.ndarray:
-        """Return the plain transform (row, Fourier frequency)."""
+        """Return the plain transform (row, Fourier frequency), to lead a population's weights."""
         layout = self._layout
-        values, usable = self._samples(rows)
-        (plain,) = tapered_transform(
-            values, boxcar(layout), 1 / layout.window_bins, layout.n_fourier
-        )
-        plain[~usable] = 0
-        return plain
+        step = 1 / layout.window_bins
+        return tapered_transform(self._samples(rows), boxcar(layout), step, layout.n_fourier)[0]
 
-    def profile(self) -> Profile:
-        """Return a profile without noise."""
-        return Profile.plain(self._layout.n_frequencies)
-
-    def _samples(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _samples(self, rows: np.ndarray) -> np.ndarray:
         values = self._read(rows)
-        if self._layout.evoked_removed:
-            windows = self._layout.row_window[rows]
-            values = (values - self._mean[windows]) * self._scale[windows]
-        return values, self.usable[rows] & np.isfinite(values[:, 0])
+        if self._evoked is not None:
+            mean, scale = (part[self._layout.row_window[rows]] for part in self._evoked)
+            values = (values - mean) * scale
+        if values.dtype != np.float32:  # without an offset, single precision is enough
+            values = (values - values[:, :1]).astype(np.float32)
+        return values
 
-    def _find_evoked(self) -> None:
-        """Find each window's mean over trials, and what restores the variance without it."""
+    def _mean_over_trials(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each window's mean over trials, and what restores the variance without it."""
         layout = self._layout
         total = np.zeros((layout.n_windows, layout.window_bins))
-        trials = np.zeros((layout.n_windows, 1))
         for part in row_blocks(layout.n_rows, layout.window_bins):
             rows = layout.time_order[part]
-            values = self._read(rows)
-            np.add.at(total, layout.row_window[rows], np.nan_to_num(values))
-            np.add.at(trials, layout.row_window[rows], np.isfinite(values[:, :1]))
-        trials[trials < 2] = np.nan  # one trial is all mean
-        self._mean = total / trials
-        self._scale = np.sqrt(trials / (trials - 1))
-        self.usable = self.usable & np.isfinite(trials[layout.row_window, 0])
+            np.add.at(total, layout.row_window[rows], self._read(rows))
+        n_trials = np.bincount(layout.row_window)[:, None]
+        return total / n_trials, np.sqrt(n_trials / (n_trials - 1))

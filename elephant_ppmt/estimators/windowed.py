@@ -7,53 +7,46 @@ pools none.
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache, partial, reduce
+from dataclasses import replace
+from functools import lru_cache, partial, reduce
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..multitaper.arrays import ratio
-from ..multitaper.blocks import pool
-from ..multitaper.evidence import RowEvidence, Sums
+from ..multitaper.evidence import ALL, BlockEvidence, Profile, RowEvidence, Sums
 from ..multitaper.moments import Coupling, Power
 from ..multitaper.spans import Spans
 from ..multitaper.tapers import frequency_correlation, overlap_inflation
-from .calibrated.coherency import as_spectra, latent_coherency
+from .calibrated.coherency import latent_coherency
 from .calibrated.whittle import positive_power
 from .courses.coherency import CoherencyCourse
 from .courses.power import PowerCourse
-from .options import Calibrated
-from .pooled import ALL, Pooled
-from .problem import Estimate, Runner
+from .pooled import Pooled
 
-_KEPT_COURSES = 16  # of channels, and of pairs: enough for a figure
+_KEPT_COURSES = 16  # of entries, and of pairs: enough for a figure
+
+AnyEvidence = TypeVar("AnyEvidence", RowEvidence, BlockEvidence)
+
+
+class EqualPhases(NamedTuple):
+    """A channel alone, with equal phases, and the mask of the columns where that matters."""
+
+    windows: Windowed
+    columns: np.ndarray
 
 
 class Windowed:
-    """The moments and courses of row evidence. Channels and pairs are given by their places."""
+    """The moments and courses of a batch's rows. Entries and pairs are given by their places."""
 
-    def __init__(self, evidence: RowEvidence, options: Calibrated | None) -> None:
-        self.evidence, self.options, self.layout = evidence, options, evidence.layout
-        smoothing = options.time_smoothing if options else 0
+    def __init__(self, evidence: RowEvidence, pooled: Pooled) -> None:
+        self.evidence, self.pooled, self.layout = evidence, pooled, evidence.layout
+        self.options = pooled.options
+        smoothing = self.options.time_smoothing if self.options else 0
         self.fixed = None if smoothing == "auto" else Spans.around(self.layout, float(smoothing))
         self.power_course = lru_cache(_KEPT_COURSES)(self._power_course)
+        self.with_equal_phases = lru_cache(_KEPT_COURSES)(self._with_equal_phases)
         self.coherency_course = lru_cache(_KEPT_COURSES)(self._coherency_course)
-
-    @cached_property
-    def pooled(self) -> Pooled:
-        """All windows together."""
-        return Pooled(pool(self.evidence), self.options)
-
-    def estimate(self, run: Runner) -> Estimate:
-        """Return the spectra of each window."""
-        evidence = self.evidence
-        diagnostics = self.pooled.diagnostics
-        powers = run.here(self.spectrum, list(range(len(evidence.channels))))
-        coherencies = run.here(self.coherency, list(range(len(evidence.pairs))))
-        spectra = as_spectra(
-            dict(zip(evidence.channels, powers, strict=True)),
-            dict(zip(evidence.pairs, coherencies, strict=True)),
-        )
-        return Estimate(spectra, evidence, diagnostics)
 
     def spectrum(self, place: int) -> np.ndarray:
         """Return a channel's positive spectrum (window, frequency). A signal's is not smoothed."""
@@ -67,11 +60,13 @@ class Windowed:
             if course := self.power_course(place).course:
                 latent_share = self.pooled.calibration.latent_share[place, course.columns]
                 values[:, course.columns] = course.mean() * latent_share
-        return self.where_usable(values, place).astype(self.evidence.sums.power.dtype)
+            if equal := self.with_equal_phases(place):
+                np.maximum(values, equal.windows.spectrum(0), out=values, where=equal.columns)
+        return self.where_usable(values, place).astype(self.pooled.evidence.sums.power.dtype)
 
     def coherency(self, place: int) -> np.ndarray:
         """Return a pair's latent coherency (window, frequency)."""
-        dtype = self.evidence.cross.dtype
+        dtype = self.pooled.evidence.cross.dtype
         if self.fixed:
             values = latent_coherency(self.coupling(place, self.fixed)).astype(dtype)
         else:
@@ -79,11 +74,29 @@ class Windowed:
             fitted = self.coherency_course(place)
             for course in fitted.courses:
                 values[:, course.columns] = fitted.coherency(course)
-        return self.where_usable(values, *self.evidence.ends[place])
+        return self.where_usable(values, *self.evidence.entries[place])
+
+    def _with_equal_phases(self, place: int) -> EqualPhases | None:
+        """Return a channel as if no unit were turned, if its power then changes in time.
+
+        Phases are fitted to all windows, so a time in which they are equal looks like lost power.
+        """
+        sums = self.pooled.evidence.sums
+        is_turned = (sums.power[:, place] != sums.summed_power[:, place]).any(axis=0)
+        if self.fixed or not (self.evidence.profiles.n_choices[place, is_turned] > 1).any():
+            return None
+        pooled = Pooled(_summed_spikes(self.pooled.evidence, place), self.options)
+        rows = _summed_spikes(self.evidence, place)
+        windows = Windowed(replace(rows, entry_tapers=rows.entry_tapers[[place]]), pooled)
+        columns = np.zeros(len(is_turned), dtype=bool)
+        if course := windows.power_course(0).course:
+            columns[course.columns] = is_turned[course.columns]
+        return EqualPhases(windows, columns) if columns.any() else None
 
     def where_usable(self, values: np.ndarray, *places: int) -> np.ndarray:
         """Put NaN into the windows of (..., window, frequency) that some channels lack."""
-        rows = self.evidence.sums.n_rows[:, places, 0].prod(axis=1)
+        sums = self.evidence.sums
+        rows = sums.n_rows[:, places, 0].prod(axis=1) * sums.rate[:, places].any(axis=0).all()
         values[..., self.layout.sum_trials(rows) == 0, :] = np.nan
         return values
 
@@ -97,17 +110,17 @@ class Windowed:
         """Return a channel's power in some spans, over the rows that a `partner` has too."""
         sums = self._rows(place, partner, columns).map(spans.total)
         pooled = self.pooled.calibration.take(np.array([place]), columns)
-        tapers = self.evidence.channel_tapers[place, columns]
+        tapers = self.evidence.entry_tapers[place, columns]
         if self.evidence.is_noisy[place]:
             tapers = pooled.tapers * overlap_inflation(self.layout)
         return Power(sums, np.ones((1, 1, 1)), pooled._replace(tapers=tapers / spans.inflation))
 
     def coupling(self, place: int, spans: Spans, columns: np.ndarray | slice = ALL) -> Coupling:
         """Return a pair's moments in some spans, with the errors of closed forms."""
-        evidence, (i, j) = self.evidence, self.evidence.ends[place]
+        evidence, (i, j) = self.evidence, self.evidence.entries[place]
         first, second = self.power(i, spans, columns, j), self.power(j, spans, columns, i)
         cross = summed = spans.total(evidence.cross[:, place, columns])
-        if evidence.summed_cross is not evidence.cross:
+        if evidence.summed_cross is not None and evidence.summed_cross is not evidence.cross:
             summed = spans.total(evidence.summed_cross[:, place, columns])
         power = evidence.sums.power
         products = spans.total(power[:, i, columns].astype(float) * power[:, j, columns])
@@ -137,10 +150,10 @@ class Windowed:
     def _power_course(self, place: int) -> PowerCourse:
         windows = self._rows(place, None, ALL).map(self.layout.sum_trials)
         pooled = self.pooled.power(np.array([place]))
-        return PowerCourse(windows, pooled, self.evidence.channel_tapers[place], self.layout)
+        return PowerCourse(windows, pooled, self.evidence.entry_tapers[place], self.layout)
 
     def _coherency_course(self, place: int) -> CoherencyCourse:
-        first, second = map(self.power_course, self.evidence.ends[place].tolist())
+        first, second = map(self.power_course, self.evidence.entries[place].tolist())
         pooled = self.pooled.coupling(np.array([place]))
         return CoherencyCourse(
             first, second, partial(self._own_coherency, place), pooled, self.layout
@@ -152,7 +165,7 @@ class Windowed:
         It adds up the frequencies of `around`, which is (neighbour, column).
         """
         evidence, layout = self.evidence, self.layout
-        i, j = evidence.ends[place].tolist()
+        i, j = evidence.entries[place].tolist()
 
         def added(rows: np.ndarray, dtype: type) -> np.ndarray:
             return reduce(np.add, (rows[:, own].astype(dtype) for own in around))
@@ -175,3 +188,13 @@ class Windowed:
         gain = 1 / frequency_correlation(layout, distances).mean(axis=(0, 1))
         tapers = self.evidence.pair_tapers[place, around[len(around) // 2]]
         return np.asarray(tapers * (1 + (gain - 1) * (tapers - 1) / max(layout.n_tapers - 1, 1)))
+
+
+def _summed_spikes(evidence: AnyEvidence, place: int) -> AnyEvidence:
+    """Return the evidence of one ensemble's own power, with equal phases in place of its own."""
+    sums = evidence.sums.map(lambda values: values[:, [place]])
+    profile = Profile(*(values[[place]] for values in evidence.profiles))
+    # Turning leaves each unit's own power as it is, and scatter^2 is the divisor of Eq. 7.
+    shared = sums.shared + (sums.summed_power - sums.power) * profile.scatter**2
+    sums = sums._replace(power=sums.summed_power, shared=shared.astype(sums.shared.dtype))
+    return replace(evidence, channels=[0], pairs=[], sums=sums, profiles=profile)

@@ -6,18 +6,19 @@ data allows: a constant, a parabola, or one for each frequency. Arrays are (pair
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..estimators.pooled import Pooled
 from ..multitaper.arrays import ratio, squared
 from ..multitaper.layout import Layout
+from ..multitaper.moments import Coupling
 from ..multitaper.tapers import frequency_correlation, points_per_estimate, spectral_window
 from .explained import Explained, divisor
-from .measures import Interval, square_limits
+from .measures import Interval, Measure, square_limits
 
 CONSTANT, PARABOLA, FREE = range(3)
 _MORE_TERMS = 1e-3  # the p-value from which further terms count; a larger one biases weak coupling
@@ -34,49 +35,83 @@ def band_widths(layout: Layout, low: float, high: float) -> tuple[slice, np.ndar
     return columns, widths[columns]
 
 
-class _Loss(NamedTuple):
+def surrounding(layout: Layout, low: float, high: float) -> slice:
+    """Return the columns from which the tapers blur into a band."""
+    reach = 4 * layout.half_bandwidth
+    return band_widths(layout, low - reach, high + reach)[0]
+
+
+class Loss(NamedTuple):
+    """What the tapers' blur takes from a band."""
+
     coupled_power: np.ndarray
     coherence: np.ndarray
 
 
-class Band:
-    """The pairs at some places, from `low` to `high` hertz. If `turned`, j is to be explained."""
+class CoupledPower(NamedTuple):
+    """A band's coupled power, and the chance part that was taken from it."""
 
-    def __init__(
-        self, pooled: Pooled, places: np.ndarray, turned: bool, low: float, high: float
-    ) -> None:
-        self.layout = layout = pooled.layout
-        reach = 4 * layout.half_bandwidth
-        self._columns, self.widths = band_widths(layout, low, high)
-        self._around = band_widths(layout, low - reach, high + reach)[0]
-        self.frequencies = layout.frequencies[self._columns]
-        self.coupling = pooled.coupling(places, self._columns)
-        self._surroundings = pooled.coupling(places, self._around)
-        if turned:
-            self.coupling, self._surroundings = self.coupling.turned(), self._surroundings.turned()
-        if not self.coupling.has_blocks:
-            distances = np.abs(self.frequencies - self.frequencies[:, None])
-            self.coupling = replace(
-                self.coupling, correlation=frequency_correlation(layout, distances)
-            )
+    measure: Measure
+    chance: np.ndarray
+
+
+Tests = tuple[np.ndarray, ...]
+"""The p-values of a constant gain, of what a parabola adds, and of all the rest."""
+
+
+@dataclass(frozen=True)
+class Band:
+    """Some pairs in a band, of which the first channel is to be explained by the second."""
+
+    layout: Layout
+    edges: tuple[float, float]  # in hertz
+    moments: Callable[[slice], Coupling]  # of the pairs at some columns
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """The hertz that each of its frequencies stands for."""
+        return band_widths(self.layout, *self.edges)[1]
+
+    @cached_property
+    def frequencies(self) -> np.ndarray:
+        """The grid's frequencies that touch it."""
+        return self.layout.frequencies[band_widths(self.layout, *self.edges)[0]]
+
+    @cached_property
+    def coupling(self) -> Coupling:
+        """The pairs' moments at those frequencies."""
+        coupling = self.moments(band_widths(self.layout, *self.edges)[0])
+        if coupling.has_blocks:
+            return coupling
+        distances = np.abs(self.frequencies - self.frequencies[:, None])
+        return replace(coupling, correlation=frequency_correlation(self.layout, distances))
 
     @cached_property
     def p(self) -> np.ndarray:
         """The test of no coupling: the best of three, corrected for that (Eq. 34)."""
-        constant, *further = self._tests
+        constant, *further = self.power_tests
         return np.minimum(
             constant / _OF_CONSTANT, 2 * np.minimum(*further) / (1 - _OF_CONSTANT)
         ).clip(0, 1)
 
+    @property
+    def power_tests(self) -> Tests:
+        """The tests that decide `p`, and the terms of coupled power."""
+        return self.tests
+
     @cached_property
     def terms(self) -> np.ndarray:
-        """The terms that the data asks for."""
-        _, parabola, free = self._tests
-        return np.select([free < _MORE_TERMS, parabola < _MORE_TERMS], [FREE, PARABOLA], CONSTANT)
+        """The terms that the data asks for in the coherence."""
+        return _terms_of(self.tests)
+
+    @cached_property
+    def power_terms(self) -> np.ndarray:
+        """And those in the coupled power."""
+        return _terms_of(self.power_tests)
 
     @cached_property
     def explained(self) -> Explained:
-        """The coupled power and the coherence with those terms."""
+        """The coherence with its terms, and the coupled power that it rests on."""
         return self.explained_by(self.terms)
 
     def explained_by(self, terms: np.ndarray | int) -> Explained:
@@ -85,14 +120,24 @@ class Band:
         fitted = partial(_fitted, basis=self._basis, terms=terms)
         return Explained(self.coupling, fitted, total, self.widths, n_alike)
 
+    def coupled_power_by(self, terms: np.ndarray) -> CoupledPower:
+        """Return the coupled power with some terms."""
+        is_usual = np.array_equal(terms, self.terms)
+        explained = self.explained if is_usual else self.explained_by(terms)
+        return CoupledPower(explained.coupled_power, explained.chance)
+
     def coupled_power(self, level: float) -> Interval:
         """Return the coupled power. Its limits allow for the blur."""
-        explained = self.explained
-        value = explained.coupled_power.value
-        low, high = square_limits(explained.coupled_power, explained.chance, level)
-        lost = self._blur.coupled_power
-        high = np.where(explained.second_is_detected, high + lost.clip(0), np.inf)
+        measure, chance = self.coupled_power_by(self.power_terms)
+        value, lost = measure.value, self.lost_power
+        low, high = square_limits(measure, chance, level)
+        high = np.where(self.explained.second_is_detected, high + lost.clip(0), np.inf)
         return Interval(value, np.minimum(low + lost.clip(None, 0), value), np.maximum(high, value))
+
+    @property
+    def lost_power(self) -> np.ndarray:
+        """What the blur takes from the coupled power."""
+        return self._blur.coupled_power
 
     def coherence(self, level: float) -> Interval:
         """Return the coherence, which is NaN unless it is determined, and its limits."""
@@ -120,42 +165,61 @@ class Band:
         return _polynomials(self.frequencies, divisor(self.coupling.second) * self.widths)
 
     @cached_property
-    def _tests(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The p-values of a constant gain, of what a parabola adds, and of all the rest."""
-        sampling, basis = self.coupling.sampling, self._basis
-        constant = self.explained_by(CONSTANT)
+    def tests(self) -> Tests:
+        """The tests of each pair's own terms."""
+        sampling = self.coupling.sampling
+        surprise = sampling.surprise(*self.beyond(CONSTANT))
+        further = [
+            sampling.vector_p(*self.beyond(terms))[:, None]
+            if self.has_terms(terms)
+            else np.ones(surprise.shape)
+            for terms in (PARABOLA, FREE)
+        ]
+        return np.exp(-surprise), *further
+
+    def has_terms(self, terms: int) -> bool:
+        """Tell whether the band has enough frequencies for some terms to add anything."""
+        return len(self.widths) > (0, 1, 3)[terms]
+
+    def beyond(self, terms: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return what some terms add to the whitened cross-spectrum, with its deviations."""
+        basis, constant = self._basis, self._constant
         cross = self.coupling.cross * constant.whitening
-        deviations = self.coupling.deviations.cross * constant.whitening
-        surprise = sampling.surprise(
-            total(cross * basis[..., 0]), total(deviations * basis[..., 0])
+        if terms == CONSTANT:
+            deviations = self.coupling.deviations.cross * constant.whitening
+            return total(cross * basis[..., 0]), total(deviations * basis[..., 0])
+        values, deviations = (
+            _fitted(part, basis, terms) - _fitted(part, basis, terms - 1)
+            for part in (cross, constant.residuals)
         )
-
-        def test(terms: int) -> np.ndarray:
-            if len(self.widths) <= (1 if terms == PARABOLA else basis.shape[-1]):
-                return np.ones(surprise.shape)
-            values, residuals = (
-                _fitted(own, basis, terms) - _fitted(own, basis, terms - 1)
-                for own in (cross, constant.residuals)
-            )
-            return sampling.vector_p(values, residuals)[:, None]
-
-        return np.exp(-surprise), test(PARABOLA), test(FREE)
+        return values, deviations
 
     @cached_property
-    def _blur(self) -> _Loss:
-        """What the blur takes from coupled power and coherence, by blurring again (Eq. 35)."""
-        around, frequencies = self._surroundings, self.layout.frequencies[self._around]
+    def _constant(self) -> Explained:
+        return self.explained_by(CONSTANT)
+
+    @cached_property
+    def _blur(self) -> Loss:
+        return self.blur(self.terms)
+
+    def blur(self, terms: np.ndarray) -> Loss:
+        """Return what the blur takes from the band, by blurring once more (Eq. 35)."""
+        columns = surrounding(self.layout, *self.edges)
+        around, frequencies = self.moments(columns), self.layout.frequencies[columns]
         window = spectral_window(self.layout, frequencies[:, None] - self.frequencies)
         window /= window.sum(axis=0)
         second = divisor(around.second) @ window * self.widths
         whitened = ratio(around.cross @ window * self.widths, np.sqrt(second))
-        blurred = total(
-            squared(_fitted(whitened, _polynomials(self.frequencies, second), self.terms))
-        )
-        seen = total(squared(self.explained.whitened))
+        blurred = total(squared(_fitted(whitened, _polynomials(self.frequencies, second), terms)))
+        seen = total(squared(self.explained_by(terms).whitened))
         power = total(self.coupling.first.value * self.widths)
         blurred_power = total(around.first.value @ window * self.widths)
-        return _Loss(seen - blurred, ratio(seen, power) - ratio(blurred, blurred_power))
+        return Loss(seen - blurred, ratio(seen, power) - ratio(blurred, blurred_power))
+
+
+def _terms_of(tests: Tests) -> np.ndarray:
+    _, parabola, free = tests
+    return np.select([free < _MORE_TERMS, parabola < _MORE_TERMS], [FREE, PARABOLA], CONSTANT)
 
 
 def total(values: np.ndarray) -> np.ndarray:

@@ -15,12 +15,17 @@ from .timing import Timing
 
 def compared(bands: list[Band], sets: np.ndarray, scales: np.ndarray) -> dict[str, Groups]:
     """Return each measure's groups. `scales` (group, pair) bring coupled power to one unit."""
-    sizes = np.array([band.coupling.first.sums.rate.sum(axis=0)[:, 0] for band in bands])
+    sizes = np.array([_size(band) for band in bands])
     most_terms = np.max([band.terms for band in bands], axis=0)
     found = [(band.explained, band.explained_by(most_terms)) for band in bands]
-    powers = [_with_gap(own.coupled_power, fullest.coupled_power) for own, fullest in found]
     coherences = [_with_gap(own.coherence, fullest.coherence) for own, fullest in found]
-    chances = np.array([own.chance[:, 0] for own, _ in found])
+    most_terms = np.max([band.power_terms for band in bands], axis=0)
+    coupled = [band.coupled_power_by(band.power_terms) for band in bands]
+    powers = [
+        _with_gap(power.measure, band.coupled_power_by(most_terms).measure)
+        for power, band in zip(coupled, bands, strict=True)
+    ]
+    chances = np.array([power.chance[:, 0] for power in coupled])
     is_sound = np.array([own.is_sound[:, 0] for own, _ in found])
     timings = [Timing(band) for band in bands]
     has_phase = np.array([timing.has_phase(0.95)[:, 0] for timing in timings])
@@ -29,6 +34,14 @@ def compared(bands: list[Band], sets: np.ndarray, scales: np.ndarray) -> dict[st
         "coherence": Groups.of(coherences, sizes * is_sound, sets),
         "phase": unwrapped(Groups.of([own.phase for own in timings], sizes * has_phase, sets)),
     }
+
+
+def _size(band: Band) -> np.ndarray:
+    """Return how much a group counts: its spikes, or its rows where it has no count of those."""
+    sums = band.coupling.first.sums
+    n_spikes = sums.n_spikes.sum(axis=0)[:, 0]
+    has_data = band.coupling.joint_rate.sum(axis=0)[:, 0] > 0
+    return np.where(n_spikes > 0, n_spikes, sums.rate.sum(axis=0)[:, 0]) * has_data
 
 
 def _with_gap(own: Measure, fullest: Measure) -> Measure:

@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..multitaper.arrays import ratio, squared
-from ..multitaper.evidence import Evidence
+from ..multitaper.evidence import BlockEvidence
 from ..multitaper.layout import Pair
-from ..multitaper.tapers import overlap_inflation
 
 _FROM = 70.0  # Hz; above most rhythms, and where a waveform's power begins
 _LEAST_RANGE = 10.0  # Hz
@@ -15,7 +14,7 @@ _N_PROBES = 16
 _CLEAR = 3.0  # times the coherence of chance; its p-value is 0.05
 
 
-def leaking_pairs(evidence: Evidence) -> list[Pair]:
+def leaking_pairs(evidence: BlockEvidence) -> list[Pair]:
     """Return the pairs that are clearly coherent over the high frequencies, up to the last.
 
     A rhythm falls off on its upper side. Leakage does not.
@@ -25,7 +24,7 @@ def leaking_pairs(evidence: Evidence) -> list[Pair]:
         return []
     columns = np.linspace(np.searchsorted(frequencies, _FROM), len(frequencies) - 1, _N_PROBES)
     cross = evidence.summed_cross[..., columns.astype(int)]
-    chance = squared(cross).sum(axis=0) * overlap_inflation(evidence.layout)
+    chance = squared(cross).sum(axis=0) * evidence.inflation
     strength = ratio(squared(cross.sum(axis=0)), chance)
     quarters = strength.reshape(len(strength), 4, -1).mean(axis=2)
     clear = (quarters[:, 2:] > _CLEAR).all(axis=1) & (3 * quarters[:, 3] > quarters.max(axis=1))

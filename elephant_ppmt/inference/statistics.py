@@ -53,4 +53,5 @@ def power_interval(power: Power, level: float) -> np.ndarray:
     high = total / ((centre - margin / 3) ** 3).clip(1e-3) - power.noise
     latent_share = power.calibration.latent_share
     # The link is an assumption, so the upper limit reaches to the power without it.
-    return np.array([(low * latent_share).clip(0), np.maximum(high * latent_share, power.of_rate)])
+    high = np.maximum(high * latent_share, power.of_rate) + power.calibration.unfound
+    return np.array([(low * latent_share).clip(0), high])

@@ -15,13 +15,13 @@ from ..multitaper.spans import Spans
 from . import statistics
 from .measures import WIDEST, deviate
 
-Moments = Pooled | Windowed
+Resolved = Pooled | Windowed
 
 _NEXT_TO_NONE = 0.03  # coherence; the smoother cannot tell its lowest three levels apart
 
 
 def of_pair(
-    measure: Callable[[Coupling], np.ndarray], moments: Moments, place: int, pooled: bool = True
+    measure: Callable[[Coupling], np.ndarray], moments: Resolved, place: int, pooled: bool = True
 ) -> np.ndarray:
     """Return a measure (..., window, frequency) of the windows behind each point, or of its own."""
     places = np.array([place])
@@ -35,15 +35,15 @@ def of_pair(
             values[..., course.columns] = measure(
                 moments.coupling(place, course.spans, course.columns)
             )
-    return moments.where_usable(values, *moments.evidence.ends[place])
+    return moments.where_usable(values, *moments.evidence.entries[place])
 
 
-def of_channel(measure: Callable[[Power], np.ndarray], moments: Moments, place: int) -> np.ndarray:
+def of_channel(measure: Callable[[Power], np.ndarray], moments: Resolved, place: int) -> np.ndarray:
     """Return the same for a measure of a channel's power."""
     places = np.array([place])
     if isinstance(moments, Pooled):
         power = moments.power(places)
-        return np.where(power.sums.n_rows.any(), measure(power), np.nan)
+        return np.where(power.sums.rate.any(), measure(power), np.nan)
     if spans := _fixed_spans(moments, place):
         values = measure(moments.power(place, spans))
     else:
@@ -55,17 +55,17 @@ def of_channel(measure: Callable[[Power], np.ndarray], moments: Moments, place: 
     return moments.where_usable(values, place)
 
 
-def p_values(moments: Moments, place: int, pooled: bool) -> np.ndarray:
+def p_values(moments: Resolved, place: int, pooled: bool) -> np.ndarray:
     """Return the test of no coupling; or the smoother's chance of none, if that is less."""
     p = of_pair(statistics.p_values, moments, place, pooled)
     if isinstance(moments, Pooled) or moments.fixed or not pooled:
         return p
     for course in moments.coherency_course(place).courses:
         p[:, course.columns] = np.minimum(p[:, course.columns], course.chance_below(_NEXT_TO_NONE))
-    return moments.where_usable(p, *moments.evidence.ends[place])
+    return moments.where_usable(p, *moments.evidence.entries[place])
 
 
-def power_p_values(moments: Moments, place: int) -> np.ndarray:
+def power_p_values(moments: Resolved, place: int) -> np.ndarray:
     """Return the same for latent power. Next to none is less than all windows could detect."""
     p = of_channel(statistics.power_p_values, moments, place)
     if isinstance(moments, Pooled) or moments.fixed:
@@ -74,10 +74,12 @@ def power_p_values(moments: Moments, place: int) -> np.ndarray:
     if course := fitted.course:
         none = course.chance_below(DETECTED * fitted.pooled.error[0, course.columns])
         p[:, course.columns] = np.minimum(p[:, course.columns], none)
+    if equal := moments.with_equal_phases(place):  # `n_choices` has allowed for the better of two
+        np.minimum(p, power_p_values(equal.windows, 0), out=p, where=equal.columns)
     return moments.where_usable(p, place)
 
 
-def coherence_interval(moments: Moments, place: int, level: float) -> np.ndarray:
+def coherence_interval(moments: Resolved, place: int, level: float) -> np.ndarray:
     """Return the limits (low, high) of the coherence; the smoother's where it changes."""
     limits = of_pair(partial(statistics.coherence_interval, level=level), moments, place)
     if isinstance(moments, Pooled) or moments.fixed:
@@ -89,10 +91,10 @@ def coherence_interval(moments: Moments, place: int, level: float) -> np.ndarray
         unlinked = np.abs(fitted.coherency(course)) ** 2
         unlinked *= ratio(first.value, first.linear)[:, course.columns].clip(0, 1)
         limits[..., course.columns] = np.minimum(low, unlinked), high
-    return moments.where_usable(limits, *moments.evidence.ends[place])
+    return moments.where_usable(limits, *moments.evidence.entries[place])
 
 
-def determined(moments: Moments, place: int) -> np.ndarray:
+def determined(moments: Resolved, place: int) -> np.ndarray:
     """Return the mask of the points whose coherence the data pins down."""
     mask = of_pair(statistics.determined, moments, place) == 1
     if isinstance(moments, Pooled) or moments.fixed:
@@ -105,7 +107,7 @@ def determined(moments: Moments, place: int) -> np.ndarray:
     return mask
 
 
-def power_interval(moments: Moments, place: int, level: float) -> np.ndarray:
+def power_interval(moments: Resolved, place: int, level: float) -> np.ndarray:
     """Return the limits (low, high) of a power; the smoother's where it changes."""
     limits = of_channel(partial(statistics.power_interval, level=level), moments, place)
     if isinstance(moments, Pooled) or _fixed_spans(moments, place):
@@ -113,8 +115,10 @@ def power_interval(moments: Moments, place: int, level: float) -> np.ndarray:
     if course := moments.power_course(place).course:
         low, high = course.limits(level)
         low *= low > course.levels[:, 0]  # the lowest state stands for no power
-        latent_share = moments.pooled.calibration.latent_share[place, course.columns]
-        limits[..., course.columns] = low * latent_share, high
+        calibration = moments.pooled.calibration.take(np.array([place]), course.columns)
+        limits[..., course.columns] = low * calibration.latent_share, high + calibration.unfound
+    if equal := moments.with_equal_phases(place):
+        np.maximum(limits, power_interval(equal.windows, 0, level), out=limits, where=equal.columns)
     return moments.where_usable(limits, place)
 
 

@@ -1,26 +1,17 @@
-"""Deal rows into blocks, and add up each block's evidence (docs/theory.md, section 2)."""
+"""Deal rows into blocks of time, whose scatter gives the errors (docs/theory.md, section 2)."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .evidence import BlockEvidence, RowEvidence, Sums
 from .layout import Layout
 from .tapers import inflation
 
 N_BLOCKS = 20  # more would be shorter than the swings of real coupling, and fewer weaken the tests
 FEWEST_BLOCKS = 8  # with fewer, closed forms say more than the blocks' scatter does
-
-
-def rows_in_use(usable: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Return the mask of the rows that some pair has, given each (row, channel)'s."""
-    if not len(ends):
-        return np.asarray(usable.any(axis=1))
-    firsts, seconds = (usable[:, np.unique(side)].any(axis=1) for side in ends.T)
-    return np.asarray(firsts & seconds)
 
 
 def blocks_of(layout: Layout, used: np.ndarray) -> np.ndarray:
@@ -51,28 +42,45 @@ def inflation_of(layout: Layout, used: np.ndarray, blocks: np.ndarray) -> float:
     return float(overlap.item() * layout.evoked_inflation)
 
 
-@dataclass(frozen=True)
-class Entries:
-    """The channels, and after them those that a pair needs over fewer rows than their own."""
+class Chunk(NamedTuple):
+    """Some rows in the order of time, which are read together."""
 
-    of_pairs: np.ndarray  # (pair, 2)
-    places: np.ndarray  # (further entry,): the place of its channel
-    masks: np.ndarray  # (row, further entry)
+    rows: np.ndarray
+    parts: list[tuple[int, slice]]  # each of their blocks, and where its rows lie among them
 
-    @classmethod
-    def of(cls, usable: np.ndarray, ends: np.ndarray) -> Entries:
-        """Return the entries, given the mask (row, channel) of the usable rows."""
-        kinds: dict[bytes, int] = {}
-        kind = np.array(
-            [kinds.setdefault(own.tobytes(), place) for place, own in enumerate(usable.T)]
-        )
-        sides = np.column_stack([ends.ravel(), kind[ends[:, ::-1].ravel()]])
-        distinct, inverse = np.unique(sides, axis=0, return_inverse=True)
-        places, partners = distinct.T
-        joint = usable[:, places] & usable[:, partners]
-        fewer = (joint != usable[:, places]).any(axis=0)
-        entries = np.where(fewer, usable.shape[1] + np.cumsum(fewer) - 1, places)
-        return cls(entries[inverse].reshape(-1, 2), places[fewer], joint[:, fewer])
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """Add up (row, ...) to (part, ...)."""
+        if len(self.parts) == 1:
+            return np.asarray(values.sum(axis=0, keepdims=True))
+        return np.add.reduceat(values, [rows.start for _, rows in self.parts])
+
+    @property
+    def blocks(self) -> list[int]:
+        """The block of each part."""
+        return [block for block, _ in self.parts]
+
+
+def chunks_of(layout: Layout, blocks: np.ndarray, least: int, most: int) -> list[list[Chunk]]:
+    """Return all rows as chunks, in lists that have no block in common.
+
+    Small blocks are joined until they have the `least` rows, and none has more than the `most`.
+    """
+    order = layout.time_order[np.argsort(blocks[layout.time_order], kind="stable")]
+    numbers, firsts = np.unique(blocks[order], return_index=True)
+    stops, found = np.append(firsts[1:], len(order)), []
+    parts: list[tuple[int, slice]] = []
+    start = 0
+    for block, first, stop in zip(numbers.tolist(), firsts.tolist(), stops.tolist(), strict=True):
+        parts.append((block, slice(first - start, stop - start)))
+        if stop - start < least and stop < len(order):
+            continue
+        if len(parts) > 1:
+            found.append([Chunk(order[start:stop], parts)])
+        else:
+            runs = np.array_split(order[start:stop], -(-(stop - start) // max(most, 1)))
+            found.append([Chunk(rows, [(block, slice(0, len(rows)))]) for rows in runs])
+        parts, start = [], stop
+    return found
 
 
 def block_totals(values: np.ndarray, blocks: np.ndarray, n_blocks: int) -> np.ndarray:
@@ -82,47 +90,3 @@ def block_totals(values: np.ndarray, blocks: np.ndarray, n_blocks: int) -> np.nd
     members = sparse.csr_array((ones, (blocks[rows], rows)), shape=(n_blocks, len(blocks)))
     totals = members @ values.reshape(len(values), -1)
     return np.asarray(totals.reshape(n_blocks, *values.shape[1:]))
-
-
-def _block_sums(sums: Sums, entries: Entries, blocks: np.ndarray, n_blocks: int) -> Sums:
-    """Add up the channels' rows, to (block, entry, ...)."""
-
-    def add_up(values: np.ndarray) -> np.ndarray:
-        totals = [block_totals(values, blocks, n_blocks)]
-        for place, mask in zip(entries.places, entries.masks.T, strict=True):
-            own = np.where(mask, blocks, -1)
-            totals.append(block_totals(values[:, [place]], own, n_blocks))
-        return np.concatenate(totals, axis=1)
-
-    return sums.map(add_up)
-
-
-def pool(
-    evidence: RowEvidence, chosen: np.ndarray | None = None, blocks: np.ndarray | None = None
-) -> BlockEvidence:
-    """Return the evidence of the `chosen` rows, in given blocks or in blocks of their own."""
-    layout, ends = evidence.layout, evidence.ends
-    chosen = np.ones(layout.n_rows, dtype=bool) if chosen is None else chosen
-    usable = (evidence.sums.n_rows[..., 0] > 0) & chosen[:, None]
-    used = rows_in_use(usable, ends)
-    blocks = blocks_of(layout, used) if blocks is None else blocks
-    n_blocks = int(blocks.max()) + 1
-    members = np.where(chosen, blocks, -1)
-    entries = Entries.of(usable, ends)
-    cross = summed_cross = block_totals(evidence.cross, members, n_blocks)
-    if evidence.summed_cross is not evidence.cross:
-        summed_cross = block_totals(evidence.summed_cross, members, n_blocks)
-    rate = evidence.sums.rate
-    joint_rate = block_totals(rate[:, ends[:, 0]] * rate[:, ends[:, 1]], members, n_blocks)
-    return BlockEvidence(
-        layout=replace(layout, pooled=True),
-        channels=evidence.channels,
-        pairs=evidence.pairs,
-        profiles=evidence.profiles,
-        sums=_block_sums(evidence.sums, entries, members, n_blocks),
-        cross=cross,
-        summed_cross=summed_cross,
-        entries=entries.of_pairs,
-        joint_rate=joint_rate,
-        inflation=inflation_of(layout, used, blocks),
-    )

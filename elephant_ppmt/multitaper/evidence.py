@@ -1,13 +1,14 @@
 """The products from which all estimates and statistics follow (docs/theory.md, section 2).
 
-A result with windows keeps them for each *row*, one window of one trial. A pooled result keeps
-their sums over each *block* of rows. Densities are one-sided, and zero in unusable rows.
+They are summed over each *block* of rows, where a row is one window of one trial. An *entry* is a
+channel as one estimate needs it: an ensemble has one for its own power, and one more for each
+signal that it is paired with. Densities are one-sided, and zero in unusable rows.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 from .layout import Layout, Pair
 
 DENSITIES = ("power", "summed_power", "shared")
+ALL = slice(None)
 COUNTS = ("n_rows", "rate", "rate_product", "n_spikes")
 
 
@@ -48,14 +50,6 @@ class Sums(NamedTuple):
         )
 
     @classmethod
-    def zeros(cls, shape: tuple[int, int], n_frequencies: int, dtype: type) -> Sums:
-        """Return sums of nothing, for (row or block, channel)."""
-        counts = {name: np.zeros((*shape, 1)) for name in COUNTS}
-        return cls(
-            **{name: np.zeros((*shape, n_frequencies), dtype) for name in DENSITIES}, **counts
-        )
-
-    @classmethod
     def stack(cls, channels: Sequence[Sums]) -> Sums:
         """Return the rows of several channels, as (row, channel, ...)."""
         return cls(*(np.stack(arrays, axis=1) for arrays in zip(*channels, strict=True)))
@@ -70,85 +64,89 @@ class Sums(NamedTuple):
 
 
 class Profile(NamedTuple):
-    """What holds for a channel in all rows. Each array ends in the frequency axis."""
+    """What holds for an entry in all rows. Each array ends in the frequency axis."""
 
     floor: np.ndarray  # the spiking noise at the mean firing rate; 0 for a signal
     scatter: np.ndarray  # of `shared` without a drive, relative to that of `power`
     floor_error: np.ndarray  # the error of `shared` that pooling does not reduce
     evoked: np.ndarray  # power that was subtracted as locked to the trial
     is_rate: np.ndarray  # 1 if `shared` is the power of a rate, and so still includes the link
+    n_choices: np.ndarray  # sets of the units' phases, of which the best was taken
+    unfound: np.ndarray  # the most power that phases which were not found could add
 
     @classmethod
-    def plain(cls, n_frequencies: int) -> Profile:
+    def plain(cls, n_frequencies: int | tuple[int, ...]) -> Profile:
         """Return the profile of a channel without spiking noise."""
         zeros = np.zeros(n_frequencies)
-        return cls(floor=zeros, scatter=zeros + 1, floor_error=zeros, evoked=zeros, is_rate=zeros)
+        return cls(
+            floor=zeros,
+            scatter=zeros + 1,
+            floor_error=zeros,
+            evoked=zeros,
+            is_rate=zeros,
+            n_choices=zeros + 1,
+            unfound=zeros,
+        )
 
     @classmethod
-    def stack(cls, channels: Sequence[Profile]) -> Profile:
-        """Return the profiles of several channels, as (channel, frequency)."""
-        return cls(*np.stack(channels, axis=1))
+    def stack(cls, entries: Sequence[Profile]) -> Profile:
+        """Return the profiles of several entries, as (entry, frequency)."""
+        return cls(*np.stack(entries, axis=1))
+
+
+class UnitSums(NamedTuple):
+    """Each unit of an ensemble against one other channel. Counts are relative to a unit's mean."""
+
+    cross: np.ndarray  # (block, unit, column)
+    power: np.ndarray  # (unit, column): of each unit, with its noise, in all blocks
+    rate: np.ndarray  # (block, unit)
+    joint_rate: np.ndarray  # (block, unit): times the other channel's rate
+    n_spikes: np.ndarray  # (unit,)
+    columns: range  # of the frequency grid; none if the sums were too many to keep
 
 
 @dataclass(frozen=True, kw_only=True)
 class Evidence:
-    """Arrays whose first axis follows the rows or blocks, and the second the channels or pairs."""
+    """Arrays whose first axis follows the rows or blocks, and the second the entries or pairs."""
 
     layout: Layout
-    channels: list[int]  # ensembles come first
+    channels: list[int]  # those whose own power is estimated here; theirs are the first entries
     pairs: list[Pair]
+    entries: np.ndarray  # (pair, 2): the entry of each channel of each pair
     profiles: Profile
     sums: Sums
     cross: np.ndarray  # the cross-products of the weighted sums
-    summed_cross: np.ndarray  # and of the summed spikes
 
     @cached_property
     def place(self) -> dict[int | Pair, int]:
         """Where each channel and each pair lies along the second axis."""
         keys: list[list[Any]] = [self.channels, self.pairs]
-        return {key: n for own in keys for n, key in enumerate(own)}
+        return {key: n for listed in keys for n, key in enumerate(listed)}
 
     def places_of(self, pairs: Sequence[Pair]) -> np.ndarray:
         """Return the places of some pairs, which may be given either way round."""
         return np.array([self.place[min(pair), max(pair)] for pair in pairs])
 
     @cached_property
-    def ends(self) -> np.ndarray:
-        """The places of each pair's two channels, shape (pair, 2)."""
-        return ends_of(self.channels, self.pairs)
-
-    @cached_property
     def is_noisy(self) -> np.ndarray:
-        """Mask of the places whose channel has spiking noise."""
+        """Mask of the entries that have spiking noise."""
         return np.asarray(self.profiles.floor.any(axis=1))
-
-    @property
-    def noisy(self) -> list[int]:
-        """The channels that have spiking noise."""
-        return [self.channels[place] for place in np.flatnonzero(self.is_noisy)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class RowEvidence(Evidence):
-    """The evidence of each row."""
+    """The evidence of each row, which the estimates of single windows need."""
 
-    channel_tapers: np.ndarray  # (channel, frequency): the independent tapers in one row's power
+    summed_cross: np.ndarray | None  # those of the summed spikes, if they were asked for
+    entry_tapers: np.ndarray  # (entry, frequency): the independent tapers in one row's power
     pair_tapers: np.ndarray  # (pair, frequency): and in its cross-products
 
 
 @dataclass(frozen=True, kw_only=True)
 class BlockEvidence(Evidence):
-    """The evidence of each block.
+    """The evidence of each block."""
 
-    A pair needs its channels over the rows that both have. Where those are fewer than a channel's
-    own, `sums` has one more entry after those of the channels.
-    """
-
-    entries: np.ndarray  # (pair, 2): the entry of `sums` for each channel of each pair
+    summed_cross: np.ndarray  # the cross-products of the summed spikes
     joint_rate: np.ndarray  # (block, pair, 1): the product of both channels' `rate`, summed
     inflation: float  # the factor on variances, as overlapping rows are not independent
-
-
-def ends_of(channels: list[int], pairs: Sequence[Pair]) -> np.ndarray:
-    """Return where the pairs' channels lie in a sorted list, shape (pair, 2)."""
-    return np.searchsorted(channels, np.reshape(pairs, (-1, 2)))
+    units: dict[Pair, UnitSums] = field(default_factory=dict)  # by (ensemble, other channel)

@@ -16,19 +16,27 @@ _SAMPLE_ROWS = 128
 _FEWEST_ROWS = 16  # fewer measure mostly their own noise
 
 
-def taper_correlations(coefficients: np.ndarray, layout: Layout) -> np.ndarray:
-    """Return the correlations (half, taper, taper, frequency) in two halves of some rows."""
+def sample_halves(layout: Layout) -> np.ndarray:
+    """Return each row's half, 0 or 1, of a sample of rows that do not overlap; -1 for the rest."""
+    halves = np.full(layout.n_rows, -1)
     rows = layout.time_order[:: layout.gap]
-    rows = rows[coefficients[0, rows, 0] != 0]
-    if len(rows) < _FEWEST_ROWS:
-        return np.zeros((2, layout.n_tapers, layout.n_tapers, 1))
-    sample = coefficients[:, rows[:: -(-len(rows) // _SAMPLE_ROWS)]]
-    halves = np.array_split(sample.astype(complex), 2, axis=1)
-    products = np.array([np.einsum("krf,lrf->klf", own.conj(), own) for own in halves])
-    return ratio(products, np.einsum("hkkf->hf", products).real[:, None, None])
+    if len(rows) >= _FEWEST_ROWS:
+        sample = rows[:: -(-len(rows) // _SAMPLE_ROWS)]
+        halves[sample] = 2 * np.arange(len(sample)) // len(sample)
+    return halves
 
 
-def independent_tapers(first: np.ndarray, second: np.ndarray, layout: Layout) -> np.ndarray:
-    """Return the count at each frequency, given both channels' `taper_correlations`."""
-    chance = np.sum((first * second[::-1].conj()).real, axis=(0, 1, 2)) / 2
-    return np.asarray(1 / chance.clip(1 / layout.n_tapers, 1))
+def taper_products(coefficients: np.ndarray, halves: np.ndarray) -> np.ndarray:
+    """Return the products (half, frequency, taper, taper) of a sample (frequency, taper, row)."""
+    parts = [coefficients[..., halves == half].astype(complex) for half in (0, 1)]
+    return np.array([part.conj() @ part.swapaxes(1, 2) for part in parts])
+
+
+def independent_tapers(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the count at each frequency, from `taper_products` (half, frequency, taper, taper)."""
+    first, second = (
+        ratio(products, np.einsum("hfkk->hf", products).real[..., None, None])
+        for products in (first, second)
+    )
+    chance = np.sum((first * second[::-1].conj()).real, axis=(0, 2, 3)) / 2
+    return np.asarray(1 / chance.clip(1 / first.shape[-1], 1))

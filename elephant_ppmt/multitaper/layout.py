@@ -5,7 +5,7 @@ Data comes in *rows*: one row is one window of one trial. Rows are sorted by win
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -94,6 +94,17 @@ class Layout:
     @cached_property
     def _first_rows(self) -> np.ndarray:
         return np.searchsorted(self.row_window, np.arange(self.n_windows))
+
+    def take(self, rows: np.ndarray) -> Layout:
+        """Return the layout of some rows, as if there were no others."""
+        windows = np.unique(self.row_window[rows], return_inverse=True)[1]
+        trials = None if self.row_trial is None else self.row_trial[rows]
+        return replace(self, row_window=windows, row_trial=trials)
+
+    def repeated(self, usable: np.ndarray) -> np.ndarray:
+        """Return a mask (..., row) without the rows that are alone in their window."""
+        counts = self.sum_trials(usable.T.astype(int)).T
+        return np.asarray(usable & (counts > 1)[..., self.row_window])
 
     def sum_trials(self, rows: np.ndarray) -> np.ndarray:
         """Add up the rows of each window: (row, ...) to (window, ...)."""

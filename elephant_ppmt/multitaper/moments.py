@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import log_ndtr, ndtri, ndtri_exp
 
 from .arrays import coherence_of, direction, ratio, squared
 from .evidence import Sums
@@ -26,15 +26,13 @@ class Calibration(NamedTuple):
     tapers: np.ndarray  # the independent ones that a row adds to `shared`, without a drive
     floor_error: np.ndarray
     latent_share: np.ndarray  # of the rate's power; the link adds the rest
+    n_choices: np.ndarray  # as in `Profile`
+    unfound: np.ndarray
 
     def take(self, items: np.ndarray, columns: np.ndarray | slice = slice(None)) -> Calibration:
         """Return some items and frequencies."""
-        return Calibration(
-            is_noisy=self.is_noisy[items],
-            tapers=self.tapers[items][:, columns],
-            floor_error=self.floor_error[items][:, columns],
-            latent_share=self.latent_share[items][:, columns],
-        )
+        is_noisy, *by_frequency = (values[items] for values in self)
+        return Calibration(is_noisy, *(values[:, columns] for values in by_frequency))
 
 
 @dataclass(frozen=True)
@@ -94,6 +92,8 @@ class Power:
         root_dof = np.sqrt(self.dof)
         cube_root = np.cbrt(1 + ratio(self.beyond_link, self.error * root_dof))
         score = 3 * root_dof * (cube_root - 1 + 1 / (9 * self.dof))
+        if (n_choices := self.calibration.n_choices).max() > 1:  # Sidak's correction for the best
+            score = ndtri_exp(n_choices * log_ndtr(score.clip(None, 30)))
         return np.where(self.is_noisy, score, np.inf)
 
     @property
@@ -215,6 +215,16 @@ class Coupling:
         cross, summed = self.cross_sums.conj(), self.summed_sums.conj()
         return replace(
             self, first=self.second, second=self.first, cross_sums=cross, summed_sums=summed
+        )
+
+    def of_summed_spikes(self) -> Coupling:
+        """Return the pair with the summed spikes in the place of the weighted sums."""
+        first, second = (
+            replace(power, sums=power.sums._replace(power=power.sums.summed_power))
+            for power in (self.first, self.second)
+        )
+        return replace(
+            self, first=first, second=second, cross_sums=self.summed_sums, latent_share=np.ones(1)
         )
 
     def _mean(self, sums: np.ndarray) -> np.ndarray:

@@ -41,8 +41,13 @@ class Blocks:
 
     def vector_p(self, values: np.ndarray, deviations: np.ndarray) -> np.ndarray:
         """Return the test that all values along the last axis are zero (Eq. 16)."""
-        own, spread = chance_of_square(deviations + self.shares * values, between_blocks=True)
-        return _gamma_tail(squared(values).sum(axis=-1) / self.inflation, own, spread)
+        return self.parts_p(deviations + self.shares * values)
+
+    def parts_p(self, parts: np.ndarray) -> np.ndarray:
+        """Return the same test from what each block adds to the values."""
+        chance, spread = chance_of_square(parts, between_blocks=True)
+        square = squared(parts.sum(axis=0)).sum(axis=-1)
+        return _gamma_tail(square / self.inflation, chance, spread)
 
     def errors(self, deviations: np.ndarray) -> np.ndarray:
         """Return terms whose squares add up to the variance, allowing for slow swings (Eq. 17)."""

@@ -102,6 +102,11 @@ def tapered_transform(rows: np.ndarray, tapers: np.ndarray, step: float, n: int)
     return result
 
 
+def delayed(bins: float, step: float, n: int) -> np.ndarray:
+    """Return the factors that delay the sums of `tapered_transform` by part of a bin."""
+    return np.exp(-2j * np.pi * bins * step * np.arange(1, n + 1)).astype(np.complex64)
+
+
 def power_of(coefficients: np.ndarray, over: tuple[int, ...] = (0,)) -> np.ndarray:
     """Return the sum of squared magnitudes over some axes: over tapers, the multitaper power."""
     if coefficients.strides[-1] != coefficients.itemsize:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from scipy.linalg.blas import sger
 
 from .layout import Layout
-from .tapers import boxcar, fourier, row_blocks, scaled_tapers, tapered_transform
+from .tapers import boxcar, delayed, fourier, row_blocks, scaled_tapers, tapered_transform
 from .units import Units
 
 _LARGEST_TABLE = 1 << 22  # values; larger tables of waves outgrow the caches
@@ -52,28 +53,28 @@ class UnitTransform:
         """Return the plain transform at a window's first `n` Fourier frequencies."""
         return cls(units, layout, boxcar(layout), 1 / layout.window_bins, n)
 
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
+    def __call__(self, rows: np.ndarray, units: slice = slice(None)) -> np.ndarray:
         """Return the sums, shape (unit, row, taper, frequency)."""
-        counts, (n_tapers, length) = self._units.counts[:, rows], self._tapers.shape
+        counts, (n_tapers, length) = self._units.counts[units, rows], self._tapers.shape
         few = counts.sum() * self._n < _SPARSE_UP_TO * length * counts.size
         if few and 6 * length * _n_fine(n_tapers, self._n) <= _LARGEST_TABLE:
-            values = self._sum_waves(rows, counts.ravel())
+            values = self._sum_waves(rows, units.start or 0, counts.ravel())
         else:
-            trains = np.repeat(np.arange(counts.size) * length, counts.ravel())
-            dense = np.bincount(
-                trains + self._units.spikes(rows)[1], minlength=counts.size * length
-            )
-            series = dense.astype(np.float32).reshape(-1, length)
+            series = self._units.dense(rows, units).astype(np.float32).reshape(-1, length)
             values = tapered_transform(series, self._tapers, self._step, self._n).swapaxes(0, 1)
         values = values.reshape(*counts.shape, n_tapers, -1)[..., : self._n]
         if self._units.lateness:
-            cycles = self._units.lateness * self._step * np.arange(1, self._n + 1)
-            values *= np.exp(-2j * np.pi * cycles).astype(np.complex64)
+            values *= delayed(self._units.lateness, self._step, self._n)
         if self._evoked is not None:
-            per_spike, scale = (part.take(self._windows[rows], axis=1) for part in self._evoked)
+            per_spike, scale = (part[units, self._windows[rows]] for part in self._evoked)
             values -= per_spike * counts[..., None, None].astype(np.float32)
             values *= scale
         return values
+
+    def by_units(self, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield a few units at a time with their sums, which then stay in the cache."""
+        for units in row_blocks(self._units.n_units, len(rows) * self._row_size // 4):
+            yield units, self(rows, units)
 
     def shot(self, rows: np.ndarray) -> np.ndarray:
         """Return the power that Poisson spikes in the same places would have, shape (unit, row)."""
@@ -88,13 +89,18 @@ class UnitTransform:
 
     def blocks(self, rows: np.ndarray) -> list[np.ndarray]:
         """Split rows so that a block's sums stay in the cache."""
-        size = self._units.n_units * max(len(self._tapers) * self._n, self._tapers.shape[1]) // 2
+        size = self._units.n_units * self._row_size
         return [rows[block] for block in row_blocks(len(rows), size)]
 
-    def _sum_waves(self, rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    @property
+    def _row_size(self) -> int:
+        return max(len(self._tapers) * self._n, self._tapers.shape[1]) // 2
+
+    def _sum_waves(self, rows: np.ndarray, first_unit: int, counts: np.ndarray) -> np.ndarray:
         """Add up one wave per spike, less the mean. With few spikes that beats an FFT."""
         waves = _waves(self._tapers.tobytes(), self._tapers.shape[1], self._step, self._n)
-        values = self._products(waves, rows, np.arange(len(counts)), counts)
+        trains = first_unit * len(rows) + np.arange(len(counts))
+        values = self._products(waves, rows, trains, counts)
         values = values.reshape(len(counts), -1)
         values = sger(-1, waves.mean, counts, a=values.T, overwrite_a=True).T
         return np.asarray(values.view(np.complex64))

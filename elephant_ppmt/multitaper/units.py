@@ -19,9 +19,7 @@ class Units:
     window_bins: int
     observed: np.ndarray  # (unit, row); a unit's spikes count only in the rows that it has
     hidden: float = 0.0  # the spikes of other units that sorting lost around each spike
-    lateness: float = (
-        0.0  # bins by which rounded spikes lie after the time that their bin stands for
-    )
+    lateness: float = 0.0  # bins by which rounded spikes lie after their bin's centre
 
     @property
     def usable(self) -> np.ndarray:
@@ -41,12 +39,23 @@ class Units:
         steps = np.bincount(first, minlength=size) - np.bincount(first + counts, minlength=size)
         return np.cumsum(steps[:-1]) > 0
 
-    def spikes(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def take(self, rows: np.ndarray) -> Units:
+        """Return the same spikes with only some of the rows."""
+        return replace(self, starts=self.starts[rows], observed=self.observed[:, rows])
+
+    def spikes(self, rows: np.ndarray, units: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """Return the counts (unit, row) of some rows, and each of those spikes' bin in its row."""
-        first, counts = (values[:, rows].ravel() for values in self._runs)
-        origins = self._origins(rows).ravel()
+        first, counts = (values[units, rows].ravel() for values in self._runs)
+        origins = self._origins(rows)[units].ravel()
         places = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
-        return counts.reshape(self.n_units, -1), self.keys[places] - np.repeat(origins, counts)
+        return counts.reshape(-1, len(rows)), self.keys[places] - np.repeat(origins, counts)
+
+    def dense(self, rows: np.ndarray, units: slice = slice(None)) -> np.ndarray:
+        """Return the counts in each bin of some rows, as (unit, row, bin)."""
+        counts, bins = self.spikes(rows, units)
+        trains = np.repeat(np.arange(counts.size) * self.window_bins, counts.ravel())
+        dense = np.bincount(trains + bins, minlength=counts.size * self.window_bins)
+        return dense.reshape(*counts.shape, -1)
 
     def padded(self, units: np.ndarray, rows: np.ndarray, width: int) -> np.ndarray:
         """Return the bins of the first spikes of some (unit, row), filled up with `window_bins`."""
@@ -86,9 +95,12 @@ class Units:
         order = [u for u in np.lexsort((moments, totals)).tolist() if totals[u]]
         if order == list(range(self.n_units)):
             return self
-        ends = np.searchsorted(self.keys, np.arange(self.n_units + 1) * self.n_bins)
+        # Only the keys from the first row to the last are copied, as a group may have few rows.
+        origins = np.arange(self.n_units)[:, None] * self.n_bins
+        span = origins + np.array([self.starts.min(), self.starts.max() + self.window_bins])
+        ends = np.searchsorted(self.keys, span.astype(self.keys.dtype))
         parts = [
-            self.keys[ends[u] : ends[u + 1]].astype(np.int64) + (n - u) * self.n_bins
+            self.keys[slice(*ends[u])].astype(np.int64) + (n - u) * self.n_bins
             for n, u in enumerate(order)
         ]
         keys = np.concatenate([self.keys[:0], *parts]).astype(self.keys.dtype)

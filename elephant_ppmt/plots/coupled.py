@@ -8,23 +8,21 @@ from matplotlib.axes import Axes
 
 from elephant_ppmt_adapters.basics.messages import collecting
 
-from ..inference.explained import Explained
+from ..inference.band import CoupledPower
 from ..inference.measures import square_limits
+from ..inference.units import coupled_density
 from ..multitaper.layout import Pair
 from ..result.evolutionary import EvolutionarySpectrum
-from ..result.tables import half_bandwidth
-from ..result.unpacking import pooled_moments_of
+from ..result.tables import half_bandwidth, whole_pools
 from .groups import draw_course
 from .style import axes, legend, title_of
 
 _SPANS = 15  # over the recording
 
 
-def density_of(result: EvolutionarySpectrum, pair: Pair) -> Explained:
+def density_of(result: EvolutionarySpectrum, pair: Pair) -> CoupledPower:
     """Return the pooled coupled power per hertz."""
-    pooled = pooled_moments_of(result)
-    coupling = pooled.coupling(pooled.evidence.places_of([pair]))
-    return Explained(coupling.turned() if pair[0] > pair[1] else coupling)
+    return coupled_density(whole_pools(result, [pair], (0, np.inf)).of(pair), pair)
 
 
 def draw_by_frequency(
@@ -32,8 +30,8 @@ def draw_by_frequency(
 ) -> None:
     """Draw the pooled coupled power with its interval, and mark where it is `coupled`."""
     density, frequencies = density_of(result, pair), result.frequencies.magnitude
-    values = density.coupled_power.value[0]
-    low, high = (own[0] for own in square_limits(density.coupled_power, density.chance, level))
+    values = density.measure.value[0]
+    low, high = (own[0] for own in square_limits(*density, level))
     axes(ax, f"{title_of(result, *pair)}, pooled", "Frequency (Hz)", "Coupled power (1/Hz)")
     ax.plot(frequencies, values, linewidth=1, label=f"coupled power ({100 * level:g}% interval)")
     ax.fill_between(frequencies, low, high, alpha=0.25, linewidth=0)
@@ -49,7 +47,7 @@ def draw_by_time(
 ) -> None:
     """Draw the coupled power of the strongest rhythm in consecutive spans."""
     frequencies, blur = result.frequencies.magnitude, half_bandwidth(result)
-    density = density_of(result, pair).coupled_power.value[0]
+    density = density_of(result, pair).measure.value[0]
     peak = frequencies[np.where(coupled[0] & (frequencies > blur), density, -np.inf).argmax()]
     reach = max(peak / 4, blur)
     low, high = max(peak - reach, 0), min(peak + reach, frequencies[-1])

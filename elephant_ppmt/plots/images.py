@@ -92,7 +92,7 @@ def draw_coherogram(
     masks, opacity = {f"no coupling detected ({support.criterion})": MASKED}, None
     is_open = np.zeros(1, dtype=bool)
     if coupled is not None:
-        opacity = _certainty(result, i, j) * coupled
+        opacity = _certainty(support.tested, i, j) * coupled
         is_open = coupled & (opacity == 0)
         masks |= (
             {"coupled, size undetermined (faded: only roughly known)": UNDETERMINED}

@@ -99,6 +99,7 @@ def _time_panels(
         partial(draw_by_time, result, pair, level, coupled)
         for pair in pairs
         if is_latent(result, pair[0])
+        and not support.is_pooled
         and (coupled := pooled.detected(*pair)) is not None
         and coupled.any()
     ]

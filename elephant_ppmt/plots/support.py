@@ -13,6 +13,7 @@ from ..analysis.settings import channel_index
 from ..estimators.checks import check_number
 from ..inference.differences import q_values
 from ..result import EvolutionarySpectrum
+from ..result.contents import moments_of
 
 _WORTH_A_PANEL = 0.05  # coherence
 
@@ -41,12 +42,18 @@ class Support:
     ) -> None:
         check_alpha(alpha)
         self.alpha, tests = alpha, dict[tuple[Channel, Channel], Any]()
+        shape = len(result.times), len(result.frequencies)
+        self.is_pooled = False  # whether each window has to take the tests of all windows
         if alpha is not None and result.has_statistics:
+            if shape[0] > 1 and moments_of(result).windows is None:
+                result, self.is_pooled = result.average(), True
             tests |= {(c, c): result.power_p_values(c) for c in channels if is_latent(result, c)}
             tests |= {pair: result.p_values(*pair, pooled=True) for pair in pairs}
         passed = q_values(np.array([p.magnitude for p in tests.values()])) < (alpha or 0)
-        self._detected = dict(zip(tests, passed, strict=True))
-        self._result = result
+        self._detected = {
+            key: np.broadcast_to(mask, shape) for key, mask in zip(tests, passed, strict=True)
+        }
+        self.tested = result
 
     def detected(self, i: Channel, j: Channel) -> np.ndarray | None:
         """Return the mask of the points with power (i = j) or coupling; None if all are shown."""
@@ -60,15 +67,17 @@ class Support:
         """Tell whether any point has a coherence to draw."""
         if (coupled := self.detected(i, j)) is None:
             return True
-        is_clear = self._result.coherence_interval(i, j)[0].magnitude > _WORTH_A_PANEL
-        return bool((coupled & is_clear & self._result.determined(i, j)).any())
+        is_clear = self.tested.coherence_interval(i, j)[0].magnitude > _WORTH_A_PANEL
+        return bool((coupled & is_clear & self.tested.determined(i, j)).any())
 
     def pooling(self, i: Channel, j: Channel) -> str:
         """Return the end of a title, which says how sharp in time the detected points are."""
         shown = self.detected(i, j)
         if shown is None or not shown.any() or len(shown) == 1:
             return ""
-        usual = np.median(self._result.pooled_time(i, j).magnitude[shown])
+        if self.is_pooled:
+            return "; masked by the tests of all windows"
+        usual = np.median(self.tested.pooled_time(i, j).magnitude[shown])
         return f"; a point typically pools {usual:.4g} s"
 
     @property

@@ -12,61 +12,83 @@ import numpy as np
 from elephant_ppmt_adapters.basics.physical_units import seconds
 from elephant_ppmt_adapters.basics.time_grid import clock_error
 
-from ..estimators.pooled import Pooled
+from ..analysis.parallel import single_threaded_blas
+from ..analysis.trial_table import trials_between
+from ..estimators import driver
+from ..estimators.batches import Batch
+from ..estimators.moments import FromData, Moments
+from ..estimators.pooled import Pools
 from ..estimators.problem import Estimate
-from ..estimators.windowed import Windowed
-from ..multitaper.blocks import pool
 from ..multitaper.layout import Layout, Pair
-from ..storage.blocks import signal_units, spectra
-from .annotations import per_ensemble
+from ..storage.blocks import signal_units, spectra, stored
+from .annotations import estimator_version, per_ensemble
+from .contents import grid_of, has_statistics, moments_of, windows_of
+from .identity import data_key, keep_identity
 from .packing import pack
-from .unpacking import data_key, has_evidence, moments_of, unpack_layout
 
 
 def average_into(
     target: neo.Block, source: neo.Block, t_start: float | None, t_stop: float | None
 ) -> None:
     """Fill an empty Block with the pooled windows of `source` that lie wholly in a span."""
-    notes, layout = source.annotations, unpack_layout(source)
-    chosen = _rows_within(notes, layout, t_start, t_stop)
-    if layout.pooled:
-        target.name, target.annotations = source.name, copy.deepcopy(notes)
+    notes, grid = copy.deepcopy(source.annotations), grid_of(source)
+    first, stop, is_whole = _windows_within(notes, grid, t_start, t_stop)
+    if grid.pooled and is_whole:
+        target.name, target.annotations = source.name, notes
         target.segments.append(copy.deepcopy(source.segments[0]))
         return
-    windows = layout.row_window[chosen]
-    start = seconds(notes["t_start"], "t_start") + windows[0] * layout.step_bins * layout.bin_size
-    layout = replace(layout, row_window=windows - windows[0], row_trial=None, pooled=True)
-    annotations = copy.deepcopy(notes)
-    if has_evidence(source):
-        moments = moments_of(source)
-        assert isinstance(moments, Windowed)
-        estimate = Pooled(pool(moments.evidence, chosen), moments.options).estimate()
-        annotations["data_key"] = data_key(source)
+    if has_statistics(source):
+        notes |= {"data_key": data_key(source), "estimator_version": estimator_version(notes)}
+        with single_threaded_blas():
+            if is_whole:
+                estimate = driver.pooled_estimate(moments_of(source))
+            else:
+                estimate = _of_span(source, first, stop, notes)
+    elif grid.pooled:
+        raise ValueError("this result is pooled, and its method keeps no data to take a span from")
     else:
         arrays = {pair: signal.magnitude for pair, signal in spectra(source).items()}
-        estimate = Estimate(_mean_spectra(arrays, slice(windows[0], windows[-1] + 1)))
-    annotations |= per_ensemble(estimate, notes["n_ensembles"])
-    annotations.pop("nix_name", None)
-    pack(target, estimate, layout, start, signal_units(source), annotations)
+        estimate = Estimate(_mean_spectra(arrays, slice(first, stop)))
+    notes |= per_ensemble(estimate, notes["n_ensembles"])
+    notes.pop("nix_name", None)
+    start = seconds(notes["t_start"], "t_start") + first * grid.step_bins * grid.bin_size
+    layout = replace(grid, row_window=np.arange(stop - first), pooled=True)
+    pack(target, estimate, layout, start, signal_units(source), notes)
+    keep_identity(target, source)
 
 
-def _rows_within(
-    notes: dict[str, Any], layout: Layout, t_start: float | None, t_stop: float | None
-) -> np.ndarray:
-    """Return the mask of the rows in a span, or refuse it. A pooled result cannot be parted."""
+def _of_span(source: neo.Block, first: int, stop: int, notes: dict[str, Any]) -> Estimate:
+    """Return the estimate from some windows alone, and cut the table of trials to them."""
+    windows = windows_of(source, "the average of a span")
+    if not isinstance(windows, FromData):
+        numbers = windows.layout.row_window
+        pooled = windows.pool(Batch((numbers >= first) & (numbers < stop)))
+        return driver.pooled_estimate(Moments(Pools([pooled]), None))
+    data = windows.data
+    if "trial_table" in notes:
+        step = data.trials.step * data.layout.bin_size
+        notes["trial_table"] = trials_between(notes["trial_table"], data.trials, first, stop, step)
+    of_span = FromData(data.between(first, stop), windows.options, windows.run)
+    return driver.estimate(of_span, sorted(stored(source, "csd")), average=True)
+
+
+def _windows_within(
+    notes: dict[str, Any], grid: Layout, t_start: float | None, t_stop: float | None
+) -> tuple[int, int, bool]:
+    """Return the first window in a span, the one after its last, and whether those are all."""
     first, last = seconds(notes["t_start"], "t_start"), seconds(notes["t_stop"], "t_stop")
     low = first if t_start is None else t_start
     high = last if t_stop is None else t_stop
-    error = 1e-6 * layout.bin_size + 2 * clock_error(first, last)
-    starts = first + layout.row_window * layout.step_bins * layout.bin_size
-    length = last - first if layout.pooled else layout.window_size
-    inside = (starts >= low - error) & (starts + length <= high + error)
-    if not (inside[0] if layout.pooled else inside.any()):
+    error = 1e-6 * grid.bin_size + 2 * clock_error(first, last)
+    length, step = grid.window_size, grid.step_bins * grid.bin_size
+    starts = first + np.arange(round((last - first - length) / step) + 1) * step
+    inside = np.flatnonzero((starts >= low - error) & (starts + length <= high + error))
+    if not len(inside):
         raise ValueError(
             f"no whole window lies between t_start={low:.12g} s and t_stop={high:.12g} s; the "
             f"result spans {first:.12g} to {last:.12g} s in windows of {length:g} s"
         )
-    return np.asarray(inside)
+    return int(inside[0]), int(inside[-1]) + 1, len(inside) == len(starts)
 
 
 def _mean_spectra(arrays: dict[Pair, np.ndarray], windows: slice) -> dict[Pair, np.ndarray]:

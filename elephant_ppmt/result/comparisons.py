@@ -14,27 +14,29 @@ from elephant_ppmt_adapters.basics.argument_types import ChannelPairs, Frequency
 from elephant_ppmt_adapters.basics.messages import listing, warn_once
 from elephant_ppmt_adapters.basics.physical_units import factor
 
+from ..analysis.parallel import single_threaded_blas
 from ..estimators.checks import check_level
-from ..estimators.pooled import Pooled
+from ..estimators.pooled import Pools
 from ..inference.comparison import compared
 from ..inference.differences import Groups, q_values
 from ..multitaper.layout import Pair
 from ..storage.blocks import signal_units
+from .comparable import check_comparable, matched_pairs
+from .contents import windows_of
 from .grouping import Grouping, WindowGroups, groups_of
+from .subjects import of_channels
 from .tables import (
     LIMITS,
     Columns,
     asked_pairs,
     band_edges,
-    band_of,
-    batches,
+    bands_of,
     checked_band,
-    half_bandwidth,
     measured,
-    pair_names,
+    needed_columns,
     resolution_notes,
+    whole_pools,
 )
-from .unpacking import data_key, pooled_moments_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,18 +79,19 @@ def compare(
     check_level(level)
     _check_results("compare takes two results", first, second)
     asked = asked_pairs(first, pairs)
-    matched = _matched_pairs(first, second, asked)
-    sides = [pooled_moments_of(first), pooled_moments_of(second)]
-    notes = _check_comparable(first, second)
+    matched = matched_pairs(first, second, asked)
+    notes = check_comparable(first, second, asked)
     edges = checked_band(first, low, high)
     checked_band(second, low, high)
+    sides = [whole_pools(first, asked, edges), whole_pools(second, matched, edges)]
     scales = np.array([np.ones(len(asked)), _unit_ratios(first, second, asked, matched) ** 2])
     tested = partial(_test_two, level)
-    tests = _test_batches(sides, [asked, matched], edges, np.arange(2), scales, tested)
-    ours = measured(first, sides[0], asked, edges, level)
-    theirs = measured(second, sides[1], matched, edges, level)
+    tests = _test_bands(sides, [asked, matched], edges, np.arange(2), scales, tested)
+    subjects = of_channels(first, asked)
+    ours = measured(first, sides[0], subjects, edges, level)
+    theirs = measured(second, sides[1], of_channels(second, matched), edges, level)
     theirs |= {f"coupled_power{end}": theirs[f"coupled_power{end}"] * scales[1] for end in LIMITS}
-    columns = pair_names(first, asked)
+    columns: dict[str, Any] = dict(subjects.names)
     for name in _COMPARED:
         columns |= _prefixed(name, _difference(name, ours, theirs, tests[name]))
     warn_once(notes + resolution_notes(first, edges, _leaking(columns["channel_i"], ours, theirs)))
@@ -109,7 +112,7 @@ def compare_groups(
     Parameters
     ----------
     result : EvolutionarySpectrum
-        One that has kept its windows.
+        One that has kept its data.
     low, high : Quantity or float
         The band.
     by : duration, neo.Epoch, (signal, bins) or str
@@ -131,10 +134,12 @@ def compare_groups(
     _check_results("compare_groups takes a result", result)
     asked, edges = asked_pairs(result, pairs), checked_band(result, low, high)
     notes: list[str] = []
-    groups = groups_of(result, by, notes)
-    columns = pair_names(result, asked)
-    columns |= _group_tests(groups, asked, edges, level)
-    whole = measured(result, pooled_moments_of(result), asked, edges, level)
+    groups = groups_of(result, windows_of(result, "by"), asked, by, notes)
+    subjects = of_channels(result, asked)
+    columns: dict[str, Any] = dict(subjects.names)
+    with single_threaded_blas():
+        columns |= _group_tests(groups, asked, edges, level)
+    whole = measured(result, whole_pools(result, asked, edges), subjects, edges, level)
     warn_once(notes + resolution_notes(result, edges, _leaking(columns["channel_i"], whole)))
     return _table(columns, band=band_edges(low, high), level=level, **groups.attributes)
 
@@ -148,10 +153,19 @@ def _group_tests(
             f"compare_groups needs two groups with data, but by gives "
             f"{listing(groups.labels[n] for n in groups.filled)}"
         )
-    sides, sets = groups.for_comparison()
     tested = partial(_test_many, groups.values[groups.filled], level)
-    scales = np.ones((len(sides), len(pairs)))
-    tests = _test_batches(sides, [pairs] * len(sides), edges, sets, scales, tested)
+    needed = needed_columns(groups.windows.layout, edges)
+    tests = _no_tests(len(pairs))
+    for batch in groups.windows.batches(pairs):
+        in_batch = set(batch.pairs)
+        positions = [n for n, pair in enumerate(pairs) if (min(pair), max(pair)) in in_batch]
+        pooled, sets = groups.for_comparison(batch, needed)
+        sides, listed = [Pools([side]) for side in pooled], [pairs[n] for n in positions]
+        scales = np.ones((len(sides), len(listed)))
+        found = _test_bands(sides, [listed] * len(sides), edges, sets, scales, tested)
+        for name, test in found.items():
+            for end, values in test.items():
+                tests[name][end][positions] = values
     columns: Columns = {}
     for name, test in tests.items():
         columns |= _prefixed(name, {"p": test["p"], "q": q_values(test["p"])} | test)
@@ -176,8 +190,12 @@ def _prefixed(name: str, columns: Columns) -> Columns:
     return {f"{name}_{end}": values for end, values in columns.items()}
 
 
-def _test_batches(
-    sides: Sequence[Pooled],
+def _no_tests(n_pairs: int) -> dict[str, Columns]:
+    return {name: defaultdict(lambda: np.full(n_pairs, np.nan)) for name in _COMPARED}
+
+
+def _test_bands(
+    sides: Sequence[Pools],
     pairs: Sequence[list[Pair]],
     edges: tuple[float, float],
     sets: np.ndarray,
@@ -185,17 +203,11 @@ def _test_batches(
     tested: Callable[[Groups], Columns],
 ) -> Mapping[str, Columns]:
     """Return what `tested` finds for each measure, given the pairs as each side numbers them."""
-    tests: dict[str, Columns] = {
-        name: defaultdict(lambda: np.full(len(pairs[0]), np.nan)) for name in _COMPARED
-    }
-    for batch in batches(pairs[0], sides[0], edges):
-        is_turned = np.array([pairs[-1][n][0] > pairs[-1][n][1] for n in batch])
-        for positions in filter(len, (batch[is_turned], batch[~is_turned])):
-            chosen = ([own[n] for n in positions] for own in pairs)
-            bands = [band_of(*own, edges) for own in zip(sides, chosen, strict=True)]
-            for name, groups in compared(bands, sets, scales[:, positions]).items():
-                for end, values in tested(groups).items():
-                    tests[name][end][positions] = values
+    tests = _no_tests(len(pairs[0]))
+    for positions, bands in bands_of(sides, pairs, edges):
+        for name, groups in compared(bands, sets, scales[:, positions]).items():
+            for end, values in tested(groups).items():
+                tests[name][end][positions] = values
     return tests
 
 
@@ -241,42 +253,6 @@ def _leaking(names: list[str], *sides: Columns) -> list[str]:
 def _check_results(complaint: str, *results: Any) -> None:
     if not all(hasattr(own, "band") for own in results):
         raise TypeError(f"{complaint}; got {' and '.join(type(own).__name__ for own in results)}")
-
-
-def _matched_pairs(
-    first: EvolutionarySpectrum, second: EvolutionarySpectrum, pairs: list[Pair]
-) -> list[Pair]:
-    """Return the pairs of the second result that have the names of some of the first."""
-    names = first.channel_names
-    named = [(names[i], names[j]) for i, j in pairs]
-    if absent := {name for pair in named for name in pair} - {*second.channel_names}:
-        raise ValueError(
-            f"the second result lacks the channels {listing(sorted(absent))}; it has "
-            f"{listing(second.channel_names)}"
-        )
-    return asked_pairs(second, named)
-
-
-def _check_comparable(first: EvolutionarySpectrum, second: EvolutionarySpectrum) -> list[str]:
-    """Refuse results that cannot be compared, and return a note if they blur differently."""
-    notes = first.annotations, second.annotations
-    if notes[0]["method"] != notes[1]["method"]:
-        raise ValueError(
-            f"the results are of different methods, {listing(own['method'] for own in notes)}"
-        )
-    shared = min(own["t_stop"] for own in notes) - max(own["t_start"] for own in notes)
-    if data_key(first) == data_key(second) and shared > notes[0]["bin_size"] / 2:
-        raise ValueError(
-            "the two results share some of their data, so they cannot be compared; take spans "
-            "that do not overlap"
-        )
-    blurs = half_bandwidth(first), half_bandwidth(second)
-    if np.isclose(*blurs, rtol=0.01) and notes[0]["num_tapers"] == notes[1]["num_tapers"]:
-        return []
-    return [
-        f"the results' windows and tapers blur differently, by {blurs[0]:.3g} and {blurs[1]:.3g} "
-        "Hz, which alone can make a difference; use the same window_size, nw and num_tapers"
-    ]
 
 
 def _unit_ratios(

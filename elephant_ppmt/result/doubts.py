@@ -6,20 +6,21 @@ import numpy as np
 
 from elephant_ppmt_adapters.basics.messages import listing
 
-from ..estimators.pooled import Pooled
+from ..estimators.pooled import Pools
 from ..inference.doubts import mains_lines, phase_turn
-from ..multitaper.evidence import Pair
+from ..multitaper.layout import Pair
 
 
 def turning_notes(
-    pooled: Pooled, pairs: list[Pair], band: tuple[float, float], names: list[str]
+    pools: Pools, pairs: list[Pair], band: tuple[float, float], names: list[str]
 ) -> list[str]:
     """Return a note on the pairs whose phase turns steadily, as it does if a clock drifts."""
-    evidence, frequencies = pooled.evidence, pooled.layout.frequencies
+    frequencies, turns = pools.layout.frequencies, np.zeros(len(pairs))
     first = np.searchsorted(frequencies, band[0])
     stop = np.searchsorted(frequencies, band[1], "right")
-    places = evidence.places_of(pairs)
-    turns = np.abs(phase_turn(evidence.cross[..., first:stop].sum(axis=2)[:, places]))
+    for pooled, positions, places in pools.split(pairs):
+        cross = pooled.evidence.cross[..., first:stop].sum(axis=2)[:, places]
+        turns[positions] = np.abs(phase_turn(cross))
     turning = [
         f"{names[i]} ~ {names[j]}" for (i, j), turn in zip(pairs, turns, strict=True) if turn
     ]
@@ -33,14 +34,16 @@ def turning_notes(
 
 
 def mains_notes(
-    pooled: Pooled, pairs: list[Pair], band: tuple[float, float], names: list[str]
+    pools: Pools, pairs: list[Pair], band: tuple[float, float], names: list[str]
 ) -> list[str]:
     """Return a note on the signals that have mains hum in a band."""
-    evidence, layout = pooled.evidence, pooled.layout
-    signals = sorted({channel for pair in pairs for channel in pair} - set(evidence.noisy))
+    layout = pools.layout
     blur, humming, lines = layout.half_bandwidth, [], set()
-    for channel in signals:
-        power = pooled.power(np.array([evidence.place[channel]])).value[0]
+    for channel in sorted({channel for pair in pairs for channel in pair}):
+        pooled = pools.of(channel)
+        if pooled.evidence.is_noisy[place := pooled.evidence.place[channel]]:
+            continue
+        power = pooled.power(np.array([place])).value[0]
         if found := mains_lines(power, layout.frequencies, blur, band):
             humming.append(names[channel])
             lines.update(found)

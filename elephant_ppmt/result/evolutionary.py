@@ -16,8 +16,9 @@ from elephant_ppmt_adapters.basics.physical_units import optional_seconds
 
 from .. import storage
 from ..analysis.methods import calibrated_options
+from ..analysis.parallel import single_threaded_blas
 from ..analysis.settings import channel_index
-from ..estimators.checks import check_level
+from ..estimators.checks import check_level, check_switch
 from ..estimators.windowed import Windowed
 from ..inference import windows
 from ..multitaper.arrays import coherence_of
@@ -27,12 +28,12 @@ from ..storage.nix import undo_nix
 from ..storage.version import check_format
 from .annotations import restore_annotations
 from .averaging import average_into
+from .contents import has_statistics, moments_of, windows_of
 from .grouping import Grouping
 from .labelled import to_dataset
 from .matrix import spectral_matrix
 from .peaks import peak_table
 from .tables import band_table
-from .unpacking import has_evidence, moments_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,7 +77,7 @@ class EvolutionarySpectrum(neo.Block):
     @property
     def has_statistics(self) -> bool:
         """Whether the method gives tests and intervals."""
-        return has_evidence(self)
+        return has_statistics(self)
 
     @property
     def times(self) -> pq.Quantity:
@@ -142,14 +143,14 @@ class EvolutionarySpectrum(neo.Block):
         """Return the spiking noise on top of an ensemble's `psd`, at its mean firing rate."""
         pair = self._pair(i, i)
         self._check_latent(pair[0])
-        moments, place = self._moments(pair)
-        signal, floor = self._spectrum(pair), moments.evidence.profiles.floor[place]
+        signal, evidence = self._spectrum(pair), moments_of(self).pools.of(pair[0]).evidence
+        floor = evidence.profiles.floor[evidence.place[pair[0]]]
         return self._signal("noise_floor", pair, floor + 0 * signal.magnitude, signal.units)
 
     def classical_coherence(self, i: Channel, j: Channel) -> neo.AnalogSignal:
         """Return the coherence of the summed spikes, with their noise, over the same windows."""
         pair = self._pair(i, j)
-        values = windows.of_pair(lambda own: own.classical, *self._pair_moments(pair))
+        values = windows.of_pair(lambda own: own.classical, *self._pair_moments(pair, True))
         return self._signal("classical_coherence", pair, values)
 
     def psd_interval(
@@ -197,6 +198,7 @@ class EvolutionarySpectrum(neo.Block):
         *,
         by: Grouping | None = None,
         pairs: ChannelPairs | None = None,
+        per_unit: bool = False,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Return a table of the coupling in a band, pooled over all windows, with a row per pair.
@@ -207,8 +209,9 @@ class EvolutionarySpectrum(neo.Block):
         channel_i, channel_j, n_units, n_spikes, firing_rate
             The pair, and the units, spikes and rate per unit of i in the time pooled.
         coupled_power*
-            The power of i that j explains; for an ensemble, of its relative rate. It needs
-            no noise floor and is unbiased, so it may be negative. Compare units by it.
+            The power of i that j explains; for a unit, of its relative rate, and for an ensemble
+            the mean of its units' by their spike counts. It needs no noise floor and is unbiased,
+            so it may be negative. Compare units by it.
         coherence*, classical_coherence
             That as a share of the latent power of i, NaN where undetermined; and of all its power.
         phase*, delay*
@@ -221,8 +224,11 @@ class EvolutionarySpectrum(neo.Block):
         group_value (its mean time or covariate) and seconds. `by` is a duration, for consecutive
         spans; a `neo.Epoch`, for its labels; `(signal, bins)`, for a covariate, with edges or a
         number of bins of equal time; or the name of an annotation of the trials.
+
+        With `per_unit`, each unit of a pair's first ensemble has its own row, as if it had been
+        passed alone. The column `unit` has its name, or else its place in the ensemble.
         """
-        return band_table(self, low, high, by, pairs, level)
+        return band_table(self, low, high, by, pairs, per_unit, level)
 
     def peaks(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return a table of the bands in which pairs are coupled, with a row per pair and band.
@@ -265,9 +271,16 @@ class EvolutionarySpectrum(neo.Block):
 
         return overview(self, pairs, max_pairs=max_pairs, level=level, alpha=alpha)
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a `.nwb` or `.nix` file, whole or not at all, that `load` reads back."""
-        storage.save(self, path, overwrite=overwrite)
+    def save(
+        self, path: str | os.PathLike[str], *, overwrite: bool = False, data: bool = True
+    ) -> None:
+        """Write a `.nwb` or `.nix` file, whole or not at all, that `load` reads back.
+
+        The file holds the spike times and the decimated signals, unless `data` is False. Without
+        them it still gives the spectra and all pooled statistics, but no groups, spans, single
+        units or tests of single windows.
+        """
+        storage.save(self, path, overwrite=overwrite, data=check_switch("data", data))
 
     def __repr__(self) -> str:
         if "ppmt_format_version" not in self.annotations or not len(self.segments):
@@ -302,15 +315,18 @@ class EvolutionarySpectrum(neo.Block):
         first, second = (self._spectrum((c, c)).magnitude for c in pair)
         return coherence_of(self._spectrum(pair).magnitude, first, second)
 
-    def _moments(self, pair: Pair) -> tuple[windows.Moments, int]:
+    def _moments(self, pair: Pair, classical: bool = False) -> tuple[windows.Resolved, int]:
         """Return the moments, and the place in them of a pair or of a channel given twice."""
         self._spectrum(pair)  # refuses a pair that was not estimated
-        moments = moments_of(self)
         key = pair[0] if pair[0] == pair[1] else (min(pair), max(pair))
+        moments: windows.Resolved = moments_of(self).pools.of(key)
+        if not self.annotations["averaged"]:
+            with single_threaded_blas():
+                moments = windows_of(self, "a statistic of single windows").windowed(key, classical)
         return moments, moments.evidence.place[key]
 
-    def _pair_moments(self, pair: Pair) -> tuple[windows.Moments, int]:
-        found = self._moments(pair)
+    def _pair_moments(self, pair: Pair, classical: bool = False) -> tuple[windows.Resolved, int]:
+        found = self._moments(pair, classical)
         if pair[0] == pair[1]:
             raise ValueError(f"statistics need two different channels; got {pair[0]} twice")
         return found

@@ -17,11 +17,11 @@ from elephant_ppmt_adapters.basics.messages import listing
 from elephant_ppmt_adapters.basics.neo_types import is_a, loaded
 from elephant_ppmt_adapters.basics.physical_units import in_seconds, seconds
 
+from ..estimators.batches import Batch
+from ..estimators.moments import Windows
 from ..estimators.pooled import Pooled
-from ..estimators.windowed import Windowed
-from ..multitaper.blocks import blocks_of, pool, rows_in_use
-from ..multitaper.layout import Layout
-from .unpacking import moments_of
+from ..multitaper.blocks import blocks_of
+from ..multitaper.layout import Layout, Pair
 
 Grouping: TypeAlias = "pq.Quantity | neo.Epoch | tuple[neo.AnalogSignal, object] | str"
 
@@ -39,9 +39,9 @@ class _Dealt(NamedTuple):
 
 @dataclass(frozen=True)
 class WindowGroups:
-    """The groups of a result's rows. They share the units' weights, and nothing else."""
+    """The groups of a result's rows. Each is estimated from its own rows alone."""
 
-    moments: Windowed
+    windows: Windows
     used: np.ndarray  # mask of the rows that some pair has
     members: np.ndarray
     labels: list[Any]
@@ -53,38 +53,31 @@ class WindowGroups:
         """The groups that have data."""
         return [n for n in np.unique(self.members[self.used]).tolist() if n >= 0]
 
-    def pooled(self, group: int, blocks: np.ndarray | None = None) -> Pooled:
-        """Return a group's rows together, in given blocks or in blocks of their own."""
-        evidence = pool(self.moments.evidence, self.members == group, blocks)
-        return Pooled(evidence, self.moments.options)
-
-    def for_comparison(self) -> tuple[list[Pooled], np.ndarray]:
+    def for_comparison(self, batch: Batch, columns: range) -> tuple[list[Pooled], np.ndarray]:
         """Return the `filled` groups, and numbers that are equal for those of the same blocks.
 
         The recording's blocks are long enough to see coupling wander, and they show what
         interleaved groups have in common. A group within too few of them needs its own.
         """
-        blocks = blocks_of(self.moments.layout, self.used)
-        is_course = self.attributes["by"] == "time (s)" and self.moments.layout.row_trial is None
+        layout = self.windows.layout
+        blocks = blocks_of(layout, batch.rows)
+        is_course = self.attributes["by"] == "time (s)" and layout.row_trial is None
         sides, sets = [], []
         for group in self.filled:
-            counts = np.bincount(blocks[self.used & (self.members == group)])
-            is_shared = not is_course and counts.sum() ** 2 >= _FEWEST_SHARED * counts @ counts
-            sides.append(self.pooled(group, blocks if is_shared else None))
+            (of_group,) = self.windows.batches(batch.pairs, self.members == group)
+            counts = np.bincount(blocks[of_group.rows])
+            is_shared = not is_course and counts.sum() ** 2 >= _FEWEST_SHARED * counts @ counts > 0
+            sides.append(self.windows.pool(of_group, blocks if is_shared else None, columns))
             sets.append(-1 if is_shared else group)
         return sides, np.array(sets)
 
 
-def groups_of(result: neo.Block, by: Any, notes: list[str]) -> WindowGroups:
-    """Return the groups that `by` makes, and note if much time falls into none."""
-    moments = moments_of(result)
-    if not isinstance(moments, Windowed):
-        raise ValueError(
-            "by needs a result with its windows, and this one is pooled; analyse without "
-            "average=True"
-        )
-    evidence, layout = moments.evidence, moments.layout
-    used = rows_in_use(evidence.sums.n_rows[..., 0] > 0, evidence.ends)
+def groups_of(
+    result: neo.Block, windows: Windows, pairs: list[Pair], by: Any, notes: list[str]
+) -> WindowGroups:
+    """Return the groups that `by` makes for some pairs, and note if much time falls into none."""
+    layout = windows.layout
+    used = np.any([batch.rows for batch in windows.batches(pairs)], axis=0)
     dealt = _deal(_Rows(result.annotations, layout), by, used)
     grouped = used & (dealt.members >= 0)
     if not grouped.any():
@@ -103,7 +96,7 @@ def groups_of(result: neo.Block, by: Any, notes: list[str]) -> WindowGroups:
     attributes = {"by": dealt.name, "seconds_in_no_group": lost * step}
     if dealt.name == "time (s)" and result.annotations["n_trials"] > 1:
         attributes["event"] = 0.0
-    return WindowGroups(moments, used, dealt.members, dealt.labels, values, attributes)
+    return WindowGroups(windows, used, dealt.members, dealt.labels, values, attributes)
 
 
 class _Rows:

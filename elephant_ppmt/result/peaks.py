@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from elephant_ppmt_adapters.basics.intervals import runs_of
 
 from ..estimators.checks import check_number
-from ..estimators.pooled import Pooled
 from ..inference.statistics import surprise
 from ..multitaper.arrays import squared
 from ..multitaper.layout import Pair
+from ..multitaper.moments import Coupling
 from ..multitaper.tapers import row_blocks
-from .tables import asked_pairs, measured, pair_names
-from .unpacking import pooled_moments_of
+from .contents import moments_of
+from .subjects import of_channels
+from .tables import asked_pairs, measured, whole_pools
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,10 +36,12 @@ class _Peak(NamedTuple):
 
 def surprises(result: EvolutionarySpectrum, pairs: list[Pair]) -> np.ndarray:
     """Return -log p of no coupling in all windows together, as (pair, frequency)."""
-    pooled = pooled_moments_of(result)
-    places = pooled.evidence.places_of(pairs)
-    parts = row_blocks(len(places), len(pooled.evidence.cross) * pooled.layout.n_frequencies)
-    return np.vstack([surprise(pooled.coupling(places[part])) for part in parts])
+    pools = moments_of(result).pools
+    found = np.empty((len(pairs), pools.layout.n_frequencies))
+    for pooled, positions, places in pools.split(pairs):
+        for part in row_blocks(len(places), len(pooled.evidence.cross) * found.shape[1]):
+            found[positions[part]] = surprise(pooled.coupling(places[part]))
+    return found
 
 
 def peak_table(result: EvolutionarySpectrum, alpha: float) -> pd.DataFrame:
@@ -46,15 +49,16 @@ def peak_table(result: EvolutionarySpectrum, alpha: float) -> pd.DataFrame:
     import pandas as pd
 
     check_number("alpha", alpha, lambda x: 0 < x < 1, "between 0 and 1, such as 0.05")
-    pairs, pooled = asked_pairs(result, None), pooled_moments_of(result)
-    layout = pooled.layout
+    pairs, pools = asked_pairs(result, None), moments_of(result).pools
+    layout = pools.layout
     # Within the tapers' blur of zero, slow changes of rate and of the signal pass for a rhythm.
     is_searched = layout.frequencies > layout.half_bandwidth * (1 + 1e-9)
     p = np.where(is_searched, np.exp(-surprises(result, pairs)), 1)
     corrected = np.minimum(p * max(is_searched.sum(), 1), 1)  # Bonferroni's
     by_band: dict[tuple[int, int], list[_Peak]] = {}
     for place in np.flatnonzero(corrected.min(axis=1) < alpha).tolist():
-        for band, peak in _peaks_of(pooled, place, p[place], corrected[place], alpha):
+        coupling = pools.of(pairs[place]).directed([pairs[place]])
+        for band, peak in _peaks_of(coupling, place, p[place], corrected[place], alpha):
             by_band.setdefault(band, []).append(peak)
     parts = [_band_rows(result, pairs, band, peaks) for band, peaks in by_band.items()]
     table = pd.concat(parts or [_no_rows(result, pairs)])
@@ -63,10 +67,9 @@ def peak_table(result: EvolutionarySpectrum, alpha: float) -> pd.DataFrame:
 
 
 def _peaks_of(
-    pooled: Pooled, place: int, p: np.ndarray, corrected: np.ndarray, alpha: float
+    coupling: Coupling, place: int, p: np.ndarray, corrected: np.ndarray, alpha: float
 ) -> Iterator[tuple[tuple[int, int], _Peak]]:
     """Yield the first and stop columns of each band in which a pair is coupled, and its peak."""
-    coupling = pooled.coupling(np.array([place]))
     density = (squared(coupling.cross) / coupling.second.total.clip(1e-300))[0]
     for run in runs_of((p < _FLANK_P) | (corrected < alpha)):
         for first, stop in _split(density, *run):
@@ -80,14 +83,16 @@ def _band_rows(
     """Return the rows of the pairs that have the same band, with their places as the index."""
     import pandas as pd
 
-    pooled = pooled_moments_of(result)
-    frequencies, half = pooled.layout.frequencies, pooled.layout.frequency_resolution / 2
+    layout = moments_of(result).pools.layout
+    frequencies, half = layout.frequencies, layout.frequency_resolution / 2
     low, high = frequencies[band[0]] - half, frequencies[band[1] - 1] + half
-    chosen = [pairs[peak.place] for peak in peaks]
-    columns = pair_names(result, chosen)
+    chosen = of_channels(result, [pairs[peak.place] for peak in peaks])
+    columns: dict[str, Any] = dict(chosen.names)
     columns["frequency"] = frequencies[[peak.column for peak in peaks]]
     columns |= {"band_low": low, "band_high": high}
-    columns |= measured(result, pooled, chosen, (low, high), 0.95)
+    columns |= measured(
+        result, whole_pools(result, chosen.pairs, (low, high)), chosen, (low, high), 0.95
+    )
     columns["p"] = [peak.p for peak in peaks]
     return pd.DataFrame(columns, index=[peak.place for peak in peaks])
 

@@ -6,22 +6,27 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+import neo
 import numpy as np
 
 from elephant_ppmt_adapters.basics.messages import listing, warn_once
 from elephant_ppmt_adapters.basics.physical_units import hertz, seconds
 
+from ..analysis.parallel import single_threaded_blas
 from ..analysis.settings import resolve_pairs
-from ..estimators.checks import check_level
-from ..estimators.pooled import Pooled
-from ..inference.band import Band
+from ..estimators.checks import check_level, check_switch
+from ..estimators.moments import Windows
+from ..estimators.pooled import Pooled, Pools
+from ..inference.band import Band, surrounding
 from ..inference.differences import q_values
 from ..inference.timing import Timing
-from ..multitaper.layout import Pair
+from ..inference.units import EnsembleBand, band_of
+from ..multitaper.layout import Layout, Pair
 from ..multitaper.tapers import row_blocks
+from .contents import moments_of, windows_of
 from .doubts import mains_notes, turning_notes
 from .grouping import Grouping, WindowGroups, groups_of
-from .unpacking import pooled_moments_of
+from .subjects import Subjects, of_channels, of_units
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,25 +38,39 @@ Columns = dict[str, np.ndarray]
 
 
 def band_table(
-    result: EvolutionarySpectrum, low: Any, high: Any, by: Grouping | None, pairs: Any, level: float
+    result: EvolutionarySpectrum,
+    low: Any,
+    high: Any,
+    by: Grouping | None,
+    pairs: Any,
+    per_unit: bool,
+    level: float,
 ) -> pd.DataFrame:
     """Return the table of `EvolutionarySpectrum.band`."""
     import pandas as pd
 
     check_level(level)
     asked, edges = asked_pairs(result, pairs), checked_band(result, low, high)
-    pooled = pooled_moments_of(result)
-    notes = mains_notes(pooled, asked, edges, result.channel_names)
+    whole = moments_of(result).pools
+    subjects = (of_units if check_switch("per_unit", per_unit) else of_channels)(result, asked)
+    notes = mains_notes(whole, asked, edges, result.channel_names)
     attributes: dict[str, Any] = {"band": band_edges(low, high), "level": level}
-    if by is None:
-        columns = measured(result, pooled, asked, edges, level)
-        notes += turning_notes(pooled, asked, edges, result.channel_names)
-        del columns["seconds"]
-        table = pd.DataFrame(pair_names(result, asked) | columns)
-    else:
-        groups = groups_of(result, by, notes)
-        table = _grouped_table(result, groups, asked, edges, level)
-        attributes |= groups.attributes
+    with single_threaded_blas():
+        if by is None:
+            pools = (
+                pools_in(subjects.windows, subjects.pairs, edges)
+                if subjects.windows
+                else whole_pools(result, asked, edges)
+            )
+            columns = measured(result, pools, subjects, edges, level)
+            notes += turning_notes(whole, asked, edges, result.channel_names)
+            del columns["seconds"]
+            table = pd.DataFrame(subjects.names | columns)
+        else:
+            windows = subjects.windows or windows_of(result, "by")
+            groups = groups_of(result, windows, subjects.pairs, by, notes)
+            table = _grouped_table(result, groups, subjects, edges, level)
+            attributes |= groups.attributes
     table["q"] = q_values(table["p"].to_numpy())
     leaking = table.pop("is_leakage").eq(1) & (table["q"] < 0.05)
     notes += resolution_notes(result, edges, table["channel_i"][leaking].unique().tolist())
@@ -63,7 +82,7 @@ def band_table(
 def _grouped_table(
     result: EvolutionarySpectrum,
     groups: WindowGroups,
-    pairs: list[Pair],
+    subjects: Subjects,
     edges: tuple[float, float],
     level: float,
 ) -> pd.DataFrame:
@@ -72,10 +91,37 @@ def _grouped_table(
 
     parts = []
     for group, (label, value) in enumerate(zip(groups.labels, groups.values, strict=True)):
-        columns = measured(result, groups.pooled(group), pairs, edges, level)
+        pools = pools_in(groups.windows, subjects.pairs, edges, groups.members == group)
+        columns = measured(result, pools, subjects, edges, level)
         labels = {"group": label, "group_value": value, "seconds": columns.pop("seconds")}
-        parts.append(pd.DataFrame(pair_names(result, pairs) | labels | columns))
+        parts.append(pd.DataFrame(subjects.names | labels | columns))
     return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+
+
+def needed_columns(layout: Layout, edges: tuple[float, float]) -> range:
+    """Return the columns at which a band needs the sums of single units."""
+    return range(layout.n_frequencies)[surrounding(layout, *edges)]
+
+
+def pools_in(
+    windows: Windows,
+    pairs: list[Pair],
+    edges: tuple[float, float],
+    chosen: np.ndarray | None = None,
+) -> Pools:
+    """Return some pairs, estimated for a band from the `chosen` rows alone."""
+    columns = needed_columns(windows.layout, edges)
+    return Pools([windows.pool(batch, None, columns) for batch in windows.batches(pairs, chosen)])
+
+
+def whole_pools(result: neo.Block, pairs: list[Pair], edges: tuple[float, float]) -> Pools:
+    """Return all windows together. The sums of very many units are made afresh for the band."""
+    pools = moments_of(result).pools
+    units = (pools.of(pair).evidence.units.get(pair) for pair in pairs)
+    if all(sums is None or sums.columns for sums in units):
+        return pools
+    with single_threaded_blas():
+        return pools_in(windows_of(result, "the coupled power of so many units"), pairs, edges)
 
 
 def band_edges(low: Any, high: Any) -> tuple[float, float]:
@@ -132,57 +178,65 @@ def asked_pairs(result: EvolutionarySpectrum, pairs: Any) -> list[Pair]:
     return asked
 
 
-def pair_names(result: EvolutionarySpectrum, pairs: Sequence[Pair]) -> dict[str, Any]:
-    """Return the columns that name some pairs."""
-    names = result.channel_names
-    return {"channel_i": [names[i] for i, _ in pairs], "channel_j": [names[j] for _, j in pairs]}
+def bands_of(
+    sides: Sequence[Pools], pairs: Sequence[list[Pair]], edges: tuple[float, float]
+) -> Iterator[tuple[np.ndarray, list[Band]]]:
+    """Yield the positions of a few pairs at a time, and their band on each side.
 
-
-def batches(
-    pairs: Sequence[Pair], pooled: Pooled, edges: tuple[float, float]
-) -> Iterator[np.ndarray]:
-    """Yield the positions of a few pairs at a time, which all are turned or all are not."""
-    n_columns = 1 + int((edges[1] - edges[0]) / pooled.layout.frequency_resolution)
-    n_terms = len(pooled.evidence.cross) if len(pooled.evidence.cross) > 1 else 4 * n_columns
-    is_turned = np.array([i > j for i, j in pairs])
-    for positions in (np.flatnonzero(~is_turned), np.flatnonzero(is_turned)):
-        for part in row_blocks(len(positions), n_terms * n_columns):
-            yield positions[part]
-
-
-def band_of(pooled: Pooled, pairs: Sequence[Pair], edges: tuple[float, float]) -> Band:
-    """Return the band of one of the `batches`."""
-    places = pooled.evidence.places_of(pairs)
-    return Band(pooled, places, pairs[0][0] > pairs[0][1], *edges)
+    Each side has its own numbers for the pairs. Those that come together are in one batch, and all
+    are turned or all are not. An ensemble of several units comes alone.
+    """
+    alike: dict[tuple[tuple[Pooled, bool, int], ...], list[int]] = {}
+    for position, of_sides in enumerate(zip(*pairs, strict=True)):
+        kinds = []
+        for pools, pair in zip(sides, of_sides, strict=True):
+            pooled = pools.of(pair)
+            alone = position if pair in pooled.evidence.units else -1
+            kinds.append((pooled, pair[0] > pair[1], alone))
+        alike.setdefault(tuple(kinds), []).append(position)
+    n_columns = 1 + int((edges[1] - edges[0]) / sides[0].layout.frequency_resolution)
+    for key, positions in alike.items():
+        n_blocks = [len(pooled.evidence.cross) for pooled, *_ in key]
+        n_terms = max(count if count > 1 else 4 * n_columns for count in n_blocks)
+        for part in row_blocks(len(positions), n_terms * n_columns + len(sides) ** 2 // 16):
+            chosen = ([listed[n] for n in positions[part]] for listed in pairs)
+            bands = [
+                band_of(pooled, some, edges) for (pooled, *_), some in zip(key, chosen, strict=True)
+            ]
+            yield np.array(positions[part]), bands
 
 
 def measured(
     result: EvolutionarySpectrum,
-    pooled: Pooled,
-    pairs: list[Pair],
+    pools: Pools,
+    subjects: Subjects,
     edges: tuple[float, float],
     level: float,
 ) -> Columns:
     """Return the numbers of a band's table."""
-    columns: Columns = defaultdict(lambda: np.full(len(pairs), np.nan))
-    n_rows, n_spikes = np.zeros((2, len(pairs)))
-    for positions in batches(pairs, pooled, edges):
-        band = band_of(pooled, [pairs[n] for n in positions], edges)
+    n_pairs = len(subjects.pairs)
+    columns: Columns = defaultdict(lambda: np.full(n_pairs, np.nan))
+    n_rows, n_spikes = np.zeros((2, n_pairs))
+    for positions, (band,) in bands_of([pools], [subjects.pairs], edges):
         n_rows[positions] = band.coupling.first.sums.n_rows.sum(axis=0)[:, 0]
         n_spikes[positions] = band.coupling.first.sums.n_spikes.sum(axis=0)[:, 0]
         has_spikes = band.coupling.joint_rate.any(axis=0)
         for name, values in _columns(band, level).items():
             columns[name][positions] = np.where(has_spikes, values, np.nan)[:, 0]
-    return _counts(result, pairs, n_rows, n_spikes) | columns
+    return _counts(result, subjects.n_units, n_rows, n_spikes) | columns
 
 
 def _columns(band: Band, level: float) -> Columns:
     timing = Timing(band)
+    phase = timing.phase_interval(level)
+    if isinstance(band, EnsembleBand):  # units that are coupled, but whose sum is not, cancel
+        cancel = (band.p < 0.05) & ~timing.has_phase(level)
+        phase = phase._replace(value=np.where(cancel, np.nan, phase.value))
     found: dict[str, Sequence[np.ndarray]] = {
         "coupled_power": band.coupled_power(level),
         "coherence": band.coherence(level),
         "classical_coherence": [band.classical_coherence],
-        "phase": timing.phase_interval(level),
+        "phase": phase,
         "delay": timing.delay_interval(level),
         "p": [band.p],
         "is_leakage": [band.is_leakage],
@@ -195,12 +249,10 @@ def _columns(band: Band, level: float) -> Columns:
 
 
 def _counts(
-    result: EvolutionarySpectrum, pairs: list[Pair], n_rows: np.ndarray, spikes: np.ndarray
+    result: EvolutionarySpectrum, n_units: np.ndarray, n_rows: np.ndarray, spikes: np.ndarray
 ) -> Columns:
     """Return each pair's time, and the units, spikes and rate of its first channel."""
     notes = result.annotations
-    sizes = notes.get("n_units", [])
-    n_units = np.array([sizes[i] if i < len(sizes) else np.nan for i, _ in pairs])
     window = seconds(notes["window_size"], "window")
     span = seconds(notes["t_stop"] - notes["t_start"], "span")
     # Overlapping windows hold each spike several times.

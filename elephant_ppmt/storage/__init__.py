@@ -38,12 +38,12 @@ def saved_annotations(path: Path) -> dict[str, Any] | None:
         return None
 
 
-def save(result: neo.Block, path: str | os.PathLike[str], *, overwrite: bool) -> None:
-    """Write a result, whole or not at all."""
+def save(result: neo.Block, path: str | os.PathLike[str], *, overwrite: bool, data: bool) -> None:
+    """Write a result, with or without its data, whole or not at all."""
     path = Path(path)
     check_format(result.annotations.get("ppmt_format_version"), "the Block")
     with result_target(path, overwrite).writing() as temporary:
-        _format(path).write(result, temporary)
+        _format(path).write(result, temporary, data)
 
 
 def read(path: str | os.PathLike[str]) -> neo.Block:

@@ -12,6 +12,9 @@ import quantities as pq
 
 from ..multitaper.layout import Pair
 
+DATA_MEASURES = "spikes", "samples", "trials", "observed"
+"""The measures of the objects that hold a result's data."""
+
 
 def pair_of(signal: Any) -> Pair:
     """Return the channels of a signal, or (-1, -1) if it has none."""
@@ -56,11 +59,9 @@ def unstacked(block: neo.Block, measure: str) -> np.ndarray | None:
     return values.reshape(-1, signal.annotations["n_stacked"], signal.shape[1])
 
 
-def members(profiles: Any) -> tuple[list[int], list[Pair]]:
-    """Return the channels and the pairs along the stacks, which the signal of profiles lists."""
-    channels, pairs = (str(profiles.annotations[key]).split() for key in ("channels", "pairs"))
-    ends = [pair.split(":") for pair in pairs if ":" in pair]
-    return [int(channel) for channel in channels], [(int(i), int(j)) for i, j in ends]
+def to_save(items: Any, data: bool) -> list[Any]:
+    """Return some of a Segment's objects; without `data`, not those that hold the data."""
+    return [item for item in items if data or item.annotations.get("measure") not in DATA_MEASURES]
 
 
 def signal_units(block: neo.Block) -> list[Any]:

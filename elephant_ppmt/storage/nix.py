@@ -10,6 +10,7 @@ import neo
 import numpy as np
 import quantities as pq
 
+from .blocks import to_save
 from .encoding import define_units, from_json, own_units, parse_unit, to_json
 from .version import check_format
 
@@ -25,13 +26,18 @@ def _open(path: Path, mode: str) -> Any:
 
 
 def holds_only_a_result(path: Path) -> bool:
-    """Tell whether a file has one result, of signals alone. It may raise if not."""
+    """Tell whether a file has one result, and no object that was added. It may raise if not."""
     with _open(path, "ro") as io:
         (block,) = io.nix_file.blocks
         check_format(block.metadata["ppmt_format_version"], str(path))
-        signals = {array.metadata.id: array.metadata for array in block.data_arrays}
-        extras = len(block.groups) - 1 + len(block.multi_tags) + len(block.tags)
-        return not extras and all("measure" in section for section in signals.values())
+        tags = list(block.multi_tags)  # spike trains and epochs, whose times are arrays too
+        times = {
+            array.id for tag in tags for array in (tag.positions, tag.extents) if array is not None
+        }
+        objects = [*tags, *(array for array in block.data_arrays if array.id not in times)]
+        sections = {item.metadata.id: item.metadata for item in objects}
+        extras = len(block.groups) - 1 + len(block.tags)
+        return not extras and all("measure" in section for section in sections.values())
 
 
 def annotations_of(path: Path) -> dict[str, Any]:
@@ -40,9 +46,13 @@ def annotations_of(path: Path) -> dict[str, Any]:
         return from_json(io.nix_file.blocks[0].metadata[EXACT_FIELDS])["annotations"]
 
 
-def write(result: neo.Block, path: Path) -> None:
+def write(result: neo.Block, path: Path, data: bool) -> None:
     """Write a copy of a result, as NixIO annotates what it writes."""
     block = copy.deepcopy(result)
+    for segment in block.segments:
+        segment.spiketrains = to_save(segment.spiketrains, data)
+        segment.epochs = to_save(segment.epochs, data)
+        segment.irregularlysampledsignals = to_save(segment.irregularlysampledsignals, data)
     undo_nix(block)
     exact = to_json({"annotations": block.annotations, "rec_datetime": block.rec_datetime})
     block.annotations = {k: v for k, v in block.annotations.items() if _is_flat(v)}

@@ -14,6 +14,7 @@ from pynwb.misc import Units
 from elephant_ppmt import read_nwb
 from elephant_ppmt_adapters.nwb import series as series_module
 from helpers import (
+    SINGLE_PRECISION,
     START,
     add_units,
     analyse,
@@ -30,7 +31,7 @@ TIMES = np.arange(75_000) / 1250
 TO_MICROVOLTS = np.outer([1, 1e6], [1, 1e6])
 
 
-def assert_as_neo(block, result, tolerance=1e-6):
+def assert_as_neo(block, result, tolerance=SINGLE_PRECISION):
     assert_matrices_close(analyse(block).matrix() * TO_MICROVOLTS, result.matrix(), tolerance)
 
 

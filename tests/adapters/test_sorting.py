@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import missorting
 import neurons as study
-from elephant_ppmt import Calibrated, simulate
+from elephant_ppmt import Calibrated, load, simulate
 from elephant_ppmt_adapters.arrays.sorting_errors import untangle
 from helpers import analyse, epoch, mean_scores, train
 from scenarios import KINDS, neurons
@@ -101,9 +101,19 @@ def test_spikes_in_excluded_time_decide_nothing(units, lfp):
     np.testing.assert_allclose(*(own.psd(0).magnitude for own in results), rtol=1e-4)
 
 
-def test_spikes_in_two_ensembles_are_named_where_those_are_paired(units, lfp):
-    ensembles = {"a": units[:3], "b": [*units[3:], train(units[1].magnitude + 1e-4, 60)]}
-    with pytest.warns(UserWarning, match="of 'a' with unit 3 of 'b'.* coherent at all freq"):
-        p = analyse(ensembles, lfp).average().p_values("a", "b").magnitude
-    assert np.mean(p < 0.05) > 0.3
+def test_spikes_in_two_ensembles_are_named_and_left_out_of_that_pair(units, lfp, tmp_path):
+    ensembles = {"a": units[:3], "b": [*units[3:], train(units[1].magnitude[::2] + 1e-4, 60)]}
+    with pytest.warns(UserWarning, match="of 'a' with unit 3 of 'b'.* copies are left out"):
+        result = analyse(ensembles, lfp)
+    clean = analyse({"a": units[:3], "b": units[3:]}, lfp)
+    result.save(tmp_path / "r.nwb")
+    for options in ({}, {"by": 30 * pq.s}):
+        tables = [
+            r.band(6, 10, pairs=[(0, 1)], **options) for r in (load(tmp_path / "r.nwb"), clean)
+        ]
+        np.testing.assert_allclose(*(t[["coupled_power", "p"]] for t in tables), rtol=1e-3)
+    assert result.band(6, 10).n_spikes[2] == sum(map(len, ensembles["b"]))
     assert len(analyse(ensembles, lfp, pairs="spike-lfp").pairs) == 2
+    with pytest.warns(UserWarning, match="makes those coherent at all frequencies"):
+        p = analyse(ensembles, method="psth").average().p_values("a", "b").magnitude
+    assert np.mean(p < 0.05) > 0.3

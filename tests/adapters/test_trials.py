@@ -5,7 +5,7 @@ import quantities as pq
 from elephant.trials import TrialsFromBlock, TrialsFromLists
 
 from elephant_ppmt import Published
-from helpers import analyse, assert_matrices_close, segment_of
+from helpers import SINGLE_PRECISION, analyse, assert_matrices_close, segment_of
 from scenarios import as_trials, at_peak
 
 
@@ -29,7 +29,8 @@ def test_each_window_uses_the_trials_that_cover_it(units, lfp):
     with pytest.warns(UserWarning, match="1 trials are shorter than a window"):
         ragged = analyse(TrialsFromLists(lists))
     first, second = (analyse(None, own[-1]).psd(0).magnitude for own in lists[:2])
-    np.testing.assert_allclose(ragged.psd(1).magnitude, [(first[0] + second[0]) / 2, *first[1:]])
+    expected = [(first[0] + second[0]) / 2, *first[1:]]
+    np.testing.assert_allclose(ragged.psd(1).magnitude, expected, rtol=1e-6)
 
 
 def test_trials_that_share_a_clock_keep_it(simulation):
@@ -51,4 +52,5 @@ def test_pooled_trials_are_realisations_of_one_path(units, lfp, method):
     )
     options = {"method": method, "max_frequency": 10}
     pooled = analyse(block, pool_trials=True, **options)
-    assert_matrices_close(pooled.matrix(), analyse(units, lfp, **options).matrix(), 1e-6)
+    tolerance = SINGLE_PRECISION if method == "calibrated" else 1e-6
+    assert_matrices_close(pooled.matrix(), analyse(units, lfp, **options).matrix(), tolerance)

@@ -103,3 +103,15 @@ for name in ("r.nwb", "r.nix"): print(load(name).psd(0).rescale("uV**2/Hz").magn
     read = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     expected = 0.195**2 * result.psd(0).magnitude[0, 31]
     assert list(map(float, read)) == pytest.approx([expected] * 2)
+
+
+def test_no_data_leaves_the_spikes_out_and_a_rerun_still_gives_groups(capsys):
+    options = "a/day.nwb --band 6-10Hz --by 20s -o out"
+    assert run(options) == 0
+    assert load("out/day.ppmt.nwb").segments[0].spiketrains
+    assert run(f"{options} --no-data") == 1
+    assert "pass --overwrite" in capsys.readouterr().err
+    for further in ("--overwrite", "--table t.csv"):
+        assert run(f"{options} --no-data {further}") == 0
+        assert not load("out/day.ppmt.nwb").segments[0].spiketrains
+    assert len(Path("t.csv").read_text().splitlines()) == 4

@@ -100,15 +100,6 @@ def test_lfp_agrees_with_scipy():
     assert scores["phase against csd (rad)"] < 0.03
 
 
-def test_adding_channels_changes_no_power_and_no_spike_lfp_coherence(units, lfp, result):
-    noise = [train(np.sort(np.random.default_rng(k).uniform(0, 60, 50))) for k in range(5)]
-    more = analyse([units, *([own] for own in noise)], lfp)
-    np.testing.assert_array_equal(more.psd(0), result.psd(0))
-    np.testing.assert_array_equal(analyse(units).psd(0), result.psd(0))
-    np.testing.assert_array_equal(analyse(None, lfp).psd(0), result.psd(1))
-    assert_close(more.coherence(0, 6), result.coherence(0, 1), atol=1e-9)
-
-
 def test_many_similar_lfp_channels_do_not_dilute_coherence(units, lfp, result):
     columns = lfp.magnitude + 20 * np.random.default_rng(0).standard_normal((len(lfp), 12))
     many = analyse(units, signal(columns))

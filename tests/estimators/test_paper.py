@@ -6,7 +6,7 @@ import quantities as pq
 from scipy import optimize, signal
 
 from elephant_ppmt import simulate
-from elephant_ppmt.estimators import baselines
+from elephant_ppmt.estimators import state_space
 from elephant_ppmt_adapters import ensemble_means
 from helpers import analyse
 from scenarios import near
@@ -48,23 +48,23 @@ def test_psth_is_the_direct_estimate_of_the_ensemble_mean(units):
     tapered = signal.windows.dpss(400, 2, 3) * (windows - windows.mean(axis=2, keepdims=True))
     expected = 2 * 0.01 * np.mean(np.abs(np.fft.rfft(tapered)[..., 1:101]) ** 2, axis=1)
     psth = analyse(units, method="psth", bin_size=10 * pq.ms)
-    np.testing.assert_allclose(psth.psd(0).magnitude, expected, rtol=1e-9)
+    np.testing.assert_allclose(psth.psd(0).magnitude, expected, rtol=2e-6)  # single precision
 
 
 def test_state_space_steps_match_dense_algebra():
-    rng, a, n = np.random.default_rng(0), baselines.AR_COEFFICIENT, 30
+    rng, a, n = np.random.default_rng(0), state_space.AR_COEFFICIENT, 30
     counts, variance = rng.binomial(10, 0.2, (1, n)), np.array([[0.1]])
     precision = np.linalg.inv(
         0.1 / (1 - a**2) * a ** np.abs(np.subtract.outer(*[np.arange(n)] * 2))
     )
-    path, diagonal = baselines._map_path(np.zeros((1, n)), counts, np.array([[10]]), variance)
+    path, diagonal = state_space._map_path(np.zeros((1, n)), counts, np.array([[10]]), variance)
     mode = optimize.root(lambda x: counts[0] - 10 / (1 + np.exp(-x)) - precision @ x, np.zeros(n)).x
     np.testing.assert_allclose(path[0], mode, atol=1e-6)
     p = 1 / (1 + np.exp(-mode))
     moments = np.linalg.inv(precision + np.diag(10 * p * (1 - p))) + np.outer(mode, mode)
     steps = np.eye(n)[1:] - a * np.eye(n)[:-1]
     expected = np.trace(steps @ moments @ steps.T) / (n - 1)
-    assert baselines._innovation_variance(path, diagonal, variance).item() == pytest.approx(
+    assert state_space._innovation_variance(path, diagonal, variance).item() == pytest.approx(
         expected, rel=1e-4
     )
 

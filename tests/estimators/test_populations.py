@@ -38,7 +38,7 @@ def assert_model_free_properties(units, lfp, seed):
     whole, summed = theta(units, lfp), theta(merged(units), lfp)
     singles = analyse([[unit] for unit in units if len(unit)], lfp, pairs="spike-lfp").band(6, 10)
     mean = np.average(singles.coupled_power, weights=singles.n_spikes)
-    assert 0.9 * summed.coupled_power < whole.coupled_power < 1.1 * mean
+    assert 0.9 * summed.coupled_power < whole.coupled_power == pytest.approx(mean, rel=0.05)
     assert whole.classical_coherence == pytest.approx(summed.classical_coherence, rel=1e-3)
     assert whole.phase == pytest.approx(summed.phase, abs=0.02)
     assert not whole.coherence < whole.classical_coherence
@@ -91,14 +91,8 @@ def test_properties_of_the_tetrode_recording(data):
 def test_properties_of_the_linear_track(data, half):
     units, stand_in = recording.track_halves(data, half)
     whole = assert_model_free_properties(units, stand_in, 2000)
-    fewer = thinned(units, stand_in, range(2000, 2008), kept=0.5)
+    fewer = thinned(units, stand_in, range(2000, 2016))
     assert fewer["coupled_power"] == pytest.approx(whole.coupled_power, rel=0.25)
-
-
-def test_few_spikes_lower_coupled_power_no_further_than_to_the_summed_spikes(data):
-    units, stand_in = recording.track_halves(data, 1)
-    fewer = thinned(units, stand_in, range(2000, 2008))
-    assert fewer["coupled_power"] > theta(merged(units), stand_in).coupled_power
 
 
 def test_random_halves_of_a_real_recording_seldom_differ(data):

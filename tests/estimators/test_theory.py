@@ -1,17 +1,22 @@
 """The fast estimator against the plain transcription of docs/theory.md."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import quantities as pq
 
+from elephant_ppmt.estimators.calibrated import lone_unit
+from elephant_ppmt.estimators.calibrated.floor import smooth_floor
 from elephant_ppmt.estimators.calibrated.link import invert_link
 from elephant_ppmt.inference.band import CONSTANT, Band
 from elephant_ppmt.inference.measures import square_limits
+from elephant_ppmt.inference.units import band_of
 from elephant_ppmt.multitaper.layout import Layout
-from elephant_ppmt.result.unpacking import pooled_moments_of
+from elephant_ppmt.result.contents import moments_of
 from elephant_ppmt_adapters import aligned_signals, ensemble_means
 from helpers import analyse, assert_close, signal, simulated
-from plain import Plain, through_link
+from plain import Plain, PlainUnit, mean_coupled_power, through_link, turned_power
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*phases of the units")
 
@@ -41,7 +46,7 @@ def test_the_fast_code_gives_what_the_equations_give(both, average):
     result = analyse(
         *recording, window_size=2 * pq.s, bin_size=10 * pq.ms, t_stop=100 * pq.s, average=average
     )
-    moments, pooled = pooled_moments_of(result), result.average()
+    moments, pooled = moments_of(result).pools.of((0, 1)), result.average()
     fast, (cross, of_rate, signal_power) = moments.coupling(PAIR), plain.spectra()
     assert_close(fast.cross[0], cross, atol=1e-4 * np.abs(cross).max())
     assert_close(fast.first.of_rate[0], of_rate, atol=1e-4 * of_rate.max())
@@ -54,10 +59,51 @@ def test_the_fast_code_gives_what_the_equations_give(both, average):
     )
 
     widths = 0.5 * ((plain.frequencies > 5.9) & (plain.frequencies < 10.1))
-    explained = Band(moments, PAIR, False, 5.75, 10.25).explained_by(CONSTANT)
+    explained = Band(moments.layout, (5.75, 10.25), partial(moments.coupling, PAIR)).explained_by(
+        CONSTANT
+    )
     limits = square_limits(explained.coupled_power, explained.chance, 0.95)
     found = np.ravel([explained.coupled_power.value, *limits])
     assert_close(found, plain.coupled_power(widths), rtol=1e-3)
+
+
+def pooled_of(*recording):
+    options = {"window_size": 2 * pq.s, "bin_size": 10 * pq.ms, "t_stop": 100 * pq.s}
+    return moments_of(analyse(*recording, average=True, **options)).pools.batches[0]
+
+
+def test_a_populations_own_power_is_that_of_the_equations(both):
+    (units, _), plain = both
+    expected, is_turned = turned_power(plain)
+    assert_close(pooled_of(units).power(PAIR).of_rate[0], expected, atol=1e-3 * expected.max())
+    assert is_turned[15] or expected[15] == pytest.approx(plain.spectra()[1][15], rel=0.05)
+    assert is_turned.mean() < 0.5
+
+
+def test_coupled_power_is_the_mean_of_the_equations(both):
+    recording, plain = both
+    widths = 0.5 * ((plain.frequencies > 5.9) & (plain.frequencies < 10.1))
+    none = np.zeros(50, dtype=bool)
+    units = [PlainUnit(c[None], plain.signal, 0.01, 200, 50, peaks=none) for c in plain.counts]
+    band = band_of(pooled_of(*recording), [(0, 1)], (5.75, 10.25))
+    found = band.coupled_power_by(np.array([[CONSTANT]])).measure.value
+    assert found.item() == pytest.approx(mean_coupled_power(units, widths), rel=1e-4)
+
+
+@pytest.mark.parametrize("design", [{}, {"bursts": 0.55}, {"regularity": 4}], ids=str)
+def test_a_lone_unit_is_that_of_the_equations(design, monkeypatch):
+    units, lfp = simulated(2000, 100, n_units=1, firing_rate=[20], sampling_rate=250, **design)
+    counts, grid = ensemble_means(units, bin_size=10 * pq.ms)
+    samples, floors = aligned_signals(lfp, grid)[:, 0], []
+    monkeypatch.setattr(
+        lone_unit, "smooth_floor", lambda *a: floors.append(smooth_floor(*a)) or floors[0]
+    )
+    fast = pooled_of(units, signal(np.append(0, samples), 100, -0.005)).coupling(PAIR)
+    peaks = ~floors[0].analysis.any(axis=1)
+    assert peaks[15] and peaks.mean() < 0.6
+    cross, of_rate, _ = PlainUnit(counts.T, samples, 0.01, 200, 50, peaks=peaks).spectra()
+    assert_close(fast.cross[0], cross, atol=1e-4 * np.abs(cross).max())
+    assert_close(fast.first.of_rate[0], of_rate, atol=0.01 * fast.first.noise.mean())
 
 
 def test_deviations_are_those_of_deleting_one_block(both):
@@ -65,7 +111,7 @@ def test_deviations_are_those_of_deleting_one_block(both):
     result = analyse(
         *recording, window_size=2 * pq.s, bin_size=10 * pq.ms, t_stop=100 * pq.s, average=True
     )
-    deviations = pooled_moments_of(result).coupling(PAIR).deviations.cross[:, 0]
+    deviations = moments_of(result).pools.of((0, 1)).coupling(PAIR).deviations.cross[:, 0]
     rest = 1 - plain.rate / plain.rate.sum()
     without = np.array([plain.spectra(np.arange(20) != block)[0] for block in range(20)])
     expected = (plain.spectra()[0] - without) * rest[:, None]

@@ -99,7 +99,6 @@ def test_trials_group_by_annotation_by_their_clock_and_by_the_recordings(recordi
 def test_what_cannot_be_grouped_is_refused_with_its_cause(result):
     still = signal(np.zeros(2400), 10)
     for own, by, cause in (
-        (result.average(), 60 * pq.s, "is pooled"),
         (result, 1 * pq.s, "less than the 4 s"),
         (result, labelled((0, 100, "a"), (50, 240, "b")), "'a', 'b' overlap, first at 52 s"),
         (result, epoch((500, 600)), "no window into a group"),

@@ -55,7 +55,7 @@ def untangle(times: np.ndarray, owners: np.ndarray, n_units: int) -> Untangled:
     lags, pairs = _close_pairs(times, _EDGES[-1]), set()
     for attempt in range(_ROUNDS + 1):
         counts = lags.correlograms(ranks, n_units)
-        copies = _has_copies(counts)
+        copies = _has_copies(counts, -ndtri(_FALSE_COPIES / max(n_units**2 / 2, 10)))
         split = _has_split_bursts(counts, np.bincount(ranks, minlength=n_units) / lags.stride)
         if attempt == _ROUNDS or not (copies | split).any():
             break
@@ -74,12 +74,15 @@ def _busiest_first(times: np.ndarray, owners: np.ndarray, n_units: int) -> np.nd
 
 
 def copies_between(times: np.ndarray, owners: np.ndarray, n_units: int) -> np.ndarray:
-    """Return about how many spikes two units share, where that is clear; shape (unit, unit)."""
+    """Return about how many spikes two units share, where that is clear; shape (unit, unit).
+
+    What counts as clear does not depend on the number of units, so each pair is judged alone.
+    """
     if (tick_of(times[:5000]) or 0.0) > _COARSEST_TICK:
         return np.zeros((n_units, n_units))
     lags = _close_pairs(times, _EDGES[_BURST])
     counts = lags.correlograms(owners, n_units)
-    return np.asarray(lags.stride * counts[_COPY] * _has_copies(counts))
+    return np.asarray(lags.stride * counts[_COPY] * _has_copies(counts, _CLEAR))
 
 
 class _Lags(NamedTuple):
@@ -120,14 +123,13 @@ def _exceeds(
     return np.asarray(2 * (roots[0] - roots[1]) > clear * np.sqrt(1 + scale))
 
 
-def _has_copies(counts: np.ndarray) -> np.ndarray:
+def _has_copies(counts: np.ndarray, clear: float) -> np.ndarray:
     """Return the mask of the pairs of different units that hold copies of the same spikes."""
     density = counts / _WIDTHS[:, None, None]
     # Up to 200 Hz, a rhythm's peak rises less over the first zone than over the next.
     rhythm = density[_DEAD] ** 2 / np.maximum(density[_REFRACTORY], 1 / _WIDTHS[_REFRACTORY])
     copies = density[_COPY] > _COPY_CONTRAST * np.maximum(density[_DEAD:].max(axis=0), rhythm)
     np.fill_diagonal(copies, False)
-    clear = -ndtri(_FALSE_COPIES / max(copies.size / 2, 10))
     return np.asarray(copies & _exceeds(counts, [_COPY], [_DEAD, _REFRACTORY], 1, clear))
 
 

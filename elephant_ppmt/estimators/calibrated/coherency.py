@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import ndtr
 
 from ...multitaper.arrays import direction, ratio, squared
-from ...multitaper.layout import Pair
 from ...multitaper.moments import DETECTED, Coupling, Power
 
 
@@ -38,14 +37,3 @@ def _reciprocal(power: Power, strength: np.ndarray) -> np.ndarray:
     score = np.maximum(ratio(power.of_rate, power.error) - 1, strength - DETECTED)
     weight = np.where(power.is_noisy, ndtr(score.clip(-1)), 1)
     return ratio(value * weight, value**2 + power.error**2)
-
-
-def as_spectra(
-    powers: dict[int, np.ndarray], coherencies: dict[Pair, np.ndarray]
-) -> dict[Pair, np.ndarray]:
-    """Return the powers, and cross-spectra that are sqrt(S_i S_j) times the coherencies."""
-    roots = {channel: np.sqrt(power) for channel, power in powers.items()}
-    spectra = {(channel, channel): power for channel, power in powers.items()}
-    for (i, j), coherency in coherencies.items():
-        spectra[i, j] = coherency * (roots[i] * roots[j])
-    return spectra

@@ -1,151 +1,178 @@
-"""Several units as one channel: their weighted sum, and the power that they share.
+"""Several units as one channel: their weighted sums, and the power that they share.
 
 One unit's noise is independent of another's, so the products of different units hold the shared
-drive alone. They are the power of the sum less the powers of its terms.
+drive alone. They are the power of a sum less the powers of its terms. The ensemble's own power
+comes from a sum of turned units, and its coherence with a signal from a sum led by that signal.
 """
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...multitaper.arrays import ratio
-from ...multitaper.blocks import block_totals
+from ...multitaper.arrays import ratio, squared
+from ...multitaper.blocks import Chunk, block_totals
 from ...multitaper.evidence import Profile, Sums
 from ...multitaper.layout import Layout
 from ...multitaper.tapers import power_of, row_blocks
-from ...multitaper.transform import UnitTransform
 from ...multitaper.units import Units
-from ..sources import Transformed
+from ..sources import Entry, Leader, Transformed, UnitRows, flat
 from .evoked import evoked_power
-from .weights import Survey, band_starts, fit_weights
+from .members import EachUnit
+from .phases import MOST_ALIGNED, fit_phases
+from .survey import Leaders, Survey, Untapered, band_edges, cell_edges, on_grid
+from .weights import Weights, fit_weights, mean_unit_power
+
+
+class _Sum(NamedTuple):
+    """What is known of one weighted sum before its rows are read."""
+
+    between: np.ndarray  # (block, frequency): the share of the drive in different units' products
+    hidden: np.ndarray  # (frequency,): the power that spikes lose by hiding each other
 
 
 class Population:
-    """A `Source` of the relative firing rate. It is surveyed, then weighed, and then read."""
+    """A `Source` of the relative firing rate. Weights and phases are fitted on other blocks."""
 
-    def __init__(self, units: Units, layout: Layout) -> None:
-        self._units, self._layout = units, layout
-        self.usable = units.usable
-        self._means = units.counts.sum(axis=1) / (units.usable.sum() * layout.window_bins)
-        self._spike_shares = self._means / self._means.sum()
-        self._tapered = UnitTransform.tapered(units, layout)
-        self._untapered = UnitTransform.untapered(units, layout, layout.n_fourier)
-        self.diagnostics: dict[str, Any] = {}
+    is_weighted = True
 
-    def untapered(self, rows: np.ndarray) -> np.ndarray:
-        """Return the plain transform (row, Fourier frequency) of the summed spikes."""
-        return self._untapered_sum(rows)[0, :, 0]
+    def __init__(
+        self, units: Units, layout: Layout, blocks: np.ndarray, leaders: Leaders, turned: bool
+    ) -> None:
+        """Fit an entry for each of the `leaders`, and if `turned` one for the ensemble's power."""
+        self.members, self._layout = EachUnit(units, layout), layout
+        self._blocks = blocks
+        self._shares = self.members.means / self.members.means.sum()
+        self._bands = on_grid(band_edges(layout), layout)
+        self._cells = on_grid(cell_edges(layout), layout)
+        self._without_binning = layout.binning_gain.astype(np.float32)[:, None, None] ** -0.5
+        self._sums: dict[Leader, _Sum] = {}
+        self.profiles: dict[Leader, Profile] = {}
 
-    def survey(self, rows: np.ndarray, leaders: np.ndarray) -> Survey:
-        """Return the sums of some rows as one block. `leaders` is (frequency, leader, row)."""
-        starts = band_starts(self._layout)
-        leaders = leaders.conj() * self.usable[rows]
-        cross = np.zeros((len(leaders), leaders.shape[1], self._units.n_units), complex)
-        unit_power = np.zeros((self._units.n_units, len(leaders)))
-        for part in row_blocks(len(rows), unit_power.size // 16 + 1):
-            blocks = self._untapered.blocks(rows[part])
-            values = np.concatenate([self._untapered(own)[:, :, 0] for own in blocks], axis=1)
-            unit_power += power_of(values, (1,))
-            cross += leaders[:, :, part] @ np.ascontiguousarray(values.T)
-        leader_power = np.sum(np.abs(leaders) ** 2, axis=2, dtype=float)
-        return Survey(
-            np.add.reduceat(cross, starts)[None].conj(),
-            np.add.reduceat(leader_power, starts)[None],
-            np.add.reduceat(unit_power.T, starts),
-        )
+        untapered = Untapered(units, layout, blocks)
+        survey = untapered.survey(leaders, min(units.n_units, MOST_ALIGNED) * turned)
+        self._unit_power = mean_unit_power(survey.unit_power, self.members.means, layout)
+        self._phases = self._turn(survey, untapered) if turned else None
+        weights = self._weigh(survey, blocks, list(leaders))
+        self._weights = np.stack([w.values for w in weights], axis=2) if weights else None
 
-    def weigh(self, survey: Survey, blocks: np.ndarray) -> None:
-        """Fit each block's weights on the other blocks."""
-        layout, n_blocks = self._layout, len(survey.cross)
-        n_rows = np.bincount(blocks, self.usable, n_blocks)
-        counts = block_totals(self._units.counts.T.astype(float), blocks, n_blocks)
-        rates = ratio(counts, n_rows[:, None] * layout.window_bins)
-        weights = fit_weights(survey, rates, n_rows, layout)
-        fourier = np.rint(layout.frequencies * layout.window_size).clip(1) - 1
-        self._bands = np.searchsorted(band_starts(layout), fourier, side="right") - 1
-        self._blocks, self._weights = blocks, weights
-        self._between_share = (1 - np.sum(weights.shares**2, axis=-1)).clip(1e-3)[:, self._bands]
-        poisson = 2 * layout.bin_size * self._means.sum()
-        self.diagnostics |= {
-            "dispersion": float(np.median(weights.own_power[self._bands].sum(axis=1)) / poisson),
-            "phase_agreement": weights.agreement,
+        poisson = 2 * layout.bin_size * self.members.means.sum()
+        self.diagnostics: dict[str, Any] = {
+            "dispersion": float(np.median(self._unit_power[self._bands].sum(axis=1)) / poisson),
+            "phase_agreement": min((w.agreement for w in weights), default=1.0),
         }
 
-    def transform(self, rows: np.ndarray) -> Transformed:
+    def transform(self, chunk: Chunk) -> Transformed:
         """Return the ensemble in some rows (Eq. 7)."""
-        weighted, summed, own_power = self._sum_units(rows)
-        power = power_of(weighted)
-        rate, rate_product = self._rates(rows)
-        shared = (power - own_power) / self._between_share[self._blocks[rows]]
-        sums = Sums(
-            power=power,
-            summed_power=power_of(summed),
-            shared=shared + rate_product * self._hidden_power(),
-            n_rows=self.usable[rows, None].astype(float),
-            rate=rate,
-            rate_product=rate_product,
-            n_spikes=self._units.counts[:, rows].sum(axis=0)[:, None].astype(float),
-        )
-        return Transformed(weighted, summed, sums)
+        rows, units = chunk.rows, self.members.transform(chunk.rows)
+        by_block = [self._weighted_sums(units, *part) for part in chunk.parts]
+        coefficients, unit_power = (_joined(parts) for parts in zip(*by_block, strict=True))
+        power = power_of(coefficients, (2,))
+        between_units = np.ascontiguousarray((power - unit_power).transpose(1, 2, 0))
+        power = np.ascontiguousarray(power.transpose(1, 2, 0))
 
-    def profile(self) -> Profile:
-        """Return what holds in all rows."""
-        weights, layout = self._weights, self._layout
-        own_power = np.sum(np.abs(weights.values) ** 2 * weights.own_power, axis=-1).mean(axis=0)
-        floor = own_power[self._bands] / layout.binning_gain
-        return Profile(
+        rate = units.rates @ self._shares
+        rate_product = (rate**2 - units.rates**2 @ self._shares**2) / self._between_equal
+        counts = {
+            "n_rows": np.ones((len(rows), 1)),
+            "rate": rate[:, None],
+            "rate_product": rate_product[:, None],
+            "n_spikes": self.members.units.counts[:, rows].sum(axis=0, dtype=float)[:, None],
+        }
+        entries = {}
+        for place, (leader, fitted) in enumerate(self._sums.items(), start=1):
+            shared = between_units[place] / fitted.between[self._blocks[rows]]
+            if fitted.hidden.any():
+                shared += np.outer(rate_product, fitted.hidden)
+            sums = Sums(power=power[place], summed_power=power[0], shared=shared, **counts)
+            entries[leader] = Entry(coefficients[:, place], sums)
+        return Transformed(entries, coefficients[:, 0], units)
+
+    @property
+    def _between_equal(self) -> float:
+        return float(1 - self._shares @ self._shares)
+
+    def _turn(self, survey: Survey, untapered: Untapered) -> np.ndarray:
+        """Make the entry of the ensemble's own power; return its factors (block, cell, unit)."""
+        phases = fit_phases(survey.products, untapered)
+        summed = squared(phases.values @ self._shares)[:, self._cells]
+        between = np.full(summed.shape, self._between_equal)
+        floor = self._unit_power.sum(axis=1) / self.members.means.sum() ** 2
+        self._describe(None, floor, between, summed)
+        self.profiles[None] = self.profiles[None]._replace(
+            n_choices=phases.n_choices[self._cells],
+            unfound=phases.unfound[self._cells] / self._layout.binning_gain,
+        )
+        return phases.values
+
+    def _weigh(self, survey: Survey, blocks: np.ndarray, leaders: list[int]) -> list[Weights]:
+        """Make the entry of each leader; return their weights."""
+        n_blocks, means = len(survey.cross), self.members.means
+        counts = block_totals(self.members.units.counts.T.astype(float), blocks, n_blocks)
+        n_bins = np.bincount(blocks, minlength=n_blocks) * float(self._layout.window_bins)
+        rates = ratio(counts, n_bins[:, None])
+        found = []
+        for place, leader in enumerate(leaders):
+            cross, power = survey.cross[:, :, place], survey.leader_power[:, :, place]
+            weights = fit_weights(cross, power, rates, means, self._unit_power)
+            floor = np.sum(squared(weights.values) * self._unit_power, axis=-1).mean(axis=0)
+            parts = weights.values * means
+            # The shadow lies in the products of different units, as a drive of equal phases would.
+            summed = squared(parts.sum(axis=-1)) - squared(parts).sum(axis=-1) + 1 - weights.between
+            self._describe(leader, floor, weights.between[:, self._bands], summed[:, self._bands])
+            found.append(weights)
+        return found
+
+    def _describe(
+        self, leader: Leader, floor: np.ndarray, between: np.ndarray, summed: np.ndarray
+    ) -> None:
+        """Enter a sum, given its floor by band, and what it makes of a drive of equal phases."""
+        layout = self._layout
+        floor = floor[self._bands] / layout.binning_gain
+        hidden = self._hidden_density() * np.mean((summed - 1 + between) / between, axis=0)
+        self._sums[leader] = _Sum(between.astype(np.float32), hidden.astype(np.float32))
+        self.profiles[leader] = Profile.plain(layout.n_frequencies)._replace(
             floor=floor,
-            scatter=1 / np.sqrt(self._between_share.mean(axis=0)),
-            floor_error=np.abs(self._hidden_power()) / 5,  # one zone of lags shows it to a fifth
-            evoked=evoked_power(self._tapered, self._spike_shares, floor, layout),
+            scatter=1 / np.sqrt(between.mean(axis=0)),
+            floor_error=np.abs(hidden) / 5,  # one zone of lags shows it to a fifth
+            evoked=evoked_power(self.members.tapered, self._shares, floor, layout),
             is_rate=np.ones(layout.n_frequencies),
         )
 
-    @cached_property
-    def _untapered_sum(self) -> UnitTransform:
-        return UnitTransform.untapered(self._units.merged(), self._layout, self._layout.n_fourier)
-
-    def _sum_units(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the weighted sum, the summed spikes, and the weighted units' own power."""
-        layout = self._layout
-        shape = layout.n_tapers, len(rows), layout.n_frequencies
-        weighted, summed = np.empty((2, *shape), np.complex64)
-        own_power = np.empty(shape[1:], np.float32)
-        for block in np.unique(self._blocks[rows]):
-            weights = self._on_grid(block).astype(np.complex64)[:, None, None]
-            for places in self._tapered.blocks(np.flatnonzero(self._blocks[rows] == block)):
-                terms = self._tapered(rows[places])
-                summed[:, places] = terms.sum(axis=0).swapaxes(0, 1)
-                terms *= weights
-                weighted[:, places] = terms.sum(axis=0).swapaxes(0, 1)
-                own_power[places] = power_of(terms, (0, 2))
-        summed *= (1 / (self._means.sum() * np.sqrt(layout.binning_gain))).astype(np.float32)
-        return weighted, summed, own_power
-
-    def _on_grid(self, block: int) -> np.ndarray:
-        """Return a block's weights (unit, frequency), corrected for the bins' attenuation."""
-        weights = self._weights.values[block, self._bands].T
-        return np.ascontiguousarray(weights / np.sqrt(self._layout.binning_gain))
-
-    def _rates(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each row's relative rate, and the mean product of two different units' rates."""
-        shares = self._spike_shares
-        rates = self._units.counts[:, rows].T / (self._means * self._layout.window_bins)
-        rate = rates @ shares
-        product = (rate**2 - rates**2 @ shares**2) / (1 - shares @ shares)
-        return rate[:, None], product[:, None]
-
-    def _hidden_power(self) -> np.ndarray:
-        """Return the power that is missing because spikes hide each other at lags near zero."""
-        layout = self._layout
-        if not self._units.hidden:
-            return np.zeros(layout.n_frequencies)
-        rates = self._units.counts[:, self.usable] / layout.window_bins
+    def _hidden_density(self) -> float:
+        """Return the power that two units lack because their spikes hide each other."""
+        units, layout = self.members.units, self._layout
+        if not units.hidden:
+            return 0.0
+        rates = units.counts / layout.window_bins
         products = np.mean(rates.sum(axis=0) ** 2 - np.sum(rates**2, axis=0))
-        density = 2 * layout.bin_size * self._means.sum() * self._units.hidden / products
-        parts = self._weights.values * self._means
-        between = np.abs(parts.sum(axis=-1)) ** 2 - np.sum(np.abs(parts) ** 2, axis=-1)
-        return density * np.mean(between[:, self._bands] / self._between_share, axis=0)
+        return float(ratio(2 * layout.bin_size * self.members.means.sum() * units.hidden, products))
+
+    def _weighted_sums(
+        self, units: UnitRows, block: int, rows: slice
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sums (frequency, sum, taper, row) in one block, and their terms' power.
+
+        The summed spikes come first, and then the entries.
+        """
+        coefficients, unit_power = flat(units.coefficients, rows), units.power[..., rows]
+        n_frequencies, n_units, n_rows = unit_power.shape
+        n_sums, n_led = 1 + len(self._sums), 1 + (self._phases is not None)
+        sums = np.empty((n_frequencies, n_sums, coefficients.shape[2]), np.complex64)
+        power = np.empty((n_frequencies, n_sums, n_rows), np.float32)
+        for columns in row_blocks(n_frequencies, n_sums * n_units):
+            weights = np.empty((len(sums[columns]), n_sums, n_units), np.complex64)
+            weights[:, :n_led] = 1 / self.members.means.sum()
+            if self._phases is not None:
+                weights[:, 1] *= self._phases[block, self._cells[columns]]
+            if self._weights is not None:
+                weights[:, n_led:] = self._weights[block, self._bands[columns]]
+            weights *= self._without_binning[columns]
+            np.matmul(weights, coefficients[columns], out=sums[columns])
+            np.matmul(squared(weights), unit_power[columns], out=power[columns])
+        return sums.reshape(n_frequencies, n_sums, -1, n_rows), power
+
+
+def _joined(blocks: tuple[np.ndarray, ...]) -> np.ndarray:
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)

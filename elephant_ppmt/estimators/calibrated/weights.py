@@ -1,7 +1,7 @@
-"""Weight the units of an ensemble by their gain and phase (docs/theory.md, section 3).
+"""Weight the units of an ensemble by how they follow one signal (docs/theory.md, section 3).
 
-A unit's gain is measured against a *leader*: a signal, or else another ensemble's summed spikes.
-A leader is far cleaner than any unit, and what two units share privately averages out.
+That signal is the *leader*. It is far cleaner than any unit, and what two units share privately
+averages out. The weights serve the coherence with that signal, and nothing else.
 """
 
 from __future__ import annotations
@@ -15,90 +15,61 @@ import numpy as np
 from ...multitaper.arrays import direction, ratio, squared
 from ...multitaper.layout import Layout
 from ...multitaper.sampling import chance_of_square
+from .survey import band_edges
 
-_BAND_WIDTH = 0.15  # of the frequency; with its two neighbours, a band holds a whole rhythm
 _CLEAR = 2.5  # standard deviations from which the gains are believed to differ
 _LEAST_POWER = 0.3  # of the Poisson power, so that a clock-like unit gets a finite weight
 CANCELLING = 0.2  # mean resultant length of the units' phases, below which it has no direction
-
-
-def band_starts(layout: Layout) -> np.ndarray:
-    """Return the first of the window's Fourier frequencies in each band, counted from zero."""
-    starts = [0]
-    while (
-        start := starts[-1] + round(max(_BAND_WIDTH * starts[-1], layout.nw))
-    ) < layout.n_fourier:
-        starts.append(start)
-    return np.array(starts)
-
-
-@dataclass(frozen=True)
-class Survey:
-    """Sums over each band and block of the untapered coefficients of units and leaders."""
-
-    cross: np.ndarray  # (block, band, leader, unit)
-    leader_power: np.ndarray  # (block, band, leader)
-    unit_power: np.ndarray  # (band, unit)
-
-    def added(self, other: Survey | None) -> Survey:
-        """Return the sum with other rows of the same block."""
-        if other is None:
-            return self
-        return Survey(
-            self.cross + other.cross,
-            self.leader_power + other.leader_power,
-            self.unit_power + other.unit_power,
-        )
-
-    @classmethod
-    def joined(cls, blocks: list[Survey]) -> Survey:
-        """Return the surveys of single blocks as one."""
-        return cls(
-            np.concatenate([own.cross for own in blocks]),
-            np.concatenate([own.leader_power for own in blocks]),
-            np.sum([own.unit_power for own in blocks], axis=0),
-        )
 
 
 class Weights(NamedTuple):
     """The weights of the units' counts, whose weighted sum is a relative rate."""
 
     values: np.ndarray  # (block, band, unit)
-    shares: np.ndarray  # the same shape: each unit's share of the drive in that sum
-    own_power: np.ndarray  # (band, unit): the density of each unit's counts
+    between: (
+        np.ndarray
+    )  # (block, band): the share of the drive's power in different units' products
     agreement: float  # mean resultant length of the phases, where the coupling is clearest
 
 
-def fit_weights(survey: Survey, rates: np.ndarray, n_rows: np.ndarray, layout: Layout) -> Weights:
-    """Return the weights, given each (block, unit)'s mean count per bin and each block's rows."""
-    means = n_rows @ rates / n_rows.sum()
-    own_power = _own_power(survey, means, n_rows.sum(), layout)
-    leader_power = _with_neighbours(survey.leader_power, axis=1)[..., None]
+def fit_weights(
+    cross: np.ndarray,
+    leader_power: np.ndarray,
+    rates: np.ndarray,
+    means: np.ndarray,
+    unit_power: np.ndarray,
+) -> Weights:
+    """Return each block's weights, from the other blocks' sums in a `Survey` of one leader.
+
+    `rates` is each (block, unit)'s mean count per bin, and `means` each unit's.
+    """
+    leader_power = _with_neighbours(leader_power, axis=1)[..., None]
     fit = _Gains(
-        cross=_with_neighbours(survey.cross, axis=1),
-        exposure=leader_power * rates[:, None, None],
-        least_variance=own_power[:, None] * leader_power.sum(axis=0),
+        cross=_with_neighbours(cross.astype(complex), axis=1),
+        exposure=leader_power * rates[:, None],
+        least_variance=unit_power * leader_power.sum(axis=0),
     )
     of_all, of_rest = fit.of_all_blocks(), fit.of_other_blocks()
     reference, agreement = _phase_reference(of_all, means)
-    turned = of_rest * direction(np.sum(of_rest * reference, axis=-1, keepdims=True)).conj()
-    gains = np.sum(turned * np.sqrt(leader_power.sum(axis=0)), axis=2)
-    gains = np.where(fit.spread.any(axis=1) & gains.any(axis=-1, keepdims=True), gains, 1)
+    gains = of_rest * direction(np.sum(of_rest * reference, axis=-1, keepdims=True)).conj()
+    gains = np.where((fit.spread > 0) & gains.any(axis=-1, keepdims=True), gains, 1)
     clarity = np.sum(squared(of_all) * fit.precision, axis=-1)
-    clearest = agreement.flat[clarity.argmax()] if clarity.any() else 1.0
-    return Weights(*_matched(gains, means, own_power), own_power, float(clearest))
+    clearest = agreement[clarity.argmax()] if clarity.any() else 1.0
+    values, shares = _matched(gains, means, unit_power)
+    between = (1 - np.sum(shares**2, axis=-1)).clip(1e-3)
+    return Weights(values.astype(np.complex64), between, float(clearest))
 
 
-def _own_power(survey: Survey, means: np.ndarray, n_rows: float, layout: Layout) -> np.ndarray:
-    """Return each unit's mean power (band, unit), which is p of Eq. 3 and 6."""
-    n_points = _with_neighbours(np.diff(band_starts(layout), append=layout.n_fourier), axis=0)
-    power = _with_neighbours(survey.unit_power, axis=0) / (n_points[:, None] * n_rows)
+def mean_unit_power(sums: np.ndarray, means: np.ndarray, layout: Layout) -> np.ndarray:
+    """Return the density (band, unit) of each unit's counts, which is p of Eq. 3 and 6."""
+    n_points = _with_neighbours(np.diff(band_edges(layout)), axis=0)
+    power = _with_neighbours(sums, axis=0) / (n_points[:, None] * layout.n_rows)
     return np.asarray(np.maximum(power, _LEAST_POWER * 2 * layout.bin_size * means))
 
 
 @dataclass(frozen=True)
 class _Gains:
-    """The sums s and E of Eq. 2, each (block, band, leader, unit)."""
+    """The sums s and E of Eq. 2, each (block, band, unit)."""
 
     cross: np.ndarray
     exposure: np.ndarray
@@ -138,10 +109,10 @@ class _Gains:
 
 def _with_neighbours(bands: np.ndarray, axis: int) -> np.ndarray:
     """Add to each band the one below and the one above."""
-    own = np.moveaxis(bands, axis, 0)
-    total = own.copy()
-    total[1:] += own[:-1]
-    total[:-1] += own[1:]
+    along = np.moveaxis(bands, axis, 0)
+    total = along.copy()
+    total[1:] += along[:-1]
+    total[:-1] += along[1:]
     return np.moveaxis(total, 0, axis)
 
 
@@ -167,10 +138,10 @@ def _phase_reference(gains: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _matched(
-    gains: np.ndarray, means: np.ndarray, own_power: np.ndarray
+    gains: np.ndarray, means: np.ndarray, unit_power: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return weights that give the sum the units' mean gain, and their shares of it (Eq. 6)."""
-    weights = gains * means / own_power
+    weights = gains * means / unit_power
     parts = np.abs(weights * gains) * means
     total = parts.sum(axis=-1, keepdims=True)
     mean_gain = np.abs(gains) @ means / means.sum()

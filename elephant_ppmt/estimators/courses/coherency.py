@@ -75,7 +75,9 @@ class CoherencyCourse:
         def log_likelihood(columns: np.ndarray) -> np.ndarray:
             return self._log_likelihood(columns, phases)
 
-        levels = np.broadcast_to(_LEVELS, (len(screened), len(_LEVELS)))
+        def levels(columns: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(_LEVELS, (len(columns), len(_LEVELS)))
+
         return fit_course(Model(log_likelihood, levels, phases), screened, is_rhythm, self.layout)
 
     def _turned(self, columns: np.ndarray | slice, reach: int) -> tuple[np.ndarray, np.ndarray]:

@@ -50,7 +50,7 @@ class Model:
     """A grid of states, which is every level at every phase, and their likelihood."""
 
     log_likelihood: Callable[[np.ndarray], np.ndarray]  # of columns: (window, column, state)
-    levels: np.ndarray  # (frequency, level)
+    levels: Callable[[np.ndarray], np.ndarray]  # of columns: (column, level)
     phases: np.ndarray
 
 
@@ -84,7 +84,7 @@ def fit_course(
         return None
     return Course(
         columns=fit.columns[kept],
-        levels=model.levels[fit.columns[kept]],
+        levels=model.levels(fit.columns[kept]),
         posterior=fit.posterior[:, kept],
         phase=fit.phase[:, kept],
         spans=_spans(fit.redrawn[:, kept], layout),
@@ -92,7 +92,7 @@ def fit_course(
 
 
 def _fit_in_parts(model: Model, columns: np.ndarray, layout: Layout) -> _Fit | None:
-    n_states = layout.n_windows * model.levels.shape[1] * len(model.phases)
+    n_states = layout.n_windows * model.levels(columns[:1]).size * len(model.phases)
     parts = np.array_split(columns, min(-(-len(columns) * n_states // _MOST_STATES), len(columns)))
     fits = [found for part in parts if (found := _fit(model, part, layout))]
     return _Fit(*map(np.hstack, zip(*fits, strict=True))) if fits else None
@@ -105,14 +105,15 @@ def _with_flanks(changing: np.ndarray, layout: Layout) -> np.ndarray:
 
 def _fit(model: Model, columns: np.ndarray, layout: Layout) -> _Fit | None:
     """Return the smoother's fit; None if no column can beat a constant."""
-    shape = len(columns), model.levels.shape[1], len(model.phases)
+    levels = model.levels(columns)
+    shape = *levels.shape, len(model.phases)
     log_likelihood = model.log_likelihood(columns)
     steady = _highest(log_likelihood.sum(axis=0, dtype=float).reshape(shape).max(axis=2))
     found = smooth(log_likelihood, layout.step_bins / layout.window_bins, steady - _CONVINCING)
     if found is None:
         return None
     posterior = found.posterior.reshape(-1, *shape)
-    by_phase = np.einsum("mcsp,cs->mcp", posterior, np.sqrt(model.levels[columns]))
+    by_phase = np.einsum("mcsp,cs->mcp", posterior, np.sqrt(levels))
     phase = np.angle(by_phase @ np.exp(1j * model.phases))
     return _Fit(columns, posterior.sum(axis=3), found.redrawn, phase, found.log_likelihood - steady)
 

@@ -32,8 +32,8 @@ class PowerCourse:
     def noise(self) -> np.ndarray:
         """The spiking noise in each window: the pooled spectrum of it, at the window's height."""
         shape = self.pooled.noise[0].astype(np.float32)
-        own = (self.windows.power - self.windows.shared).astype(np.float32)
-        height = own @ ratio(1 / len(shape), shape)
+        weights = ratio(1 / len(shape), shape)
+        height = (self.windows.power @ weights - self.windows.shared @ weights).astype(np.float32)
         return np.outer(height.clip(0), shape)
 
     @cached_property
@@ -77,7 +77,7 @@ class PowerCourse:
 
     @cached_property
     def _seen(self) -> np.ndarray:
-        return np.asarray(self.windows.shared.astype(np.float32) + self.noise)
+        return np.asarray(self.windows.shared.astype(np.float32, copy=False) + self.noise)
 
     @cached_property
     def _product(self) -> np.ndarray:
@@ -85,20 +85,19 @@ class PowerCourse:
 
     @cached_property
     def _dof(self) -> np.ndarray:
-        return np.asarray(self.windows.n_rows * self.tapers, np.float32)
+        return self.windows.n_rows.astype(np.float32) * self.tapers.astype(np.float32)
 
-    @cached_property
-    def _levels(self) -> np.ndarray:
+    def _levels(self, columns: np.ndarray) -> np.ndarray:
         """The states, which with the noise rise by equal factors to twice the highest window."""
-        noise = self.pooled.noise[0]
-        exposure = self._product + ratio(self.noise, noise)
-        highest = ratio(self._seen, exposure * noise / 4).max(axis=0).clip(2)
+        noise = self.pooled.noise[0, columns]
+        exposure = self._product + ratio(self.noise[:, columns], noise)
+        highest = ratio(self._seen[:, columns], exposure * noise / 4).max(axis=0).clip(2)
         factors = np.geomspace(1 + RESTING_LEVEL, highest, _N_LEVELS, axis=1)
         return np.asarray(noise[:, None] * (factors - 1))
 
     def _log_likelihood(self, columns: np.ndarray) -> np.ndarray:
         """Return the gamma law's, of each window's power in each state."""
-        levels = self._levels[columns].astype(np.float32)
+        levels = self._levels(columns).astype(np.float32)
         expected = self._product[..., None] * levels + self.noise[:, columns, None]
         relative = ratio(self._seen[:, columns, None].clip(0), expected)
         dof = self._dof[:, columns, None] / overlap_inflation(self.layout)

@@ -74,6 +74,7 @@ def read(path: Path) -> neo.Block:
             signals = _read_others(module) | _read_stacks(
                 module, block.annotations["channel_names"]
             )
+            segment.spiketrains, segment.epochs = _read_trains(module), _read_epochs(module)
     except (OSError, KeyError) as error:
         raise ValueError(f"{path} is a damaged result: {error}") from None
     ordered = [signals[place] for place in sorted(signals)]
@@ -120,6 +121,27 @@ def _read_stacks(module: Any, names: list[str]) -> dict[int, Any]:
         ):
             signals[place] = spectra.make(own, parsed[unit], (i, j))
     return signals
+
+
+def _read_trains(module: Any) -> list[neo.SpikeTrain]:
+    sizes, texts = (_column(module, "spike_trains", key) for key in ("n_spikes", "neo"))
+    trains = []
+    for times, text in zip(
+        np.split(_column(module, "spikes", "time"), np.cumsum(sizes, dtype=int)),
+        texts,
+        strict=False,
+    ):
+        train = neo.SpikeTrain(pq.Quantity(times, "s"), t_start=-np.inf, t_stop=np.inf)
+        trains.append(_with_fields(train, text))
+    return trains
+
+
+def _read_epochs(module: Any) -> list[neo.Epoch]:
+    columns = (_column(module, "intervals", key) for key in ("ends", "neo"))
+    return [
+        _with_fields(neo.Epoch(*from_json(as_text(ends))), text)
+        for ends, text in zip(*columns, strict=True)
+    ]
 
 
 def _read_others(module: Any) -> dict[int, Any]:

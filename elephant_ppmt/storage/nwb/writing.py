@@ -12,7 +12,7 @@ import numpy as np
 
 from elephant_ppmt_adapters.basics.physical_units import in_seconds
 
-from ..blocks import Spectra, find_signal, pair_of, signal_units
+from ..blocks import Spectra, find_signal, pair_of, signal_units, to_save
 from ..encoding import own_units, to_json
 from ..version import FORMAT_VERSION
 from .descriptions import MEASURES, MODULE_ABOUT, TABLES
@@ -20,19 +20,21 @@ from .descriptions import MEASURES, MODULE_ABOUT, TABLES
 _SLAB_BYTES = 1 << 22  # written at a time
 
 
-def write(result: neo.Block, path: Path) -> None:
+def write(result: neo.Block, path: Path, data: bool) -> None:
     """Write a result."""
     import pynwb
 
     segment, like = result.segments[0], find_signal(result, "psd")
-    added = [*segment.spiketrains, *segment.events, *segment.epochs, *segment.imagesequences]
+    added = to_save([*segment.spiketrains, *segment.epochs], data=False)
+    added += [*segment.events, *segment.imagesequences]
     if added or len(result.groups) or len(result.segments) > 1:
-        raise ValueError("a .nwb result holds only its signals; save added objects as .nix")
-    stacks, others = _stacks(result, like)
+        raise ValueError("a .nwb result holds no added objects but signals; save it as .nix")
+    stacks, others = _stacks(result, like, data)
     tables = [_stack_table(name, stack) for name, stack in stacks.items()]
+    spikes = _spike_tables(segment) if data else []
     nwbfile = _new_file(result.rec_datetime)
     module = nwbfile.create_processing_module("ppmt", MODULE_ABOUT)
-    for table in (*_index_tables(result, like), *tables, *_other_tables(others)):
+    for table in (*_index_tables(result, like), *tables, *_other_tables(others), *spikes):
         module.add(table)
     with pynwb.NWBHDF5IO(path, "w") as io:
         io.write(nwbfile)
@@ -41,7 +43,7 @@ def write(result: neo.Block, path: Path) -> None:
 
 
 def _stacks(
-    result: neo.Block, like: neo.AnalogSignal
+    result: neo.Block, like: neo.AnalogSignal, data: bool
 ) -> tuple[dict[str, dict[int, Any]], dict[int, Any]]:
     """Return the spectra that can be stacked, by measure and place, and the other signals."""
     segment = result.segments[0]
@@ -50,7 +52,8 @@ def _stacks(
     dtypes = {"psd": like.dtype, "csd": np.result_type(like.dtype, np.complex64)}
     stacks: dict[str, dict[int, Any]] = {"psd": {}, "csd": {}}
     others = {}
-    for place, signal in enumerate([*segment.analogsignals, *segment.irregularlysampledsignals]):
+    signals = to_save([*segment.analogsignals, *segment.irregularlysampledsignals], data)
+    for place, signal in enumerate(signals):
         is_alike = isinstance(signal, neo.AnalogSignal) and signal.shape == like.shape
         measure = signal.annotations.get("measure")
         if is_alike and spectra.made(signal) and signal.dtype == dtypes[measure]:
@@ -162,7 +165,7 @@ def _other_tables(signals: dict[int, Any]) -> list[Any]:
         tables[name] = _table(
             name,
             MEASURES.get(measure, "Added by the user."),
-            time=(in_seconds(signal.times, "times"), "Centre of the window, in seconds."),
+            time=(in_seconds(signal.times, "times"), "Time of the row, in seconds."),
             data=(values, about),
         )
     if not tables:
@@ -181,10 +184,40 @@ def _other_tables(signals: dict[int, Any]) -> list[Any]:
     return [index, *tables.values()]
 
 
+def _spike_tables(segment: neo.Segment) -> list[Any]:
+    """Return the tables of the spike trains and the epochs, if there are any."""
+    trains, epochs, tables = list(segment.spiketrains), list(segment.epochs), []
+    if trains:
+        about = "JSON: the fields of the Neo SpikeTrain, with its channel and unit."
+        tables.append(
+            _table(
+                "spike_trains",
+                "One row for each unit. Its spikes are the next n_spikes of the table 'spikes'.",
+                n_spikes=([len(train) for train in trains], "Number of spikes."),
+                neo=([_fields(train) for train in trains], about),
+            )
+        )
+        times = np.concatenate([in_seconds(train, "spikes") for train in trains])
+        tables.append(_table("spikes", MEASURES["spikes"], time=(times, "In seconds.")))
+    if epochs:
+        ends = [to_json([epoch.times, epoch.durations, epoch.labels]) for epoch in epochs]
+        tables.append(
+            _table(
+                "intervals",
+                "The trials, and the time in which units were observed, on the clock of 'spikes'.",
+                ends=(ends, "JSON: starts, durations and labels."),
+                neo=([_fields(epoch) for epoch in epochs], "JSON: the fields of the Neo Epoch."),
+            )
+        )
+    return tables
+
+
 def _fields(item: Any) -> str:
     keys = ["name", "description", "file_origin", "rec_datetime", "index", "annotations"]
     if isinstance(item, neo.AnalogSignal):
         keys += ["t_start", "sampling_rate"]
+    if isinstance(item, neo.SpikeTrain):
+        keys += ["t_start", "t_stop"]
     fields = {key: getattr(item, key) for key in keys if hasattr(item, key)}
     if hasattr(item, "array_annotations"):
         fields["array_annotations"] = dict(item.array_annotations)

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import neo
 import numpy as np
 
-from ..multitaper.arrays import ratio
-from ..multitaper.evidence import BlockEvidence, Profile, RowEvidence, Sums, ends_of
-from ..multitaper.layout import Layout
-from ..storage.blocks import find_signal, members, unstacked
+from ...multitaper.arrays import ratio
+from ...multitaper.evidence import BlockEvidence, Profile, RowEvidence, Sums
+from ...multitaper.layout import Layout
+from ...storage.blocks import find_signal, unstacked
+from .stacks import ends_of, members, of_entries
 
 
 class _Profiles(NamedTuple):
@@ -29,9 +30,8 @@ class _Profiles(NamedTuple):
     tilt: np.ndarray  # positive for an ensemble
 
     def as_profile(self, is_rate: np.ndarray) -> Profile:
-        return Profile(
+        return Profile.plain(self.floor.shape)._replace(
             floor=self.floor,
-            scatter=np.ones(self.floor.shape),
             floor_error=self.floor_error,
             evoked=self.evoked,
             is_rate=1.0 * is_rate,
@@ -57,7 +57,8 @@ def _with_windows(block: neo.Block, layout: Layout) -> RowEvidence:
         sums=sums,
         cross=cross,
         summed_cross=cross,
-        channel_tapers=stored.tapers,
+        entries=ends_of(channels, pairs),
+        entry_tapers=stored.tapers,
         pair_tapers=array("pair_tapers", 3)[0],
     )
 
@@ -73,12 +74,13 @@ def _pooled(block: neo.Block, layout: Layout) -> BlockEvidence:
     entries = np.arange(len(channels), len(owners)).reshape(-1, 2)
     n_rows = sums.n_rows[:, entries[:, 0]]
     cross = array("pooled_csd", 1).astype(complex) * n_rows
+    profiles = stored.as_profile(is_rate=np.zeros(stored.tilt.shape, dtype=bool))
     n_independent, n_usable = counts[:, 0], counts[:, 2]
     return BlockEvidence(
         layout=layout,
         channels=channels,
         pairs=pairs,
-        profiles=stored.as_profile(is_rate=np.zeros(stored.tilt.shape, dtype=bool)),
+        profiles=of_entries(profiles, ends_of(channels, pairs), entries),
         sums=sums,
         cross=cross,
         summed_cross=cross,

@@ -1,8 +1,6 @@
-"""The paper's two comparison estimators, as time series for the direct multitaper estimate."""
+"""The paper's state-space estimator, as a time series for the direct multitaper estimate."""
 
 from __future__ import annotations
-
-from collections.abc import Callable
 
 import numpy as np
 from scipy.special import expit, logit
@@ -10,25 +8,12 @@ from scipy.special import expit, logit
 from ..multitaper.layout import Layout
 from ..multitaper.tapers import row_blocks
 from .problem import Spikes
-from .sources import Series
 from .tridiagonal import roughness_gradient, solve_chains
 
 AR_COEFFICIENT = 0.99
 EM_ITERATIONS = 31
 INITIAL_VARIANCE = 0.1
 _MAX_NEWTON_STEPS = 100
-
-
-def as_source(
-    baseline: Callable[[Spikes, Layout], np.ndarray], spikes: Spikes, layout: Layout
-) -> Series:
-    """Return a baseline's series as a channel."""
-    return Series.held(baseline(spikes, layout), layout, spikes.counts.sum(axis=1, dtype=float))
-
-
-def psth(spikes: Spikes, layout: Layout) -> np.ndarray:
-    """Return the ensemble mean, in spikes per unit and bin."""
-    return spikes.counts / np.where(spikes.n_units > 0, spikes.n_units, np.nan)
 
 
 def state_space(spikes: Spikes, layout: Layout) -> np.ndarray:

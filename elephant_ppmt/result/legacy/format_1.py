@@ -9,9 +9,10 @@ from __future__ import annotations
 import neo
 import numpy as np
 
-from ..multitaper.evidence import Profile, RowEvidence, Sums
-from ..multitaper.layout import Layout
-from ..storage.blocks import find_signal, stored
+from ...multitaper.evidence import Profile, RowEvidence, Sums
+from ...multitaper.layout import Layout
+from ...storage.blocks import find_signal, stored
+from .stacks import ends_of
 
 
 def evidence_of_format_1(block: neo.Block, layout: Layout) -> RowEvidence:
@@ -30,11 +31,12 @@ def evidence_of_format_1(block: neo.Block, layout: Layout) -> RowEvidence:
         layout=layout,
         channels=channels,
         pairs=pairs,
+        entries=ends_of(channels, pairs),
         profiles=Profile.stack(profiles),
         sums=Sums.stack(sums),
         cross=cross,
         summed_cross=cross,
-        channel_tapers=np.full((len(channels), layout.n_frequencies), float(layout.n_tapers)),
+        entry_tapers=np.full((len(channels), layout.n_frequencies), float(layout.n_tapers)),
         pair_tapers=tapers,
     )
 

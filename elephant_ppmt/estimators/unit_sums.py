@@ -1,0 +1,63 @@
+"""Add up each unit's products with the channels that its ensemble is paired with."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..multitaper.blocks import Chunk
+from ..multitaper.evidence import UnitSums
+from ..multitaper.layout import Layout
+from .sources import Members, UnitRows, flat
+
+
+class UnitAccumulator:
+    """The sums of one ensemble's units, at some `columns` of the frequency grid."""
+
+    def __init__(
+        self,
+        members: Members,
+        partners: dict[int, int],
+        n_blocks: int,
+        columns: range,
+        layout: Layout,
+    ) -> None:
+        """`partners` gives the entry of each other channel."""
+        self._members, self._partners, self._columns = members, partners, columns
+        n_units = len(members.means)
+        self._cross = np.zeros((len(partners), n_blocks, n_units, len(columns)), np.complex64)
+        self._power = np.zeros((n_blocks, n_units, len(columns)), np.float32)
+        self._rate = np.zeros((n_blocks, n_units))
+        self._joint_rate = np.zeros((len(partners), n_blocks, n_units))
+        gain = np.sqrt(layout.binning_gain[columns.start : columns.stop])
+        self._to_relative = (1 / np.outer(members.means, gain)).astype(np.float32)
+
+    def add(self, chunk: Chunk, units: UnitRows, stack: np.ndarray, rates: np.ndarray) -> None:
+        """Add some rows, given all entries' coefficients and rates as `Accumulator` has them."""
+        entries = list(self._partners.values())
+        columns = slice(self._columns.start, self._columns.stop)
+        others = stack[columns, entries]
+        np.conjugate(others, out=others)
+        for block, rows in chunk.parts:
+            self._rate[block] += units.rates[rows].sum(axis=0)
+            self._joint_rate[:, block] += rates[rows, entries].T @ units.rates[rows]
+            if not self._columns:
+                continue
+            products = flat(others, rows) @ flat(units.coefficients[columns], rows).swapaxes(1, 2)
+            self._cross[:, block] += products.transpose(1, 2, 0).conj() * self._to_relative
+            power = units.power[columns, :, rows] @ np.ones(rows.stop - rows.start, np.float32)
+            self._power[block] += power.T * self._to_relative**2
+
+    def by_partner(self) -> dict[int, UnitSums]:
+        """Return the sums with each other channel."""
+        power = self._power.sum(axis=0)
+        return {
+            partner: UnitSums(
+                cross=self._cross[place],
+                power=power,
+                rate=self._rate,
+                joint_rate=self._joint_rate[place],
+                n_spikes=self._members.n_spikes.astype(float),
+                columns=self._columns,
+            )
+            for place, partner in enumerate(self._partners)
+        }

@@ -1,0 +1,90 @@
+"""Whether two results can be compared, and what the user should know if they are."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from elephant_ppmt_adapters.basics.messages import listing
+
+from ..multitaper.layout import Pair
+from .annotations import estimator_version
+from .contents import moments_of
+from .identity import data_key, shared_channels
+from .tables import asked_pairs, half_bandwidth
+
+if TYPE_CHECKING:
+    from .evolutionary import EvolutionarySpectrum
+
+
+def matched_pairs(
+    first: EvolutionarySpectrum, second: EvolutionarySpectrum, pairs: list[Pair]
+) -> list[Pair]:
+    """Return the pairs of the second result that have the names of some of the first."""
+    names = first.channel_names
+    named = [(names[i], names[j]) for i, j in pairs]
+    if absent := {name for pair in named for name in pair} - {*second.channel_names}:
+        raise ValueError(
+            f"the second result lacks the channels {listing(sorted(absent))}; it has "
+            f"{listing(second.channel_names)}"
+        )
+    return asked_pairs(second, named)
+
+
+def check_comparable(
+    first: EvolutionarySpectrum, second: EvolutionarySpectrum, pairs: list[Pair]
+) -> list[str]:
+    """Refuse results that cannot be compared in some pairs of the first; return any notes."""
+    moments_of(first), moments_of(second)  # each refuses a method without statistics
+    methods = first.annotations["method"], second.annotations["method"]
+    if methods[0] != methods[1]:
+        raise ValueError(f"the results are of different methods, {listing(methods)}")
+    return [
+        *_check_independent(first, second, pairs),
+        *_estimator_notes(first, second),
+        *_blur_notes(first, second),
+    ]
+
+
+def _check_independent(
+    first: EvolutionarySpectrum, second: EvolutionarySpectrum, pairs: list[Pair]
+) -> list[str]:
+    """Refuse a pair that both results have from the same data, and note spikes that both have."""
+    notes, names = (first.annotations, second.annotations), first.channel_names
+    overlap = min(side["t_stop"] for side in notes) - max(side["t_start"] for side in notes)
+    spans_overlap = data_key(first) == data_key(second) and overlap > notes[0]["bin_size"] / 2
+    shared = shared_channels(first, second)
+    if spans_overlap or any({names[i], names[j]} <= shared for i, j in pairs):
+        raise ValueError(
+            "the two results share some of their data, so they cannot be compared; take spans "
+            "that do not overlap"
+        )
+    ensembles = {c for pair in pairs for c in pair if c < notes[0]["n_ensembles"]}
+    if not (same := [names[c] for c in sorted(ensembles) if names[c] in shared]):
+        return []
+    return [
+        f"both results hold some of the same spikes of {listing(same, 4)}, but the tests take "
+        "them to be independent, so their p-values do not hold"
+    ]
+
+
+def _estimator_notes(first: EvolutionarySpectrum, second: EvolutionarySpectrum) -> list[str]:
+    versions = estimator_version(first.annotations), estimator_version(second.annotations)
+    if versions[0] == versions[1] or first.annotations["method"] != "calibrated":
+        return []
+    return [
+        f"the results come from versions {versions[0]} and {versions[1]} of the estimator, which "
+        "alone can make a difference; analyse the older recording again"
+    ]
+
+
+def _blur_notes(first: EvolutionarySpectrum, second: EvolutionarySpectrum) -> list[str]:
+    blurs = half_bandwidth(first), half_bandwidth(second)
+    same_tapers = first.annotations["num_tapers"] == second.annotations["num_tapers"]
+    if np.isclose(*blurs, rtol=0.01) and same_tapers:
+        return []
+    return [
+        f"the results' windows and tapers blur differently, by {blurs[0]:.3g} and {blurs[1]:.3g} "
+        "Hz, which alone can make a difference; use the same window_size, nw and num_tapers"
+    ]
