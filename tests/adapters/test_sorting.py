@@ -55,6 +55,11 @@ def test_a_coarse_clock_is_taken_for_no_flaw(tick, seed):
     assert (found.pairs, found.hidden) == ([], 0)
 
 
+def test_times_that_were_in_single_precision_are_taken_for_no_flaw():
+    units = [np.append(own, own + 86_000).astype(np.float32).astype(float) for own in poisson(2000)]
+    assert untangled(units)[0].pairs == []
+
+
 def test_copies_go_to_the_busier_unit_in_any_order():
     units = poisson(2000)
     units.append(units[2][::2] + 1e-4)

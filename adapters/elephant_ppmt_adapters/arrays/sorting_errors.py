@@ -47,7 +47,7 @@ def untangle(times: np.ndarray, owners: np.ndarray, n_units: int) -> Untangled:
 
     `times` are in seconds and sorted, and `owners` are their units.
     """
-    tick = tick_of(times[:5000]) or 0.0
+    tick = _coarsest_tick(times)
     if tick > _COARSEST_TICK:
         return Untangled(owners, [])
     by_size = _busiest_first(times, owners, n_units)
@@ -67,6 +67,11 @@ def untangle(times: np.ndarray, owners: np.ndarray, n_units: int) -> Untangled:
     return Untangled(by_size[ranks], sorted(pairs), hidden * lags.stride / max(len(times), 1))
 
 
+def _coarsest_tick(times: np.ndarray) -> float:
+    """Return the tick of the times' clock, or zero. In single precision it is coarsest at an end."""
+    return max(tick_of(part) or 0.0 for part in (times[:5000], times[-5000:]))
+
+
 def _busiest_first(times: np.ndarray, owners: np.ndarray, n_units: int) -> np.ndarray:
     """Return the units in an order that their spikes alone decide."""
     sizes = np.bincount(owners, minlength=n_units)
@@ -78,7 +83,7 @@ def copies_between(times: np.ndarray, owners: np.ndarray, n_units: int) -> np.nd
 
     What counts as clear does not depend on the number of units, so each pair is judged alone.
     """
-    if (tick_of(times[:5000]) or 0.0) > _COARSEST_TICK:
+    if _coarsest_tick(times) > _COARSEST_TICK:
         return np.zeros((n_units, n_units))
     lags = _close_pairs(times, _EDGES[_BURST])
     counts = lags.correlograms(owners, n_units)
