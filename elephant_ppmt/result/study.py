@@ -12,7 +12,7 @@ from elephant_ppmt_adapters.basics.messages import listing, warn_once
 from ..estimators.checks import check_level
 from ..inference.comparison import unwrapped
 from ..inference.differences import Groups
-from ..inference.means import Mean, circular_mean, coupled_power_variances, weighted_mean
+from ..inference.means import Mean, circular_mean, plain_mean
 from ..inference.measures import FEWEST_DOF, deviate, t_quantile
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ NEEDED = (
     *("n_spikes", "coupled_power", "coupled_power_low", "coupled_power_high"),
     *("phase", "phase_low", "phase_high", "q"),
 )
+FEWEST_SPIKES = 50  # with fewer, chance alone gives a unit a coupled power of 0.05 to 0.1
 _SHARED_ERROR = 0.05  # the most relative error that units are taken to have in common
 
 
@@ -41,8 +42,9 @@ def summarize(
 ) -> pd.DataFrame:
     """Average coupled power and phase across units, and test whether groups of them differ.
 
-    A unit counts by its precision, which follows from its number of spikes and from how much units
-    differ, and never from its own estimate. So leave near-silent and uncoupled units in.
+    These are plain means, in which each unit counts alike, or with `over` each repeat. Units of
+    fewer than 50 spikes are left out and counted. Leave uncoupled units in, as choosing units by
+    their result raises the mean.
 
     Parameters
     ----------
@@ -59,8 +61,9 @@ def summarize(
     Returns
     -------
     pandas.DataFrame
-        A row per group: `n_rows`, `n_repeats`, `share_coupled` (with q under 0.05), and
-        `coupled_power` and `phase` with their limits. `phase` is that of the rows that show one.
+        A row per group: `n_rows`, `n_repeats`, `share_coupled` (with q under 0.05), `n_too_sparse`
+        (the rows left out), and `coupled_power` and `phase` with their limits. `phase` is that of
+        the rows whose own p is under 0.05.
         With several groups, `coupled_power_p` and `phase_p` test whether they differ, paired
         within the repeats or units that they share.
     """
@@ -70,18 +73,27 @@ def summarize(
     keys = [by] if isinstance(by, str) else list(by or ())
     notes: list[str] = []
     table = _checked(table, keys, over, notes)
+    table_level = table.attrs.get("level", 0.95)
     parts = table.groupby(keys, dropna=False, observed=True) if keys else [((), table)]
     rows, powers, phases = [], [], []
     for labels, part in parts:
-        powers.append(_across(part, over, _coupled_power, weighted_mean))
-        phases.append(_across(part, over, _phase, circular_mean))
+        measured = part[~(part["n_spikes"] < FEWEST_SPIKES)]
+        powers.append(_across(measured, over, _coupled_power, plain_mean))
+        phases.append(_across(measured, over, _phase, circular_mean))
         row: dict[Hashable, Any] = dict(zip(keys, labels, strict=True))
         row["n_rows"] = len(part)
         row["n_repeats"] = part[over].nunique() if over else 1
         row["share_coupled"] = part["q"].dropna().lt(0.05).mean()
-        row |= _power_columns(powers[-1], 0 if over else _shared_error(part), level)
+        row["n_too_sparse"] = len(part) - len(measured)
+        shared_error = 0 if over else _shared_error(measured, table_level)
+        row |= _power_columns(powers[-1], shared_error, level)
         rows.append(row | _phase_columns(phases[-1], level))
     summary = pd.DataFrame(rows)
+    if (n_sparse := summary["n_too_sparse"].sum()) > len(table) / 2:
+        notes.append(
+            f"{n_sparse} of the {len(table)} rows have fewer than {FEWEST_SPIKES} spikes and were "
+            "left out, so the means speak only of the busier units"
+        )
     if len(rows) > 1:
         has_phase = (summary["phase_high"] - summary["phase_low"] < np.pi).to_numpy()
         summary["coupled_power_p"] = _groups(powers, True).p_of_no_difference()[0]
@@ -140,32 +152,28 @@ def _checked(table: Any, keys: list[str], over: str | None, notes: list[str]) ->
 
 
 def _coupled_power(rows: pd.DataFrame) -> _Found | None:
-    units = (
-        rows.dropna(subset="coupled_power").groupby("_unit")[["coupled_power", "n_spikes"]].mean()
-    )
+    units = rows.dropna(subset="coupled_power").groupby("_unit")["coupled_power"].mean()
     if not len(units):
         return None
-    values, n_spikes = units.to_numpy(float).T
-    mean = weighted_mean(values, coupled_power_variances(values, n_spikes))
-    return _Found(mean, units.index.to_numpy())
+    return _Found(plain_mean(units.to_numpy(float)), units.index.to_numpy())
 
 
 def _phase(rows: pd.DataFrame) -> _Found | None:
-    margins = (rows["phase_high"] - rows["phase_low"]) / 2
-    known = rows.assign(x=np.cos(rows["phase"]), y=np.sin(rows["phase"]), margin=margins)
-    units = known[margins < 3].groupby("_unit")[["x", "y", "margin"]].mean()
+    """Return the mean phase of the coupled units. No limit decides which, as those have a level."""
+    coupled = rows[rows.get("p", rows["q"]) < 0.05].dropna(subset="phase")
+    vectors = coupled.assign(x=np.cos(coupled["phase"]), y=np.sin(coupled["phase"]))
+    units = vectors.groupby("_unit")[["x", "y"]].mean()
     if not len(units):
         return None
-    x, y, margin = units.to_numpy(float).T
-    mean = circular_mean(np.arctan2(y, x), (margin / deviate(0.95)) ** 2)
-    return _Found(mean, units.index.to_numpy())
+    x, y = units.to_numpy(float).T
+    return _Found(circular_mean(np.arctan2(y, x)), units.index.to_numpy())
 
 
 def _across(
     rows: pd.DataFrame,
     over: str | None,
     of_units: Callable[[pd.DataFrame], _Found | None],
-    of_repeats: Callable[[np.ndarray, np.ndarray], Mean],
+    of_repeats: Callable[[np.ndarray], Mean],
 ) -> _Found | None:
     """Return the mean across units, or across the repeats' means of theirs."""
     if over is None:
@@ -174,13 +182,13 @@ def _across(
     means = {name: own.mean for name, own in found.items() if own}
     if not means:
         return None
-    values, variances = np.transpose([(own.value, own.variance) for own in means.values()])
-    return _Found(of_repeats(values, variances), np.array(list(means)))
+    values = np.array([mean.value for mean in means.values()])
+    return _Found(of_repeats(values), np.array(list(means)))
 
 
-def _shared_error(rows: pd.DataFrame) -> float:
+def _shared_error(rows: pd.DataFrame, level: float) -> float:
     """Return the relative error from the one LFP, which is at most that of the best unit."""
-    errors = (rows["coupled_power_high"] - rows["coupled_power_low"]) / (2 * deviate(0.95))
+    errors = (rows["coupled_power_high"] - rows["coupled_power_low"]) / (2 * deviate(level))
     relative = (errors / rows["coupled_power"])[rows["coupled_power"] > 0]
     return float(np.nanmin([_SHARED_ERROR, *relative]))
 

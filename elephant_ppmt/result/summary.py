@@ -8,6 +8,7 @@ import numpy as np
 
 from ..storage.blocks import stored
 from .evolutionary import EvolutionarySpectrum
+from .study import FEWEST_SPIKES
 from .tables import LIMITS
 
 if TYPE_CHECKING:
@@ -128,6 +129,10 @@ def study_text(summary: pd.DataFrame) -> str:
         _aligned(rows, len(summary)),
         f"errors are between {f'values of {over}' if over else 'units'}",
     ]
+    if n_sparse := summary["n_too_sparse"].sum():
+        lines.append(
+            f"{n_sparse} pairs of fewer than {FEWEST_SPIKES} spikes are left out of the means"
+        )
     if "phase_p" in summary:
         power_p, phase_p = (_p(summary[name].iloc[0]) for name in ("coupled_power_p", "phase_p"))
         lines.append(f"p of any difference: {power_p} for coupled power, {phase_p} for phase")

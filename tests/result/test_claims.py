@@ -48,7 +48,34 @@ def test_a_unit_of_one_spike_does_not_move_the_mean_and_phases_wrap():
     row = summarize(table).iloc[0]
     assert row.coupled_power == pytest.approx(0.1, abs=1e-3)
     assert abs(row.phase) == pytest.approx(np.pi, abs=0.02)
-    assert row.share_coupled == 1
+    assert (row.share_coupled, row.n_rows, row.n_too_sparse) == (1, 31, 1)
+    with pytest.warns(UserWarning, match="2 of the 3 rows have fewer than 50 spikes"):
+        assert summarize(rows([1, 2, 3], [50, 49, 0])).coupled_power[0] == 1
+
+
+@given(st.integers(0, 10_000))
+def test_each_unit_and_each_repeat_counts_alike(seed):
+    rng = np.random.default_rng(seed)
+    values, phases = rng.exponential(0.1, 12), rng.normal(1, 0.5, 12)
+    table = rows(
+        values, rng.integers(50, 10**5, 12), phases, cell=range(12), animal=[0] * 9 + [1, 1, 2]
+    )
+    for over in (None, "cell"):
+        row = summarize(table, over=over).iloc[0]
+        assert (row.coupled_power, row.phase) == pytest.approx(
+            (values.mean(), stats.circmean(phases))
+        )
+    by_animal = table.groupby("animal").coupled_power.mean().mean()
+    assert summarize(table, over="animal").coupled_power[0] == pytest.approx(by_animal)
+
+
+def test_the_mean_phase_is_of_coupled_units_at_any_level_of_the_table():
+    table = rows([0.1] * 4, phase=np.array([0.9, 1.1, 1.0, -2]), p=[0.01, 0.04, 1e-9, 0.06])
+    wide = table.assign(phase_low=table.phase - [np.pi, 1, 2, 0.1], phase_high=table.phase + np.pi)
+    error = np.sqrt(2 * np.sin(0.1) ** 2 / 6) / np.mean(np.cos([0.1, 0.1, 0]))
+    for row in (summarize(own).iloc[0] for own in (table, wide)):
+        assert row.phase == pytest.approx(1)
+        assert row.phase_high - 1 == pytest.approx(np.arcsin(stats.t.isf(0.025, 2) * error), 1e-3)
 
 
 def test_a_unit_counts_once_however_many_channels_it_is_paired_with():
