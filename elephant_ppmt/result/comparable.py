@@ -42,6 +42,7 @@ def check_comparable(
         raise ValueError(f"the results are of different methods, {listing(methods)}")
     return [
         *_check_independent(first, second, pairs),
+        *_identity_notes(first, second),
         *_estimator_notes(first, second),
         *_blur_notes(first, second),
     ]
@@ -66,6 +67,33 @@ def _check_independent(
     return [
         f"both results hold some of the same spikes of {listing(same, 4)}, but the tests take "
         "them to be independent, so their p-values do not hold"
+    ]
+
+
+def _identity_notes(first: EvolutionarySpectrum, second: EvolutionarySpectrum) -> list[str]:
+    """Return a note if single units of one name may well be different cells."""
+    ours, theirs = (
+        {
+            name
+            for name, n_units in zip(
+                side.channel_names, side.annotations.get("n_units", []), strict=False
+            )
+            if n_units == 1
+        }
+        for side in (first, second)
+    )
+    origins = [(side.annotations.get("source"), side.rec_datetime) for side in (first, second)]
+    if not ours & theirs:
+        return []
+    if ours != theirs:
+        sign = f"hold different units, of which {listing(sorted(ours ^ theirs), 4)} are left out"
+    elif any(a and b and a != b for a, b in zip(*origins, strict=True)):
+        sign = "are of different recordings"
+    else:
+        return []
+    return [
+        f"units are paired by name, but the two results {sign}. If they were sorted apart, one "
+        "name means two cells; then join their tables, and use summarize"
     ]
 
 

@@ -109,6 +109,21 @@ def test_compare_takes_phase_the_short_way_round():
     assert compare(first, second, 6, 10).phase_difference[0] == pytest.approx(0.28, abs=0.2)
 
 
+def test_compare_says_when_it_pairs_units_that_may_be_other_cells():
+    def of(seed, n_units, source):
+        units, lfp = simulated(seed, 40, n_units=n_units, sampling_rate=100)
+        result = analyse({str(n): unit for n, unit in enumerate(units)}, lfp, average=True)
+        result.annotate(source=source)
+        return result
+
+    first = of(2000, 2, "a.nwb")
+    assert len(compare(first, of(2001, 2, "a.nwb"), 6, 10)) == 3
+    with pytest.warns(UserWarning, match=r"paired by name.* '2' are left out"):
+        compare(first, of(2001, 3, "a.nwb"), 6, 10)
+    with pytest.warns(UserWarning, match=r"paired by name.* different recordings"):
+        compare(first, of(2001, 2, "b.nwb"), 6, 10)
+
+
 def test_tables_refuse_what_they_cannot_say(result, units, lfp):
     halves = result.average(*seconds(0, 28)), result.average(*seconds(28, 60))
     assert len(compare(*halves, 6, 10)) == 1
