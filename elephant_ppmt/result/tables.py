@@ -158,11 +158,13 @@ def resolution_notes(
     start = f"the tapers blur by {blur:.3g} Hz, so the band from {edges[0]:g} to {edges[1]:g} Hz"
     if edges[0] <= blur * (1 + 1e-9):
         cause = "cannot be told from zero, and takes in slow changes of rate"
+    elif edges[1] - edges[0] < 2 * blur * (1 - 1e-9):
+        cause = "is narrower than a blurred rhythm, and holds only part of its power"
     elif leaking:
         cause = f"cannot be told from a stronger coupling beside it, for {listing(leaking, 4)}"
     else:
         return []
-    return [f"{start} {cause}; move the band, or use a longer window_size"]
+    return [f"{start} {cause}; widen or move the band, or use a longer window_size"]
 
 
 def asked_pairs(result: EvolutionarySpectrum, pairs: Any) -> list[Pair]:

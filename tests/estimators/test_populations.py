@@ -143,6 +143,8 @@ def test_a_band_that_the_tapers_cannot_resolve_gets_a_warning():
         result.band(2, 5)
     with pytest.warns(UserWarning, match="stronger coupling beside it, for 'ensemble 0'"):
         result.band(10.5, 16)
+    with pytest.warns(UserWarning, match="from 7 to 9 Hz is narrower than a blurred rhythm"):
+        result.band(7, 9)
     assert result.band(5, 11).p[0] < 1e-6
 
 
