@@ -12,6 +12,7 @@ from .band import Band, total
 from .measures import Interval, Measure
 
 _SLOPE_P = 1e-6  # with weaker coupling, the search over slopes finds lines in the noise
+_MISFIT_P = 0.01  # under this, the phase is no line, and has no one slope
 _LEAST_RESOLVED = 0.5  # of the band's spread in frequency; the rest is the tapers' blur
 
 
@@ -47,12 +48,24 @@ class Timing:
         return Interval(phase.value, phase.value - margin, phase.value + margin)
 
     def delay_interval(self, level: float) -> Interval:
-        """Return the time by which the second channel lags, where the band shows it."""
-        slope, known = self._slope, self._has_slope
+        """Return the slope of the phase as a time, where the band shows one and a line fits."""
+        slope, known = self._slope, self._has_slope & (self.p_of_line > _MISFIT_P)
         delay = ratio(-slope.value / (2 * np.pi), self._resolved)
         margin = ratio(slope.quantile(level) * slope.error / (2 * np.pi), self._resolved)
         margin = np.where(known, margin, np.inf)
         return Interval(np.where(known, delay, np.nan), delay - margin, delay + margin)
+
+    @cached_property
+    def p_of_line(self) -> np.ndarray:
+        """The test that the phase is a line: of what lies across it, by Eq. 16."""
+        terms, deviations, offsets = self._lined_up(self._slope.value)
+        if terms.shape[1] < 3:
+            return np.ones((len(terms), 1))
+        across = deviations.imag
+        for shape in (np.ones(offsets.shape), offsets):  # the fit has taken these out of the errors
+            along = terms.real * shape
+            across = across - along * ratio(total(across * shape), total(along * shape))
+        return self._sampling.vector_p(terms.imag, across)[:, None]
 
     def _lined_up(self, slope: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the terms and deviations with the line taken out, and hertz from its centre."""

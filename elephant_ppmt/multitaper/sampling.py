@@ -111,6 +111,7 @@ def chance_of_square(parts: np.ndarray, between_blocks: bool) -> tuple[np.ndarra
     products = np.abs(vectors.conj() @ vectors.swapaxes(-1, -2))
     own = np.einsum("...bb->...b", products)
     variance = np.sum(products**2, axis=(-1, -2)) - between_blocks * np.sum(own**2, axis=-1)
+    variance *= 1 if np.iscomplexobj(parts) else 2  # a real number has one random sign, not a phase
     return own.sum(axis=-1), np.sqrt(variance.clip(0))
 
 

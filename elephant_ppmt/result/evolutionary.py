@@ -215,8 +215,9 @@ class EvolutionarySpectrum(neo.Block):
         coherence*, classical_coherence
             That as a share of the latent power of i, NaN where undetermined; and of all its power.
         phase*, delay*
-            Of the summed spikes: the place in j's cycle, 0 at its peak; and the phase's slope,
-            positive when j lags i, NaN where the band is too narrow or the coupling too weak.
+            Of the summed spikes: the place in j's cycle, 0 at its peak; and the slope of the phase
+            over frequency, positive when j lags i, which need not be a conduction time. It is NaN
+            where the band is too narrow, the coupling too weak, or the phase no line.
         p, q
             One test of no coupling in the band, and Benjamini and Hochberg's q over the rows.
 

@@ -180,9 +180,10 @@ def _timing(row: Any) -> str:
         limits = sorted(1000 * np.abs([row.delay_low, row.delay_high]))
         follower = row.channel_j if row.delay > 0 else row.channel_i
         if row.delay_low * row.delay_high > 0:
-            parts.append(f"{follower} follows by {limits[0]:.3g} to {limits[1]:.3g} ms")
+            lag = f"{follower} follows by {limits[0]:.3g} to {limits[1]:.3g} ms"
         else:
-            parts.append(f"any delay is under {limits[1]:.3g} ms")
+            lag = f"any delay is under {limits[1]:.3g} ms"
+        parts.append(f"{lag} (slope of phase, not always a conduction time)")
     return "; ".join(parts)
 
 

@@ -13,6 +13,7 @@ from scipy import stats
 from elephant_ppmt import Published, compare
 from elephant_ppmt.inference.band import Band
 from helpers import analyse, epoch, seconds, signal, simulated
+from processes import Draws
 
 NUMBERS = ["coupled_power", "coherence", "classical_coherence", "phase", "delay"]
 
@@ -48,6 +49,15 @@ def test_uncoupled_units_give_uniform_p_and_no_coupled_power():
     assert table.coherence.notna().sum() <= 2  # latent power is detected at the 0.5% level
     assert (table.coherence_low < 0.05).all()
     assert table[["coherence_low", "coherence_high"]].notna().all(axis=None)
+
+
+@pytest.mark.parametrize("lag", [0, 5])
+def test_two_rhythms_have_a_delay_only_if_their_phases_lie_on_one_line(lag):
+    draws = Draws(2000, 300)
+    slow, fast = (dsp.hilbert(draws.rhythm(peak, 0.6)) for peak in (6, 10))
+    units = draws.units(np.exp(0.4 * (slow + fast * np.exp(1j * (not lag))).real), 20, 3)
+    row = analyse(units, draws.lfp(np.roll((slow + fast).real, lag))).band(4, 12).iloc[0]
+    assert row.delay == pytest.approx(0.02 if lag else np.nan, abs=0.003, nan_ok=True)
 
 
 def test_counts_are_those_of_the_time_pooled(units, lfp):
