@@ -1,10 +1,12 @@
-"""Signs that a band's pooled coupling is lower than the true one: a turning phase, or mains hum."""
+"""Signs that a band's coupling is not what it seems: a turning phase, hum or leakage."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..multitaper.arrays import ratio, squared
+from ..multitaper.layout import Layout
+from ..multitaper.tapers import eigencoefficients, power_of, spectral_window
 
 MAINS = (50.0, 60.0)  # hertz
 _SURE = 1e-7  # the chance of a false sign in one pair; a table may have thousands
@@ -47,3 +49,24 @@ def mains_lines(
         if is_narrow and excess > _HARMLESS * power[inside].sum():
             found.append(line)
     return found
+
+
+def leaked_power(power: np.ndarray, layout: Layout) -> np.ndarray:
+    """Return about what the tapers' side lobes bring to each frequency of a spectrum.
+
+    The lobes are taken at their tops. Power near zero may be a trend, which leaks more than a line.
+    """
+    n, spacing = layout.n_frequencies, layout.frequency_resolution
+    cycles = np.arange(0, (2 * n + 1) * spacing * layout.window_size + 1, 1 / 8)
+    window = spectral_window(layout, cycles / layout.window_size) / layout.n_tapers
+    tops = np.maximum.accumulate(window[::-1])[::-1] * layout.bin_size * spacing
+    distances = np.abs(np.arange(-2 * n, 2 * n + 1)) * spacing * layout.window_size
+    lobes = np.where(distances > 2 * layout.nw, np.interp(distances, cycles, tops), 0)
+    two_sided = np.hstack([power[::-1], power[0], power]).astype(float)
+    of_lines = np.convolve(lobes, two_sided, "valid")[n + 1 :]
+    trend = power_of(eigencoefficients(np.linspace(-1, 1, layout.window_bins)[None], layout))[0]
+    is_slow = layout.frequencies <= layout.half_bandwidth * (1 + 1e-9)
+    if not is_slow.any():
+        return of_lines
+    of_trend = trend * ratio(power, trend)[is_slow].min()
+    return np.maximum(of_lines, of_trend * (layout.frequencies > 2 * layout.half_bandwidth))

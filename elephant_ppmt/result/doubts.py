@@ -7,8 +7,11 @@ import numpy as np
 from elephant_ppmt_adapters.basics.messages import listing
 
 from ..estimators.pooled import Pools
-from ..inference.doubts import mains_lines, phase_turn
+from ..inference.band import band_widths
+from ..inference.doubts import leaked_power, mains_lines, phase_turn
 from ..multitaper.layout import Pair
+
+_LEAKED = 0.1  # of a signal's power in a band
 
 
 def turning_notes(
@@ -33,23 +36,37 @@ def turning_notes(
     ]
 
 
-def mains_notes(
+def signal_notes(
     pools: Pools, pairs: list[Pair], band: tuple[float, float], names: list[str]
 ) -> list[str]:
-    """Return a note on the signals that have mains hum in a band."""
-    layout = pools.layout
-    blur, humming, lines = layout.half_bandwidth, [], set()
+    """Return notes on the signals that have mains hum in a band, or power that has leaked in."""
+    layout, (columns, widths) = pools.layout, band_widths(pools.layout, *band)
+    humming, lines, swamped = [], set(), {}
     for channel in sorted({channel for pair in pairs for channel in pair}):
-        pooled = pools.of(channel)
-        if pooled.evidence.is_noisy[place := pooled.evidence.place[channel]]:
+        if (power := signal_power(pools, channel)) is None:
             continue
-        power = pooled.power(np.array([place])).value[0]
-        if found := mains_lines(power, layout.frequencies, blur, band):
+        if found := mains_lines(power, layout.frequencies, layout.half_bandwidth, band):
             humming.append(names[channel])
             lines.update(found)
-    if not humming:
-        return []
-    return [
-        f"signal {listing(humming, 3)} has a line at {min(lines):g} Hz, like mains hum, which "
-        "lowers the band's coupling; regress it out, or move the band"
-    ]
+        if leaked_power(power, layout)[columns] @ widths > _LEAKED * power[columns] @ widths:
+            swamped[names[channel]] = layout.frequencies[power.argmax()]
+    notes = []
+    if humming:
+        notes.append(
+            f"signal {listing(humming, 3)} has a line at {min(lines):g} Hz, like mains hum, which "
+            "lowers the band's coupling; regress it out, or move the band"
+        )
+    if swamped:
+        notes.append(
+            f"signal {listing(swamped, 3)} has so much power near {min(swamped.values()):g} Hz "
+            "that it leaks through the tapers into the band, which lowers the band's coupling; "
+            "filter it out first, with a high-pass if it is a slow wander"
+        )
+    return notes
+
+
+def signal_power(pools: Pools, channel: int) -> np.ndarray | None:
+    """Return a channel's pooled spectrum; None if it has spiking noise, which hides any leakage."""
+    pooled = pools.of(channel)
+    place = pooled.evidence.place[channel]
+    return None if pooled.evidence.is_noisy[place] else pooled.power(np.array([place])).value[0]

@@ -234,10 +234,11 @@ class EvolutionarySpectrum(neo.Block):
     def peaks(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return a table of the bands in which pairs are coupled, with a row per pair and band.
 
-        An uncoupled pair gets a row with a chance of `alpha` at most. `frequency` is where the
-        coupled power peaks, between `band_low` and `band_high`, and `p` is corrected for the search
-        over frequencies, though not over pairs. The other columns are those of `band`; as the band
-        was chosen for its coupling, a weak one's size is overstated.
+        An uncoupled pair gets a row with a chance of `alpha` at most. `frequency` is the centre of
+        the coupled power's peak, between `band_low` and `band_high`, and `p` is corrected for the
+        search over frequencies, though not over pairs. The other columns are those of `band`; as
+        the band was chosen for its coupling, a weak one's size is overstated. Frequencies at which
+        a signal holds only what the tapers leak are not searched.
         """
         return peak_table(self, alpha)
 

@@ -10,12 +10,15 @@ import numpy as np
 from elephant_ppmt_adapters.basics.intervals import runs_of
 
 from ..estimators.checks import check_number
+from ..estimators.pooled import Pools
+from ..inference.doubts import leaked_power
 from ..inference.statistics import surprise
 from ..multitaper.arrays import squared
 from ..multitaper.layout import Pair
 from ..multitaper.moments import Coupling
 from ..multitaper.tapers import row_blocks
 from .contents import moments_of
+from .doubts import signal_power
 from .subjects import of_channels
 from .tables import asked_pairs, measured, whole_pools
 
@@ -25,12 +28,13 @@ if TYPE_CHECKING:
     from .evolutionary import EvolutionarySpectrum
 
 _FLANK_P = 0.01  # a band reaches from its peak as far as each frequency's p-value is under this
+_MOSTLY = 0.5  # of a signal's power may be leakage where coupling is searched for
 _VALLEY = 0.3  # coupled power under this share of the peaks on both sides parts two bands
 
 
 class _Peak(NamedTuple):
     place: int  # of its pair
-    column: int  # of its frequency
+    frequency: float
     p: float  # corrected for the search
 
 
@@ -53,12 +57,16 @@ def peak_table(result: EvolutionarySpectrum, alpha: float) -> pd.DataFrame:
     layout = pools.layout
     # Within the tapers' blur of zero, slow changes of rate and of the signal pass for a rhythm.
     is_searched = layout.frequencies > layout.half_bandwidth * (1 + 1e-9)
-    p = np.where(is_searched, np.exp(-surprises(result, pairs)), 1)
+    has_power = {c: _has_power(pools, c) for c in {c for pair in pairs for c in pair}}
+    can_couple = np.array([is_searched & has_power[i] & has_power[j] for i, j in pairs])
+    p = np.where(can_couple, np.exp(-surprises(result, pairs)), 1)
     corrected = np.minimum(p * max(is_searched.sum(), 1), 1)  # Bonferroni's
     by_band: dict[tuple[int, int], list[_Peak]] = {}
     for place in np.flatnonzero(corrected.min(axis=1) < alpha).tolist():
         coupling = pools.of(pairs[place]).directed([pairs[place]])
-        for band, peak in _peaks_of(coupling, place, p[place], corrected[place], alpha):
+        for band, peak in _peaks_of(
+            coupling, layout.frequencies, place, p[place], corrected[place], alpha
+        ):
             by_band.setdefault(band, []).append(peak)
     parts = [_band_rows(result, pairs, band, peaks) for band, peaks in by_band.items()]
     table = pd.concat(parts or [_no_rows(result, pairs)])
@@ -66,15 +74,37 @@ def peak_table(result: EvolutionarySpectrum, alpha: float) -> pd.DataFrame:
     return table.drop(columns=["seconds", "is_leakage"]).reset_index(drop=True)
 
 
+def _has_power(pools: Pools, channel: int) -> np.ndarray | bool:
+    """Return the mask of the frequencies at which a signal has more than leakage."""
+    power = signal_power(pools, channel)
+    return True if power is None else leaked_power(power, pools.layout) < _MOSTLY * power
+
+
+def centre_of_peak(density: np.ndarray, frequencies: np.ndarray) -> float:
+    """Return the centre of what stands above half a peak's height, as a line has a flat top."""
+    finer = np.linspace(frequencies[0], frequencies[-1], 16 * len(frequencies) - 15)
+    density, frequencies = np.interp(finer, frequencies, density), finer
+    top = int(density.argmax())
+    runs = runs_of(density >= density[top] / 2)
+    peak = slice(*runs[np.searchsorted(runs[:, 1], top, side="right")])
+    return float(np.average(frequencies[peak], weights=density[peak] - density[top] / 2 + 1e-300))
+
+
 def _peaks_of(
-    coupling: Coupling, place: int, p: np.ndarray, corrected: np.ndarray, alpha: float
+    coupling: Coupling,
+    frequencies: np.ndarray,
+    place: int,
+    p: np.ndarray,
+    corrected: np.ndarray,
+    alpha: float,
 ) -> Iterator[tuple[tuple[int, int], _Peak]]:
     """Yield the first and stop columns of each band in which a pair is coupled, and its peak."""
     density = (squared(coupling.cross) / coupling.second.total.clip(1e-300))[0]
     for run in runs_of((p < _FLANK_P) | (corrected < alpha)):
         for first, stop in _split(density, *run):
             if (least := corrected[first:stop].min()) < alpha:
-                yield (first, stop), _Peak(place, first + int(density[first:stop].argmax()), least)
+                centre = centre_of_peak(density[first:stop], frequencies[first:stop])
+                yield (first, stop), _Peak(place, centre, least)
 
 
 def _band_rows(
@@ -88,7 +118,7 @@ def _band_rows(
     low, high = frequencies[band[0]] - half, frequencies[band[1] - 1] + half
     chosen = of_channels(result, [pairs[peak.place] for peak in peaks])
     columns: dict[str, Any] = dict(chosen.names)
-    columns["frequency"] = frequencies[[peak.column for peak in peaks]]
+    columns["frequency"] = [peak.frequency for peak in peaks]
     columns |= {"band_low": low, "band_high": high}
     columns |= measured(
         result, whole_pools(result, chosen.pairs, (low, high)), chosen, (low, high), 0.95

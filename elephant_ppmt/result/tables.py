@@ -24,7 +24,7 @@ from ..inference.units import EnsembleBand, band_of
 from ..multitaper.layout import Layout, Pair
 from ..multitaper.tapers import row_blocks
 from .contents import moments_of, windows_of
-from .doubts import mains_notes, turning_notes
+from .doubts import signal_notes, turning_notes
 from .grouping import Grouping, WindowGroups, groups_of
 from .subjects import Subjects, of_channels, of_units
 
@@ -53,7 +53,7 @@ def band_table(
     asked, edges = asked_pairs(result, pairs), checked_band(result, low, high)
     whole = moments_of(result).pools
     subjects = (of_units if check_switch("per_unit", per_unit) else of_channels)(result, asked)
-    notes = mains_notes(whole, asked, edges, result.channel_names)
+    notes = signal_notes(whole, asked, edges, result.channel_names)
     attributes: dict[str, Any] = {"band": band_edges(low, high), "level": level}
     with single_threaded_blas():
         if by is None:

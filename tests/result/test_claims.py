@@ -162,3 +162,23 @@ def test_peaks_finds_two_bands_and_seldom_one_that_is_not_there():
     assert mean_scores(study.found_bands, 3, bursts=0.55)["uncoupled pairs with a band"] <= 0.05
     none = analyse(*draws.coupled(0.0, 0.0)).peaks(alpha=1e-4)
     assert none.empty and list(none) == list(found)
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_peaks_places_a_line_and_finds_nothing_where_the_signal_is_silent(noise):
+    draws = Draws(2000, 60, 1000)
+    for frequency in (20, 20.4):
+        sine = np.sin(2 * np.pi * frequency * draws.times)
+        stimulus = draws.signal(sine + noise * draws.rng.standard_normal(len(sine)))
+        found = analyse(draws.units(np.exp(1.5 * sine), 16, 30), stimulus, window=1, top=75).peaks()
+        assert found.frequency.tolist() == pytest.approx([frequency], abs=0.2)
+
+
+def test_a_slow_wander_that_leaks_into_a_band_is_named():
+    draws = Draws(2000, 200)
+    rhythm, wander = draws.rhythm(9, 2.5), draws.rhythm(0, 0.2)
+    units = draws.units(np.exp(0.4 * rhythm), 20, 15)
+    steady = analyse(units, draws.signal(rhythm + 2 * wander), window=1).band(6, 12)
+    with pytest.warns(UserWarning, match=r"near 1 Hz that it leaks .* high-pass"):
+        swamped = analyse(units, draws.signal(rhythm + 20 * wander), window=1).band(6, 12)
+    assert swamped.coherence[0] < 0.85 < 0.95 < steady.coherence[0]
