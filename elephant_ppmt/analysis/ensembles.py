@@ -7,7 +7,8 @@ from collections import Counter
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from elephant_ppmt_adapters.arrays.binning import Counts, count_spikes, spike_clock
+from elephant_ppmt_adapters.arrays.binning import Counts, count_spikes, spike_clock, spike_precision
+from elephant_ppmt_adapters.arrays.sorting_errors import COARSEST_TICK
 from elephant_ppmt_adapters.basics.neo_types import n_units, unit_labels
 from elephant_ppmt_adapters.basics.time_grid import whole
 
@@ -95,10 +96,11 @@ class Ensembles:
         unties = self._unties and np.count_nonzero(spikes.sizes) > 1
         if unties or channel in self._compared:
             timed = Timed.of(ensemble, places, place, bin_size)
-            if channel in self._compared:
+            precision = max(map(spike_precision, given))
+            if channel in self._compared and precision <= COARSEST_TICK:
                 self._timed[channel] = timed
             if unties:
-                ensemble, self.ties[channel] = untied(ensemble, timed)
+                ensemble, self.ties[channel] = untied(ensemble, timed, precision)
         return ensemble
 
     def _counted(self, spikes: PlacedSpikes, ensemble: Ensemble) -> np.ndarray:

@@ -51,9 +51,9 @@ class Ties(NamedTuple):
     share: float
 
 
-def untied(ensemble: Ensemble, spikes: Timed) -> tuple[Ensemble, Ties]:
+def untied(ensemble: Ensemble, spikes: Timed, precision: float) -> tuple[Ensemble, Ties]:
     """Return the ensemble with the repair by which its units share no spikes."""
-    found = untangle(spikes.times, spikes.owners, len(spikes.labels))
+    found = untangle(spikes.times, spikes.owners, len(spikes.labels), precision)
     is_moved = found.owners != spikes.owners
     counted_as = spikes.as_given(found.owners) if is_moved.any() else None
     pairs = [(spikes.labels[u], spikes.labels[v]) for u, v in found.pairs]
@@ -87,7 +87,7 @@ def sharing_pairs(
     times, owners, _ = _joined(list(ensembles.values()))
     copies = copies_between(times, owners, int(ends[-1]))
     found = {}
-    for i, j in pairs:
+    for i, j in (pair for pair in pairs if set(pair) <= ensembles.keys()):
         shared, first, second = copies[places[i], places[j]], ensembles[i], ensembles[j]
         chance = np.sqrt(len(first.times) * len(second.times) / (layout.n_rows * layout.n_tapers))
         if shared.sum() > _OF_CHANCE * chance:

@@ -1,5 +1,6 @@
 """Ensembles whose units are not independent, because of how they were sorted."""
 
+import neo
 import numpy as np
 import pytest
 import quantities as pq
@@ -55,9 +56,14 @@ def test_a_coarse_clock_is_taken_for_no_flaw(tick, seed):
     assert (found.pairs, found.hidden) == ([], 0)
 
 
-def test_times_that_were_in_single_precision_are_taken_for_no_flaw():
-    units = [np.append(own, own + 86_000).astype(np.float32).astype(float) for own in poisson(2000)]
-    assert untangled(units)[0].pairs == []
+@pytest.mark.parametrize("dtype", [np.float32, float])
+def test_times_that_were_in_single_precision_are_taken_for_no_flaw(dtype):
+    times = [(unit + 86_000).astype(np.float32).astype(dtype) for unit in poisson(2000)]
+    units = [neo.SpikeTrain(unit, 86_200, "s", t_start=86_000) for unit in times]
+    result = analyse([units[:3], units[3:]], bin_size=15.625 * pq.ms, average=True)
+    assert result.annotations["reassigned_share"] == [0, 0]
+    early_too = [np.append(unit - 86_000 + 1e-5 * n, unit) for n, unit in enumerate(times)]
+    assert dtype is np.float32 or untangled(early_too)[0].pairs == []
 
 
 def test_copies_go_to_the_busier_unit_in_any_order():

@@ -67,6 +67,17 @@ def spike_clock(ensemble: Any) -> float | None:
     return tick_of(np.sort(np.concatenate([np.empty(0), *times])))
 
 
+def spike_precision(ensemble: Any) -> float:
+    """Return the largest step, in seconds, between the times that the trains' dtype can hold."""
+    trains = () if is_binned(ensemble) else ensemble
+    steps = [
+        float(np.spacing(np.abs(train.magnitude).max())) * factor(train, pq.s)
+        for train in trains
+        if isinstance(train, neo.SpikeTrain) and train.dtype == np.float32 and len(train)
+    ]
+    return max(steps, default=0.0)
+
+
 def _spike_places(train: Any, grid: TimeGrid) -> np.ndarray:
     """Return the spikes that lie on the grid, in bins from its start."""
     stop = extent(train)[1]

@@ -28,7 +28,7 @@ _HOLE = 1.25  # the same for the dead time, where a shallower one changes power 
 _CLEAR = 5.0  # standard errors, as a strong drive can mimic a burst or a hole
 _FALSE_COPIES = 0.01  # the chance that noise alone passes for copies, in any pair of an ensemble
 _SPLIT_SHARE = 0.1  # of the smaller unit's spikes; a synapse seldom accounts for more
-_COARSEST_TICK, _COARSEST_FOR_HOLE = 1.01e-3, 0.21e-3  # clocks that still resolve the zones
+COARSEST_TICK, _COARSEST_FOR_HOLE = 1.01e-3, 0.21e-3  # clocks that still resolve the zones
 _MOST_LAGS = 1 << 22  # to count; beyond that, some spikes stand for all
 _ROUNDS = 3  # removing copies can uncover split bursts
 
@@ -42,13 +42,15 @@ class Untangled:
     hidden: float = 0.0  # the spikes of other units that are missing around each spike
 
 
-def untangle(times: np.ndarray, owners: np.ndarray, n_units: int) -> Untangled:
+def untangle(
+    times: np.ndarray, owners: np.ndarray, n_units: int, precision: float = 0.0
+) -> Untangled:
     """Give what two units share to the busier. No spike is dropped.
 
-    `times` are in seconds and sorted, and `owners` are their units.
+    `times` are in seconds and sorted, to that `precision`, and `owners` are their units.
     """
-    tick = _coarsest_tick(times)
-    if tick > _COARSEST_TICK:
+    tick = max(_coarsest_tick(times), precision)
+    if tick > COARSEST_TICK:
         return Untangled(owners, [])
     by_size = _busiest_first(times, owners, n_units)
     ranks = np.argsort(by_size)[owners]
@@ -68,7 +70,7 @@ def untangle(times: np.ndarray, owners: np.ndarray, n_units: int) -> Untangled:
 
 
 def _coarsest_tick(times: np.ndarray) -> float:
-    """Return the tick of the times' clock, or zero. In single precision it is coarsest at an end."""
+    """Return the tick of the times' clock, or zero. Single precision makes it coarser with time."""
     return max(tick_of(part) or 0.0 for part in (times[:5000], times[-5000:]))
 
 
@@ -83,7 +85,7 @@ def copies_between(times: np.ndarray, owners: np.ndarray, n_units: int) -> np.nd
 
     What counts as clear does not depend on the number of units, so each pair is judged alone.
     """
-    if _coarsest_tick(times) > _COARSEST_TICK:
+    if _coarsest_tick(times) > COARSEST_TICK:
         return np.zeros((n_units, n_units))
     lags = _close_pairs(times, _EDGES[_BURST])
     counts = lags.correlograms(owners, n_units)
