@@ -53,10 +53,14 @@ CORRECTIONS: dict[str, list[Edit]] = {
     ],
     "Eq. 11: the link": [Edit("link", "share.clip(0.01, 1)", "1")],
     "Eq. 11: in each block": [
-        Edit("pooled", "*rate.by_block()", "rate.of_rate[None], np.ones((1, len(rate.noise), 1))")
+        Edit(
+            "pooled",
+            "link(*rate.by_block()",
+            "link(rate.of_rate[None], np.ones((1, len(rate.noise), 1))",
+        )
     ],
-    "Eq. 11: above the plateau": [Edit("link", " - _plateau(rate, layout)", "")],
-    "Eq. 11: with the evoked response": [Edit("link", "evoked - _plateau", "-_plateau")],
+    "Eq. 11: above the plateau": [Edit("link", "0 if broadband else", "0 if True else")],
+    "Eq. 11: with the evoked response": [Edit("link", "evoked - (0 if", "-(0 if")],
     "Eq. 11: between ensembles": [Edit("pooled", "if not len(both):", "if True:")],
     "Eq. 14: overlap": [Edit("multitaper/blocks", "overlap.item() * ", "")],
     "Eq. 17: merged blocks": [Edit("sampling", "_MERGED = 3", "_MERGED = 1")],
@@ -75,7 +79,7 @@ CORRECTIONS: dict[str, list[Edit]] = {
     "Eq. 21: coupling shows power": [Edit("calibrated/coherency", "strength - DETECTED", "-1")],
     "Eq. 23: the upper limit's skew": [Edit("measures", " + skew", "")],
     "Eq. 23: the limit without the link": [
-        Edit("explained", "(shift, self._unlinked - coherence.value.clip(0, 1))", "(shift,)")
+        Edit("explained", "for end in self._link_range", "for end in ()")
     ],
     "Eq. 23: the least coherence": [Edit("explained", "self._least_coherence(level)\n", "0\n")],
     "Eq. 24: correlated tapers": [

@@ -181,3 +181,20 @@ def band_phases(unit: neo.SpikeTrain, lfp: neo.AnalogSignal, low: float, high: f
     )
     samples = np.rint(unit.magnitude * rate).astype(int).clip(0, len(lfp) - 1)
     return np.exp(1j * np.angle(dsp.hilbert(passed)[samples]))
+
+
+def pink_drive(seed: Any) -> Recording:
+    """Return units on a 1/f drive of variance one, with a coherence of 0.64 at all frequencies."""
+    draws = Draws(seed, 300)
+    shared, private = (draws.shaped(lambda f: (f < 25) / np.hypot(0.5, f)) for _ in range(2))
+    return draws.units(np.exp(0.8 * shared + 0.6 * private), 20, 5), draws.signal(shared)
+
+
+def up_states(seed: Any) -> Recording:
+    """Return units and an LFP that have gamma, with a coherence of 0.64, only in up states."""
+    draws = Draws(seed, 200, 500)
+    switches = np.cumsum(draws.rng.gamma(3, 0.4 / 3, 1000))
+    up = np.convolve(np.searchsorted(switches, draws.times) % 2, np.hanning(31) / 15, "same")
+    gamma = draws.rhythm(40, 3)
+    gain = (up + 0.02) * np.exp(0.5 * (0.8 * gamma + 0.6 * draws.rhythm(40, 3)))
+    return draws.units(gain, 20, 5), draws.signal(up * (gamma - 1))

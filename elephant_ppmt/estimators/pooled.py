@@ -15,7 +15,7 @@ from ..multitaper.layout import Layout, Pair
 from ..multitaper.moments import Calibration, Coupling, Power, power_from
 from ..multitaper.tapers import row_blocks
 from .calibrated.coherency import latent_coherency
-from .calibrated.link import Link, invert_link
+from .calibrated.link import Link, invert_link, plateau
 from .calibrated.whittle import positive_power
 from .options import Calibrated
 
@@ -82,7 +82,9 @@ class Pooled:
     @cached_property
     def calibration(self) -> Calibration:
         """What each entry's whole spectrum says about each frequency."""
-        return self._unlinked._replace(latent_share=self._link.latent_share)
+        return self._unlinked._replace(
+            latent_share=self._link.latent_share, least_share=self._least_share()
+        )
 
     @cached_property
     def spectra(self) -> np.ndarray:
@@ -132,6 +134,7 @@ class Pooled:
             tapers=nominal,
             floor_error=profiles.floor_error,
             latent_share=ones,
+            least_share=ones,
             n_choices=profiles.n_choices,
             unfound=profiles.unfound,
         )
@@ -151,6 +154,19 @@ class Pooled:
         error = rate.error * self._is_rate[:, None]
         evoked = self.evidence.profiles.evoked
         return invert_link(*rate.by_block(), error, evoked, self.layout, self._max_iterations)
+
+    def _least_share(self) -> np.ndarray:
+        """Return what the link leaves of the rate's power if a plateau in it is a drive too."""
+        share = self._link.latent_share.copy()
+        rate = power_from(self.evidence.sums, self._unlinked)
+        has_plateau = plateau(rate.of_rate, self.layout)[:, 0] > np.median(rate.error, axis=1)
+        if len(places := np.flatnonzero(has_plateau & self._is_rate)):
+            rate = power_from(self._sums(places, ALL), self._unlinked.take(places))
+            evoked = self.evidence.profiles.evoked[places]
+            arguments = *rate.by_block(), rate.error, evoked, self.layout, self._max_iterations
+            broadband = invert_link(*arguments, broadband=True)
+            share[places] = np.minimum(share[places], broadband.latent_share)
+        return share
 
     def _cross_link(self, places: np.ndarray) -> Link:
         """Return the link of pairs of ensembles, whose evoked responses are taken to be alike."""

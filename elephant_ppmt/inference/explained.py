@@ -17,6 +17,8 @@ from .measures import WIDEST, Interval, Measure, quotient_limits, square_limits
 
 Transform = Callable[[np.ndarray], np.ndarray]
 
+_MOST_FROM_LINK = WIDEST / 2  # of a coherence; with more, the assumption decides and not the data
+
 
 def divisor(power: Power) -> np.ndarray:
     """Return a latent power to divide by, which is one standard error at least."""
@@ -98,12 +100,12 @@ class Explained:
         return np.asarray(ratio(scores, self.total(weights)) > DETECTED)
 
     def coherence_interval(self, level: float, shift: np.ndarray | float = 0.0) -> Interval:
-        """Return the coherence's limits. They also hold without the link, and `shift` away."""
+        """Return the coherence's limits. They hold whatever the link does, and `shift` away."""
         coherence = self.coherence
         relative_error = ratio(self._power_error, self._power)
         chance = ratio(self.chance, self._power)
         low, high = quotient_limits(coherence, chance, relative_error, level)
-        for other in (shift, self._unlinked - coherence.value.clip(0, 1)):
+        for other in (shift, *(end - coherence.value.clip(0, 1) for end in self._link_range)):
             low = low + np.minimum(other, 0)
             high = high + np.maximum(other, 0)
         least = self._least_coherence(level)
@@ -115,7 +117,9 @@ class Explained:
     def is_determined(self, shift: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the mask of where the data pins the coherence down."""
         _, low, high = self.coherence_interval(0.95, shift)
-        return np.asarray(self.is_sound & (high - low <= WIDEST))
+        unlinked, fully_linked = self._link_range
+        rests_on_link = fully_linked - unlinked > _MOST_FROM_LINK
+        return np.asarray(self.is_sound & (high - low <= WIDEST) & ~rests_on_link)
 
     def _least_coherence(self, level: float) -> np.ndarray:
         """Return the lower limit that holds whatever the noise floors: that of the whole powers."""
@@ -135,6 +139,14 @@ class Explained:
         """The coherence of the rate itself, as the link is an assumption."""
         power = self.total(self.coupling.first.linear * self.widths)
         return ratio(self.coupled_power.value.clip(0), power)
+
+    @cached_property
+    def _link_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coherence without any link, and with one that acts on all the rate's power."""
+        first = self.coupling.first
+        least_power = self.total(first.of_rate * first.calibration.least_share * self.widths)
+        fully_linked = ratio(self.coupled_power.value, least_power).clip(0, 1)
+        return np.minimum(self._unlinked, 1), fully_linked
 
     @cached_property
     def _second_swings(self) -> np.ndarray:

@@ -54,4 +54,4 @@ def power_interval(power: Power, level: float) -> np.ndarray:
     latent_share = power.calibration.latent_share
     # The link is an assumption, so the upper limit reaches to the power without it.
     high = np.maximum(high * latent_share, power.of_rate) + power.calibration.unfound
-    return np.array([(low * latent_share).clip(0), high])
+    return np.array([(low * power.calibration.least_share).clip(0), high])

@@ -116,7 +116,7 @@ def power_interval(moments: Resolved, place: int, level: float) -> np.ndarray:
         low, high = course.limits(level)
         low *= low > course.levels[:, 0]  # the lowest state stands for no power
         calibration = moments.pooled.calibration.take(np.array([place]), course.columns)
-        limits[..., course.columns] = low * calibration.latent_share, high + calibration.unfound
+        limits[..., course.columns] = low * calibration.least_share, high + calibration.unfound
     if equal := moments.with_equal_phases(place):
         np.maximum(limits, power_interval(equal.windows, 0, level), out=limits, where=equal.columns)
     return moments.where_usable(limits, place)

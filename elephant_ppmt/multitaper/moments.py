@@ -26,6 +26,7 @@ class Calibration(NamedTuple):
     tapers: np.ndarray  # the independent ones that a row adds to `shared`, without a drive
     floor_error: np.ndarray
     latent_share: np.ndarray  # of the rate's power; the link adds the rest
+    least_share: np.ndarray  # the same, if the link acts on broadband power too
     n_choices: np.ndarray  # as in `Profile`
     unfound: np.ndarray
 

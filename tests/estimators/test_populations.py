@@ -11,7 +11,7 @@ import populations as study
 import recording
 from elephant_ppmt import compare
 from helpers import epoch, mean_scores, train
-from processes import Draws, analyse, mixed_gains, place_cells
+from processes import Draws, analyse, mixed_gains, pink_drive, place_cells, up_states
 from recording import merged
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(phases of the|has dropouts|was lost|is NaN)")
@@ -128,6 +128,17 @@ def test_a_delay_across_gamma_is_found_and_measured():
 def test_the_interval_holds_for_integrate_and_fire_units():
     scores = mean_scores(study.leaky, 4, drive=0.15)
     assert scores["covers coherence"] == 1
+
+
+@pytest.mark.parametrize(
+    ("process", "band", "options"),
+    [(pink_drive, (2, 10), {}), (up_states, (30, 50), {"window": 1, "top": 60})],
+)
+def test_a_coherence_that_rests_on_the_link_is_undetermined_and_held(process, band, options):
+    for seed in range(2000, 2003):
+        row = analyse(*process(seed), **options).band(*band).iloc[0]
+        assert np.isnan(row.coherence)
+        assert row.coherence_low < 0.64 < row.coherence_high
 
 
 def test_units_of_one_spike_claim_nothing():

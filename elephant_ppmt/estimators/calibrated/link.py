@@ -35,18 +35,21 @@ def invert_link(
     evoked: np.ndarray,
     layout: Layout,
     max_iterations: int,
+    broadband: bool = False,
 ) -> Link:
     """Return the link of the rates' spectra (block, item, frequency), averaged by `shares`.
 
     The link is not linear, so each block has its own. Only peaks that stand clear of the pooled
     `error` count, or the correction would change with the amount of data and with the range of
     frequencies. An `evoked` response was subtracted, but still multiplies the rate.
+
+    The plateau under the peaks may be a `broadband` drive, or else synchrony that knows no link.
     """
     rate = np.sum(shares * blocks, axis=0)
     link = Link(np.ones(rate.shape), np.zeros(len(rate), dtype=int), np.ones(len(rate), dtype=bool))
     # Points of a grid that is coarser than the blur stand for no more than their bandwidth.
     width = layout.frequency_resolution * min(layout.points_per_band, 1)
-    offset = evoked - _plateau(rate, layout)
+    offset = evoked - (0 if broadband else plateau(rate, layout))
     peaks = _peaks(ratio(rate + offset, error), layout)
     found = np.flatnonzero(peaks.any(axis=1))
     for items in (found[part] for part in row_blocks(len(found), 3 * len(blocks) * rate.shape[1])):
@@ -63,7 +66,7 @@ def _share_left(spectrum: np.ndarray, added: np.ndarray) -> np.ndarray:
     return np.asarray(share.clip(0.01, 1))
 
 
-def _plateau(rate: np.ndarray, layout: Layout) -> np.ndarray:
+def plateau(rate: np.ndarray, layout: Layout) -> np.ndarray:
     """Return the level that most frequencies have, if there are enough to tell it from a peak."""
     is_wide = rate.shape[1] > 6 * layout.points_per_band + 3
     return np.asarray(np.median(rate.real, axis=1, keepdims=True).clip(0) * is_wide)
