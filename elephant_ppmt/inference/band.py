@@ -18,11 +18,12 @@ from ..multitaper.layout import Layout
 from ..multitaper.moments import Coupling
 from ..multitaper.tapers import frequency_correlation, points_per_estimate, spectral_window
 from .explained import Explained, divisor
-from .measures import Interval, Measure, square_limits
+from .measures import Interval, Measure, agreeing, square_limits
 
 CONSTANT, PARABOLA, FREE = range(3)
-_MORE_TERMS = 1e-3  # the p-value from which further terms count; a larger one biases weak coupling
 _OF_CONSTANT = 0.9  # its share of the test's false positives, as most coupling needs no more
+# Further terms count from the p-value at which they alone make a band significant at 5%.
+_MORE_TERMS = 0.05 * (1 - _OF_CONSTANT) / 2
 _LEAKING = 0.3  # the share that a second blur adds to a band that is mostly leakage
 
 
@@ -132,7 +133,8 @@ class Band:
         value, lost = measure.value, self.lost_power
         low, high = square_limits(measure, chance, level)
         high = np.where(self.explained.second_is_detected, high + lost.clip(0), np.inf)
-        return Interval(value, np.minimum(low + lost.clip(None, 0), value), np.maximum(high, value))
+        low = agreeing(low + lost.clip(None, 0), measure, self.p, level)
+        return Interval(value, np.minimum(low, value), np.maximum(high, value))
 
     @property
     def lost_power(self) -> np.ndarray:

@@ -68,6 +68,18 @@ def square_limits(
     return np.where(square.is_known, low, -np.inf), np.where(square.is_known, high, np.inf)
 
 
+def agreeing(low: np.ndarray, square: Measure, p: np.ndarray, level: float) -> np.ndarray:
+    """Return a squared magnitude's lower limit that is above zero just where its test rejects.
+
+    The test is inverted (Eq. 45): -log p grows as the square, which gives the magnitude that would
+    just be significant. Its errors are those of no coupling, so the estimate's own bound it too.
+    """
+    critical = np.sqrt(ratio(-np.log(1 - level), -np.log(p.clip(1e-300))))
+    margin = square.quantile(level) * ratio(square.error, 2 * square.value)
+    kept = np.minimum((1 - critical).clip(0) ** 2, np.exp(-2 * (margin + margin**2).clip(0, 10)))
+    return np.where(p < 1 - level, np.maximum(low, kept * square.value), np.minimum(low, 0))
+
+
 def quotient_limits(
     quotient: Measure, chance: np.ndarray, relative_error: np.ndarray, level: float
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -60,6 +60,16 @@ def test_two_rhythms_have_a_delay_only_if_their_phases_lie_on_one_line(lag):
     assert row.delay == pytest.approx(0.02 if lag else np.nan, abs=0.003, nan_ok=True)
 
 
+@pytest.mark.parametrize("level", [0.9, 0.95, 0.99])
+def test_an_interval_of_coupled_power_leaves_out_zero_where_the_test_rejects(level):
+    units, lfp = simulated(
+        2000, 200, n_units=60, firing_rate=0.6, modulation=0.35, sampling_rate=100
+    )
+    table = analyse(units, lfp, average=True).band(6, 10, per_unit=True, level=level)
+    assert 0.1 < np.mean(table.p < 1 - level) < 0.9
+    np.testing.assert_array_equal(table.coupled_power_low > 0, table.p < 1 - level)
+
+
 def test_counts_are_those_of_the_time_pooled(units, lfp):
     row = analyse(units, lfp, exclude=epoch((0, 8))).band(6, 10).iloc[0]
     count = sum(np.sum(unit.magnitude >= 8) for unit in units)
