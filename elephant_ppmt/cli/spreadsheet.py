@@ -19,7 +19,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_NUMBERS = (*NEEDED, "n_units", "band_low", "band_high")
+_NUMBERS = (*NEEDED, "p", "n_units", "band_low", "band_high")
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null")
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf)")
 

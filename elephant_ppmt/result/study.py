@@ -128,7 +128,8 @@ def _checked(table: Any, keys: list[str], over: str | None, notes: list[str]) ->
         raise ValueError(f"{over!r} cannot be both a group and its repeats")
     if over and table[over].isna().any():
         raise ValueError(f"over: {table[over].isna().sum()} rows have no {over!r}; fill them in")
-    if texts := [name for name in NEEDED if not pd.api.types.is_numeric_dtype(table[name])]:
+    numbers = [name for name in (*NEEDED, "p") if name in table]
+    if texts := [name for name in numbers if not pd.api.types.is_numeric_dtype(table[name])]:
         raise ValueError(
             f"the columns {listing(texts)} hold text; was a decimal comma read as such?"
         )
