@@ -61,7 +61,7 @@ def leaked_power(power: np.ndarray, layout: Layout) -> np.ndarray:
     window = spectral_window(layout, cycles / layout.window_size) / layout.n_tapers
     tops = np.maximum.accumulate(window[::-1])[::-1] * layout.bin_size * spacing
     distances = np.abs(np.arange(-2 * n, 2 * n + 1)) * spacing * layout.window_size
-    lobes = np.where(distances > 2 * layout.nw, np.interp(distances, cycles, tops), 0)
+    lobes = np.where(distances > layout.nw + 1, np.interp(distances, cycles, tops), 0)
     two_sided = np.hstack([power[::-1], power[0], power]).astype(float)
     of_lines = np.convolve(lobes, two_sided, "valid")[n + 1 :]
     trend = power_of(eigencoefficients(np.linspace(-1, 1, layout.window_bins)[None], layout))[0]
