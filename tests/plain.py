@@ -282,9 +282,11 @@ def turned_power(plain):
         by_cell.append(max(choices, key=lambda z: sum(map(along, z, narrow.sum(axis=1)))))
     cells = np.digitize(np.arange(len(plain.frequencies)), edges) - 1
     phases = np.array(by_cell)[cells].swapaxes(0, 1)[..., np.argsort(busiest_last)]
-    shared = plain.sum_with(phases.conj() / plain.means.sum())[1] / (1 - plain.share @ plain.share)
-    evened = plain.n / plain.rate
-    return evened @ shared / (evened @ plain.rate_product), (phases != 1).any(axis=(0, 2))
+    evened, powers = plain.n / plain.rate, []
+    for factors in (phases.conj(), np.ones(phases.shape)):
+        shared = plain.sum_with(factors / plain.means.sum())[1] / (1 - plain.share @ plain.share)
+        powers.append(evened @ shared / (evened @ plain.rate_product))
+    return np.maximum(*powers), powers[0] > powers[1] + 1e-12
 
 
 def through_link(latent, spacing):

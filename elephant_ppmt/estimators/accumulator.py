@@ -10,12 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..multitaper.arrays import ratio
 from ..multitaper.blocks import Chunk, chunks_of, inflation_of
 from ..multitaper.evidence import COUNTS, BlockEvidence, Profile, RowEvidence, Sums
 from ..multitaper.independence import independent_tapers, sample_halves, taper_products
 from ..multitaper.layout import Layout
 from ..multitaper.tapers import row_blocks
 from .batches import Batch
+from .calibrated.phases import with_equal_phases
 from .problem import Runner
 from .sources import Leader, Source, UnitRows, flat
 from .unit_sums import UnitAccumulator
@@ -40,7 +42,9 @@ class Accumulator:
         self.fits = {channel: source.diagnostics for channel, source in sources.items()}
         self.n_blocks = int(blocks.max()) + 1
         ends = [(self._entry(i, j), self._entry(j, i)) for i, j in batch.pairs]
-        listed = [(c, None) for c in batch.channels] + [entry for two in ends for entry in two]
+        # A population's own power has an entry apart, as `_keep_better_phases` changes its sums.
+        listed = [(c, c if sources[c].is_weighted else None) for c in batch.channels]
+        listed += [entry for two in ends for entry in two]
         self._entries = {entry: n for n, entry in enumerate(dict.fromkeys(listed))}
         self._ends = np.array([[self._entries[e] for e in two] for two in ends], int).reshape(-1, 2)
         # The summed spikes of a population lie after the entries. Other channels are their own.
@@ -48,7 +52,13 @@ class Accumulator:
         self._summed = {c: len(self._entries) + n for n, c in enumerate(weighted)}
         summed = [self._summed.get(channel, n) for (channel, _), n in self._entries.items()]
         self._summed_ends = np.array(summed)[self._ends]
-        self._profiles = Profile.stack([sources[c].profiles[by] for c, by in self._entries])
+        self._of_channel: dict[int, list[tuple[int, Leader]]] = {c: [] for c in sources}
+        profiles = []
+        for (channel, leader), entry in self._entries.items():
+            leader = None if leader == channel else leader
+            self._of_channel[channel].append((entry, leader))
+            profiles.append(sources[channel].profiles[leader])
+        self._profiles = Profile.stack(profiles)
 
         self._sums = self._zero_sums(self.n_blocks, real)
         self._cross = self._zero_cross(self.n_blocks, real)
@@ -90,6 +100,24 @@ class Accumulator:
         per_row = n_series * layout.n_tapers * layout.n_frequencies + 4 * layout.window_bins
         tasks = chunks_of(layout, self._blocks, *(size // per_row for size in _CHUNK_VALUES))
         run.here(lambda task: [*map(self._add, tasks[task])], list(range(len(tasks))), "windows")
+        for entry, channel in enumerate(self._batch.channels):
+            if self._sources[channel].is_weighted:
+                self._keep_better_phases(entry)
+
+    def _keep_better_phases(self, entry: int) -> None:
+        """Undo the turning at each frequency where equal phases find more power.
+
+        Phases are chosen for cells of several frequencies, and those may hold two rhythms.
+        """
+        blocks = self._sums.map(lambda values: values[:, entry])
+        weights = ratio(blocks.n_rows, blocks.rate)  # as in Eq. 10
+        columns = np.flatnonzero(np.sum(weights * (blocks.summed_power - blocks.power), axis=0) > 0)
+        for sums in filter(None, (self._sums, self._row_sums)):
+            turned = sums.map(lambda values: values[:, entry])
+            equal = with_equal_phases(
+                turned.columns(columns), self._profiles.scatter[entry, columns]
+            )
+            turned.power[:, columns], turned.shared[:, columns] = equal.power, equal.shared
 
     def _add(self, chunk: Chunk) -> None:
         stack, rates, units = self._add_channels(chunk)
@@ -173,8 +201,8 @@ class Accumulator:
         rates, units = np.empty((len(rows), len(self._entries))), {}
         for channel, source in self._sources.items():
             transformed = source.transform(chunk)
-            for leader, (coefficients, sums) in transformed.entries.items():
-                entry = self._entries[channel, leader]
+            for entry, leader in self._of_channel[channel]:
+                coefficients, sums = transformed.entries[leader]
                 stack[:, entry] = coefficients
                 rates[:, entry] = sums.rate[:, 0]
                 for total, values in _distinct(self._sums, sums):

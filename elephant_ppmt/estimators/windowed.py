@@ -19,6 +19,7 @@ from ..multitaper.moments import Coupling, Power
 from ..multitaper.spans import Spans
 from ..multitaper.tapers import frequency_correlation, overlap_inflation
 from .calibrated.coherency import latent_coherency
+from .calibrated.phases import with_equal_phases
 from .calibrated.whittle import positive_power
 from .courses.coherency import CoherencyCourse
 from .courses.power import PowerCourse
@@ -194,7 +195,5 @@ def _summed_spikes(evidence: AnyEvidence, place: int) -> AnyEvidence:
     """Return the evidence of one ensemble's own power, with equal phases in place of its own."""
     sums = evidence.sums.map(lambda values: values[:, [place]])
     profile = Profile(*(values[[place]] for values in evidence.profiles))
-    # Turning leaves each unit's own power as it is, and scatter^2 is the divisor of Eq. 7.
-    shared = sums.shared + (sums.summed_power - sums.power) * profile.scatter**2
-    sums = sums._replace(power=sums.summed_power, shared=shared.astype(sums.shared.dtype))
-    return replace(evidence, channels=[0], pairs=[], sums=sums, profiles=profile)
+    equal = with_equal_phases(sums, profile.scatter)
+    return replace(evidence, channels=[0], pairs=[], sums=equal, profiles=profile)

@@ -1,6 +1,7 @@
 """What holds for any population, on simulated ones and on real recordings."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import quantities as pq
 from hypothesis import given, settings
@@ -51,10 +52,10 @@ def assert_model_free_properties(units, lfp, seed):
     return whole
 
 
-def thinned(units, lfp, seeds, kept=0.25):
-    """Return the mean row over some draws of a share of the spikes."""
-    rows = recording.thinned_rows(units, lfp, seeds, kept)
-    return {key: np.nanmean([row[key] for row in rows]) for key in rows[0].index[2:13]}
+def thinned(units, lfp, seeds):
+    """Return the mean row over some draws of a quarter of the spikes."""
+    rows = recording.thinned_rows(units, lfp, seeds, kept=0.25)
+    return pd.DataFrame(rows)[["coupled_power", "coherence"]].mean()
 
 
 @settings(max_examples=5)

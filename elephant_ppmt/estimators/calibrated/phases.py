@@ -13,6 +13,7 @@ import numpy as np
 
 from ...multitaper.arrays import direction, ratio, squared
 from ...multitaper.blocks import block_totals
+from ...multitaper.evidence import Sums
 from ...multitaper.tapers import row_blocks
 from .alignment import of_all_blocks, of_other_blocks, other_blocks, p_of_no_power, power_along
 from .survey import Untapered, cell_edges
@@ -75,6 +76,15 @@ def fit_phases(products: np.ndarray, population: Untapered) -> Phases:
         gap += further
     # All of a band's gap may belong to one line, which the tapers spread over as many points.
     return Phases(values, choice.n_choices, gap * (n_points / layout.n_tapers).clip(1))
+
+
+def with_equal_phases(sums: Sums, scatter: np.ndarray) -> Sums:
+    """Return the sums of an ensemble's own power as if no unit were turned.
+
+    Turning leaves each unit's own power as it is, and `scatter` squared is the divisor of Eq. 7.
+    """
+    shared = sums.shared + (sums.summed_power - sums.power) * scatter**2
+    return sums._replace(power=sums.summed_power, shared=shared.astype(sums.shared.dtype))
 
 
 def _around(n_cells: int, reach: int) -> np.ndarray:
