@@ -12,8 +12,10 @@ import neo
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt import compare_groups, cut_trials
-from processes import Draws, analyse
+from elephant_ppmt import compare_groups, cut_trials, simulate
+from elephant_ppmt.multitaper.tapers import spectral_window
+from elephant_ppmt.result.contents import grid_of
+from processes import RATE, Draws, analyse
 from scenarios import near
 from studies import Scores, Studies, main
 
@@ -100,6 +102,48 @@ def wandering_peak(seed: int, rate: float) -> Scores:
     return {"error (Hz)": np.sqrt(np.mean((centre - truth) ** 2)), "error if pooled": truth.std()}
 
 
+def alternating(seed: int, rate: float, low: float = 0.1, seconds: float = 300) -> Scores:
+    """Score a coherence that is 0.8 and `low` by turns, in windows of 4 s."""
+    draws = Draws(seed, seconds)
+    coherence = np.where(draws.times // 4 % 2, low, 0.8)
+    result = analyse(*draws.coupled(coherence, 0.6, rate=rate / 20), top=16, average=False)
+    truth, at = coherence[:: 4 * RATE], near(result, 8, 0.1)
+    low_limit, high_limit = (
+        limit.magnitude[:, at][:, 0] for limit in result.coherence_interval(0, 1)
+    )
+    return {
+        "coverage": np.mean((low_limit <= truth) & (truth <= high_limit)),
+        "width": np.mean(high_limit - low_limit),
+        "determined": result.determined(0, 1)[:, at].mean(),
+    }
+
+
+def _within_rhythms(result: Any, truth: Any) -> Scores:
+    """Score the first channel's power where the truth is over a tenth of its highest."""
+    low, high = (limit.magnitude for limit in result.psd_interval(0))
+    is_covered = (low <= truth) & (truth <= high)
+    return {"coverage": is_covered[truth > 0.1 * truth.max()].mean()}
+
+
+def paper_rhythms(seed: int, name: str) -> Scores:
+    """Score the windows' power in one of the paper's simulations, as the tapers blur it and not."""
+    run = getattr(simulate, name)(seed=seed)
+    result, truth = run.estimate(pairs=[(0, 0)]), run.truth.psd(0).magnitude
+    frequencies = result.frequencies.magnitude
+    blur = spectral_window(grid_of(result), frequencies[:, None] - frequencies)
+    scores = _within_rhythms(result, truth @ (blur / blur.sum(axis=0)))
+    return scores | {"without the blur": _within_rhythms(result, truth)["coverage"]}
+
+
+def chirp(seed: int, rate: float) -> Scores:
+    """Score it for a rhythm that rises from 5 to 15 Hz, against the drive's direct estimate."""
+    draws = Draws(seed, 600)
+    drive = 0.7 * np.cos(2 * np.pi * np.cumsum(5 + draws.times / 60) / RATE)
+    truth = analyse(None, draws.signal(drive), average=False).psd(0).magnitude
+    result = analyse(draws.units(np.exp(drive), 20, rate / 20), average=False)
+    return _within_rhythms(result, truth) | {"without the blur": np.nan}
+
+
 def shows_episode(result: Any) -> bool:
     """Tell whether the coherence of any frequency moves by over 0.1."""
     return bool(np.nanmax(np.ptp(result.coherence(0, 1).magnitude, axis=0)) > 0.1)
@@ -182,6 +226,16 @@ STUDIES: Studies = {
             for course in COURSES
         }
         for name, score in (("coherence", coherence_course), ("power", power_course))
+    },
+    "alternating": {
+        "0.8 and 0.1, 10 spikes/s": partial(alternating, rate=10),
+        "0.8 and 0.1, 100 spikes/s": partial(alternating, rate=100),
+        "steady, 40 spikes/s": partial(alternating, rate=40, low=0.8),
+        "steady, 100 spikes/s for 10 min": partial(alternating, rate=100, low=0.8, seconds=600),
+    },
+    "rhythms": {
+        **{name: partial(paper_rhythms, name=name) for name in ("case_1", "case_2", "anaesthesia")},
+        **{f"a chirp, {rate} spikes/s": partial(chirp, rate=rate) for rate in (10, 100)},
     },
     "phase": {
         f"{turns} turns, {rate} spikes/s": partial(drifting_phase, turns=turns, rate=rate)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..estimators.pooled import Pooled
 from ..estimators.windowed import Windowed
-from ..multitaper.arrays import ratio
+from ..multitaper.arrays import ratio, squared
 from ..multitaper.moments import DETECTED, Coupling, Power
 from ..multitaper.spans import Spans
 from . import statistics
@@ -80,12 +80,16 @@ def power_p_values(moments: Resolved, place: int) -> np.ndarray:
 
 
 def coherence_interval(moments: Resolved, place: int, level: float) -> np.ndarray:
-    """Return the limits (low, high) of the coherence; the smoother's where it changes."""
+    """Return the limits (low, high) of the coherence. They allow for a change in time."""
     limits = of_pair(partial(statistics.coherence_interval, level=level), moments, place)
     if isinstance(moments, Pooled) or moments.fixed:
         return limits
     fitted = moments.coherency_course(place)
     first = fitted.pooled.first
+    if len(columns := np.flatnonzero(np.nanmin(limits[1] - limits[0], axis=0, initial=1) < 1)):
+        pooled = squared(moments.pooled.coherencies[place, columns])
+        margins = fitted.margins(columns, level)
+        limits[..., columns] = _widened(limits[..., columns], pooled, margins).clip(0, 1)
     for course in fitted.courses:
         low, high = fitted.limits(course, level, deviate(level))
         unlinked = np.abs(fitted.coherency(course)) ** 2
@@ -100,6 +104,7 @@ def determined(moments: Resolved, place: int) -> np.ndarray:
     if isinstance(moments, Pooled) or moments.fixed:
         return mask
     low, high = coherence_interval(moments, place, 0.95)
+    mask &= high - low <= WIDEST
     for course in moments.coherency_course(place).courses:
         behind = moments.coupling(place, course.spans, course.columns)
         has_power = np.minimum(behind.first.score, behind.second.score) > DETECTED
@@ -108,15 +113,17 @@ def determined(moments: Resolved, place: int) -> np.ndarray:
 
 
 def power_interval(moments: Resolved, place: int, level: float) -> np.ndarray:
-    """Return the limits (low, high) of a power; the smoother's where it changes."""
+    """Return the limits (low, high) of a power. They allow for a change in time."""
     limits = of_channel(partial(statistics.power_interval, level=level), moments, place)
     if isinstance(moments, Pooled) or _fixed_spans(moments, place):
         return limits
-    if course := moments.power_course(place).course:
+    fitted = moments.power_course(place)
+    if course := fitted.course:
         low, high = course.limits(level)
         low *= low > course.levels[:, 0]  # the lowest state stands for no power
         calibration = moments.pooled.calibration.take(np.array([place]), course.columns)
         limits[..., course.columns] = low * calibration.least_share, high + calibration.unfound
+    limits = _widened(limits, moments.spectrum(place), fitted.margins(level)).clip(0)
     if equal := moments.with_equal_phases(place):
         np.maximum(limits, power_interval(equal.windows, 0, level), out=limits, where=equal.columns)
     return moments.where_usable(limits, place)
@@ -134,6 +141,13 @@ def pooled_windows(moments: Windowed, place: int, is_pair: bool) -> np.ndarray:
     for course in filter(None, courses):
         counts[:, course.columns] = course.spans.n_windows
     return counts
+
+
+def _widened(limits: np.ndarray, estimate: np.ndarray, margins: np.ndarray) -> np.ndarray:
+    """Return the limits of an estimate, with the `margins` for an undetected change."""
+    centre = estimate.clip(*limits)
+    below, above = np.hypot(limits - centre, margins)
+    return np.array([centre - below, centre + above])
 
 
 def _fixed_spans(moments: Windowed, place: int) -> Spans | None:

@@ -110,10 +110,9 @@ def draw_coherogram(
 
 
 def _certainty(result: EvolutionarySpectrum, i: Channel, j: Channel) -> np.ndarray:
-    """Return 1 where coherence is determined, and less where it changes and is roughly known."""
+    """Return 1 where coherence is determined, and less where it is roughly known."""
     low, high = (limit.magnitude for limit in result.coherence_interval(i, j))
-    pooled_time = result.pooled_time(i, j).magnitude
-    is_rough = (pooled_time < np.nanmax(pooled_time, initial=0)) & (high - low < 0.9)
+    is_rough = high - low < 0.9
     return np.where(result.determined(i, j), 1, _FADED * is_rough)
 
 

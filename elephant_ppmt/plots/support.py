@@ -14,6 +14,7 @@ from ..estimators.checks import check_number
 from ..inference.differences import q_values
 from ..result import EvolutionarySpectrum
 from ..result.contents import moments_of
+from ..result.evolutionary import pooled_of
 
 _WORTH_A_PANEL = 0.05  # coherence
 
@@ -67,8 +68,11 @@ class Support:
         """Tell whether any point has a coherence to draw."""
         if (coupled := self.detected(i, j)) is None:
             return True
-        is_clear = self.tested.coherence_interval(i, j)[0].magnitude > _WORTH_A_PANEL
-        return bool((coupled & is_clear & self.tested.determined(i, j)).any())
+        for result in (self.tested, pooled_of(self.tested)):
+            is_clear = result.coherence_interval(i, j)[0].magnitude > _WORTH_A_PANEL
+            if (coupled & is_clear & result.determined(i, j)).any():
+                return True
+        return False
 
     def pooling(self, i: Channel, j: Channel) -> str:
         """Return the end of a title, which says how sharp in time the detected points are."""

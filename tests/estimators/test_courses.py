@@ -27,6 +27,17 @@ def test_episodes_of_power_are_followed_in_bursty_units():
     assert scores["coverage"] >= 0.85
 
 
+def test_windows_allow_for_a_change_that_is_not_detected():
+    scores = mean_scores(study.alternating, 2, rate=10)
+    assert scores["coverage"] >= 0.8 and scores["determined"] < 0.2
+    assert study.alternating(2000, rate=100, low=0.8, seconds=600)["determined"] > 0.9
+
+
+@pytest.mark.parametrize("rate", [10, 100])
+def test_windows_hold_the_power_of_a_chirp(rate):
+    assert mean_scores(study.chirp, 2, rate=rate)["coverage"] >= 0.8
+
+
 def test_a_turning_phase_and_a_wandering_peak_are_followed():
     scores = study.drifting_phase(2000, turns=2, rate=100)
     assert scores["phase error (rad)"] < 0.3

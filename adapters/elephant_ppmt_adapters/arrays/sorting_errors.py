@@ -70,7 +70,7 @@ def untangle(
 
 
 def _coarsest_tick(times: np.ndarray) -> float:
-    """Return the tick of the times' clock, or zero. Single precision makes it coarser with time."""
+    """Return the tick of the times' clock, or zero. Single precision coarsens it with time."""
     return max(tick_of(part) or 0.0 for part in (times[:5000], times[-5000:]))
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ...multitaper.tapers import overlap_inflation
 from .course import Course, Model, fit_course
 from .power import PowerCourse
 from .screen import overdispersion_p, screened_columns
+from .spread import window_margins
 
 _LEVELS = np.sin(np.linspace(0, np.pi / 2, 21)) ** 2  # closest where coherence is best measured
 _N_PHASES = 16
@@ -68,6 +69,13 @@ class CoherencyCourse:
             low = low / (1 + margin)
             high = high / (1 - margin).clip(1e-6)
         return np.array([low, high]).clip(0, 1)
+
+    def margins(self, columns: np.ndarray, level: float) -> np.ndarray:
+        """Return how far below and above the pooled coherence each window's may lie."""
+        levels = np.broadcast_to(_LEVELS, (len(columns), len(_LEVELS)))
+        log_likelihood = partial(self._log_likelihood, phases=np.zeros(1))
+        margins = window_margins(log_likelihood, levels, columns, self.layout.n_windows, level)
+        return np.asarray(margins * self._scale(columns))
 
     def _fit(
         self, screened: np.ndarray, is_rhythm: np.ndarray, phases: np.ndarray

@@ -15,8 +15,10 @@ from ...multitaper.tapers import overlap_inflation
 from ..calibrated.whittle import RESTING_LEVEL
 from .course import Course, Model, fit_course
 from .screen import gamma_deviance, overdispersion_p, screened_columns
+from .spread import window_margins
 
 _N_LEVELS = 32
+_FACTORS = np.geomspace(1 / 4, 4, 21)  # by which a window's power may differ from its course
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,25 @@ class PowerCourse:
             error[:, changing] = np.hypot(error[:, changing], deviation * noise / (mean + noise))
         return value[:, columns], error[:, columns]
 
+    def margins(self, level: float) -> np.ndarray:
+        """Return how far each window's power of the rate may lie below and above its estimate.
+
+        A course takes a gradual change for steps, so windows may scatter about that too.
+        """
+        columns = np.arange(self.layout.n_frequencies)
+        levels, n_windows = self._levels(columns), self.layout.n_windows
+        margins = window_margins(self._log_likelihood, levels, columns, n_windows, level)
+        if course := self.course:
+            mean, places = course.mean(), np.arange(len(course.columns))
+
+            def about_course(some: np.ndarray) -> np.ndarray:
+                return self._log_likelihood(course.columns[some], mean[:, some, None] * _FACTORS)
+
+            factors = np.broadcast_to(_FACTORS, (len(places), len(_FACTORS)))
+            relative = window_margins(about_course, factors, places, n_windows, level)
+            margins[..., course.columns] = mean * relative
+        return margins
+
     @property
     def _model(self) -> Model:
         return Model(self._log_likelihood, self._levels, np.zeros(1))
@@ -95,9 +116,9 @@ class PowerCourse:
         factors = np.geomspace(1 + RESTING_LEVEL, highest, _N_LEVELS, axis=1)
         return np.asarray(noise[:, None] * (factors - 1))
 
-    def _log_likelihood(self, columns: np.ndarray) -> np.ndarray:
-        """Return the gamma law's, of each window's power in each state."""
-        levels = self._levels(columns).astype(np.float32)
+    def _log_likelihood(self, columns: np.ndarray, levels: np.ndarray | None = None) -> np.ndarray:
+        """Return the gamma law's, of each window's power in each state or at other `levels`."""
+        levels = (self._levels(columns) if levels is None else levels).astype(np.float32)
         expected = self._product[..., None] * levels + self.noise[:, columns, None]
         relative = ratio(self._seen[:, columns, None].clip(0), expected)
         dof = self._dof[:, columns, None] / overlap_inflation(self.layout)
