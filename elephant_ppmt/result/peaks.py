@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from .evolutionary import EvolutionarySpectrum
 
 _FLANK_P = 0.01  # a band reaches from its peak as far as each frequency's p-value is under this
-_MOSTLY = 0.5  # of a signal's power may be leakage where coupling is searched for
+_MOST_LEAKED = 0.25  # of a signal's power; near a line, about half of the leakage is accounted for
 _VALLEY = 0.3  # coupled power under this share of the peaks on both sides parts two bands
 
 
@@ -77,7 +77,7 @@ def peak_table(result: EvolutionarySpectrum, alpha: float) -> pd.DataFrame:
 def _has_power(pools: Pools, channel: int) -> np.ndarray | bool:
     """Return the mask of the frequencies at which a signal has more than leakage."""
     power = signal_power(pools, channel)
-    return True if power is None else leaked_power(power, pools.layout) < _MOSTLY * power
+    return True if power is None else leaked_power(power, pools.layout) < _MOST_LEAKED * power
 
 
 def centre_of_peak(density: np.ndarray, frequencies: np.ndarray) -> float:
