@@ -17,8 +17,10 @@ import numpy as np
 import pandas as pd
 import quantities as pq
 
+import phases
 from elephant_ppmt import EvolutionarySpectrum, compare, compare_groups
 from elephant_ppmt.simulate.neurons import Neuron
+from phases import power_in
 from processes import Recording, analyse
 from scenarios import near
 
@@ -160,7 +162,7 @@ def tetrodes(folder: Path) -> None:
         _show(result.band(*band, by=60 * pq.s), "value|^coupled|^coherence$|^phase$|^q")
         _show(compare_groups(result, *band, by=60 * pq.s), "_p$")
     _show(
-        analyse([[unit] for unit in units], lfp, pairs="spike-lfp").band(6, 10),
+        result.band(6, 10, per_unit=True),
         "rate|^co|^phase$|q",
     )
 
@@ -183,12 +185,22 @@ def thinned_track(folder: Path, half: int) -> None:
     """Print the place cells' coupled power from a quarter of their spikes, and from all."""
     units, stand_in = track_halves(folder, half)
     whole = analyse(units, stand_in).band(6, 10).coupled_power[0]
-    summed = analyse([merged(units)], stand_in).band(6, 10).coupled_power[0]
-    print("summed spikes / whole", summed / whole)
     rows = thinned_rows(units, stand_in, range(1000, 1060), kept=0.25)
     covers = [row.coupled_power_low <= whole <= row.coupled_power_high for row in rows]
     print("a quarter / whole", np.mean([row.coupled_power for row in rows]) / whole)
     print("its interval covers the whole's", np.mean(covers))
+
+
+def spikes_alone(folder: Path) -> None:
+    """Print theta power from spikes alone: as recorded, with turned phases, and from fewer."""
+    for name, units in (("tetrodes", load(folder)[0]), ("track", track_units(folder))):
+        whole, turned, fewer = power_in(analyse(units), 6, 10), [], []
+        for seed in range(1000, 1020):
+            rng = np.random.default_rng(seed)
+            turned.append(power_in(analyse(phases.shifted(units, 1 / 8, seed)), 6, 10))
+            fewer.append(power_in(analyse([u[rng.random(len(u)) < 0.25] for u in units]), 6, 10))
+        shares = (np.percentile(values, [0, 50, 100]) / whole for values in (turned, fewer))
+        print(name, f"{whole:.3f}; turned, and a quarter:", *(share.round(2) for share in shares))
 
 
 def draw(folder: Path, path: str) -> None:
@@ -205,6 +217,7 @@ if __name__ == "__main__":
         draw(data, sys.argv[1])
     else:
         tetrodes(data)
+        spikes_alone(data)
         track(data)
         thinned_track(data, half=0)
         thinned_track(data, half=1)
