@@ -1,6 +1,6 @@
 """Time and memory, each beside its peer in one run. Needs psutil and spectral_connectivity.
 
-    python benchmarks/speed.py [hour whole-probe saving growth probe case-1 small reading]
+    python benchmarks/speed.py [hour whole-probe ensemble saving growth probe case-1 small reading]
 
 Every measurement runs in a fresh process. Memory is the peak of that process and its workers.
 """
@@ -74,6 +74,13 @@ def plain_numpy(minutes: float) -> Work:
         return np.abs(cross) ** 2 / (first[:, :, None] * second[:, None])
 
     return work
+
+
+def one_ensemble(n_units: int) -> Work:
+    """Prepare an hour of one ensemble, from spikes alone. Its units prefer any phase."""
+    design = {"n_units": n_units, "phase_spread": np.pi, "sampling_rate": 100}
+    units = simulate.coupling(seed=0, duration=3600 * pq.s, **design).spiketrains
+    return lambda: ppmt_evolutionary_spectrum(units, **SETTINGS)
 
 
 def round_trip(path: Path, average: bool) -> Work:
@@ -156,6 +163,11 @@ def _whole_probe(folder: Path) -> None:
     print(f"  from an NWB file: {measure(whole_probe, path)}")
 
 
+def _ensemble(_: Path) -> None:
+    few, many = measure(one_ensemble, 100), measure(one_ensemble, 1000)
+    print(f"  100 units: {few}\n  1,000 units: {many}\n  {many.over(few)}")
+
+
 def _saving(folder: Path) -> None:
     for average in (False, True):
         own, pickled = (
@@ -199,6 +211,7 @@ def _reading(folder: Path) -> None:
 BENCHMARKS = {
     "hour": _hour,
     "whole-probe": _whole_probe,
+    "ensemble": _ensemble,
     "saving": _saving,
     "growth": _growth,
     "probe": _probe,
