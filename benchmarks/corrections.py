@@ -41,63 +41,63 @@ CORRECTIONS: dict[str, list[Edit]] = {
         Edit("population", "rate_product[:, None]", "(rate**2)[:, None]"),
         Edit("lone_unit", " - floor[:, :1] / (self._poisson * self._mean_count)", ""),
     ],
-    "Eq. 8: valleys stay in the fit": [Edit("floor", " & ~valleys", "")],
-    "Eq. 8: a peak's skirts": [Edit("floor", "(stop - first + 2) // 4", "0")],
-    "Eq. 8: the floor's error": [Edit("floor", "np.hypot(unseen,", "np.hypot(0,")],
-    "Eq. 8: the dip near zero": [Edit("floor", "(1 - np.mean(", "(1 - 0 * np.mean(")],
-    "Eq. 8: a white floor is measured": [
+    "Eq. 11: valleys stay in the fit": [Edit("floor", " & ~valleys", "")],
+    "Eq. 11: a peak's skirts": [Edit("floor", "(stop - first + 2) // 4", "0")],
+    "Eq. 11: the floor's error": [Edit("floor", "np.hypot(unseen,", "np.hypot(0,")],
+    "Eq. 11: the dip near zero": [Edit("floor", "(1 - np.mean(", "(1 - 0 * np.mean(")],
+    "Eq. 11: a white floor is measured": [
         Edit("floor", "if measures_white_floor(layout):", "if False:")
     ],
-    "Eq. 10: the partner's rate": [
+    "Eq. 13: the partner's rate": [
         Edit("multitaper/moments", "ratio(counted, sums.rate)", "np.ones(counted.shape)")
     ],
-    "Eq. 11: the link": [Edit("link", "share.clip(0.01, 1)", "1")],
-    "Eq. 11: in each block": [
+    "Eq. 14: the link": [Edit("link", "share.clip(0.01, 1)", "1")],
+    "Eq. 14: in each block": [
         Edit(
             "pooled",
             "link(*rate.by_block()",
             "link(rate.of_rate[None], np.ones((1, len(rate.noise), 1))",
         )
     ],
-    "Eq. 11: above the plateau": [Edit("link", "0 if broadband else", "0 if True else")],
-    "Eq. 11: with the evoked response": [Edit("link", "evoked - (0 if", "-(0 if")],
-    "Eq. 11: between ensembles": [Edit("pooled", "if not len(both):", "if True:")],
-    "Eq. 14: overlap": [Edit("multitaper/blocks", "overlap.item() * ", "")],
-    "Eq. 17: merged blocks": [Edit("sampling", "_MERGED = 3", "_MERGED = 1")],
-    "Eq. 18: across frequencies": [
+    "Eq. 14: above the plateau": [Edit("link", "0 if broadband else", "0 if True else")],
+    "Eq. 14: with the evoked response": [Edit("link", "evoked - (0 if", "-(0 if")],
+    "Eq. 14: between ensembles": [Edit("pooled", "if not len(both):", "if True:")],
+    "Eq. 17: overlap": [Edit("multitaper/blocks", "overlap.item() * ", "")],
+    "Eq. 20: merged blocks": [Edit("sampling", "_MERGED = 3", "_MERGED = 1")],
+    "Eq. 21: across frequencies": [
         Edit("multitaper/moments", "if self.correlation is None:", "if True:")
     ],
-    "Eq. 19: measured scatter": [Edit("pooled", "if len(evidence.cross) == 1:", "if True:")],
-    "Eq. 19: few units scatter more": [
+    "Eq. 22: measured scatter": [Edit("pooled", "if len(evidence.cross) == 1:", "if True:")],
+    "Eq. 22: few units scatter more": [
         Edit("population", "1 / np.sqrt(between.mean(axis=0))", "np.ones(len(floor))")
     ],
-    "Eq. 19: twice the link": [
+    "Eq. 22: twice the link": [
         Edit("multitaper/moments", "2 * self.value - self.of_rate", "self.value")
     ],
-    "Eq. 20: detected power stays": [Edit("whittle", 'if smoothing == "auto":\n', "if False:\n")],
-    "Eq. 21: the chance of any power": [Edit("calibrated/coherency", "value * weight", "value")],
-    "Eq. 21: coupling shows power": [Edit("calibrated/coherency", "strength - DETECTED", "-1")],
-    "Eq. 23: the upper limit's skew": [Edit("measures", " + skew", "")],
-    "Eq. 23: the limit without the link": [
+    "Eq. 23: detected power stays": [Edit("whittle", 'if smoothing == "auto":\n', "if False:\n")],
+    "Eq. 24: the chance of any power": [Edit("calibrated/coherency", "value * weight", "value")],
+    "Eq. 24: coupling shows power": [Edit("calibrated/coherency", "strength - DETECTED", "-1")],
+    "Eq. 26: the upper limit's skew": [Edit("measures", " + skew", "")],
+    "Eq. 26: the limit without the link": [
         Edit("explained", "for end in self._link_range", "for end in ()")
     ],
-    "Eq. 23: the least coherence": [Edit("explained", "self._least_coherence(level)\n", "0\n")],
-    "Eq. 24: correlated tapers": [
+    "Eq. 26: the least coherence": [Edit("explained", "self._least_coherence(level)\n", "0\n")],
+    "Eq. 27: correlated tapers": [
         Edit("independence", "if len(rows) >= _FEWEST_ROWS:", "if False:")
     ],
-    "Eq. 24: uneven windows": [Edit("windowed", "(n_even_rows /", "(first.sums.n_rows[0] /")],
-    "Eq. 32: the bias of a ratio": [Edit("explained", "1 + relative", "1 + 0 * relative")],
-    "Eq. 33: the parabola": [Edit("band", "min(3, len(frequencies))", "1")],
-    "Eq. 35: the blur": [Edit("band", "return Loss(", "return Loss(0 * seen, 0 * seen) or Loss(")],
-    "Eq. 37: Tweedie's formula": [Edit("timing", "1 + blur * ratio", "1 + 0 * ratio")],
-    "Eq. 38: further terms": [Edit("comparison", "fullest.value - own.value", "0 * own.value")],
-    "Eq. 42: the pull to the mean phase": [Edit("alignment", " + pull * mean", "")],
-    "Eq. 43: the strongest partner": [
+    "Eq. 27: uneven windows": [Edit("windowed", "(n_even_rows /", "(first.sums.n_rows[0] /")],
+    "Eq. 36: the bias of a ratio": [Edit("explained", "1 + relative", "1 + 0 * relative")],
+    "Eq. 37: the parabola": [Edit("band", "min(3, len(frequencies))", "1")],
+    "Eq. 41: the blur": [Edit("band", "return Loss(", "return Loss(0 * seen, 0 * seen) or Loss(")],
+    "Eq. 43: Tweedie's formula": [Edit("timing", "1 + blur * ratio", "1 + 0 * ratio")],
+    "Eq. 44: further terms": [Edit("comparison", "fullest.value - own.value", "0 * own.value")],
+    "Eq. 9: the pull to the mean phase": [Edit("alignment", " + pull * mean", "")],
+    "Eq. 10: the strongest partner": [
         Edit("alignment", "partners, units] = 0", "partners, units]")
     ],
-    "Eq. 43: the shadow": [Edit("calibrated/phases", "_SHADOW = 0.008", "_SHADOW = 0")],
-    "Eq. 44: units of few blocks": [
+    "Eq. 10: the shadow": [Edit("calibrated/phases", "_SHADOW = 0.008", "_SHADOW = 0")],
+    "Eq. 39: units of few blocks": [
         Edit("inference/units", "isinstance(units.sampling, Blocks)", "False")
     ],
-    "Eq. 38: the common power": [Edit("comparison", "scales * growth", "scales")],
+    "Eq. 44: the common power": [Edit("comparison", "scales * growth", "scales")],
 }

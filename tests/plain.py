@@ -22,7 +22,7 @@ def coefficients(series, tapers, bin_size, frequencies):
 
 
 def chance_of_square(vectors):
-    """Eq. 16: the mean and the standard deviation of |sum of vectors|^2."""
+    """Eq. 19: the mean and the standard deviation of |sum of vectors|^2."""
     mean = sum(np.vdot(a, a).real for a in vectors)
     others = [(a, b) for m, a in enumerate(vectors) for n, b in enumerate(vectors) if m != n]
     return mean, np.sqrt(sum(abs(np.vdot(a, b)) ** 2 for a, b in others))
@@ -140,14 +140,14 @@ class Plain:
         return weights[bands].swapaxes(0, 1), shares[bands].swapaxes(0, 1)
 
     def spectra(self, kept=slice(None)):
-        """Eq. 9 and 10, from some blocks: the cross-spectrum, the rate's power and the signal's."""
+        """Eq. 12 and 13, from some blocks: the cross-spectrum, the rate's power, the signal's."""
         rate, n = self.rate[kept], self.n[kept]
         cross = self.cross[kept].sum(axis=0) / rate.sum()
         of_rate = (n / rate) @ self.shared[kept] / ((n / rate) @ self.rate_product[kept])
         return cross, of_rate, (rate / n) @ self.signal_power[kept] / rate.sum()
 
     def p(self, sums):
-        """Eq. 15."""
+        """Eq. 18."""
         statistic = np.abs(sums.sum(axis=0)) ** 2 / np.sum(np.abs(sums) ** 2, axis=0)
         return (1 - statistic / N_BLOCKS) ** (N_BLOCKS - 1)
 
@@ -156,7 +156,7 @@ class Plain:
         return np.abs(self.summed_cross.sum(axis=0)) ** 2 / powers
 
     def coupled_power(self, widths):
-        """Eq. 13, 14, 17, 22 and 31 for a constant gain: the value, and its limits at 95%."""
+        """Eq. 16, 17, 20, 25 and 35 for a constant gain: the value, and its limits at 95%."""
         cross, _, power = (widths @ own for own in self.spectra())
         share = self.rate / self.rate.sum()
         of_cross = self.cross @ widths / self.rate.sum() - share * cross
@@ -176,7 +176,7 @@ class Plain:
 
 
 class PlainUnit(Plain):
-    """One unit, whose noise is the floor of Eq. 8. The fit leaves out the mask of `peaks`."""
+    """One unit, whose noise is the floor of Eq. 11. The fit leaves out the mask of `peaks`."""
 
     def __init__(self, *arguments, peaks):
         self.peaks = peaks
@@ -204,7 +204,7 @@ class PlainUnit(Plain):
         self.rate_product = self.by_block((rates / mean) ** 2 - spiking)
 
     def smoother(self, seen, n_tapers):
-        """Return A of Eq. 8, the posterior mean of a Gaussian process outside the peaks."""
+        """Return A of Eq. 11, the posterior mean of a Gaussian process outside the peaks."""
         lags = np.arange(0, 0.03, 1 / (2 * self.frequencies[-1] + 100))
         variances = np.exp(-0.5 * (lags / 0.01) ** 2) * np.where(lags, 2, 1)
         cosines = np.cos(2 * np.pi * np.outer(self.frequencies, lags))
@@ -222,7 +222,7 @@ class PlainUnit(Plain):
 
 
 def mean_coupled_power(units, widths):
-    """Eq. 44, from a `Plain` of each unit."""
+    """Eq. 39, from a `Plain` of each unit."""
     weights = [
         unit.counts.sum() * (1 - np.sum((unit.rate / unit.rate.sum()) ** 2)) for unit in units
     ]
@@ -230,7 +230,7 @@ def mean_coupled_power(units, widths):
 
 
 def aligned(products, phases=None, steps=14, kept=1):
-    """Eq. 42: the phases from the products (block, unit, unit), of which some may be `kept`."""
+    """Eq. 9: the phases from the products (block, unit, unit), of which some may be `kept`."""
     pull = np.sqrt(np.sum(np.abs(products - products.mean(axis=0)) ** 2, axis=(0, 2)))
     total = products.sum(axis=0) * kept
     if phases is None:
@@ -246,7 +246,7 @@ def along(phases, products):
 
 
 def p_of_no_power(products, shadow):
-    """Eq. 43."""
+    """Eq. 10."""
     phases, terms, n_units = None, [], products.shape[1]
     for block in range(2, len(products)):
         earlier = products[:block]
@@ -261,7 +261,7 @@ def p_of_no_power(products, shadow):
 
 
 def turned_power(plain):
-    """Eq. 41 to 43, 7 and 10: a population's own power, and the mask of where it was turned."""
+    """Eq. 8 to 10, 7 and 13: a population's own power, and the mask of where it was turned."""
     busiest_last = np.argsort(plain.means)
     x = np.array([plain.untapered(unit) for unit in plain.counts[busiest_last]])
     products = plain.by_block(np.einsum("urf,vrf->rfuv", x, x.conj())) * (1 - np.eye(len(x)))
@@ -290,7 +290,7 @@ def turned_power(plain):
 
 
 def through_link(latent, spacing):
-    """Eq. 11: the relative rate's spectrum, on a grid from `spacing` hertz on."""
+    """Eq. 14: the relative rate's spectrum, on a grid from `spacing` hertz on."""
     frequencies = np.arange(1, len(latent) + 1) * spacing
     waves = np.cos(2 * np.pi * np.outer(np.arange(2000) / 2000 / spacing, frequencies))
     moment = np.exp(waves @ latent * spacing)

@@ -110,7 +110,7 @@ class Accumulator:
         Phases are chosen for cells of several frequencies, and those may hold two rhythms.
         """
         blocks = self._sums.map(lambda values: values[:, entry])
-        weights = ratio(blocks.n_rows, blocks.rate)  # as in Eq. 10
+        weights = ratio(blocks.n_rows, blocks.rate)  # as in Eq. 13
         columns = np.flatnonzero(np.sum(weights * (blocks.summed_power - blocks.power), axis=0) > 0)
         for sums in filter(None, (self._sums, self._row_sums)):
             turned = sums.map(lambda values: values[:, entry])

@@ -125,7 +125,7 @@ class Pooled:
 
     @cached_property
     def _unlinked(self) -> Calibration:
-        """The calibration without the link. Most frequencies show the noise's scatter (Eq. 19)."""
+        """The calibration without the link. Most frequencies show the noise's scatter (Eq. 22)."""
         evidence, profiles = self.evidence, self.evidence.profiles
         ones = np.ones(profiles.floor.shape)
         nominal = ones * self.layout.n_tapers / evidence.inflation

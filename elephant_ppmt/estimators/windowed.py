@@ -125,7 +125,7 @@ class Windowed:
             summed = spans.total(evidence.summed_cross[:, place, columns])
         power = evidence.sums.power
         products = spans.total(power[:, i, columns].astype(float) * power[:, j, columns])
-        n_even_rows = ratio(first.sums.power * second.sums.power, products)[0]  # Eq. 24
+        n_even_rows = ratio(first.sums.power * second.sums.power, products)[0]  # Eq. 27
         return Coupling(
             first=first,
             second=second,
@@ -176,7 +176,7 @@ class Windowed:
         size = np.sqrt(layout.sum_trials(first)) * np.sqrt(layout.sum_trials(second))
         cross = layout.sum_trials(added(evidence.cross[:, place], np.complex64))
         n_rows = 1.0 * (size[:, :1] > 0)
-        if layout.n_rows > layout.n_windows:  # trials of uneven power count as fewer (Eq. 24)
+        if layout.n_rows > layout.n_windows:  # trials of uneven power count as fewer (Eq. 27)
             products = layout.sum_trials(first.astype(float) * second)
             n_rows = ratio(size.astype(float) ** 2, products) / layout.evoked_inflation
         tapers = self._tapers_around(place, around)

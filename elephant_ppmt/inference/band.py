@@ -89,7 +89,7 @@ class Band:
 
     @cached_property
     def p(self) -> np.ndarray:
-        """The test of no coupling: the best of three, corrected for that (Eq. 34)."""
+        """The test of no coupling: the best of three, corrected for that (Eq. 38)."""
         constant, *further = self.power_tests
         return np.minimum(
             constant / _OF_CONSTANT, 2 * np.minimum(*further) / (1 - _OF_CONSTANT)
@@ -205,7 +205,7 @@ class Band:
         return self.blur(self.terms)
 
     def blur(self, terms: np.ndarray) -> Loss:
-        """Return what the blur takes from the band, by blurring once more (Eq. 35)."""
+        """Return what the blur takes from the band, by blurring once more (Eq. 41)."""
         columns = surrounding(self.layout, *self.edges)
         around, frequencies = self.moments(columns), self.layout.frequencies[columns]
         window = spectral_window(self.layout, frequencies[:, None] - self.frequencies)
@@ -230,7 +230,7 @@ def total(values: np.ndarray) -> np.ndarray:
 
 
 def _polynomials(frequencies: np.ndarray, power: np.ndarray) -> np.ndarray:
-    """Return an orthonormal basis (pair, frequency, term) of gains up to a parabola (Eq. 33)."""
+    """Return an orthonormal basis (pair, frequency, term) of gains up to a parabola (Eq. 37)."""
     monomials = np.vander(np.linspace(-1, 1, len(frequencies)), min(3, len(frequencies)), True)
     return np.asarray(np.linalg.qr(np.sqrt(power.astype(float))[..., None] * monomials)[0])
 

@@ -61,7 +61,7 @@ class Explained:
 
     @cached_property
     def coupled_power(self) -> Measure:
-        """The first channel's power that the second explains, without its chance part (Eq. 31)."""
+        """The first channel's power that the second explains, without its chance part (Eq. 35)."""
         sampling = self.coupling.sampling
         value = self.total(sampling.unbiased_square(self.whitened, self.fitted(self.residuals)))
         deviations = 2 * (self.whitened.conj() * self.residuals).real
@@ -75,7 +75,7 @@ class Explained:
 
     @cached_property
     def coherence(self) -> Measure:
-        """The coupled power over the first channel's latent power (Eq. 32)."""
+        """The coupled power over the first channel's latent power (Eq. 36)."""
         coupled, sampling = self.coupled_power, self.coupling.sampling
         value = ratio(coupled.value, self._power)
         of_power = sampling.errors(self.total(self.coupling.deviations.first * self.widths))

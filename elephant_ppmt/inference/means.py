@@ -1,4 +1,4 @@
-"""Plain means of units or recordings, with errors from their scatter (docs/theory.md, Eq. 40)."""
+"""Plain means of units or recordings, with errors from their scatter (docs/theory.md, Eq. 45)."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Estimates with their errors, and the intervals that follow (docs/theory.md, Eq. 22 and 23)."""
+"""Estimates with their errors, and the intervals that follow (docs/theory.md, Eq. 25 and 26)."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ def deviate(level: float) -> float:
 def square_limits(
     square: Measure, chance: np.ndarray, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the limits of a squared magnitude, from those of the magnitude (Eq. 22)."""
+    """Return the limits of a squared magnitude, from those of the magnitude (Eq. 25)."""
     magnitude = np.sqrt((square.value + chance).clip(0))
     margin = square.quantile(level) * ratio(square.error, 2 * magnitude)
     low = (magnitude - margin).clip(0) ** 2 - chance
@@ -71,7 +71,7 @@ def square_limits(
 def agreeing(low: np.ndarray, square: Measure, p: np.ndarray, level: float) -> np.ndarray:
     """Return a squared magnitude's lower limit that is above zero just where its test rejects.
 
-    The test is inverted (Eq. 45): -log p grows as the square, which gives the magnitude that would
+    The test is inverted (Eq. 40): -log p grows as the square, which gives the magnitude that would
     just be significant. Its errors are those of no coupling, so the estimate's own bound it too.
     """
     critical = np.sqrt(ratio(-np.log(1 - level), -np.log(p.clip(1e-300))))
@@ -83,7 +83,7 @@ def agreeing(low: np.ndarray, square: Measure, p: np.ndarray, level: float) -> n
 def quotient_limits(
     quotient: Measure, chance: np.ndarray, relative_error: np.ndarray, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return Fieller's limits of a squared magnitude over a power with some error (Eq. 23)."""
+    """Return Fieller's limits of a squared magnitude over a power with some error (Eq. 26)."""
     value = quotient.value.clip(0, 1)
     margin = quotient.quantile(level) * quotient.error
     doubt = np.minimum(deviate(level) * relative_error, 0.999) ** 2

@@ -1,4 +1,4 @@
-"""The phase and the delay of a band, from its summed spikes (docs/theory.md, Eq. 36 and 37)."""
+"""The phase and the delay of a band, from its summed spikes (docs/theory.md, Eq. 42 and 43)."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ class Timing:
 
     @cached_property
     def p_of_line(self) -> np.ndarray:
-        """The test that the phase is a line: of what lies across it, by Eq. 16."""
+        """The test that the phase is a line: of what lies across it, by Eq. 19."""
         terms, deviations, offsets = self._lined_up(self._slope.value)
         if terms.shape[1] < 3:
             return np.ones((len(terms), 1))

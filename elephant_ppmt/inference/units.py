@@ -22,7 +22,7 @@ from .measures import Measure
 
 
 def unit_weights(units: Coupling, n_spikes: np.ndarray) -> np.ndarray:
-    """Return weights (unit, 1) by spike count, which make the mean one ratio of sums (Eq. 44).
+    """Return weights (unit, 1) by spike count, which make the mean one ratio of sums (Eq. 39).
 
     A unit counts for as much of its spikes as lie in different blocks.
     """

@@ -1,4 +1,4 @@
-"""How many independent products the tapers of one row give a pair (docs/theory.md, Eq. 24).
+"""How many independent products the tapers of one row give a pair (docs/theory.md, Eq. 27).
 
 A peak narrower than the bandwidth correlates a channel's tapers. If both channels have one, chance
 coherence is larger than the taper count suggests. Pairing rows of one channel with *other* rows of

@@ -46,7 +46,7 @@ class Power:
 
     @cached_property
     def of_rate(self) -> np.ndarray:
-        """The power of the relative firing rate (Eq. 10)."""
+        """The power of the relative firing rate (Eq. 13)."""
         return self._mean(self.sums.shared)
 
     @cached_property
@@ -56,7 +56,7 @@ class Power:
 
     @cached_property
     def linear(self) -> np.ndarray:
-        """The power without any link, as if the rate did not swing within a block (Eq. 12)."""
+        """The power without any link, as if the rate did not swing within a block (Eq. 15)."""
         even = ratio(self.sums.rate**2, self.sums.n_rows)
         swings = ratio(self._exposure, np.sum(self.weights * even, axis=0))
         return self.of_rate * swings
@@ -76,12 +76,12 @@ class Power:
 
     @cached_property
     def error(self) -> np.ndarray:
-        """The standard error of `value` if there is no drive (Eq. 19)."""
+        """The standard error of `value` if there is no drive (Eq. 22)."""
         return np.sqrt(self.noise**2 / self.dof + self.calibration.floor_error**2)
 
     @property
     def beyond_link(self) -> np.ndarray:
-        """The power that is left even if the link has added twice as much (Eq. 19).
+        """The power that is left even if the link has added twice as much (Eq. 22).
 
         The link is inverted for a steady Gaussian process, and other rhythms have other harmonics.
         """
@@ -89,7 +89,7 @@ class Power:
 
     @cached_property
     def score(self) -> np.ndarray:
-        """The normal deviate of `value` without a drive, by Wilson and Hilferty's cube (Eq. 19)."""
+        """The normal deviate of `value` without a drive, by Wilson and Hilferty's cube (Eq. 22)."""
         root_dof = np.sqrt(self.dof)
         cube_root = np.cbrt(1 + ratio(self.beyond_link, self.error * root_dof))
         score = 3 * root_dof * (cube_root - 1 + 1 / (9 * self.dof))
@@ -109,7 +109,7 @@ class Power:
 
     @cached_property
     def deviations(self) -> np.ndarray:
-        """What each block adds to the error of `value` (Eq. 13)."""
+        """What each block adds to the error of `value` (Eq. 16)."""
         residuals = self.sums.shared - self.of_rate * self.sums.rate_product
         return residuals * ratio(self.weights, self._exposure) * self.calibration.latent_share
 
@@ -135,7 +135,7 @@ class Power:
 
 
 def power_from(sums: Sums, calibration: Calibration, partner: Sums | None = None) -> Power:
-    """Return a channel's power. Blocks count by their spikes, and by a partner's (Eq. 10)."""
+    """Return a channel's power. Blocks count by their spikes, and by a partner's (Eq. 13)."""
     counted = sums.n_rows if partner is None else partner.rate
     return Power(sums, ratio(counted, sums.rate), calibration)
 
@@ -165,7 +165,7 @@ class Coupling:
 
     @cached_property
     def cross(self) -> np.ndarray:
-        """The latent cross-spectrum, which spiking noise does not bias (Eq. 9)."""
+        """The latent cross-spectrum, which spiking noise does not bias (Eq. 12)."""
         return self._mean(self.cross_sums) * self.latent_share
 
     @cached_property
@@ -202,7 +202,7 @@ class Coupling:
 
     @cached_property
     def deviations(self) -> Deviations:
-        """What each block adds to the errors (Eq. 13), or else each source of noise (Eq. 18)."""
+        """What each block adds to the errors (Eq. 16), or else each source of noise (Eq. 21)."""
         if not self.has_blocks:
             return Deviations(*map(self._across_frequencies, self._gaussian_deviations()))
         cross = summed = self._residuals(self.cross_sums)

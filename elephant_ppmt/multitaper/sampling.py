@@ -27,20 +27,20 @@ class Blocks:
     inflation: float
 
     def unbiased_square(self, value: np.ndarray, deviations: np.ndarray) -> np.ndarray:
-        """Return the squared magnitude without its chance part, from different blocks (Eq. 14)."""
+        """Return the squared magnitude without its chance part, from different blocks (Eq. 17)."""
         whole = squared(value)
         between = whole - self._own_products(value, deviations)
         unbiased = ratio(between, (1 - np.sum(self.shares**2, axis=0)).round(9))
         return np.asarray(whole - self.inflation * (whole - unbiased))
 
     def surprise(self, value: np.ndarray, deviations: np.ndarray) -> np.ndarray:
-        """Return -log p of the test that a complex value is zero (Eq. 15)."""
+        """Return -log p of the test that a complex value is zero (Eq. 18)."""
         statistic = ratio(squared(value), self.inflation * self._own_products(value, deviations))
         rest = 1 - ratio(statistic, self.count)
         return np.asarray(-(self.count - 1).clip(0) * np.log(rest.clip(1e-15)))
 
     def vector_p(self, values: np.ndarray, deviations: np.ndarray) -> np.ndarray:
-        """Return the test that all values along the last axis are zero (Eq. 16)."""
+        """Return the test that all values along the last axis are zero (Eq. 19)."""
         return self.parts_p(deviations + self.shares * values)
 
     def parts_p(self, parts: np.ndarray) -> np.ndarray:
@@ -50,13 +50,13 @@ class Blocks:
         return _gamma_tail(square / self.inflation, chance, spread)
 
     def errors(self, deviations: np.ndarray) -> np.ndarray:
-        """Return terms whose squares add up to the variance, allowing for slow swings (Eq. 17)."""
+        """Return terms whose squares add up to the variance, allowing for slow swings (Eq. 20)."""
         divisor = (_MERGED - self._merged_shares).round(9)
         return _with_neighbours(deviations) * np.sqrt(ratio(1.0, divisor))
 
     @property
     def dof(self) -> np.ndarray:
-        """The degrees of freedom of that variance (Eq. 17)."""
+        """The degrees of freedom of that variance (Eq. 20)."""
         bartlett = 3 * _MERGED**3 / (2 * _MERGED**2 + 1)
         return np.asarray((ratio(bartlett, self._merged_shares) - 1).clip(0))
 
@@ -70,7 +70,7 @@ class Blocks:
 
 @dataclass(frozen=True)
 class Gaussian:
-    """The scatter of a stationary Gaussian process, for data that makes no blocks (Eq. 18)."""
+    """The scatter of a stationary Gaussian process, for data that makes no blocks (Eq. 21)."""
 
     samples: np.ndarray  # independent tapers, less one; (item, frequency or 1)
 

@@ -27,7 +27,7 @@ def power_along(phases: np.ndarray, products: np.ndarray) -> np.ndarray:
 def aligned(
     total: np.ndarray, pull: np.ndarray, start: np.ndarray | None = None, steps: int = _STEPS
 ) -> np.ndarray:
-    """Return the phases that find most power in products (..., unit, unit) (Eq. 42).
+    """Return the phases that find most power in products (..., unit, unit) (Eq. 9).
 
     Each unit is drawn to the mean phase by its `pull`, so that one of few spikes stays there. That
     weakens as the phases spread, and ends where they have no mean.
@@ -77,7 +77,7 @@ def other_blocks(n_blocks: int, reach: int) -> np.ndarray:
 
 
 def p_of_no_power(products: np.ndarray, shadow: np.ndarray, reach: int) -> np.ndarray:
-    """Return each band's test that no phases find any shared power (Eq. 43).
+    """Return each band's test that no phases find any shared power (Eq. 10).
 
     A block is turned by the phases of *earlier* blocks, as held-out terms hang together where
     there is no drive. Each unit's strongest partner is left out, or a synapse would pass for a

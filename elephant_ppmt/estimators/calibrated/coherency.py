@@ -1,4 +1,4 @@
-"""A pair's latent coherency, without the attenuation by spiking noise (docs/theory.md, Eq. 21)."""
+"""A pair's latent coherency, without the attenuation by spiking noise (docs/theory.md, Eq. 24)."""
 
 from __future__ import annotations
 

@@ -56,7 +56,7 @@ def white_floor(periodogram: np.ndarray, n_rows: float, layout: Layout) -> Floor
 
 
 def smooth_floor(periodogram: np.ndarray, n_rows: float, layout: Layout) -> Floor:
-    """Return a smooth floor under the peaks of the unit's spectrum (Eq. 8).
+    """Return a smooth floor under the peaks of the unit's spectrum (Eq. 11).
 
     The periodogram is relative to the Poisson floor, and the mean of `n_rows` independent ones.
     """

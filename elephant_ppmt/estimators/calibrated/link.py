@@ -1,4 +1,4 @@
-"""Get from the rate's spectrum to that of its logarithm, the drive (docs/theory.md, Eq. 11).
+"""Get from the rate's spectrum to that of its logarithm, the drive (docs/theory.md, Eq. 14).
 
 For a Gaussian process with covariance C, the relative rate has covariance exp(C) - 1, which adds
 harmonics and inflates peaks. Its covariance with a jointly Gaussian signal is that of the process
@@ -114,6 +114,6 @@ def _through_link(latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     length = fft.next_fast_len(3 * n_frequencies + 3, real=True)
     covariance = fft.irfft(np.pad(latent / 2, ((0, 0), (0, 0), (1, 0))), length, norm="forward")
     moment = np.exp(covariance - covariance.max(axis=2, keepdims=True))
-    moment /= moment.mean(axis=2, keepdims=True)  # Eq. 10 has divided by the windows' mean rates
+    moment /= moment.mean(axis=2, keepdims=True)  # Eq. 13 has divided by the windows' mean rates
     spectrum = 2 * fft.rfft(moment, norm="forward")[..., 1 : n_frequencies + 1]
     return spectrum, moment.max(axis=2, keepdims=True)

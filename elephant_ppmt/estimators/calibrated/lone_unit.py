@@ -1,4 +1,4 @@
-"""One unit as a channel: its power above a noise floor (docs/theory.md, Eq. 8)."""
+"""One unit as a channel: its power above a noise floor (docs/theory.md, Eq. 11)."""
 
 from __future__ import annotations
 

@@ -23,7 +23,7 @@ def smoothing_weight(smoothing: float | Literal["auto"]) -> float:
 
 
 def positive_power(power: Power, layout: Layout, smoothing: float | Literal["auto"]) -> np.ndarray:
-    """Return a positive spectrum for each item (docs/theory.md, Eq. 20).
+    """Return a positive spectrum for each item (docs/theory.md, Eq. 23).
 
     It maximises Whittle's likelihood under the paper's prior, that log power is smooth in
     frequency. That would lower a peak, so "auto" leaves detected power as it was measured.

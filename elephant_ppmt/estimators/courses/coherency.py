@@ -1,4 +1,4 @@
-"""The course of a pair's latent coherency (docs/theory.md, Eq. 26).
+"""The course of a pair's latent coherency (docs/theory.md, Eq. 29).
 
 A window's own coherency is the latent one, attenuated by that window's spiking noise. Its law
 depends on no power, so a burst of power alone is no episode of coupling.

@@ -1,4 +1,4 @@
-"""The course of an ensemble's latent power (docs/theory.md, Eq. 25)."""
+"""The course of an ensemble's latent power (docs/theory.md, Eq. 28)."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Spare the smoother the steady frequencies, which are most (docs/theory.md, Eq. 29)."""
+"""Spare the smoother the steady frequencies, which are most (docs/theory.md, Eq. 32)."""
 
 from __future__ import annotations
 

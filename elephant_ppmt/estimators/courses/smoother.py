@@ -54,7 +54,7 @@ def _refitted(prior: np.ndarray, posterior: np.ndarray) -> np.ndarray:
 def _filter(
     likelihood: np.ndarray, prior: np.ndarray, chance: np.ndarray, states: np.ndarray | None = None
 ) -> np.ndarray:
-    """Return the log-likelihood of all windows, and write out the filtered `states` (Eq. 27)."""
+    """Return the log-likelihood of all windows, and write out the filtered `states` (Eq. 30)."""
     fresh, stays = chance * prior, 1 - chance
     state = np.broadcast_to(prior, fresh.shape).copy()
     totals = np.empty((len(likelihood), *state.shape[:-1], 1), np.float32)
@@ -72,7 +72,7 @@ def _filter(
 def _posterior(
     likelihood: np.ndarray, prior: np.ndarray, chance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each window's posterior and chance of a redraw, by a filter each way (Eq. 28)."""
+    """Return each window's posterior and chance of a redraw, by a filter each way (Eq. 31)."""
     earlier, later = np.empty((2, *likelihood.shape), np.float32)
     _filter(likelihood, prior, chance, earlier)
     _filter(likelihood[::-1], prior, chance, later[::-1])

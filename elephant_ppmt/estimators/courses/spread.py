@@ -1,4 +1,4 @@
-"""How far single windows may lie from the pooled value where no change is believed (Eq. 46).
+"""How far single windows may lie from the pooled value where no change is believed (Eq. 34).
 
 Each window's state is taken to scatter about a centre with some spread. Neither is known, so all
 are tried, and each counts by its likelihood. Much data rules a wide spread out, and little cannot.
