@@ -9,10 +9,11 @@ from scipy import stats
 
 import missorting
 import phases as study
-from elephant_ppmt import compare_groups
+from elephant_ppmt import compare_groups, simulate
 from elephant_ppmt.estimators.calibrated import alignment, phases
 from elephant_ppmt.result.contents import moments_of
 from elephant_ppmt.simulate.simulation import as_trains
+from helpers import analyse as analyse_inputs
 from helpers import mean_scores, train
 from phases import power_in, spread
 from processes import Draws, analyse, place_cells
@@ -183,3 +184,12 @@ def test_states_that_differ_in_phase_alone_have_the_same_coupled_power():
         [0.25] * 2, rel=0.2
     )
     assert compare_groups(result, 5, 11, by=states).coupled_power_p[0] > 0.01
+
+
+@pytest.mark.filterwarnings("ignore:.*(phases of the|has no spikes)")
+def test_the_agreement_of_phases_never_passes_one():
+    """By rounding it could, where one unit holds all of an ensemble's spikes."""
+    found = simulate.coupling(seed=5, duration=12 * pq.s, n_units=2, sampling_rate=250)
+    pairs = {str(n): [train([n + 0.3], 12), train([], 12)] for n in range(12)}
+    result = analyse_inputs(pairs, found.signals[0], pairs="spike-lfp")
+    assert max(result.annotations["phase_agreement"]) <= 1

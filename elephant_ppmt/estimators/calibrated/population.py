@@ -60,7 +60,7 @@ class Population:
         poisson = 2 * layout.bin_size * self.members.means.sum()
         self.diagnostics: dict[str, Any] = {
             "dispersion": float(np.median(self._unit_power[self._bands].sum(axis=1)) / poisson),
-            "phase_agreement": min((w.agreement for w in weights), default=1.0),
+            "phase_agreement": min([1.0, *(w.agreement for w in weights)]),
         }
 
     def transform(self, chunk: Chunk) -> Transformed:
