@@ -121,10 +121,10 @@ class Study:
         key, sides = split(cuts, self.compare, self.reading.trial_where or {})
         if len(sides) == 2:
             return Data(block, dict(sides))
-        if self.analysis["average"] or self.analysis["pool_trials"]:
+        if self.analysis["pool_trials"]:
             raise ValueError(
-                f"--compare between {len(sides)} values needs the windows, so it cannot go "
-                "with --average or --pool-trials"
+                f"--compare between {len(sides)} values needs the trials apart, so it cannot go "
+                "with --pool-trials"
             )
         labelled = [
             replace(cut, labels=cut.labels | {key: name}) for name in sides for cut in sides[name]
@@ -236,8 +236,6 @@ def _check_groups(args: argparse.Namespace) -> None:
     for flag in (*grouping, *["--table"] * bool(args.table), *["--keep"] * bool(args.keep)):
         if not args.band:
             raise ValueError(f"{flag} needs a --band, such as 6-10Hz")
-    if args.average and (args.by is not None or args.by_series):
-        raise ValueError(f"{grouping[0]} needs the windows, which --average does not keep")
     if isinstance(args.by, str) and not args.trials:
         raise ValueError(f"--by {args.by} needs --trials, or a duration such as 30s")
     if args.bins is not None and not args.by_series:

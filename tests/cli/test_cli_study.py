@@ -102,7 +102,6 @@ def test_cleaning(units, lfp, capsys):
         ("--band 30-40Hz", "--max-frequency"),
         ("--window 100s", "--window"),
         ("--table t.csv", "--band"),
-        ("--by 30s --band 6-10Hz --average", "--average"),
         ("--by side --band 6-10Hz", "--trials"),
         ("--bins 3", "--by-series"),
         ("--by-series speed --band 6-10Hz", "--by-series"),
@@ -141,6 +140,13 @@ def test_groups_by_time_by_column_and_by_series(units, lfp, capsys):
     assert run("c.nwb --band 6-10Hz --trials trials --compare side --table t.csv -o r.nwb") == 0
     tests = compare_groups(load("r.nwb"), 6, 10, by="side")
     assert pd.read_csv("t.csv").phase_p[0] == pytest.approx(tests.phase_p[0])
+    by_side = "c.nwb --band 6-10Hz --trials trials --compare side"
+    assert run(f"{by_side} --average --table pooled.csv") == 0
+    assert pd.read_csv("pooled.csv").phase_p[0] == pytest.approx(tests.phase_p[0], rel=1e-3)
+    assert run(f"{by_side} --pool-trials") == 1
+    assert "--pool-trials" in capsys.readouterr().err
+    assert run("c.nwb --band 6-10Hz --by 20s --average --table by.csv") == 0
+    np.testing.assert_allclose(pd.read_csv("by.csv").coupled_power, expected, rtol=1e-4)
 
 
 def test_given_channels_are_regressed_out(units, lfp):
