@@ -168,12 +168,12 @@ def test_files_of_format_2_still_open(name, suffix):
 
 
 @both_formats
-@pytest.mark.parametrize("name", ["format-3", "format-3-pooled"])
-def test_files_of_format_3_still_open(name, suffix):
+@pytest.mark.parametrize("name", ["format-3", "format-3-pooled", "format-4", "format-4-pooled"])
+def test_files_of_formats_3_and_4_still_open(name, suffix):
     """These hold 20 simulated trials of two sides, and keep their band from 6 to 10 Hz."""
     result = load(Path(__file__).parents[1] / "saved" / f"{name}{suffix}")
     np.testing.assert_array_equal(result.matrix(), result.annotations["saved_matrix"])
     row = result.band(6, 10)[["coupled_power", "phase", "n_spikes"]].to_numpy()[0]
     np.testing.assert_allclose(row, result.annotations["saved_band"], rtol=1e-4)
-    if "pooled" not in name:
+    if name != "format-3-pooled":
         assert result.band(6, 10, by="side").group.tolist() == ["left", "right"]
