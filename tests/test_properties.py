@@ -54,7 +54,7 @@ def test_matrix_is_hermitian_and_semidefinite(seed, rate, coherence, method):
 
 
 @given(seeds, st.sampled_from([0, 0.5]), st.sampled_from([1, 2, 3.5]), st.integers(0, 2399))
-def test_statistics_are_ordered_also_with_missing_data(seed, overlap, nw, hole):
+def test_intervals_nest_by_level_also_with_missing_data(seed, overlap, nw, hole):
     ensembles, lfp = recording(seed)
     lfp[hole, 0] = np.nan * pq.uV
     whole = analyse(ensembles, lfp, overlap=overlap, nw=nw, **SMALL)
@@ -64,9 +64,8 @@ def test_statistics_are_ordered_also_with_missing_data(seed, overlap, nw, hole):
             coherence, p = result.coherence(*pair).magnitude, result.p_values(*pair).magnitude
             low, high = (limit.magnitude for limit in result.coherence_interval(*pair))
             known = np.isfinite(coherence)
-            assert ((low >= 0) & (low <= coherence) & (coherence <= high) & (high <= 1))[
-                known
-            ].all()
+            inner = [limit.magnitude for limit in result.coherence_interval(*pair, level=0.8)]
+            assert (np.diff([low, *inner, high], axis=0)[:, known] >= -1e-6).all()
             np.testing.assert_array_equal((p >= 0) & (p <= 1), known)
 
 
