@@ -133,7 +133,9 @@ class Band:
         value, lost = measure.value, self.lost_power
         low, high = square_limits(measure, chance, level)
         high = np.where(self.explained.second_is_detected, high + lost.clip(0), np.inf)
-        low = agreeing(low + lost.clip(None, 0), measure, self.p, level)
+        low = agreeing(low, measure, self.p, level)
+        gained = -lost.clip(None, 0)  # a limit above zero stays so, as its test has rejected
+        low = np.where(low > 0, low * ratio(value, value + gained), low - gained)
         return Interval(value, np.minimum(low, value), np.maximum(high, value))
 
     @property
