@@ -135,7 +135,7 @@ class Band:
         high = np.where(self.explained.second_is_detected, high + lost.clip(0), np.inf)
         low = agreeing(low, measure, self.p, level)
         gained = -lost.clip(None, 0)  # a limit above zero stays so, as its test has rejected
-        low = np.where(low > 0, low * ratio(value, value + gained), low - gained)
+        low = np.where(low > 0, low.clip(0) * ratio(value, value + gained), low - gained)
         return Interval(value, np.minimum(low, value), np.maximum(high, value))
 
     @property

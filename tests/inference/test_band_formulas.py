@@ -7,69 +7,15 @@ import pytest
 from scipy import stats
 from scipy.signal.windows import dpss
 
+from by_hand import EDGES, HERTZ, LAYOUT, N_BLOCKS, N_ROWS, band, coupling, power, scatter, variance
 from elephant_ppmt.inference import statistics
-from elephant_ppmt.inference.band import CONSTANT, FREE, PARABOLA, Band, band_widths
+from elephant_ppmt.inference.band import CONSTANT, FREE, PARABOLA, band_widths
 from elephant_ppmt.inference.explained import Explained
 from elephant_ppmt.inference.timing import Timing
-from elephant_ppmt.inference.units import mean_of_units, unit_weights
-from elephant_ppmt.multitaper.evidence import Sums
-from elephant_ppmt.multitaper.layout import Layout
-from elephant_ppmt.multitaper.moments import Calibration, Coupling, power_from
+from elephant_ppmt.inference.units import EnsembleBand, mean_of_units, unit_weights
+from elephant_ppmt.multitaper.tapers import points_per_estimate
 from helpers import assert_close
-
-N_BLOCKS, N_ROWS = 24, 10
-LAYOUT = Layout(0.005, 800, 800, 0.25, 80, 2.0, 3, np.arange(N_BLOCKS * N_ROWS))
-HERTZ = LAYOUT.frequencies
-EDGES = (6.0, 14.0)
-
-
-def in_blocks(values):
-    """Return the sums (block, item, frequency) of rows that have some spectra."""
-    return N_ROWS * np.asarray(values) * np.ones((N_BLOCKS, 1, len(HERTZ)))
-
-
-def power(latent, noise=0.0, columns=slice(None), n_blocks=N_BLOCKS, **calibration):
-    """Return a channel whose blocks have exactly this latent power and spiking noise."""
-    whole, shared = (in_blocks(part)[:n_blocks, :, columns] for part in (latent + noise, latent))
-    rows = np.full((*shared.shape[:2], 1), float(N_ROWS))
-    given = {"tapers": 3, "floor_error": 0, "latent_share": 1, "least_share": 1} | calibration
-    given = {"n_choices": 1, "unfound": 0} | given
-    by_frequency = {key: np.full(shared.shape[1:], float(value)) for key, value in given.items()}
-    is_noisy = np.full((shared.shape[1], 1), noise > 0)
-    sums = Sums(whole, whole, shared, rows, rows, rows, rows)
-    return power_from(sums, Calibration(is_noisy, **by_frequency))
-
-
-def coupling(cross, first=2.0, second=4.0, noise=1.0, columns=slice(None), **calibration):
-    spikes = power(first, noise, columns, **calibration)
-    sums = in_blocks(cross)[: len(spikes.weights), :, columns] + 0j
-    return Coupling(
-        first=spikes,
-        second=power(second, 0.0, columns, len(sums)),
-        cross_sums=sums,
-        summed_sums=sums,
-        joint_rate=spikes.sums.rate,
-        latent_share=np.ones(1),
-        inflation=1.0,
-        tapers=3 * spikes.sums.n_rows.sum(axis=0),
-    )
-
-
-def band(cross, edges=EDGES, **options):
-    return Band(LAYOUT, edges, lambda columns: coupling(cross, columns=columns, **options))
-
-
-def scatter(size, seed=0):
-    """Return complex noise whose mean over the blocks is exactly zero."""
-    noise = np.random.default_rng(seed).standard_normal((N_BLOCKS, 1, len(HERTZ), 2)) @ [
-        size,
-        1j * size,
-    ]
-    return noise - noise.mean(axis=0)
-
-
-def variance(measure):
-    return np.sum(measure.errors**2, axis=0)
+from rates import assert_rate
 
 
 def test_widths_tile_a_band():
@@ -229,3 +175,98 @@ def test_units_count_by_their_spikes_unless_all_lie_in_one_block():
     rate = units.joint_rate.copy()
     rate[1:, 2] = 0
     assert_close(unit_weights(replace(units, joint_rate=rate), n_spikes)[:, 0], [0.25, 0.75, 0])
+
+
+def test_the_test_of_a_constant_gain_is_the_f_test_of_the_bands_sum():
+    cross, (columns, widths) = 0.05 + scatter(1.0), band_widths(LAYOUT, *EDGES)
+    sums = cross[:, 0, columns] @ widths
+    f = N_BLOCKS * abs(sums.mean()) ** 2 / sums.var(ddof=1)
+    assert_close(band(cross, second=HERTZ).tests[0], stats.f.sf(f, 2, 2 * N_BLOCKS - 2))
+
+
+@pytest.mark.rate
+def test_further_terms_need_frequencies_and_hold_their_level():
+    for high, expected in ((8.1, [True, False, False]), (8.3, [True, True, False])):
+        assert [band(1.0, (7.9, high)).has_terms(terms) for terms in range(3)] == expected
+    assert [band(1.0, (7.9, high)).has_terms(FREE) for high in (8.6, 8.7)] == [False, True]
+    found = band(2 + scatter(1.0, n_items=300, centred=False))
+    for p in (*found.tests[1:], Timing(found).p_of_line):
+        assert_rate(np.mean(p < 0.2), 0.2, n=300)
+
+
+def test_one_blocks_frequencies_share_their_errors_as_the_tapers_do():
+    columns, widths = band_widths(LAYOUT, *EDGES)
+    tapers, lags = dpss(800, 2, 3), abs(np.subtract.outer(range(33), range(33)))
+    overlaps = np.fft.fft(tapers[:, None] * tapers)[..., :33]
+    correlation = (np.sum(abs(overlaps) ** 2, axis=(0, 1)) / 3)[lags]
+    of_one = Explained(coupling(0.0, n_blocks=1, columns=columns)).chance[0, 0]
+    expected = of_one * (widths @ correlation @ widths) / widths.sum()
+    assert_close(band(0.0, n_blocks=1).explained_by(CONSTANT).chance, expected, rtol=0.01)
+
+
+def test_a_bands_coherence_allows_for_the_error_of_its_latent_power():
+    found = band(1.0, first=0.5, noise=3.0, floor_error=0.02)
+    (_, widths), n_alike = band_widths(LAYOUT, *EDGES), points_per_estimate(LAYOUT)
+    of_noise = n_alike * np.sum((3 * widths) ** 2) / (3 * N_ROWS * N_BLOCKS)
+    relative_variance = (of_noise + (8 * 0.02) ** 2) / (8 * 0.5) ** 2
+    assert_close(found.explained.coherence.value, 0.5)
+    assert_close(found.explained.coherence.error, 0.5 * 0.02 / 0.5)
+    assert_close(found.coherence(0.95).value, 0.5 / (1 + relative_variance))
+
+
+def test_coherence_may_pass_one_only_by_its_error():
+    noise = scatter(0.05)[..., :1]
+    for cross, is_sound in ((2.83, True), (2.95, False)):  # the coherence is 1.001, and 1.09
+        assert Explained(coupling(cross + noise)).is_sound.all() == is_sound
+    assert (Explained(coupling(2.83 + noise)).coherence_interval(0.95).value <= 1).all()
+    assert Explained(coupling(2.8, latent_share=0.5)).is_sound.all()  # only the link takes it past
+
+
+def test_a_noisy_second_channel_must_show_power_and_counts_with_its_noise():
+    assert not Explained(coupling(0.1, second=0.05, hiss=1.0)).second_is_detected.any()
+    assert_close(band(0.1, second=0.05, hiss=1.0).coupled_power(0.95).high, np.inf)
+    found = Explained(coupling(0.2, first=0.02, hiss=1.0))
+    assert found.second_is_detected.all()
+    assert_close(found.coherence_interval(0.95).low, 0.2**2 / (1.02 * 5))
+    assert_close(statistics.coherence_interval(coupling(scatter(1.0)), 0.95)[0], 0)
+    assert_close(statistics.determined(coupling(2.0)), 1)
+
+
+def test_a_signals_power_has_the_t_interval_of_its_blocks():
+    found = power(4 + scatter(0.05).real)
+    sampling = coupling(1.0).sampling
+    error = np.linalg.norm(sampling.errors(scatter(0.05).real / N_BLOCKS), axis=0)
+    low, high = statistics.power_interval(found, 0.9)
+    assert_close((high - low) / 2, stats.t.ppf(0.95, sampling.dof) * error, rtol=2e-3)
+    floor_alone = power(4.0, noise=1e-3, floor_error=0.02, tapers=1e9)
+    low, high = statistics.power_interval(floor_alone, 0.9)
+    assert_close((high - low) / 2, stats.norm.ppf(0.95) * 0.02, rtol=1e-3)
+
+
+def test_the_blur_of_a_peak_does_not_shrink_its_delay():
+    window = np.mean(abs(np.fft.fft(dpss(800, 2, 3))) ** 2, axis=0) / 800
+    peak = np.exp(-0.5 * ((HERTZ - 10) / 0.6) ** 2 - 2j * np.pi * 0.03 * HERTZ)
+    blurred = np.convolve(peak, np.roll(window, 20)[:41], "same")
+    timing = Timing(band(blurred + scatter(1e-3), (8, 12), first=1e-4, second=1e-4, noise=1e-4))
+    assert -timing._slope.value / (2 * np.pi) < 0.026
+    assert_close(timing.delay_interval(0.95).value, 0.03, rtol=0.06)
+
+
+def test_a_phase_is_known_where_the_bands_sum_is_significant():
+    found = band(np.linspace(0.001, 0.2, 200)[:, None] + scatter(1.0)[:, :1])
+    np.testing.assert_array_equal(Timing(found).has_phase(0.8), found.tests[0] < 0.2)
+    assert 0.5 < np.mean(found.tests[0] < 0.2) < 0.9
+
+
+def test_an_ensembles_test_is_the_better_of_its_sums_and_its_units():
+    gains, n_spikes = 0.08 * np.array([1, -1, 1j, -1j])[:, None], np.array([10, 20, 30, 40])
+    units = gains + scatter(1.0, n_items=4)
+    columns, widths = band_widths(LAYOUT, *EDGES)
+    parts = (units[..., columns] @ widths * np.sqrt(n_spikes))[:, None]
+    of_units = coupling(1.0).sampling.parts_p(parts).item()
+    for summed in (scatter(1.0), 0.2 + scatter(1.0)):
+        alone = band(summed)
+        found = EnsembleBand(LAYOUT, EDGES, alone.moments, band(units).moments, n_spikes)
+        assert_close(found.power_tests[0], 2 * min(of_units, alone.tests[0].item()))
+        assert_close(found.power_tests[1:], 1)
+    assert of_units < 0.05

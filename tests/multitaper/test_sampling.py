@@ -86,10 +86,12 @@ def test_degrees_of_freedom_are_satterthwaites_for_those_weights():
 
 
 def test_without_blocks_the_laws_are_those_of_gaussian_noise():
-    coherence, samples = 0.3, 14.0
-    gaussian, value = Gaussian(np.full((1, 1), samples)), np.full((1, 1), coherence**0.5 * 1j)
+    coherence, samples, turn = 0.3, 14.0, np.exp(0.7j)
+    gaussian, value = Gaussian(np.full((1, 1), samples)), np.full((1, 1), coherence**0.5 * turn)
     deviations = np.sqrt((1 - coherence) / (2 * samples)) * np.array([1, 1j])[:, None, None]
-    assert_close(gaussian.surprise(value, deviations), -stats.beta.logsf(coherence, 1, samples))
+    expected = -stats.beta.logsf(coherence, 1, samples)
+    assert_close(gaussian.surprise(value, deviations), expected)
+    assert_close(gaussian.surprise(value, np.array([*deviations, value])), expected)
     assert_close(gaussian.unbiased_square(value, deviations), 0.3 - 0.7 / samples)
     assert gaussian.dof == 2 * samples
     values = np.array([[1.0, -2, 0.5]])
