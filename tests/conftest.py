@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 import quantities as pq
 from hypothesis import settings
@@ -11,6 +12,18 @@ from elephant_ppmt import simulate
 matplotlib.use("agg")
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--reseed", type=int, default=0, help="draw other numbers from every seed")
+
+
+def pytest_configure(config):
+    if shift := config.getoption("--reseed"):
+        seeded = np.random.default_rng
+        np.random.default_rng = lambda seed=None: seeded(
+            [*seeded(seed).integers(0, 2**31, 2), shift]
+        )
 
 
 @pytest.fixture(scope="session")

@@ -19,6 +19,7 @@ from helpers import (
     theta,
     train,
 )
+from rates import assert_at_most
 
 
 @pytest.mark.parametrize(
@@ -101,6 +102,7 @@ def leaky():
     return units, lfp, signal(lfp.magnitude[:, 0] + np.convolve(counts, waveform)[: len(lfp)])
 
 
+@pytest.mark.rate
 def test_leakage_is_noticed_and_removed_and_the_rhythm_is_kept(leaky):
     units, lfp, dirty = leaky
     options, before = {"window_size": 1 * pq.s, "max_frequency": 200, "average": True}, dirty.copy()
@@ -109,7 +111,8 @@ def test_leakage_is_noticed_and_removed_and_the_rhythm_is_kept(leaky):
             np.mean(analyse(units, dirty, **options).p_values(0, 1).magnitude[0, 70:] < 0.05) > 0.9
         )
     cleaned = analyse(units, remove_spike_leakage(dirty, units), **options)
-    assert np.mean(cleaned.p_values(0, 1).magnitude[0, 70:] < 0.05) <= 0.1
+    p = cleaned.p_values(0, 1).magnitude[0, 70:]
+    assert_at_most(np.mean(p < 0.05), 0.05, n=len(p) // 2)
     assert cleaned.band(34, 46).coherence[0] == pytest.approx(
         analyse(units, lfp, **options).band(34, 46).coherence[0], abs=0.05
     )

@@ -7,6 +7,7 @@ import quantities as pq
 import accuracy
 from elephant_ppmt import Calibrated, simulate
 from helpers import analyse, assert_close, mean_scores, signal, train
+from rates import assert_at_least, assert_at_most, assert_rate
 from scenarios import at_peak, band_power
 
 
@@ -19,13 +20,14 @@ def test_case_1(seed):
 
 
 @pytest.mark.parametrize(("frequency", "rate"), [(8, 0.5), (8, 10), (1, 2), (40, 0.5), (40, 10)])
+@pytest.mark.rate
 def test_coherence_phase_and_power_do_not_depend_on_rate(frequency, rate):
     scores = mean_scores(accuracy.coupling, 10, frequency=frequency, rate=rate)
     assert scores["coherence"] == pytest.approx(0.64, abs=0.05)
     assert abs(scores["phase error (rad)"]) < 0.05
     assert scores["power / oracle"] == pytest.approx(1, abs=0.1)
     assert scores["per window"] == pytest.approx(1, abs=0.1)
-    assert min(scores["pooled coverage"], scores["window coverage"]) >= 0.9
+    assert_at_least(min(scores["pooled coverage"], scores["window coverage"]), 0.95, n=10)
     assert scores["pooled width"] < 0.3
 
 
@@ -44,15 +46,17 @@ def test_band_power_does_not_depend_on_the_grids():
     [{}, {"overlap": 0.75}, *({"variant": v} for v in ("trials", "bursty", "drift", "spikes"))],
     ids=str,
 )
+@pytest.mark.rate
 def test_p_values_are_uniform_without_coupling(options):
     study = {"sampling_rate": 250, "n_units": 4, "firing_rate": 5, "duration": 120 * pq.s}
     scores = mean_scores(accuracy.null, 20, study=study, **options)
     for scope in ("window", "pooled"):
-        assert 0.03 <= scores[f"{scope} p < 0.05"] <= 0.07
-        assert scores[f"{scope} coverage"] >= 0.9
+        assert_rate(scores[f"{scope} p < 0.05"], 0.05, n=20 * 50)
+        assert_at_least(scores[f"{scope} coverage"], 0.95, n=20 * 50)
         assert scores[f"{scope} coherence"] < 0.05
 
 
+@pytest.mark.rate
 def test_a_peak_narrower_than_the_tapers_is_not_taken_for_coupling():
     study = {
         "coherence": 0,
@@ -65,7 +69,7 @@ def test_a_peak_narrower_than_the_tapers_is_not_taken_for_coupling():
         simulate.coupling(seed=seed, duration=100 * pq.s, **study) for seed in range(2000, 2060)
     ]
     p = [at_peak(run.oracle(window_size=1 * pq.s).average().p_values(0, 1), 8) for run in runs]
-    assert np.mean(np.array(p) < 0.05) <= 0.12
+    assert_at_most(np.mean(np.array(p) < 0.05), 0.05, n=len(runs))
 
 
 def test_coupling_that_switches_on():

@@ -10,23 +10,27 @@ import recording
 from elephant_ppmt.estimators.courses.smoother import _posterior
 from helpers import mean_scores
 from processes import analyse
+from rates import assert_at_most
 
 OF_THE_TRIAL = {"4 s episodes": 0.18, "10 s episodes": 0.10, "one onset": 0.03, "steady": 0.03}
 
 
 @pytest.mark.parametrize("course", OF_THE_TRIAL)
+@pytest.mark.rate
 def test_coherence_is_followed(course):
     scores = mean_scores(study.coherence_course, 3, course=course, rate=100)
     assert scores["error"] < OF_THE_TRIAL[course] + 0.03
     assert scores["coverage"] >= 0.85
 
 
+@pytest.mark.rate
 def test_episodes_of_power_are_followed_in_bursty_units():
     scores = mean_scores(study.power_course, 2, course="10 s episodes", rate=100, bursts=0.55)
     assert scores["error"] < 0.4 * scores["error if pooled"]
     assert scores["coverage"] >= 0.85
 
 
+@pytest.mark.rate
 def test_windows_allow_for_a_change_that_is_not_detected():
     scores = mean_scores(study.alternating, 2, rate=10)
     assert scores["coverage"] >= 0.8 and scores["determined"] < 0.2
@@ -34,6 +38,7 @@ def test_windows_allow_for_a_change_that_is_not_detected():
 
 
 @pytest.mark.parametrize("rate", [10, 100])
+@pytest.mark.rate
 def test_windows_hold_the_power_of_a_chirp(rate):
     assert mean_scores(study.chirp, 2, rate=rate)["coverage"] >= 0.8
 
@@ -45,8 +50,10 @@ def test_a_turning_phase_and_a_wandering_peak_are_followed():
     assert study.wandering_peak(2000, rate=100)["error (Hz)"] < 0.1
 
 
+@pytest.mark.rate
 def test_steady_coupling_stays_steady_while_the_rate_swings():
-    assert mean_scores(study.false_episodes, 10, coherence=0.64, swing=0.8)["of coherence"] <= 0.1
+    scores = mean_scores(study.false_episodes, 10, coherence=0.64, swing=0.8)
+    assert_at_most(scores["of coherence"], 0.01, n=10)
 
 
 @pytest.mark.filterwarnings("ignore:.*has dropouts")

@@ -9,6 +9,7 @@ import recording
 from elephant_ppmt import Calibrated, simulate
 from elephant_ppmt.simulate.neurons import Neuron
 from helpers import analyse, mean_scores, signal, train
+from rates import assert_at_least, assert_at_most, assert_rate
 from scenarios import KINDS, at_peak, near, neurons
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*phases of the units")
@@ -25,13 +26,14 @@ def test_coherence_and_power_of_each_kind(kind):
     assert "phases" in kind or scores["power / oracle"] == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.rate
 def test_intervals_cover_and_tests_hold_their_level_over_all_kinds():
     low = [mean_scores(study.coupled, 2, kind=kind, truth=0.25) for kind in OF_THE_DESIGN]
     assert np.mean([own["coherence"] for own in low]) == pytest.approx(0.25, abs=0.05)
-    assert np.mean([own["coverage"] for own in low]) >= 0.9
+    assert_at_least(np.mean([own["coverage"] for own in low]), 0.95, n=2 * len(low))
     null = [mean_scores(study.uncoupled, 3, kind=kind) for kind in OF_THE_DESIGN]
     for key in ("p per window", "pooled", "power p per window", "power p pooled"):
-        assert 0.03 <= np.mean([own[key] for own in null]) <= 0.07
+        assert_rate(np.mean([own[key] for own in null]), 0.05, n=3 * len(null) * 50)
 
 
 def test_two_bursty_ensembles():
@@ -58,10 +60,12 @@ def test_a_ruling_unit_is_reported():
         neurons("1 fast among 10 sparse", 2000).estimate()
 
 
+@pytest.mark.rate
 def test_the_private_rhythms_of_two_units_are_not_taken_for_a_drive():
     design = {"n_units": 2, "firing_rate": [10, 10], "modulation": 0}
     runs = [neurons("private", seed, **design).estimate(average=True) for seed in range(2000, 2040)]
-    assert np.mean([at_peak(own.power_p_values(0), 8.5) < 0.05 for own in runs]) <= 0.1
+    is_false = [at_peak(own.power_p_values(0), 8.5) < 0.05 for own in runs]
+    assert_at_most(np.mean(is_false), 0.05, n=len(runs))
 
 
 def test_dispersion_shows_bursts_and_regularity():
@@ -114,6 +118,7 @@ def test_steady_units_show_no_episodes():
         assert np.ptp(np.log10(result.psd(0).magnitude), axis=0).max() < 0.3
 
 
+@pytest.mark.rate
 def test_the_power_interval_covers_the_latent_spectrum():
     covered = []
     for seed in range(2000, 2008):
@@ -121,7 +126,7 @@ def test_the_power_interval_covers_the_latent_spectrum():
         low, high = (limit.magnitude for limit in run.estimate().average().psd_interval(0))
         truth = run.truth.average().psd(0).magnitude
         covered.append(((low <= truth) & (truth <= high))[:, 20:44])
-    assert np.mean(covered) >= 0.9
+    assert_at_least(np.mean(covered), 0.95, n=np.size(covered) // 2)
 
 
 def test_only_an_ensemble_has_a_test_of_power(result, simulation):
@@ -156,7 +161,8 @@ def test_coupling_at_the_stimulus_line_starts_and_stops_with_the_pulses(data):
     assert not shown[(times < 580) | (times > 1820)].any()
 
 
+@pytest.mark.rate
 def test_a_floor_that_may_hide_the_rhythm_widens_the_interval():
     """A regular unit's own spectrum rises near its rate, where this drive lies too."""
     scores = mean_scores(study.coupled, 8, kind="1 regular at 40 Hz", truth=0.25)
-    assert scores["coverage"] >= 0.9
+    assert_at_least(scores["coverage"], 0.95, n=8)

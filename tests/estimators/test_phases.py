@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 import quantities as pq
 from scipy import signal as dsp
-from scipy import stats
 
 import missorting
 import phases as study
@@ -17,6 +16,7 @@ from helpers import analyse as analyse_inputs
 from helpers import mean_scores, train
 from phases import power_in, spread
 from processes import Draws, analyse, place_cells
+from rates import assert_at_most, assert_rate
 from scenarios import near
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*phases of the units")
@@ -47,11 +47,12 @@ def test_a_block_has_no_part_in_its_own_phases_or_its_neighbours():
     assert np.flatnonzero((before == after).all(axis=(1, 2))).tolist() == [6, 7, 8]
 
 
+@pytest.mark.rate
 def test_the_test_of_turned_power_holds_its_level():
     p = alignment.p_of_no_power(products_of(np.zeros(8), 1, 2000, 2000), np.zeros((20, 2000)), 0)
     for level in (0.0125, 0.2):
-        assert np.sum(p < level) <= stats.binom.isf(1e-3, len(p), level)
-    assert np.mean(p < 0.5) == pytest.approx(0.5, abs=0.05)
+        assert_at_most(np.mean(p < level), level, n=len(p))
+    assert_rate(np.mean(p < 0.5), 0.5, n=len(p))
 
 
 def test_a_rhythm_of_any_phases_is_measured_from_spikes_alone():
@@ -70,6 +71,7 @@ def test_a_rhythm_of_any_phases_is_measured_from_spikes_alone():
     ],
     ids=str,
 )
+@pytest.mark.rate
 def test_the_upper_limit_allows_for_phases_that_were_not_found(design):
     scores = mean_scores(study.any_phase, 4, **design)
     assert scores["power / oracle"] < 0.5
@@ -100,6 +102,7 @@ def test_two_units_in_antiphase_have_no_power_but_their_limit_holds_it():
 
 @pytest.mark.parametrize("overlap", [0, 0.5])
 @pytest.mark.parametrize("flaw", [study.synapses, study.tetrodes, missorting.one_dead_time])
+@pytest.mark.rate
 def test_neither_synapses_nor_shadows_turn_the_units(flaw, overlap):
     n_open = n_cells = 0
     for seed in range(2000, 2003):
@@ -111,7 +114,7 @@ def test_neither_synapses_nor_shadows_turn_the_units(flaw, overlap):
         )
         n_choices = moments_of(pooled).pools.of(0).evidence.profiles.n_choices[0, ::10]
         n_open, n_cells = n_open + np.sum(n_choices > 1), n_cells + len(n_choices)
-    assert n_open <= stats.binom.isf(1e-3, n_cells, 0.025)
+    assert_at_most(n_open / n_cells, 0.025, n=n_cells)
 
 
 def test_a_time_of_equal_phases_does_not_look_like_lost_power():

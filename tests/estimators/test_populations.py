@@ -13,6 +13,7 @@ import recording
 from elephant_ppmt import compare
 from helpers import epoch, mean_scores, train
 from processes import Draws, analyse, mixed_gains, pink_drive, place_cells, up_states
+from rates import assert_at_most, assert_rate
 from recording import merged
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(phases of the|has dropouts|was lost|is NaN)")
@@ -96,11 +97,12 @@ def test_properties_of_the_linear_track(data, half):
     assert fewer["coupled_power"] == pytest.approx(whole.coupled_power, rel=0.25)
 
 
+@pytest.mark.rate
 def test_random_halves_of_a_real_recording_seldom_differ(data):
     units, lfp = recording.load(data)
     result = analyse(units, lfp, average=False)
     p = np.array([recording.halves_p(result, seed) for seed in range(2000, 2040)])
-    assert (np.mean(p < 0.05, axis=0) <= 0.125).all()
+    assert_at_most(np.mean(p < 0.05, axis=0).max(), 0.05, n=len(p))
     first, second = (
         analyse(units, lfp, exclude=epoch(*own)) for own in recording.random_halves(2400, 0)
     )
@@ -108,10 +110,12 @@ def test_random_halves_of_a_real_recording_seldom_differ(data):
 
 
 @pytest.mark.parametrize("kind", ["beta bursts", "wandering every 4 s"])
+@pytest.mark.rate
 def test_tests_hold_their_level_where_power_or_coupling_swings(kind):
     scores = mean_scores(study.STUDIES["null"][kind], 25)
-    assert 0.02 <= scores["p by frequency"] <= 0.08
-    assert np.mean([scores[key] for key in ("p", "coupled_power", "phase")]) <= 0.1
+    assert_rate(scores["p by frequency"], 0.05, n=25 * 8)
+    false = [scores[key] for key in ("p", "coupled_power", "phase")]
+    assert_at_most(np.mean(false), 0.05, n=25 * len(false))
 
 
 def test_sparse_units_are_found_as_often_as_by_rayleighs_test():
@@ -126,6 +130,7 @@ def test_a_delay_across_gamma_is_found_and_measured():
     assert scores["delay (ms)"] == pytest.approx(20, abs=1.5)
 
 
+@pytest.mark.rate
 def test_the_interval_holds_for_integrate_and_fire_units():
     scores = mean_scores(study.leaky, 4, drive=0.15)
     assert scores["covers coherence"] == 1

@@ -7,6 +7,7 @@ from scipy import stats
 from elephant_ppmt import Calibrated, simulate
 from elephant_ppmt.multitaper.tapers import fourier, synthesise
 from helpers import analyse, epoch, signal
+from rates import assert_rate
 
 
 def white_pair(seed, coherence, seconds):
@@ -38,19 +39,21 @@ def test_one_window_has_the_beta_law():
 
 @pytest.mark.parametrize("coherence", [0.1, 0.5, 0.9])
 @pytest.mark.parametrize("level", [0.8, 0.95])
+@pytest.mark.rate
 def test_intervals_cover_at_their_level(coherence, level):
     covered = []
     for seed in range(10):
         pooled = analyse(None, white_pair(seed, coherence, 80), max_frequency=50).average()
         low, high = (limit.magnitude for limit in pooled.coherence_interval(0, 1, level))
         covered.append((low <= coherence) & (coherence <= high))
-    assert np.mean(covered) == pytest.approx(level, abs=0.05)
+    assert_rate(np.mean(covered), level, n=np.size(covered) // 2)
 
 
+@pytest.mark.rate
 def test_power_interval_covers():
     pooled = analyse(None, white_pair(0, 0, 200), max_frequency=100).average()
     low, high = (limit.magnitude for limit in pooled.psd_interval(0))
-    assert np.mean((low <= 2 / 250) & (high >= 2 / 250)) == pytest.approx(0.95, abs=0.04)
+    assert_rate(np.mean((low <= 2 / 250) & (high >= 2 / 250)), 0.95, n=low.size // 2)
 
 
 @pytest.mark.parametrize("step", [1 / 50, 1 / 17, 1 / 128, 0.0137])

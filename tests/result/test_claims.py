@@ -14,6 +14,7 @@ import claims as study
 from elephant_ppmt import regress_out, summarize
 from helpers import mean_scores, signal
 from processes import Draws, analyse
+from rates import assert_at_least
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is NaN$")
 
@@ -86,10 +87,11 @@ def test_a_unit_counts_once_however_many_channels_it_is_paired_with():
     )
 
 
+@pytest.mark.rate
 def test_the_mean_of_simulated_units_of_any_rate():
     scores = mean_scores(study.one_recording, 4)
     assert scores["mean / truth"] == pytest.approx(1, abs=0.1)
-    assert scores["covered"] >= 0.75
+    assert_at_least(scores["covered"], 0.95, n=4)
 
 
 def test_what_cannot_be_summarized_is_refused():
