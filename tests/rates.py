@@ -10,11 +10,11 @@ RISK = 0.002  # that a true rate falls beyond one bound
 
 
 def assert_at_most(share, rate, n):
-    assert share <= stats.binom.isf(RISK, n, rate) / n + 1e-9
+    assert share <= stats.binom.isf(RISK, n, rate) / n + 1e-9, f"{share} for {rate}"
 
 
 def assert_at_least(share, rate, n):
-    assert share >= stats.binom.ppf(RISK, n, rate) / n - 1e-9
+    assert share >= stats.binom.ppf(RISK, n, rate) / n - 1e-9, f"{share} for {rate}"
 
 
 def assert_rate(share, rate, n):

@@ -25,7 +25,7 @@ def test_coherence_is_followed(course):
 
 @pytest.mark.rate
 def test_episodes_of_power_are_followed_in_bursty_units():
-    scores = mean_scores(study.power_course, 2, course="10 s episodes", rate=100, bursts=0.55)
+    scores = mean_scores(study.power_course, 6, course="10 s episodes", rate=100, bursts=0.55)
     assert scores["error"] < 0.4 * scores["error if pooled"]
     assert scores["coverage"] >= 0.85
 
@@ -40,7 +40,7 @@ def test_windows_allow_for_a_change_that_is_not_detected():
 @pytest.mark.parametrize("rate", [10, 100])
 @pytest.mark.rate
 def test_windows_hold_the_power_of_a_chirp(rate):
-    assert mean_scores(study.chirp, 2, rate=rate)["coverage"] >= 0.8
+    assert mean_scores(study.chirp, 8, rate=rate)["coverage"] >= 0.8
 
 
 def test_a_turning_phase_and_a_wandering_peak_are_followed():

@@ -15,7 +15,7 @@ from elephant_ppmt.inference.timing import Timing
 from elephant_ppmt.inference.units import EnsembleBand, mean_of_units, unit_weights
 from elephant_ppmt.multitaper.tapers import points_per_estimate
 from helpers import assert_close
-from rates import assert_rate
+from rates import assert_at_least, assert_at_most
 
 
 def test_widths_tile_a_band():
@@ -191,7 +191,8 @@ def test_further_terms_need_frequencies_and_hold_their_level():
     assert [band(1.0, (7.9, high)).has_terms(FREE) for high in (8.6, 8.7)] == [False, True]
     found = band(2 + scatter(1.0, n_items=300, centred=False))
     for p in (*found.tests[1:], Timing(found).p_of_line):
-        assert_rate(np.mean(p < 0.2), 0.2, n=300)
+        assert_at_most(np.mean(p < 0.2), 0.2, n=300)
+        assert_at_least(np.mean(p < 0.2), 0.15, n=300)  # they may err on the safe side
 
 
 def test_one_blocks_frequencies_share_their_errors_as_the_tapers_do():

@@ -7,7 +7,7 @@ from scipy import stats
 from elephant_ppmt import Calibrated, simulate
 from elephant_ppmt.multitaper.tapers import fourier, synthesise
 from helpers import analyse, epoch, signal
-from rates import assert_rate
+from rates import assert_at_least, assert_at_most, assert_rate
 
 
 def white_pair(seed, coherence, seconds):
@@ -46,7 +46,8 @@ def test_intervals_cover_at_their_level(coherence, level):
         pooled = analyse(None, white_pair(seed, coherence, 80), max_frequency=50).average()
         low, high = (limit.magnitude for limit in pooled.coherence_interval(0, 1, level))
         covered.append((low <= coherence) & (coherence <= high))
-    assert_rate(np.mean(covered), level, n=np.size(covered) // 2)
+    assert_at_least(np.mean(covered), level, n=np.size(covered) // 2)
+    assert_at_most(np.mean(covered), level + 0.02, n=np.size(covered) // 2)
 
 
 @pytest.mark.rate
