@@ -6,7 +6,7 @@ grid gives one try for every two points, and the points at one peak give one try
 
 from scipy import stats
 
-RISK = 0.002  # that a true rate falls beyond one bound
+RISK = 2e-4  # that a true rate falls beyond one bound; ten runs of the suite check about 700
 
 
 def assert_at_most(share, rate, n):

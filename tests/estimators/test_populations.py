@@ -111,6 +111,7 @@ def test_random_halves_of_a_real_recording_seldom_differ(data):
 
 @pytest.mark.parametrize("kind", ["beta bursts", "wandering every 4 s"])
 @pytest.mark.rate
+@pytest.mark.filterwarnings("ignore:.*a stronger coupling beside it")  # by chance, in a rare run
 def test_tests_hold_their_level_where_power_or_coupling_swings(kind):
     scores = mean_scores(study.STUDIES["null"][kind], 25)
     assert_rate(scores["p by frequency"], 0.05, n=25 * 8)

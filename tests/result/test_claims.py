@@ -90,9 +90,9 @@ def test_a_unit_counts_once_however_many_channels_it_is_paired_with():
 @pytest.mark.rate
 @pytest.mark.filterwarnings("ignore:.*has no spikes")  # the sparsest fire 0.6 times on average
 def test_the_mean_of_simulated_units_of_any_rate():
-    scores = mean_scores(study.one_recording, 4)
+    scores = mean_scores(study.one_recording, 16)
     assert scores["mean / truth"] == pytest.approx(1, abs=0.1)
-    assert_at_least(scores["covered"], 0.95, n=4)
+    assert_at_least(scores["covered"], 0.95, n=16)
 
 
 def test_what_cannot_be_summarized_is_refused():
