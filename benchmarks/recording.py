@@ -112,12 +112,12 @@ def random_halves(seconds: int, seed: int) -> list[np.ndarray]:
     return [np.sort(own)[:, None] + [0, 20] for own in np.array_split(starts, 2)]
 
 
-def halves_p(result: EvolutionarySpectrum, seed: int) -> np.ndarray:
+def halves_p(result: EvolutionarySpectrum, seed: int, of: str = "coupling") -> np.ndarray:
     """Return the p-values of `compare_groups` between random halves."""
     first, second = random_halves(int(result.annotations["t_stop"]), seed)
     labels = np.repeat(["first", "second"], [len(first), len(second)])
     by = neo.Epoch(np.append(first[:, 0], second[:, 0]) * pq.s, 20 * pq.s, labels)
-    return compare_groups(result, 6, 10, by=by).filter(regex="_p$").to_numpy()[0]
+    return compare_groups(result, 6, 10, by=by, of=of).filter(regex="_p$").to_numpy()[0]
 
 
 def _halves_analysed_apart(units: Any, lfp: neo.AnalogSignal, seed: int) -> np.ndarray:
@@ -203,6 +203,24 @@ def spikes_alone(folder: Path) -> None:
         print(name, f"{whole:.3f}; turned, and a quarter:", *(share.round(2) for share in shares))
 
 
+def rhythm_and_locking(folder: Path) -> None:
+    """Print theta's frequency, and how often the tests of it and of locking are wrong."""
+    units, lfp = load(folder)
+    result = analyse(units, lfp)
+    _show(result.rhythm(6, 10), "channel|^power|frequency")
+    tables = [
+        analyse(units, shifted(lfp, seconds)).phase_locking(7, 10, per_unit=True)
+        for seconds in np.random.default_rng(1000).uniform(100, 2300, 40)
+    ]
+    for name in ("rayleigh_p", "p"):
+        print(
+            name, "< 0.05, shifted", np.mean([own[name].dropna().lt(0.05).mean() for own in tables])
+        )
+    for kind in ("rhythm", "locking"):
+        p = [halves_p(result, seed, of=kind) for seed in range(1000, 1060)]
+        print(kind, "differs between halves", np.mean(np.less(p, 0.05), axis=0))
+
+
 def draw(folder: Path, path: str) -> None:
     """Draw the overview of the tetrode recording."""
     analyse({"11 units": load(folder)[0]}, load(folder)[1], average=False).plot().savefig(
@@ -218,6 +236,7 @@ if __name__ == "__main__":
     else:
         tetrodes(data)
         spikes_alone(data)
+        rhythm_and_locking(data)
         track(data)
         thinned_track(data, half=0)
         thinned_track(data, half=1)

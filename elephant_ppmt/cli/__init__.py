@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from .arguments import build_parser
 from .batch import run
+from .compare import compare
 from .demo import demo
 from .info import info
 from .messages import one_line, say
@@ -23,7 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if args.command == "info":
             return info(args.file)
-        return {"demo": demo, "run": run, "summarize": summarize}[args.command](args)
+        commands = {"compare": compare, "demo": demo, "run": run, "summarize": summarize}
+        return commands[args.command](args)
     except KeyboardInterrupt:
         print("ppmt: interrupted", file=sys.stderr)
         return 130

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from .._version import __version__
 from ..analysis.methods import METHODS
+from ..result.kinds import KINDS
 from .values import (
     band_value,
     by_value,
@@ -31,6 +32,7 @@ _EXAMPLES = {
   ppmt run recording.nwb --window 500ms --max-frequency 100Hz --trials trials --align go_time \\
       --around -1s 2s --subtract-evoked -o result.nwb
   ppmt run recording.nwb --window 2s --max-frequency 25Hz --band 6-10Hz --by-series speed""",
+    "compare": "ppmt compare before.nwb after.nwb --band 6-10Hz",
     "summarize": "ppmt summarize theta.csv --by cell_type --over file --plot classes.png",
 }
 
@@ -79,10 +81,20 @@ def build_parser() -> argparse.ArgumentParser:
     _add_trials(run.add_argument_group("trials and conditions").add_argument)
     _add_cleaning(run.add_argument_group("cleaning").add_argument)
     _add_output(run.add_argument_group("output and execution").add_argument)
+    _add_compare(command("compare", "test a band between two saved results").add_argument)
     _add_summarize(
         command("summarize", "average a table of pairs across units and files").add_argument
     )
     return parser
+
+
+def _add_compare(add: Any) -> None:
+    add("first", type=Path, metavar="FIRST", help="a result of ppmt run -o")
+    add("second", type=Path, metavar="SECOND", help="another, from other data")
+    _add_band(add, required=True)
+    add("--table", type=Path, metavar="CSV", help="the comparison as a table")
+    add("--plot", type=Path, metavar="PNG", help="a .png, .pdf or .svg file")
+    add("--overwrite", action="store_true", help="replace that table and figure")
 
 
 def _add_summarize(add: Any) -> None:
@@ -111,14 +123,21 @@ def _add_analysis(add: Any) -> None:
         action="store_true",
         help="keep only the pooled window: far quicker and smaller",
     )
+    _add_band(add, required=False)
+    add("--per-unit", action="store_true", help="a row of each --band for every unit")
+
+
+def _add_band(add: Any, required: bool) -> None:
     add(
         "--band",
+        required=required,
         type=band_value,
         action="append",
         default=[],
         metavar="LOW-HIGH",
         help="a band to measure, such as 6-10Hz; may be repeated",
     )
+    add("--measure", choices=list(KINDS), help="of --band (default: coupling; rhythm if no pair)")
 
 
 def _add_selection(add: Any) -> None:

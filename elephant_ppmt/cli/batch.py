@@ -89,6 +89,8 @@ def _jobs(args: argparse.Namespace) -> list[Job]:
             by=args.by if args.by_series is None else args.by_series,
             bins=(_BINS if args.bins is None else args.bins) if args.by_series else None,
             keeps_data=not args.no_data,
+            measure=args.measure,
+            per_unit=args.per_unit,
         )
         for source, stem in zip(sources, outputs.stems(sources), strict=True)
     ]

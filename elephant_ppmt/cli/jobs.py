@@ -7,10 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from elephant_ppmt_adapters.basics.messages import collecting
+from elephant_ppmt_adapters.basics.messages import collecting, warn_once
 
 from ..result.comparisons import compare, compare_groups
 from ..result.evolutionary import EvolutionarySpectrum, load, pooled_of
+from ..result.kinds import COUPLING, KINDS, RHYTHM, Kind, kind_of
 from ..result.summary import (
     account_text,
     band_text,
@@ -49,15 +50,6 @@ class _Answer:
     values: pd.DataFrame
     tests: Any = None  # between groups of windows, if there are several
 
-    @classmethod
-    def of(cls, results: list[EvolutionarySpectrum], by: Any, band: tuple[float, float]) -> _Answer:
-        if len(results) > 1:
-            return cls(compare(results[0], results[1], *band))
-        values = results[0].band(*band, by=by)
-        if by is None or values["group"][values["seconds"] > 0].nunique() < 2:
-            return cls(values)
-        return cls(values, compare_groups(results[0], *band, by=by))
-
 
 @dataclass(frozen=True)
 class Job:
@@ -77,6 +69,8 @@ class Job:
     by: Any = None  # a duration, a column of the trials, or the name of a series
     bins: int | None = None  # of that series
     keeps_data: bool = True  # in the saved results
+    measure: str | None = None  # the kind of the bands' tables
+    per_unit: bool = False
 
     def __call__(self) -> Outcome:
         """Do the work. A failure is returned, so that it stops no other file."""
@@ -107,8 +101,9 @@ class Job:
         data = self.study.read(self.source, self.by, self.bins)
         outputs = self.outputs[1:] if len(data.conditions) > 1 else self.outputs[:1]
         results, request, skipped = self._results(data, outputs, place)
-        answers = [_Answer.of(results, data.by, band) for band in self.bands]
+        answers = [self._answer(results, data.by, band) for band in self.bands]
         grouping = "" if self.by is None else f" {self.by} {self.bins}"
+        grouping += f" {self.measure} {self.per_unit}" * bool(self.measure or self.per_unit)
         mark = [digest(place, 12), digest(f"{request} {self.bands}{grouping}", 12)]
         if self.plot and (self.overwrite or drawn != mark):
             tables = [own.values for own in answers]
@@ -116,6 +111,27 @@ class Job:
         outcome.text = self._report(_summary(results, answers), outputs, skipped)
         tables = [own.tests if self.study.compare and data.by else own.values for own in answers]
         outcome.tables = [self._labelled(table, results, data) for table in tables]
+
+    def _answer(
+        self, results: list[EvolutionarySpectrum], by: Any, band: tuple[float, float]
+    ) -> _Answer:
+        first, kind = results[0], self._kind(results[0])
+        if len(results) > 1:
+            return _Answer(compare(first, results[1], *band, of=kind.name))
+        options = {"per_unit": True} if self.per_unit else {}
+        values = getattr(first, kind.method)(*band, by=by, **options)
+        if by is None or values["group"][values["seconds"] > 0].nunique() < 2:
+            return _Answer(values)
+        return _Answer(values, compare_groups(first, *band, by=by, of=kind.name))
+
+    def _kind(self, result: EvolutionarySpectrum) -> Kind:
+        if self.measure:
+            return KINDS[self.measure]
+        if result.pairs or self.per_unit:
+            return COUPLING
+        if result.annotations["n_ensembles"] and self.study.reading.lfp is not None:
+            warn_once(["no LFP was found, so --band measures the spikes' own rhythm"])
+        return RHYTHM
 
     def _report(self, summary: str, outputs: list[Path], skipped: bool) -> str:
         saved = ", ".join(map(str, outputs)) or "not saved; give -o to keep it"
@@ -137,7 +153,8 @@ class Job:
                     f"{path} was made from other data, with other options or by another version; "
                     "pass --overwrite"
                 )
-        is_enough = self.keeps_data or data.by is None  # groups are estimated from the data
+        needs_data = data.by is not None or self.per_unit or self.measure == "locking"
+        is_enough = self.keeps_data or not needs_data
         if finished and finished == outputs and is_enough:
             return [load(path) for path in finished], request, True
         results = self.study.estimate(data, self.n_jobs, self.progress)
@@ -158,7 +175,7 @@ class Job:
             kept = data.kept(column)
             values = dict(zip(ensembles, kept.values(), strict=True))
             name = f"unit_{column}" if column in table or column in labels else column
-            labels[name] = table["channel_i"].map(values)
+            labels[name] = table[kind_of(table).subject[0]].map(values)
         return table.assign(**labels)[[*labels, *table.columns]]
 
 
@@ -193,7 +210,9 @@ def _draw(results: list[EvolutionarySpectrum], tables: list[pd.DataFrame], figur
         plots.comparison(
             tables, names=[own.annotations["condition"] for own in results], figure=figure
         )
-    elif tables and (len(tables[0]) > _MANY_PAIRS or "group" in tables[0]):
+    elif tables and (
+        len(tables[0]) > _MANY_PAIRS or "group" in tables[0] or kind_of(tables[0]) is not COUPLING
+    ):
         plots.band(tables, figure=figure)
     else:
         plots.overview(results[0], figure=figure)

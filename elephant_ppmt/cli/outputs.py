@@ -191,7 +191,9 @@ def table_target(path: Path, overwrite: bool) -> Target:
     def is_ours(own: Path) -> bool:
         with own.open(encoding="utf-8") as file:
             header = file.readline().rstrip()
-        return header.startswith(_TABLE_START) and bool({"q", "phase_q"} & {*header.split(",")})
+        return header.startswith(_TABLE_START) and bool(
+            {"q", "phase_q", "power_q"} & {*header.split(",")}
+        )
 
     return Target(path, "a table", is_ours, overwrite)
 
@@ -201,7 +203,7 @@ def summary_target(path: Path, overwrite: bool) -> Target:
 
     def is_ours(own: Path) -> bool:
         with own.open(encoding="utf-8") as file:
-            return "n_rows,n_repeats,share_coupled" in file.readline()
+            return "n_rows,n_repeats,share_" in file.readline()
 
     return replace(table_target(path, overwrite), kind="a summary", is_ours=is_ours)
 
@@ -219,3 +221,22 @@ def table_text(tables: list[pd.DataFrame]) -> str:
 def _defused(cell: object) -> object:
     is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if is_formula else cell
+
+
+def table_and_figure(
+    args: argparse.Namespace, as_table: Callable[[Path, bool], Target]
+) -> tuple[Target | None, Target | None]:
+    """Return the checked targets of a command that writes one table and one figure at most."""
+    if args.plot and not is_image(args.plot):
+        raise ValueError(f"--plot must end in .png, .pdf or .svg; got {args.plot.name}")
+    table = args.table and as_table(args.table, args.overwrite)
+    figure = args.plot and figure_target(args.plot, args.overwrite)
+    for target in filter(None, (table, figure)):
+        target.check()
+    return table, figure
+
+
+def save_table(tables: list[pd.DataFrame], target: Target) -> None:
+    """Write tables as one CSV, whole or not at all."""
+    with target.writing() as temporary:
+        temporary.write_text(table_text(tables), encoding="utf-8", errors="surrogateescape")

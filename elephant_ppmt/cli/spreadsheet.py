@@ -9,7 +9,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..result.study import NEEDED
+from ..result.kinds import KINDS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +19,10 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_NUMBERS = (*NEEDED, "p", "n_units", "band_low", "band_high")
+_NUMBERS = {"p", "n_units", "band_low", "band_high"}.union(
+    *(kind.needed for kind in KINDS.values())
+)
+_SIGNS = ("coupled_power", "power_unit", "ppc")  # each kind of table has one in its header
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null")
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf)")
 
@@ -29,14 +32,13 @@ def read_table(path: Path) -> pd.DataFrame:
     import pandas as pd
 
     text = _decoded(path)
-    separator, lines = _separator(text, path), []
+    sign, separator = _sign_and_separator(text, path)
+    lines = []
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
     for row in reader:
         if any(entries := [entry.strip() for entry in row]):
             lines.append((reader.line_num, entries))
-    top = next(
-        n for n, (_, entries) in enumerate(lines) if "coupled_power" in map(str.lower, entries)
-    )
+    top = next(n for n, (_, entries) in enumerate(lines) if sign in map(str.lower, entries))
     names = [name.lower() if name.lower() in _NUMBERS else name for name in lines[top][1]]
     if twice := [name for name in names if name and names.count(name) > 1]:
         raise ValueError(f"{path} has the column {twice[0]!r} twice; rename one")
@@ -45,7 +47,7 @@ def read_table(path: Path) -> pd.DataFrame:
     for number, entries in lines[top + 1 :]:
         if entries == lines[top][1]:  # tables that were pasted together
             continue
-        if any(entries[width:]) or len(entries) <= names.index("coupled_power"):
+        if any(entries[width:]) or len(entries) <= list(map(str.lower, names)).index(sign):
             raise ValueError(
                 f"{path}, line {number}, has {len(entries)} entries under {width} names; was the "
                 "file cut short, or is there a comma in a number?"
@@ -70,14 +72,16 @@ def _decoded(path: Path) -> str:
         return data.decode("cp1252", errors="backslashreplace")
 
 
-def _separator(text: str, path: Path) -> str:
-    """Return what follows the name coupled_power in the header."""
-    found = re.search(r'(?:^|[\r\n,;\t|]) *"? *coupled_power *"? *([,;\t|])', text, re.IGNORECASE)
+def _sign_and_separator(text: str, path: Path) -> tuple[str, str]:
+    """Return the name that shows the header, and what follows it."""
+    names = "|".join(_SIGNS)
+    found = re.search(rf'(?:^|[\r\n,;\t|]) *"? *({names}) *"? *([,;\t|])', text, re.IGNORECASE)
     if not found:
         raise ValueError(
-            f"{path} has no column 'coupled_power', so it is no table of ppmt run --band --table"
+            f"{path} has no column 'coupled_power', 'power_unit' or 'ppc', so it is no table of "
+            "ppmt run --band --table"
         )
-    return found[1]
+    return found[1].lower(), found[2]
 
 
 def _value(name: str, entry: str, place: str) -> float | str | None:

@@ -233,7 +233,17 @@ def _check_groups(args: argparse.Namespace) -> None:
     grouping = [flag for flag, value in asked.items() if value is not None]
     if len(grouping) > 1:
         raise ValueError(f"{' and '.join(grouping)} cannot go together")
-    for flag in (*grouping, *["--table"] * bool(args.table), *["--keep"] * bool(args.keep)):
+    of_band = {
+        "--table": args.table,
+        "--keep": args.keep,
+        "--measure": args.measure,
+        "--per-unit": args.per_unit,
+    }
+    if args.per_unit and (args.compare or args.measure == "rhythm"):
+        raise ValueError(
+            "--per-unit cannot go with --compare or --measure rhythm; give --group-by id instead"
+        )
+    for flag in (*grouping, *(flag for flag, value in of_band.items() if value)):
         if not args.band:
             raise ValueError(f"{flag} needs a --band, such as 6-10Hz")
     if isinstance(args.by, str) and not args.trials:

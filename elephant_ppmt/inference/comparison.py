@@ -30,7 +30,7 @@ def compared(bands: list[Band], sets: np.ndarray, scales: np.ndarray) -> dict[st
     timings = [Timing(band) for band in bands]
     has_phase = np.array([timing.has_phase(0.95)[:, 0] for timing in timings])
     return {
-        "coupled_power": _at_common_power(Groups.of(powers, sizes, sets), chances, scales),
+        "coupled_power": at_common_power(Groups.of(powers, sizes, sets), chances, scales),
         "coherence": Groups.of(coherences, sizes * is_sound, sets),
         "phase": unwrapped(Groups.of([own.phase for own in timings], sizes * has_phase, sets)),
     }
@@ -49,7 +49,7 @@ def _with_gap(own: Measure, fullest: Measure) -> Measure:
     return replace(own, errors=np.concatenate([own.errors, [fullest.value - own.value]]))
 
 
-def _at_common_power(groups: Groups, chances: np.ndarray, scales: np.ndarray) -> Groups:
+def at_common_power(groups: Groups, chances: np.ndarray, scales: np.ndarray) -> Groups:
     """Return the errors as they would be at the groups' common value, since they grow with it."""
     values, chances = groups.values * scales, chances * scales
     common = ratio(np.sum(groups.sizes * values, axis=0), groups.sizes.sum(axis=0))

@@ -44,6 +44,25 @@ class Measure:
         """Return the t law's factor on the standard error, for a two-sided interval."""
         return t_quantile(self.dof, level)
 
+    def where(self, mask: np.ndarray, other: Measure) -> Measure:
+        """Return this estimate where a mask holds, and another elsewhere."""
+        return Measure(
+            value=np.where(mask, self.value, other.value),
+            errors=np.where(mask, self.errors, other.errors),
+            dof=np.where(mask, self.dof, other.dof),
+        )
+
+    def arc(self, level: float, has_phase: np.ndarray) -> Interval:
+        """Return a phase with its limits, which take in the whole circle unless it `has_phase`."""
+        sine = (self.quantile(level) * self.error).clip(0, 1)
+        margin = np.where(has_phase, np.arcsin(sine), np.pi)
+        return Interval(self.value, self.value - margin, self.value + margin)
+
+    def interval(self, level: float) -> Interval:
+        """Return the estimate with the t law's limits."""
+        margin = np.where(self.is_known, self.quantile(level) * self.error, np.inf)
+        return Interval(self.value, self.value - margin, self.value + margin)
+
 
 def t_quantile(dof: np.ndarray, level: float) -> np.ndarray:
     """Return the t law's two-sided quantile. A table in 1 / dof spares the slow function."""

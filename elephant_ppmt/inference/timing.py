@@ -42,10 +42,7 @@ class Timing:
 
     def phase_interval(self, level: float) -> Interval:
         """Return the phase. Without clear coupling, its limits take in the whole circle."""
-        phase = self.phase
-        sine = (phase.quantile(level) * phase.error).clip(0, 1)
-        margin = np.where(self.has_phase(level), np.arcsin(sine), np.pi)
-        return Interval(phase.value, phase.value - margin, phase.value + margin)
+        return self.phase.arc(level, self.has_phase(level))
 
     def delay_interval(self, level: float) -> Interval:
         """Return the slope of the phase as a time, where the band shows one and a line fits."""

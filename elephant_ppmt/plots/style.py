@@ -15,8 +15,18 @@ from elephant_ppmt_adapters.basics.argument_types import Channel
 
 from ..analysis.settings import channel_index
 from ..result import EvolutionarySpectrum
+from ..result.kinds import kind_of
 
-MEASURES = {"coupled_power": "Coupled power", "coherence": "Coherence", "phase": "Phase (rad)"}
+MEASURES = {
+    "coupled_power": "Coupled power",
+    "coherence": "Coherence",
+    "phase": "Phase (rad)",
+    "power": "Power",
+    "frequency": "Frequency (Hz)",
+    "own_frequency": "Units' own frequency (Hz)",
+    "ppc": "Pairwise phase consistency",
+    "plv": "Phase-locking value",
+}
 MASKED, UNDETERMINED, MUTED = "#ececec", "#b3b3b3", "#8c8c8c"
 # A circle of hues, all far from the greys of the mask.
 PHASES = LinearSegmentedColormap.from_list(
@@ -80,6 +90,32 @@ def short(name: str, most: int = 16) -> str:
 def unit_of(signal: Any) -> str:
     """Return a signal's unit, as it is printed."""
     return signal.dimensionality.string.replace("**2", "\u00b2").replace("uV", "\u00b5V")
+
+
+def row_names(table: Any) -> Any:
+    """Return the name of each row's channel, or of its first channel and its unit."""
+    names = table[kind_of(table).subject[0]].astype(str)
+    if "unit" not in table:
+        return names
+    return names.where(table["unit"].isna(), names + ", " + table["unit"].astype(str))
+
+
+def subject_names(table: Any) -> Any:
+    """Return short names of each row's channel or pair."""
+    names = row_names(table).map(short)
+    return (
+        names + " ~ " + table["channel_j"].astype(str).map(short) if "channel_j" in table else names
+    )
+
+
+def power_units(table: Any) -> Any:
+    """Return the unit of each row's power. That of spikes is not that of any signal."""
+    return table["power_unit"].where(table["n_units"].isna(), "of the relative rate")
+
+
+def measure_title(name: str) -> str:
+    """Return a measure's name without its unit."""
+    return MEASURES[name].partition(" (")[0]
 
 
 def band_name(table: Any) -> str:

@@ -1,4 +1,4 @@
-"""Figures of the tables that `EvolutionarySpectrum.band` and `compare` return."""
+"""Figures of a band's tables, and of those that `compare` returns."""
 
 from __future__ import annotations
 
@@ -12,9 +12,23 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from ..result.study import spike_signal_rows
+from ..result.kinds import RHYTHM, kind_of
+from ..result.study import FEWEST_SPIKES, spike_signal_rows
 from .groups import draw_groups
-from .style import MASKED, MEASURES, MUTED, axes, band_name, legend, short, sized
+from .style import (
+    MASKED,
+    MEASURES,
+    MUTED,
+    axes,
+    band_name,
+    legend,
+    measure_title,
+    power_units,
+    row_names,
+    short,
+    sized,
+    subject_names,
+)
 from .support import check_alpha
 
 _MOST_LABELS = 25
@@ -30,27 +44,62 @@ def band(
 
     Several tables get a row each. Where a table has spike-signal pairs, only those are drawn.
     Rows with q of `alpha` or more are grey, and have no phase. A table of `band(by=...)` is drawn
-    as curves with intervals.
+    as curves with intervals. Tables of `phase_locking` and `rhythm` are drawn in the same way.
     """
     tables = [spike_signal_rows(own) for own in _tables(table, "q", "band", alpha)]
     if all("group" in own for own in tables):
         return draw_groups(tables, figure)
+    if kind_of(tables[0]) is RHYTHM:
+        return _rhythms(tables, alpha, figure)
+    strength = kind_of(tables[0]).strength
     n_panels = 2 + any(own["channel_j"].nunique() > 1 for own in tables)
     figure = sized(figure, 5.2 * n_panels, 4.8 * len(tables))
     grid = figure.add_gridspec(len(tables), n_panels)
     for row, own in enumerate(tables):
-        own = own.assign(found=_found(own["q"], alpha))
-        best = own.sort_values(["found", "coupled_power"]).groupby("channel_i").tail(1)
-        best = best.sort_values("coupled_power")
+        own = _ranked(own, alpha)
+        best = own.sort_values(["found", "rank"]).groupby("name").tail(1).sort_values("rank")
         where = band_name(own) + "\neach at its strongest channel" * (n_panels > 2)
-        ax = axes(figure.add_subplot(grid[row, 0]), f"Strength{where}", "Coupled power", "")
-        points = _points(best, "coupled_power", best["coupled_power"], best["found"])
-        _forest(ax, points, best["channel_i"], _criterion("coupled", alpha))
+        ax = axes(figure.add_subplot(grid[row, 0]), f"Strength{where}", MEASURES[strength], "")
+        points = _points(best, strength, best[strength], best["found"])
+        _forest(ax, points, best["name"], _criterion("coupled", alpha))
         ax = figure.add_subplot(grid[row, 1], polar=True)
         _phases(axes(ax, f"Preferred phase{where}", "", ""), best)
         if n_panels > 2:
             ax = figure.add_subplot(grid[row, 2])
             _matrix(axes(ax, f"Units by channels{band_name(own)}", "", ""), own, alpha)
+    return figure
+
+
+def _ranked(table: pd.DataFrame, alpha: float | None) -> pd.DataFrame:
+    """Return the table with each row's `name`, whether it was `found`, and its `rank` by strength.
+
+    A few spikes can give any strength by chance, so such rows come last unless they are found.
+    """
+    found, strength = _found(table["q"], alpha), table[kind_of(table).strength]
+    is_too_sparse = (table.get("n_spikes", np.inf) < FEWEST_SPIKES) & ~(table["q"] < 0.05)
+    rank = strength.mask(is_too_sparse | strength.isna(), -np.inf)
+    return table.assign(name=row_names(table), found=found, rank=rank)
+
+
+def _rhythms(tables: list[pd.DataFrame], alpha: float | None, figure: Figure | None) -> Figure:
+    """Draw the channels' power and frequencies."""
+    n_rows = min(max(map(len, tables)), _MOST_LABELS)
+    figure = sized(figure, 12, (1.9 + 0.16 * n_rows) * len(tables))
+    rows = figure.subplots(len(tables), len(RHYTHM.compared), sharey="row", squeeze=False)
+    for table, row in zip(tables, rows, strict=True):
+        table = _ranked(table, alpha).sort_values("rank")
+        table = table.sort_values("n_units", key=pd.notna, kind="stable")
+        units = power_units(table)  # one axis holds one unit: that of spikes, if there are any
+        for ax, name in zip(row, RHYTHM.compared, strict=True):
+            is_power = name == "power"
+            label = MEASURES[name] + f" ({units.iloc[-1]})" * is_power
+            axes(ax, measure_title(name) + band_name(table), label, "")
+            values = table[name].where(units == units.iloc[-1]) if is_power else table[name]
+            found = table["found"] | table["q"].isna() if is_power else values.notna()
+            criterion = "detected" if is_power else "with a peak"
+            _forest(ax, _points(table, name, values, found), table["name"], criterion)
+            if not is_power and "band" in table.attrs:
+                ax.set_xlim(*table.attrs["band"])
     return figure
 
 
@@ -65,17 +114,21 @@ def comparison(
 
     Several tables get a row each. Differences with q of `alpha` or more are grey.
     """
-    tables = _tables(table, "phase_q", "compare", alpha)
+    tables = _tables(table, "{}_difference", "compare", alpha)
     height = 1.8 + 0.14 * min(max(map(len, tables)), _MOST_LABELS)
     figure = sized(figure, 12, 0.4 + height * len(tables))
     figure.suptitle(f"{names[1]} less {names[0]}", parse_math=False)
-    measures = dict(MEASURES)
-    if not any(own["coherence_difference"].notna().any() for own in tables):
-        del measures["coherence"]
+    kind = kind_of(tables[0])
+    measures = [
+        name
+        for name in kind.compared
+        if name in (kind.strength, "phase")
+        or any(own[f"{name}_difference"].notna().any() for own in tables)
+    ]
     rows = figure.subplots(len(tables), len(measures), sharey="row", squeeze=False)
     for own, row in zip(tables, rows, strict=True):
         for ax, name in zip(row, measures, strict=True):
-            _differences(ax, own.sort_values("coupled_power_difference"), name, alpha)
+            _differences(ax, own.sort_values(f"{kind.strength}_difference"), name, alpha)
     return figure
 
 
@@ -85,7 +138,7 @@ def _differences(ax: Axes, table: pd.DataFrame, name: str, alpha: float | None) 
     known = width < (2 * np.pi - 1e-6 if name == "phase" else np.inf)
     values = table[f"{name}_difference"].where(known)
     title = f"{MEASURES[name]}{band_name(table)}\n{values.notna().sum()} of {len(table)} determined"
-    labels = table["channel_i"].map(short) + " ~ " + table["channel_j"].map(short)
+    labels = subject_names(table)
     points = _points(table, name, values, _found(table[f"{name}_q"], alpha))
     _forest(axes(ax, title, "Difference", ""), points, labels, _criterion("differs", alpha))
 
@@ -94,7 +147,8 @@ def _tables(given: Any, column: str, maker: str, alpha: float | None) -> list[pd
     check_alpha(alpha)
     tables = list(given) if isinstance(given, list | tuple) else [given]
     if not tables or not all(
-        isinstance(t, pd.DataFrame) and column in t and len(t) for t in tables
+        isinstance(t, pd.DataFrame) and column.format(kind_of(t).strength) in t and len(t)
+        for t in tables
     ):
         raise ValueError(f"table must be one that {maker}() returned, with a row or more")
     return tables
@@ -170,7 +224,8 @@ def _range(
 def _phases(ax: Any, best: pd.DataFrame) -> None:
     """Draw the coupled units around the cycle, as far out as they are strong."""
     rows = best[best["found"] & (best["phase_high"] - best["phase_low"] < np.pi)]
-    strength = rows["coupled_power"].clip(lower=0)
+    measure = kind_of(best).strength
+    strength = rows[measure].clip(lower=0)
     arcs = np.linspace(rows["phase_low"], rows["phase_high"], 20)
     ax.plot(arcs, np.broadcast_to(strength, arcs.shape), color="C0", linewidth=0.8, alpha=0.5)
     ax.plot(rows["phase"], strength, ".", color="C0")
@@ -182,23 +237,23 @@ def _phases(ax: Any, best: pd.DataFrame) -> None:
     # The scale goes to the side of the circle that has the fewest units.
     ax.set_rlabel_position(np.degrees(np.angle(-np.exp(1j * rows["phase"]).sum())) + 20)
     channel = best["channel_j"].iloc[0] if best["channel_j"].nunique() == 1 else "its channel"
-    text = (
-        f"{len(rows)} of {len(best)} in the cycle of {short(str(channel))}; radius: coupled power"
-    )
+    radius = "PPC" if measure == "ppc" else "coupled power"
+    text = f"{len(rows)} of {len(best)} in the cycle of {short(str(channel))}; radius: {radius}"
     ax.set_xlabel(text, parse_math=False)
 
 
 def _matrix(ax: Axes, table: pd.DataFrame, alpha: float | None) -> None:
-    shown = table.assign(value=table["coupled_power"].where(table["found"]))
-    grid = shown.pivot(index="channel_i", columns="channel_j", values="value")
-    by_strength = table.groupby("channel_i")["coupled_power"].max().sort_values().index
+    strength = kind_of(table).strength
+    shown = table.assign(value=table[strength].where(table["found"]))
+    grid = shown.pivot(index="name", columns="channel_j", values="value")
+    by_strength = table.groupby("name")["rank"].max().sort_values().index
     grid = grid.loc[by_strength, table["channel_j"].unique()]
     top = np.nanmax(grid.to_numpy(), initial=0) or 1
     image = ax.imshow(
         grid, aspect="auto", origin="lower", interpolation="nearest", vmin=0, vmax=top
     )
     ax.set_facecolor(MASKED)
-    ax.figure.colorbar(image, ax=ax, label="Coupled power", pad=0.02)
+    ax.figure.colorbar(image, ax=ax, label=MEASURES[strength], pad=0.02)
     _label(ax.yaxis, [short(name) for name in grid.index])
     _label(ax.xaxis, [short(name) for name in grid.columns])
     ax.tick_params("x", rotation=90)

@@ -24,12 +24,17 @@ def matched_pairs(
     """Return the pairs of the second result that have the names of some of the first."""
     names = first.channel_names
     named = [(names[i], names[j]) for i, j in pairs]
-    if absent := {name for pair in named for name in pair} - {*second.channel_names}:
+    check_channels(second, [name for pair in named for name in pair])
+    return asked_pairs(second, named)
+
+
+def check_channels(second: EvolutionarySpectrum, names: list[str]) -> None:
+    """Refuse a second result that lacks some channels of the first."""
+    if absent := {*names} - {*second.channel_names}:
         raise ValueError(
             f"the second result lacks the channels {listing(sorted(absent))}; it has "
             f"{listing(second.channel_names)}"
         )
-    return asked_pairs(second, named)
 
 
 def check_comparable(

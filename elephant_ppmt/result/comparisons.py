@@ -1,16 +1,17 @@
-"""How the coupling in a band differs: between two results, or between groups of windows."""
+"""How the measures of a band differ: between two results, or between groups of windows."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters.basics.argument_types import ChannelPairs, Frequency
+from elephant_ppmt_adapters.basics.argument_types import Channel, ChannelPairs, Frequency
 from elephant_ppmt_adapters.basics.messages import listing, warn_once
 from elephant_ppmt_adapters.basics.physical_units import factor
 
@@ -21,9 +22,13 @@ from ..inference.comparison import compared
 from ..inference.differences import Groups, q_values
 from ..multitaper.layout import Pair
 from ..storage.blocks import signal_units
-from .comparable import check_comparable, matched_pairs
+from .comparable import check_channels, check_comparable, matched_pairs
 from .contents import windows_of
-from .grouping import Grouping, WindowGroups, groups_of
+from .grouping import Grouping, WindowGroups, groups_of, used_rows
+from .kinds import COUPLING, RHYTHM, Kind, named_kind
+from .locking import LockingQuestion
+from .questions import Question, groups_to_compare, window_groups
+from .rhythms import RhythmQuestion
 from .subjects import of_channels
 from .tables import (
     LIMITS,
@@ -43,7 +48,7 @@ if TYPE_CHECKING:
 
     from .evolutionary import EvolutionarySpectrum
 
-_COMPARED = ("coupled_power", "coherence", "phase")
+_ToTest = Iterator[tuple[np.ndarray, dict[str, Groups]]]  # subjects' positions, and their measures
 
 
 def compare(
@@ -54,6 +59,8 @@ def compare(
     *,
     pairs: ChannelPairs | None = None,
     level: float = 0.95,
+    of: str = "coupling",
+    channels: Sequence[Channel] | None = None,
 ) -> pd.DataFrame:
     """Compare the coupling in a band between two results from different data.
 
@@ -67,6 +74,10 @@ def compare(
         Channels of `first`. Default: all its pairs.
     level : float
         Of the intervals.
+    of : "coupling", "rhythm" or "locking"
+        The table whose measures are compared: that of `band`, `rhythm` or `phase_locking`.
+    channels : list of channels, optional
+        In the place of `pairs`, for "rhythm".
 
     Returns
     -------
@@ -75,9 +86,30 @@ def compare(
         `EvolutionarySpectrum.band`, it has NAME_first, NAME_second, NAME_difference (second less
         first), that difference's limits NAME_low and NAME_high, its test NAME_p, and NAME_q over
         the rows. A difference and its test are NaN where either coherence is undetermined.
+        For "rhythm" the NAMEs are `power`, `frequency` and `own_frequency`, with a row per channel.
+        For "locking" they are `ppc` and `phase`; `plv` is not compared, as few spikes raise it.
     """
     check_level(level)
     _check_results("compare takes two results", first, second)
+    kind = _checked_kind(of, pairs, channels)
+    if kind is COUPLING:
+        columns, notes = _compare_coupling(first, second, low, high, pairs, level)
+    elif kind is RHYTHM:
+        columns, notes = _compare_rhythm(first, second, low, high, channels, level)
+    else:
+        columns, notes = _compare_locking(first, second, low, high, pairs, level)
+    warn_once(notes)
+    return _table(columns, band=band_edges(low, high), level=level)
+
+
+def _compare_coupling(
+    first: EvolutionarySpectrum,
+    second: EvolutionarySpectrum,
+    low: Any,
+    high: Any,
+    pairs: Any,
+    level: float,
+) -> tuple[dict[str, Any], list[str]]:
     asked = asked_pairs(first, pairs)
     matched = matched_pairs(first, second, asked)
     notes = check_comparable(first, second, asked)
@@ -85,17 +117,60 @@ def compare(
     checked_band(second, low, high)
     sides = [whole_pools(first, asked, edges), whole_pools(second, matched, edges)]
     scales = np.array([np.ones(len(asked)), _unit_ratios(first, second, asked, matched) ** 2])
-    tested = partial(_test_two, level)
-    tests = _test_bands(sides, [asked, matched], edges, np.arange(2), scales, tested)
+    to_test = (
+        (positions, compared(bands, np.arange(2), scales[:, positions]))
+        for positions, bands in bands_of(sides, [asked, matched], edges)
+    )
+    tests = _tested(to_test, partial(_test_two, level))
     subjects = of_channels(first, asked)
     ours = measured(first, sides[0], subjects, edges, level)
     theirs = measured(second, sides[1], of_channels(second, matched), edges, level)
     theirs |= {f"coupled_power{end}": theirs[f"coupled_power{end}"] * scales[1] for end in LIMITS}
     columns: dict[str, Any] = dict(subjects.names)
-    for name in _COMPARED:
+    for name in COUPLING.compared:
         columns |= _prefixed(name, _difference(name, ours, theirs, tests[name]))
-    warn_once(notes + resolution_notes(first, edges, _leaking(columns["channel_i"], ours, theirs)))
-    return _table(columns, band=band_edges(low, high), level=level)
+    leaking = _leaking(columns["channel_i"], ours, theirs)
+    return columns, notes + resolution_notes(first, edges, leaking)
+
+
+def _compare_rhythm(
+    first: EvolutionarySpectrum,
+    second: EvolutionarySpectrum,
+    low: Any,
+    high: Any,
+    channels: Any,
+    level: float,
+) -> tuple[dict[str, Any], list[str]]:
+    ours = RhythmQuestion(first, low, high, channels, level)
+    check_channels(second, ours.names["channel"])
+    theirs = RhythmQuestion(second, low, high, ours.names["channel"], level)
+    theirs.give_power_in([ours.units[channel] for channel in ours.channels])
+    notes = check_comparable(first, second, [(channel, channel) for channel in ours.channels])
+    return _compare_answers(ours, theirs, level), notes + ours.notes + theirs.notes
+
+
+def _compare_locking(
+    first: EvolutionarySpectrum,
+    second: EvolutionarySpectrum,
+    low: Any,
+    high: Any,
+    pairs: Any,
+    level: float,
+) -> tuple[dict[str, Any], list[str]]:
+    ours = LockingQuestion(first, low, high, pairs, level)
+    theirs = LockingQuestion(second, low, high, matched_pairs(first, second, ours.pairs), level)
+    notes = check_comparable(first, second, ours.pairs)
+    return _compare_answers(ours, theirs, level), notes + ours.notes + theirs.notes
+
+
+def _compare_answers(ours: Question, theirs: Question, level: float) -> dict[str, Any]:
+    with single_threaded_blas():
+        first, second = answers = [ours.whole(), theirs.whole()]
+    columns: dict[str, Any] = dict(ours.names)
+    for name, groups in groups_to_compare(answers).items():
+        test = _test_two(level, groups)
+        columns |= _prefixed(name, _difference(name, first.columns, second.columns, test))
+    return columns
 
 
 def compare_groups(
@@ -106,6 +181,8 @@ def compare_groups(
     by: Grouping,
     pairs: ChannelPairs | None = None,
     level: float = 0.95,
+    of: str = "coupling",
+    channels: Sequence[Channel] | None = None,
 ) -> pd.DataFrame:
     """Test whether the coupling in a band differs between groups of a result's windows.
 
@@ -120,6 +197,10 @@ def compare_groups(
     pairs : list of (channel, channel), or "spike-lfp", optional
     level : float
         Of the slopes' intervals.
+    of : "coupling", "rhythm" or "locking"
+        The table whose measures are compared: that of `band`, `rhythm` or `phase_locking`.
+    channels : list of channels, optional
+        In the place of `pairs`, for "rhythm".
 
     Returns
     -------
@@ -128,46 +209,70 @@ def compare_groups(
         the test of any difference, and NAME_q over the rows. Where groups have values, NAME_slope
         is the change per second or per unit of the covariate, with NAME_slope_low and
         NAME_slope_high. A group counts for coherence if it shows latent power, and for phase if it
-        is coupled; with fewer than two such groups, the test is NaN.
+        is coupled; with fewer than two such groups, the test is NaN. The NAMEs of "rhythm" and
+        "locking" are those of `compare`, and a group counts for a frequency if it has a peak.
     """
     check_level(level)
     _check_results("compare_groups takes a result", result)
-    asked, edges = asked_pairs(result, pairs), checked_band(result, low, high)
-    notes: list[str] = []
-    groups = groups_of(result, windows_of(result, "by"), asked, by, notes)
-    subjects = of_channels(result, asked)
-    columns: dict[str, Any] = dict(subjects.names)
+    kind = _checked_kind(of, pairs, channels)
     with single_threaded_blas():
-        columns |= _group_tests(groups, asked, edges, level)
-    whole = measured(result, whole_pools(result, asked, edges), subjects, edges, level)
-    warn_once(notes + resolution_notes(result, edges, _leaking(columns["channel_i"], whole)))
+        if kind is COUPLING:
+            columns, groups, notes = _coupling_by_groups(result, low, high, by, pairs, level)
+        else:
+            asking = RhythmQuestion if kind is RHYTHM else LockingQuestion
+            question = asking(result, low, high, channels if kind is RHYTHM else pairs, level)
+            groups, notes = window_groups(question, by), question.notes
+            columns = question.names | _group_tests(groups, _of_parts(question, groups), level)
+    warn_once(notes)
     return _table(columns, band=band_edges(low, high), level=level, **groups.attributes)
 
 
-def _group_tests(
-    groups: WindowGroups, pairs: list[Pair], edges: tuple[float, float], level: float
-) -> Columns:
+def _coupling_by_groups(
+    result: EvolutionarySpectrum, low: Any, high: Any, by: Grouping, pairs: Any, level: float
+) -> tuple[dict[str, Any], WindowGroups, list[str]]:
+    asked, edges = asked_pairs(result, pairs), checked_band(result, low, high)
+    windows, notes = windows_of(result, "by"), list[str]()
+    groups = groups_of(result, windows, used_rows(windows, asked), by, notes)
+    subjects = of_channels(result, asked)
+    columns = subjects.names | _group_tests(groups, _of_bands(groups, asked, edges), level)
+    whole = measured(result, whole_pools(result, asked, edges), subjects, edges, level)
+    leaking = _leaking(subjects.names["channel_i"], whole)
+    return columns, groups, notes + resolution_notes(result, edges, leaking)
+
+
+def _of_bands(groups: WindowGroups, pairs: list[Pair], edges: tuple[float, float]) -> _ToTest:
+    windows = groups.windows
+    needed = needed_columns(windows.layout, edges)
+    for batch in windows.batches(pairs):
+        in_batch = set(batch.pairs)
+        positions = np.flatnonzero([(min(pair), max(pair)) in in_batch for pair in pairs])
+        sides, sets = groups.sides(batch.rows)
+        pools = [
+            Pools([windows.pool(replace(batch, rows=rows), blocks, needed)])
+            for rows, blocks in sides
+        ]
+        listed = [[pairs[n] for n in positions]] * len(sides)
+        for places, bands in bands_of(pools, listed, edges):
+            yield positions[places], compared(bands, sets, np.ones((len(sides), len(places))))
+
+
+def _of_parts(question: Question, groups: WindowGroups) -> _ToTest:
+    for part in question.parts():
+        answers = [part.answer(part.rows & (groups.members == group)) for group in groups.filled]
+        yield np.array(part.positions), groups_to_compare(answers)
+
+
+def _group_tests(groups: WindowGroups, to_test: _ToTest, level: float) -> Columns:
     """Return the numbers of `compare_groups`."""
     if len(groups.filled) < 2:
         raise ValueError(
             f"compare_groups needs two groups with data, but by gives "
             f"{listing(groups.labels[n] for n in groups.filled)}"
         )
-    tested = partial(_test_many, groups.values[groups.filled], level)
-    needed = needed_columns(groups.windows.layout, edges)
-    tests = _no_tests(len(pairs))
-    for batch in groups.windows.batches(pairs):
-        in_batch = set(batch.pairs)
-        positions = [n for n, pair in enumerate(pairs) if (min(pair), max(pair)) in in_batch]
-        pooled, sets = groups.for_comparison(batch, needed)
-        sides, listed = [Pools([side]) for side in pooled], [pairs[n] for n in positions]
-        scales = np.ones((len(sides), len(listed)))
-        found = _test_bands(sides, [listed] * len(sides), edges, sets, scales, tested)
-        for name, test in found.items():
-            for end, values in test.items():
-                tests[name][end][positions] = values
     columns: Columns = {}
-    for name, test in tests.items():
+    for name, test in _tested(
+        to_test, partial(_test_many, groups.values[groups.filled], level)
+    ).items():
         columns |= _prefixed(name, {"p": test["p"], "q": q_values(test["p"])} | test)
     return columns
 
@@ -190,25 +295,27 @@ def _prefixed(name: str, columns: Columns) -> Columns:
     return {f"{name}_{end}": values for end, values in columns.items()}
 
 
-def _no_tests(n_pairs: int) -> dict[str, Columns]:
-    return {name: defaultdict(lambda: np.full(n_pairs, np.nan)) for name in _COMPARED}
+def _tested(to_test: _ToTest, test: Callable[[Groups], Columns]) -> dict[str, Columns]:
+    """Return what a test finds for each measure, with the subjects in their order."""
+    positions, found = [], defaultdict[str, list[Columns]](list)
+    for of_part, measures in to_test:
+        positions.append(of_part)
+        for name, groups in measures.items():
+            found[name].append(test(groups))
+    order = np.argsort(np.concatenate(positions))
+    return {
+        name: {end: np.concatenate([part[end] for part in parts])[order] for end in parts[0]}
+        for name, parts in found.items()
+    }
 
 
-def _test_bands(
-    sides: Sequence[Pools],
-    pairs: Sequence[list[Pair]],
-    edges: tuple[float, float],
-    sets: np.ndarray,
-    scales: np.ndarray,
-    tested: Callable[[Groups], Columns],
-) -> Mapping[str, Columns]:
-    """Return what `tested` finds for each measure, given the pairs as each side numbers them."""
-    tests = _no_tests(len(pairs[0]))
-    for positions, bands in bands_of(sides, pairs, edges):
-        for name, groups in compared(bands, sets, scales[:, positions]).items():
-            for end, values in tested(groups).items():
-                tests[name][end][positions] = values
-    return tests
+def _checked_kind(of: str, pairs: Any, channels: Any) -> Kind:
+    kind = named_kind(of)
+    if kind is RHYTHM and pairs is not None:
+        raise ValueError("a rhythm is that of one channel, so give channels and not pairs")
+    if kind is not RHYTHM and channels is not None:
+        raise ValueError(f"{of} is measured between two channels, so give pairs and not channels")
+    return kind
 
 
 def _difference(name: str, first: Columns, second: Columns, test: Columns) -> Columns:

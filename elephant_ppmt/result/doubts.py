@@ -37,7 +37,11 @@ def turning_notes(
 
 
 def signal_notes(
-    pools: Pools, pairs: list[Pair], band: tuple[float, float], names: list[str]
+    pools: Pools,
+    pairs: list[Pair],
+    band: tuple[float, float],
+    names: list[str],
+    effect: str = "lowers the band's coupling",
 ) -> list[str]:
     """Return notes on the signals that have mains hum in a band, or power that has leaked in."""
     layout, (columns, widths) = pools.layout, band_widths(pools.layout, *band)
@@ -54,12 +58,12 @@ def signal_notes(
     if humming:
         notes.append(
             f"signal {listing(humming, 3)} has a line at {min(lines):g} Hz, like mains hum, which "
-            "lowers the band's coupling; regress it out, or move the band"
+            f"{effect}; regress it out, or move the band"
         )
     if swamped:
         notes.append(
             f"signal {listing(swamped, 3)} has so much power near {min(swamped.values()):g} Hz "
-            "that it leaks through the tapers into the band, which lowers the band's coupling; "
+            f"that it leaks through the tapers into the band, which {effect}; "
             "filter it out first, with a high-pass if it is a slow wander"
         )
     return notes

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import neo
@@ -31,9 +32,12 @@ from .averaging import average_into
 from .contents import has_statistics, moments_of, windows_of
 from .grouping import Grouping
 from .labelled import to_dataset
+from .locking import LockingQuestion
 from .matrix import spectral_matrix
 from .peaks import peak_table
-from .tables import band_table
+from .questions import table_of
+from .rhythms import RhythmQuestion
+from .tables import band_edges, band_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -230,6 +234,67 @@ class EvolutionarySpectrum(neo.Block):
         passed alone. The column `unit` has its name, or else its place in the ensemble.
         """
         return band_table(self, low, high, by, pairs, per_unit, level)
+
+    def rhythm(
+        self,
+        low: Frequency,
+        high: Frequency,
+        *,
+        by: Grouping | None = None,
+        channels: Sequence[Channel] | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return a table of each channel's power and frequency in a band. It needs no pair.
+
+        Columns marked * also have the limits NAME_low and NAME_high. `by` is as in `band`.
+
+        channel, n_units, n_spikes, firing_rate
+            The channel, and its units, spikes and rate per unit in the time pooled.
+        power*, power_unit
+            The latent power in the band, which is unbiased and so may be negative; for a signal,
+            its power. It includes whatever background lies under the rhythm.
+        frequency*
+            The centre of the band's most prominent peak, in hertz. It is NaN unless the spectrum
+            clearly falls to both sides of a peak within the band.
+        own_frequency*
+            The same in the units' own spectra, in which busy units count most. Cells that precess
+            run faster than their population. For a lone unit or a signal it is `frequency`.
+        p, q
+            The test of no latent power, and its q over the rows; NaN for a signal.
+        """
+        question = RhythmQuestion(self, low, high, channels, level)
+        return table_of(question, by, band=band_edges(low, high), level=level)
+
+    def phase_locking(
+        self,
+        low: Frequency,
+        high: Frequency,
+        *,
+        by: Grouping | None = None,
+        pairs: ChannelPairs | None = None,
+        per_unit: bool = False,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return the classical measures of locking, for each pair of spikes and a signal.
+
+        They come from the signal's phase at each spike, after a zero-phase Butterworth filter of
+        order 4 and a Hilbert transform, in the time that `band` uses. An ensemble's spikes are
+        taken together. `by` and `per_unit` are as in `band`, and so are the columns that name and
+        count. Those marked * also have the limits NAME_low and NAME_high, from blocks of time.
+
+        plv*
+            The phase-locking value, or mean resultant length. Few spikes raise it.
+        ppc*
+            The pairwise phase consistency, which the number of spikes does not change.
+        phase*
+            The mean phase, 0 at the signal's peak.
+        rayleigh_p
+            Rayleigh's test. It takes spikes to be independent, so bursts make it too small.
+        p, q
+            The test of no locking by blocks of time, which does not, and its q over the rows.
+        """
+        question = LockingQuestion(self, low, high, pairs, level, per_unit)
+        return table_of(question, by, band=band_edges(low, high), level=level)
 
     def peaks(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return a table of the bands in which pairs are coupled, with a row per pair and band.

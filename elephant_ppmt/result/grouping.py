@@ -17,9 +17,7 @@ from elephant_ppmt_adapters.basics.messages import listing
 from elephant_ppmt_adapters.basics.neo_types import is_a, loaded
 from elephant_ppmt_adapters.basics.physical_units import in_seconds, seconds
 
-from ..estimators.batches import Batch
 from ..estimators.moments import Windows
-from ..estimators.pooled import Pooled
 from ..multitaper.blocks import blocks_of
 from ..multitaper.layout import Layout, Pair
 
@@ -35,6 +33,13 @@ class _Dealt(NamedTuple):
     row_values: np.ndarray | None  # each row's time or covariate
     name: str  # of those
     lost_to: str = ""  # why a row has no group
+
+
+class Side(NamedTuple):
+    """One group in a comparison."""
+
+    rows: np.ndarray  # their mask
+    blocks: np.ndarray | None  # each row's block; None if the group deals its own
 
 
 @dataclass(frozen=True)
@@ -53,31 +58,37 @@ class WindowGroups:
         """The groups that have data."""
         return [n for n in np.unique(self.members[self.used]).tolist() if n >= 0]
 
-    def for_comparison(self, batch: Batch, columns: range) -> tuple[list[Pooled], np.ndarray]:
-        """Return the `filled` groups, and numbers that are equal for those of the same blocks.
+    def sides(self, rows: np.ndarray) -> tuple[list[Side], np.ndarray]:
+        """Return the `filled` groups of some rows, and numbers that are equal for the same blocks.
 
         The recording's blocks are long enough to see coupling wander, and they show what
         interleaved groups have in common. A group within too few of them needs its own.
         """
         layout = self.windows.layout
-        blocks = blocks_of(layout, batch.rows)
+        blocks = blocks_of(layout, rows)
         is_course = self.attributes["by"] == "time (s)" and layout.row_trial is None
         sides, sets = [], []
         for group in self.filled:
-            (of_group,) = self.windows.batches(batch.pairs, self.members == group)
-            counts = np.bincount(blocks[of_group.rows])
+            of_group = rows & (self.members == group)
+            if layout.evoked_removed:  # one trial is all mean
+                of_group = layout.repeated(of_group)
+            counts = np.bincount(blocks[of_group])
             is_shared = not is_course and counts.sum() ** 2 >= _FEWEST_SHARED * counts @ counts > 0
-            sides.append(self.windows.pool(of_group, blocks if is_shared else None, columns))
+            sides.append(Side(of_group, blocks if is_shared else None))
             sets.append(-1 if is_shared else group)
         return sides, np.array(sets)
 
 
+def used_rows(windows: Windows, pairs: list[Pair]) -> np.ndarray:
+    """Return the mask of the rows that some pair has."""
+    return np.asarray(np.any([batch.rows for batch in windows.batches(pairs)], axis=0))
+
+
 def groups_of(
-    result: neo.Block, windows: Windows, pairs: list[Pair], by: Any, notes: list[str]
+    result: neo.Block, windows: Windows, used: np.ndarray, by: Any, notes: list[str]
 ) -> WindowGroups:
-    """Return the groups that `by` makes for some pairs, and note if much time falls into none."""
+    """Return the groups that `by` makes of the `used` rows; note if much time falls into none."""
     layout = windows.layout
-    used = np.any([batch.rows for batch in windows.batches(pairs)], axis=0)
     dealt = _deal(_Rows(result.annotations, layout), by, used)
     grouped = used & (dealt.members >= 0)
     if not grouped.any():

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,14 +15,11 @@ from ..inference.comparison import unwrapped
 from ..inference.differences import Groups
 from ..inference.means import Mean, circular_mean, plain_mean
 from ..inference.measures import FEWEST_DOF, deviate, t_quantile
+from .kinds import RHYTHM, Kind, kind_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-NEEDED = (
-    *("n_spikes", "coupled_power", "coupled_power_low", "coupled_power_high"),
-    *("phase", "phase_low", "phase_high", "q"),
-)
 FEWEST_SPIKES = 50  # with fewer, chance alone gives a unit a coupled power of 0.05 to 0.1
 _SHARED_ERROR = 0.05  # the most relative error that units are taken to have in common
 
@@ -31,6 +29,7 @@ class _Found(NamedTuple):
 
     mean: Mean
     sources: np.ndarray
+    points: np.ndarray  # their values
 
 
 def summarize(
@@ -40,7 +39,7 @@ def summarize(
     over: str | None = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
-    """Average coupled power and phase across units, and test whether groups of them differ.
+    """Average a table's measures across units, and test whether groups of them differ.
 
     These are plain means, in which each unit counts alike, or with `over` each repeat. Units of
     fewer than 50 spikes are left out and counted. Leave uncoupled units in, as choosing units by
@@ -49,7 +48,8 @@ def summarize(
     Parameters
     ----------
     table : pandas.DataFrame
-        Rows of `EvolutionarySpectrum.band`, also joined, read from CSV, or with more columns.
+        Rows of `EvolutionarySpectrum.band`, `rhythm` or `phase_locking`, also joined, read from
+        CSV, or with more columns.
     by : str or list of str, optional
         Columns to group by, such as a cell class.
     over : str, optional
@@ -66,28 +66,32 @@ def summarize(
         the rows whose own p is under 0.05.
         With several groups, `coupled_power_p` and `phase_p` test whether they differ, paired
         within the repeats or units that they share.
+        A table of locking gives `ppc`, `plv` and `phase`; `plv` has no test, as few spikes raise
+        it. One of rhythms gives `power`, `frequency` and `own_frequency`, and `share_rhythmic`,
+        the share of rows that have a peak. A frequency is the mean of those rows.
     """
     import pandas as pd
 
     check_level(level)
     keys = [by] if isinstance(by, str) else list(by or ())
     notes: list[str] = []
-    table = _checked(table, keys, over, notes)
-    table_level = table.attrs.get("level", 0.95)
+    table, kind = _checked(table, keys, over, notes)
     parts = table.groupby(keys, dropna=False, observed=True) if keys else [((), table)]
-    rows, powers, phases = [], [], []
+    rows, means = [], {name: list[_Found | None]() for name in kind.averaged}
     for labels, part in parts:
         measured = part[~(part["n_spikes"] < FEWEST_SPIKES)]
-        powers.append(_across(measured, over, _coupled_power, plain_mean))
-        phases.append(_across(measured, over, _phase, circular_mean))
         row: dict[Hashable, Any] = dict(zip(keys, labels, strict=True))
         row["n_rows"] = len(part)
         row["n_repeats"] = part[over].nunique() if over else 1
-        row["share_coupled"] = part["q"].dropna().lt(0.05).mean()
+        is_found = part["frequency"].notna() if kind is RHYTHM else part["q"].dropna().lt(0.05)
+        row[kind.share] = is_found.mean()
         row["n_too_sparse"] = len(part) - len(measured)
-        shared_error = 0 if over else _shared_error(measured, table_level)
-        row |= _power_columns(powers[-1], shared_error, level)
-        rows.append(row | _phase_columns(phases[-1], level))
+        for name, found in means.items():
+            found.append(_across(measured, over, name))
+            is_shared = name == kind.strength and not over
+            shared = _shared_error(measured, name, table.attrs.get("level", 0.95)) * is_shared
+            row |= _columns(name, found[-1], shared, level)
+        rows.append(row)
     summary = pd.DataFrame(rows)
     if (n_sparse := summary["n_too_sparse"].sum()) > len(table) / 2:
         notes.append(
@@ -95,10 +99,17 @@ def summarize(
             "left out, so the means speak only of the busier units"
         )
     if len(rows) > 1:
-        has_phase = (summary["phase_high"] - summary["phase_low"] < np.pi).to_numpy()
-        summary["coupled_power_p"] = _groups(powers, True).p_of_no_difference()[0]
-        summary["phase_p"] = unwrapped(_groups(phases, has_phase)).p_of_no_difference()[0]
-    summary.attrs = {"level": level, "by": keys, "over": over}
+        summary = summary.assign(
+            **{
+                f"{name}_p": _p(name, found, summary)
+                for name, found in means.items()
+                if name in kind.compared
+            }
+        )
+    points: dict[str, list[Any]] = {
+        name: [of.points.tolist() if of else [] for of in found] for name, found in means.items()
+    }
+    summary.attrs = {"level": level, "by": keys, "over": over, "points": points}
     warn_once(notes)
     return summary
 
@@ -112,14 +123,19 @@ def spike_signal_rows(table: pd.DataFrame) -> pd.DataFrame:
     return table[mixed] if mixed.any() else table
 
 
-def _checked(table: Any, keys: list[str], over: str | None, notes: list[str]) -> pd.DataFrame:
-    """Return the rows to summarize, with a column `_unit` that numbers the units."""
+def _checked(
+    table: Any, keys: list[str], over: str | None, notes: list[str]
+) -> tuple[pd.DataFrame, Kind]:
+    """Return the rows to summarize, with their units numbered in `_unit`, and their kind."""
     import pandas as pd
 
     if not isinstance(table, pd.DataFrame):
         raise TypeError(f"table must be a DataFrame of band's rows; got {type(table).__name__}")
-    if absent := [name for name in NEEDED if name not in table]:
-        raise ValueError(f"table must hold rows of band(), but lacks the columns {listing(absent)}")
+    kind = kind_of(table)
+    if absent := [name for name in kind.needed if name not in table]:
+        raise ValueError(
+            f"table must hold rows of {kind.method}(), but lacks the columns {listing(absent)}"
+        )
     if absent := [name for name in (*keys, over) if name is not None and name not in table]:
         raise ValueError(f"table has no column {listing(absent)}; it has {listing(table, 60)}")
     if not len(table):
@@ -128,7 +144,7 @@ def _checked(table: Any, keys: list[str], over: str | None, notes: list[str]) ->
         raise ValueError(f"{over!r} cannot be both a group and its repeats")
     if over and table[over].isna().any():
         raise ValueError(f"over: {table[over].isna().sum()} rows have no {over!r}; fill them in")
-    numbers = [name for name in (*NEEDED, "p") if name in table]
+    numbers = [name for name in (*kind.needed, "p") if name in table]
     if texts := [name for name in numbers if not pd.api.types.is_numeric_dtype(table[name])]:
         raise ValueError(
             f"the columns {listing(texts)} hold text; was a decimal comma read as such?"
@@ -137,26 +153,36 @@ def _checked(table: Any, keys: list[str], over: str | None, notes: list[str]) ->
         bands = table.groupby(keys, dropna=False, observed=True) if keys else table
         if name in table and np.max(bands[name].nunique()) > 1:
             raise ValueError(f"table holds several bands; choose one, or add {name!r} to by")
-    kept = spike_signal_rows(table.reset_index(drop=True))
+    table = table.reset_index(drop=True)
+    kept = _of_one_unit(table) if kind is RHYTHM else spike_signal_rows(table)
     if len(kept) < len(table):
-        notes.append(
-            f"{len(table) - len(kept)} rows that are not of spikes and a signal were left out"
-        )
-    names = [name for name in ("file", over, "channel_i") if name in kept]
-    if "channel_i" not in names:
-        return kept.assign(_unit=np.arange(len(kept)))
+        wanted = "spikes" if kind is RHYTHM else "spikes and a signal"
+        notes.append(f"{len(table) - len(kept)} rows that are not of {wanted} were left out")
+    names = [name for name in ("file", over, kind.subject[0]) if name in kept]
+    if kind.subject[0] not in names:
+        return kept.assign(_unit=np.arange(len(kept))), kind
     # A unit may come again with another channel or group. Otherwise its name is another unit's.
     again = [name for name in ("channel_j", "group", "band_low", "band_high") if name in kept]
     copy = kept.groupby(list(dict.fromkeys(names + again)), dropna=False, observed=True).cumcount()
     units = kept.groupby([*dict.fromkeys(names), copy], dropna=False, observed=True)
-    return kept.assign(_unit=units.ngroup())
+    return kept.assign(_unit=units.ngroup()), kind
 
 
-def _coupled_power(rows: pd.DataFrame) -> _Found | None:
-    units = rows.dropna(subset="coupled_power").groupby("_unit")["coupled_power"].mean()
+def _of_one_unit(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the rhythms of spikes, if there are any. Powers of different units have no mean."""
+    if (is_spiking := table["n_spikes"].notna()).any():
+        table = table[is_spiking]
+    if "power_unit" in table and len(units := table["power_unit"].unique()) > 1:
+        raise ValueError(f"table holds powers in {listing(units)}; choose the rows of one unit")
+    return table
+
+
+def _values(name: str, rows: pd.DataFrame) -> _Found | None:
+    units = rows.dropna(subset=name).groupby("_unit")[name].mean()
     if not len(units):
         return None
-    return _Found(plain_mean(units.to_numpy(float)), units.index.to_numpy())
+    values = units.to_numpy(float)
+    return _Found(plain_mean(values), units.index.to_numpy(), values)
 
 
 def _phase(rows: pd.DataFrame) -> _Found | None:
@@ -167,16 +193,14 @@ def _phase(rows: pd.DataFrame) -> _Found | None:
     if not len(units):
         return None
     x, y = units.to_numpy(float).T
-    return _Found(circular_mean(np.arctan2(y, x)), units.index.to_numpy())
+    phases = np.arctan2(y, x)
+    return _Found(circular_mean(phases), units.index.to_numpy(), phases)
 
 
-def _across(
-    rows: pd.DataFrame,
-    over: str | None,
-    of_units: Callable[[pd.DataFrame], _Found | None],
-    of_repeats: Callable[[np.ndarray], Mean],
-) -> _Found | None:
+def _across(rows: pd.DataFrame, over: str | None, measure: str) -> _Found | None:
     """Return the mean across units, or across the repeats' means of theirs."""
+    of_units = _phase if measure == "phase" else partial(_values, measure)
+    of_repeats = circular_mean if measure == "phase" else plain_mean
     if over is None:
         return of_units(rows)
     found = {str(name): of_units(part) for name, part in rows.groupby(over, observed=True)}
@@ -184,13 +208,13 @@ def _across(
     if not means:
         return None
     values = np.array([mean.value for mean in means.values()])
-    return _Found(of_repeats(values), np.array(list(means)))
+    return _Found(of_repeats(values), np.array(list(means)), values)
 
 
-def _shared_error(rows: pd.DataFrame, level: float) -> float:
+def _shared_error(rows: pd.DataFrame, name: str, level: float) -> float:
     """Return the relative error from the one LFP, which is at most that of the best unit."""
-    errors = (rows["coupled_power_high"] - rows["coupled_power_low"]) / (2 * deviate(level))
-    relative = (errors / rows["coupled_power"])[rows["coupled_power"] > 0]
+    errors = (rows[f"{name}_high"] - rows[f"{name}_low"]) / (2 * deviate(level))
+    relative = (errors / rows[name])[rows[name] > 0]
     return float(np.nanmin([_SHARED_ERROR, *relative]))
 
 
@@ -201,23 +225,22 @@ def _margin(mean: Mean, further: float, level: float) -> float:
     return float(np.hypot(own, deviate(level) * further))
 
 
-def _power_columns(
-    found: _Found | None, shared_error: float, level: float
+def _columns(
+    name: str, found: _Found | None, shared_error: float, level: float
 ) -> dict[Hashable, float]:
     value = found.mean.value if found else np.nan
     margin = _margin(found.mean, shared_error * value, level) if found else np.nan
-    return {
-        "coupled_power": value,
-        "coupled_power_low": value - margin,
-        "coupled_power_high": value + margin,
-    }
+    if name == "phase":
+        margin = np.arcsin(margin) if margin < 1 else np.pi
+    return {name: value, f"{name}_low": value - margin, f"{name}_high": value + margin}
 
 
-def _phase_columns(found: _Found | None, level: float) -> dict[Hashable, float]:
-    value = found.mean.value if found else np.nan
-    sine = _margin(found.mean, 0, level) if found else np.inf
-    margin = np.arcsin(sine) if sine < 1 else np.pi
-    return {"phase": value, "phase_low": value - margin, "phase_high": value + margin}
+def _p(name: str, found: list[_Found | None], summary: pd.DataFrame) -> float:
+    """Return the test that the groups' means of a measure are equal."""
+    if name != "phase":
+        return float(_groups(found, True).p_of_no_difference()[0])
+    has_phase = (summary["phase_high"] - summary["phase_low"] < np.pi).to_numpy()
+    return float(unwrapped(_groups(found, has_phase)).p_of_no_difference()[0])
 
 
 def _groups(found: list[_Found | None], counts: np.ndarray | bool) -> Groups:

@@ -8,6 +8,8 @@ import numpy as np
 
 from ..storage.blocks import stored
 from .evolutionary import EvolutionarySpectrum
+from .kinds import COUPLING, LOCKING, RHYTHM, Kind, kind_of
+from .rhythms import peak_frequencies
 from .study import FEWEST_SPIKES
 from .tables import LIMITS
 
@@ -16,7 +18,13 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 10
 _MOST_GROUPS = 40
-_MEASURES = ("coupled power", "coherence", "95% interval", "phase")
+_HEADINGS = {
+    COUPLING: ("coupled power", "coherence", "95% interval", "phase"),
+    RHYTHM: ("power (95%)", "frequency in Hz (95%)", "units' own frequency"),
+    LOCKING: ("PLV (95%)", "PPC (95%)", "phase", "Rayleigh's p"),
+}
+_WORDS = {"ppc": "PPC", "plv": "PLV"}
+_STYLES = {"coherence": ".2f", "phase": "+.2f", "frequency": ".2f", "own_frequency": ".2f"}
 _CYCLE = ("near the peak", "on the falling flank", "near the trough", "on the rising flank")
 
 
@@ -40,20 +48,19 @@ def account_text(notes: dict[str, Any]) -> str:
 def channels_text(pooled: EvolutionarySpectrum) -> str:
     """Return a table of the first channels of an averaged result."""
     names, notes, powers = pooled.channel_names, pooled.annotations, stored(pooled, "psd")
-    rows = [["channel", "units", "spikes", "most power at"]]
-    for c, _ in list(powers)[:_MOST_ROWS]:
-        power, spiking = powers[c, c].magnitude[0], c < notes["n_ensembles"]
-        counts = [f"{notes[key][c]:,}" if spiking else "-" for key in ("n_units", "n_spikes")]
-        top = f"{pooled.frequencies.magnitude[power.argmax()]:.4g} Hz"
-        if np.isnan(power).all():
-            top = "no data"
-        elif (
-            spiking
-            and "dispersion" in notes
-            and pooled.power_p_values(c).magnitude[0, power.argmax()] * len(power) >= 0.05
-        ):
-            top = "none detected"
-        rows.append([names[c], *counts, top])
+    channels = [channel for channel, _ in powers][:_MOST_ROWS]
+    rows = [["channel", "units", "spikes", "peaks above the background"]]
+    for channel, peaks in zip(channels, peak_frequencies(pooled, channels), strict=True):
+        is_spiking = channel < notes["n_ensembles"]
+        counts = [
+            f"{notes[key][channel]:,}" if is_spiking else "-" for key in ("n_units", "n_spikes")
+        ]
+        text = ", ".join(f"{peak:.3g} Hz" for peak in peaks) or "none detected"
+        if not pooled.has_statistics:
+            text = "not tested by this method"
+        if np.isnan(powers[channel, channel].magnitude).all():
+            text = "no data"
+        rows.append([names[channel], *counts, text])
     return _aligned(rows, len(powers))
 
 
@@ -66,7 +73,7 @@ def peaks_text(pooled: EvolutionarySpectrum) -> str:
     count = f"coupling in {n_coupled} of {len(pooled.pairs)} pairs, corrected for the search"
     if not n_coupled:
         return f"no coupling found in {len(pooled.pairs)} pairs"
-    rows = [["pair", "peak frequency", "band (Hz)", *_MEASURES, "p (corrected)", ""]]
+    rows = [["pair", "peak frequency", "band (Hz)", *_HEADINGS[COUPLING], "p (corrected)", ""]]
     for row in _clearest(table, pooled.channel_names[: notes["n_ensembles"]], "p", "coupled_power"):
         band = [f"{row.frequency:.4g} Hz", f"{row.band_low:.3g} to {row.band_high:.3g}"]
         rows.append([_name(row), *band, *_measures(row), _p(row.p), _timing(row)])
@@ -87,65 +94,78 @@ def _largest_text(pooled: EvolutionarySpectrum) -> str:
 
 def band_text(table: pd.DataFrame, ensembles: list[str]) -> str:
     """Return the clearest rows of a band's table, spike-signal pairs first."""
-    rows = [["pair", *_MEASURES, "q", ""]]
-    for row in _clearest(table, ensembles, "p", "coupled_power"):
-        remark = "no data" if np.isnan(row.q) else "no coupling found"
-        rows.append(
-            [_name(row), *_measures(row), _p(row.q), _timing(row) if row.q < 0.05 else remark]
-        )
+    kind = kind_of(table)
+    rows = [[_subject(kind), *_HEADINGS[kind], "q", ""]]
+    for row in _clearest(table, ensembles, "p", kind.strength):
+        remark = "no data" if np.isnan(getattr(row, kind.strength)) else ""
+        if kind is not RHYTHM and not np.isnan(row.q):
+            remark = _timing(row) if row.q < 0.05 else f"no {kind.name} found"
+        rows.append([_name(row), *_measures(row, kind), _p(row.q), remark])
     return _aligned(rows, len(table))
 
 
 def groups_text(table: pd.DataFrame, tests: pd.DataFrame | None, ensembles: list[str]) -> str:
-    """Return the groups of the clearest pair, and then the tests between groups."""
-    best = _clearest(table, ensembles, "p", "coupled_power")[0]
-    own = table[(table["channel_i"] == best.channel_i) & (table["channel_j"] == best.channel_j)]
-    rows = [[table.attrs["by"], "seconds", *_MEASURES, "q"]]
-    for row in own[:_MOST_GROUPS].itertuples():
-        rows.append([str(row.group), f"{row.seconds:.5g}", *_measures(row), _p(row.q)])
-    lines = [_name(best), _aligned(rows, len(own))]
+    """Return the groups of the clearest pair or channel, and then the tests between groups."""
+    kind = kind_of(table)
+    best = _name(_clearest(table, ensembles, "p", kind.strength)[0])
+    groups = [row for row in table.itertuples() if _name(row) == best]
+    rows = [[table.attrs["by"], "seconds", *_HEADINGS[kind], "q"]]
+    for row in groups[:_MOST_GROUPS]:
+        rows.append([str(row.group), f"{row.seconds:.5g}", *_measures(row, kind), _p(row.q)])
+    lines = [best, _aligned(rows, len(groups))]
     if lost := table.attrs["seconds_in_no_group"]:
         lines.append(f"{lost:.6g} s are in no group")
-    if tests is not None:
-        rows = [["q of any difference", "coupled power", "coherence", "phase"]]
-        for row in _clearest(tests, ensembles, "coupled_power_p", "coupled_power_q"):
-            rows.append([_name(row), *map(_p, (row.coupled_power_q, row.coherence_q, row.phase_q))])
-        lines += ["", _aligned(rows, len(tests))]
-    return "\n".join(lines)
+    return "\n".join(lines if tests is None else [*lines, "", _tests_text(tests, ensembles)])
+
+
+def _tests_text(tests: pd.DataFrame, ensembles: list[str]) -> str:
+    """Return the tests of `compare_groups`, and its slopes if the groups have values."""
+    kind = kind_of(tests)
+    clearest = _clearest(tests, ensembles, f"{kind.strength}_p", f"{kind.strength}_q")
+    rows = [["q of any difference", *map(_words, kind.compared)]]
+    slopes = [[f"slope (95%) against {tests.attrs['by']}", *map(_words, kind.compared)]]
+    for row in clearest:
+        rows.append([_name(row), *(_p(getattr(row, f"{name}_q")) for name in kind.compared)])
+        if f"{kind.strength}_slope" in tests:
+            slopes.append([_name(row), *(_ranged(row, f"{name}_slope") for name in kind.compared)])
+    return "\n\n".join(_aligned(part, len(tests)) for part in (rows, slopes) if part[1:])
 
 
 def study_text(summary: pd.DataFrame) -> str:
     """Return the table of `summarize`, and its tests."""
-    keys, over = summary.attrs["by"], summary.attrs["over"]
-    rows = [[*keys, "pairs", "repeats", "coupled", "coupled power (95%)", "phase in rad (95%)"]]
-    for row in summary.to_dict("records"):
-        power, phase = ([row[name + end] for end in LIMITS] for name in ("coupled_power", "phase"))
-        has_phase = phase[2] - phase[1] < np.pi
-        counts = [str(row["n_rows"]), str(row["n_repeats"]), f"{row['share_coupled']:.0%}"]
-        power_text = "{:.3g} ({:.3g} to {:.3g})".format(*power)
-        phase_text = "{:+.2f} ({:+.2f} to {:+.2f})".format(*phase) if has_phase else "no one phase"
-        rows.append([*(str(row[key]) for key in keys), *counts, power_text, phase_text])
+    kind, keys, over = kind_of(summary), summary.attrs["by"], summary.attrs["over"]
+    units = {"phase": " in rad", "frequency": " in Hz", "own_frequency": " in Hz"}
+    headings = [f"{_words(name)}{units.get(name, '')} (95%)" for name in kind.averaged]
+    subjects = _subject(kind) + "s"
+    rows = [[*keys, subjects, "repeats", kind.share.removeprefix("share_"), *headings]]
+    for (_, labels), row in zip(summary[keys].iterrows(), summary.itertuples(), strict=True):
+        counts = [str(row.n_rows), str(row.n_repeats), f"{getattr(row, kind.share):.0%}"]
+        rows.append([*map(str, labels), *counts, *(_ranged(row, name) for name in kind.averaged)])
     lines = [
         _aligned(rows, len(summary)),
         f"errors are between {f'values of {over}' if over else 'units'}",
     ]
     if n_sparse := summary["n_too_sparse"].sum():
         lines.append(
-            f"{n_sparse} pairs of fewer than {FEWEST_SPIKES} spikes are left out of the means"
+            f"{n_sparse} {subjects} of fewer than {FEWEST_SPIKES} spikes are left out of the means"
         )
-    if "phase_p" in summary:
-        power_p, phase_p = (_p(summary[name].iloc[0]) for name in ("coupled_power_p", "phase_p"))
-        lines.append(f"p of any difference: {power_p} for coupled power, {phase_p} for phase")
+    if tested := [name for name in kind.averaged if f"{name}_p" in summary]:
+        found = (f"{_p(summary[f'{name}_p'].iloc[0])} for {_words(name)}" for name in tested)
+        lines.append(f"p of any difference: {', '.join(found)}")
     return "\n".join(lines)
 
 
 def comparison_text(table: pd.DataFrame, ensembles: list[str]) -> str:
     """Return the clearest rows of a comparison, spike-signal pairs first."""
-    rows = [["pair", "coupled power", "q", "coherence", "q", "phase (rad)", "q"]]
-    for row in _clearest(table, ensembles, "coupled_power_p", "coupled_power_first"):
-        entries = [f"{row.channel_i} ~ {row.channel_j}"]
-        for name, style in (("coupled_power", ".3g"), ("coherence", ".2f"), ("phase", "+.2f")):
+    kind = kind_of(table)
+    rows = [[_subject(kind)]]
+    for name in kind.compared:
+        rows[0] += [_words(name) + " (rad)" * (name == "phase"), "q"]
+    for row in _clearest(table, ensembles, f"{kind.strength}_p", f"{kind.strength}_first"):
+        entries = [_name(row)]
+        for name in kind.compared:
             values = (getattr(row, f"{name}_{end}") for end in ("first", "second"))
+            style = _STYLES.get(name, ".3g")
             entries += [
                 " to ".join("undetermined" if np.isnan(v) else f"{v:{style}}" for v in values),
                 _p(getattr(row, f"{name}_q")),
@@ -155,19 +175,52 @@ def comparison_text(table: pd.DataFrame, ensembles: list[str]) -> str:
 
 
 def _clearest(table: pd.DataFrame, ensembles: list[str], p: str, size: str) -> list[Any]:
-    alike = table["channel_i"].isin(ensembles) == table["channel_j"].isin(ensembles)
-    return list(table.iloc[np.lexsort((-table[size], table[p], alike))[:_MOST_ROWS]].itertuples())
+    keys = [-table[size], table[p]]
+    if "channel_j" in table:
+        keys.append(table["channel_i"].isin(ensembles) == table["channel_j"].isin(ensembles))
+    return list(table.iloc[np.lexsort(keys)[:_MOST_ROWS]].itertuples())
+
+
+def _subject(kind: Kind) -> str:
+    return "channel" if kind is RHYTHM else "pair"
+
+
+def _words(measure: str) -> str:
+    return _WORDS.get(measure, measure.replace("_", " "))
 
 
 def _name(row: Any) -> str:
-    return f"{row.channel_i} ~ {row.channel_j}"
+    if hasattr(row, "channel"):
+        return str(row.channel)
+    unit = "" if getattr(row, "unit", None) is None else f", {row.unit}"
+    return f"{row.channel_i}{unit} ~ {row.channel_j}"
 
 
-def _measures(row: Any) -> list[str]:
-    """Return the entries under `_MEASURES`."""
+def _ranged(row: Any, name: str) -> str:
+    """Return a measure with its limits."""
+    value, low, high = (getattr(row, name + end) for end in LIMITS)
+    if name == "phase" and not high - low < np.pi:
+        return "no one phase"
+    if np.isnan(value):
+        return "no peak" if name.endswith("frequency") else "n/a"
+    style = _STYLES.get(name, ".3g")
+    return f"{value:{style}} ({low:{style}} to {high:{style}})"
+
+
+def _measures(row: Any, kind: Kind = COUPLING) -> list[str]:
+    """Return the entries under a kind's `_HEADINGS`."""
+    if kind is RHYTHM:
+        unit = "" if row.power_unit == "dimensionless" else f" {row.power_unit}"
+        return [
+            _ranged(row, "power") + unit,
+            _ranged(row, "frequency"),
+            _ranged(row, "own_frequency"),
+        ]
+    phase = f"{row.phase:+.2f} rad" if row.phase_high - row.phase_low < np.pi else "none"
+    if kind is LOCKING:
+        return [_ranged(row, "plv"), _ranged(row, "ppc"), phase, _p(row.rayleigh_p)]
     coherence = "undetermined" if np.isnan(row.coherence) else f"{row.coherence:.2f}"
     limits = f"{row.coherence_low:.2f} to {row.coherence_high:.2f}"
-    phase = f"{row.phase:+.2f} rad" if row.phase_high - row.phase_low < np.pi else "none"
     return [f"{row.coupled_power:.3g}", coherence, limits, phase]
 
 
@@ -176,7 +229,7 @@ def _timing(row: Any) -> str:
     parts = []
     if row.phase_high - row.phase_low < np.pi:
         parts.append(f"{_CYCLE[round(row.phase / (np.pi / 2)) % 4]} of {row.channel_j}")
-    if np.isfinite(row.delay):
+    if np.isfinite(getattr(row, "delay", np.nan)):
         limits = sorted(1000 * np.abs([row.delay_low, row.delay_high]))
         follower = row.channel_j if row.delay > 0 else row.channel_i
         if row.delay_low * row.delay_high > 0:

@@ -25,7 +25,7 @@ from ..multitaper.layout import Layout, Pair
 from ..multitaper.tapers import row_blocks
 from .contents import moments_of, windows_of
 from .doubts import signal_notes, turning_notes
-from .grouping import Grouping, WindowGroups, groups_of
+from .grouping import Grouping, WindowGroups, groups_of, used_rows
 from .subjects import Subjects, of_channels, of_units
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def band_table(
             table = pd.DataFrame(subjects.names | columns)
         else:
             windows = subjects.windows or windows_of(result, "by")
-            groups = groups_of(result, windows, subjects.pairs, by, notes)
+            groups = groups_of(result, windows, used_rows(windows, subjects.pairs), by, notes)
             table = _grouped_table(result, groups, subjects, edges, level)
             attributes |= groups.attributes
     table["q"] = q_values(table["p"].to_numpy())
@@ -225,7 +225,7 @@ def measured(
         has_spikes = band.coupling.joint_rate.any(axis=0)
         for name, values in _columns(band, level).items():
             columns[name][positions] = np.where(has_spikes, values, np.nan)[:, 0]
-    return _counts(result, subjects.n_units, n_rows, n_spikes) | columns
+    return counts_of(result, subjects.n_units, n_rows, n_spikes) | columns
 
 
 def _columns(band: Band, level: float) -> Columns:
@@ -250,7 +250,7 @@ def _columns(band: Band, level: float) -> Columns:
     }
 
 
-def _counts(
+def counts_of(
     result: EvolutionarySpectrum, n_units: np.ndarray, n_rows: np.ndarray, spikes: np.ndarray
 ) -> Columns:
     """Return each pair's time, and the units, spikes and rate of its first channel."""

@@ -1,5 +1,6 @@
 """A study's questions on the command line."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ from helpers import (
     signal,
     write,
 )
+from processes import Draws
 
 
 def run(options):
@@ -104,6 +106,8 @@ def test_cleaning(units, lfp, capsys):
         ("--table t.csv", "--band"),
         ("--by side --band 6-10Hz", "--trials"),
         ("--bins 3", "--by-series"),
+        ("--measure rhythm", "--band"),
+        ("--measure rhythm --per-unit --band 6-10Hz", "--group-by"),
         ("--by-series speed --band 6-10Hz", "--by-series"),
     ],
 )
@@ -190,3 +194,45 @@ def test_a_table_with_kept_columns_is_summarized_however_it_is_saved(capsys):
     assert main(["summarize", "u.csv"]) == 1
     assert "line 2: n_spikes is '1.234'" in capsys.readouterr().err
     assert main(["summarize", "t.csv", "--table", "t.csv", "--overwrite"]) == 1
+
+
+@pytest.mark.parametrize(
+    ("flags", "method"), [("rhythm", "rhythm"), ("locking --per-unit", "phase_locking")]
+)
+def test_each_measure_goes_to_a_table_and_a_summary(flags, method, capsys):
+    assert run(f"a.nwb --band 6-10Hz --measure {flags} --table t.csv --plot f.png -o r.nwb") == 0
+    options = {"per_unit": True} if "per-unit" in flags else {}
+    expected = getattr(load("r.nwb"), method)(6, 10, **options).select_dtypes("float")
+    np.testing.assert_allclose(pd.read_csv("t.csv")[expected.columns], expected, rtol=1e-3)
+    assert main(["summarize", "t.csv", "--table", "s.csv", "--plot", "s.png"]) == 0
+    assert ("PPC" if options else "frequency in Hz") in capsys.readouterr().out
+
+
+def test_without_an_lfp_a_band_is_the_spikes_rhythm(units, capsys):
+    write(add_units(new_nwb(), units), "c.nwb")
+    assert run("c.nwb --band 6-10Hz --by 30s") == 0
+    printed = capsys.readouterr()
+    assert "no LFP was found" in printed.err
+    assert "slope (95%) against time (s)" in printed.out and "own frequency" in printed.out
+    assert run("a.nwb --lfp none --band 6-10Hz") == 0
+    assert not capsys.readouterr().err
+
+
+def test_the_summary_names_peaks_and_not_the_top_of_a_slope(units, lfp, capsys):
+    slope = 100 * Draws(0, 60, 1250).shaped(lambda f: 1 / np.maximum(f, 0.5))
+    write(plain_nwb(units, signal(lfp.magnitude[:, 0] + slope)), "c.nwb")
+    assert run("c.nwb") == 0
+    (line,) = re.findall(r"^LFP +- +- +(.*)", capsys.readouterr().out, re.MULTILINE)
+    assert float(line.removesuffix(" Hz")) == pytest.approx(8, abs=0.3)
+
+
+def test_two_saved_results_are_compared(capsys):
+    assert run("a.nwb --t-stop 28s -o one.nwb") == run("a.nwb --t-start 28s -o two.nwb") == 0
+    command = ["compare", "one.nwb", "two.nwb", "--band", "6-10Hz"]
+    assert main([*command, "--table", "t.csv", "--plot", "f.png"]) == 0
+    expected = compare(load("one.nwb"), load("two.nwb"), 6, 10)
+    assert pd.read_csv("t.csv").phase_p[0] == pytest.approx(expected.phase_p[0])
+    assert main([*command, "--measure", "rhythm"]) == 0
+    assert "own frequency" in capsys.readouterr().out
+    assert main(["compare", "one.nwb", "one.nwb", "--band", "6-10Hz"]) == 1
+    assert "share some of their data" in capsys.readouterr().err

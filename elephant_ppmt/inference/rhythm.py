@@ -1,0 +1,143 @@
+"""The power and the frequency of channels in a band (docs/theory.md, section 10)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..multitaper.arrays import ratio
+from ..multitaper.evidence import DENSITIES
+from ..multitaper.layout import Layout
+from ..multitaper.moments import Calibration, Power
+from ..multitaper.sampling import Blocks
+from ..multitaper.tapers import frequency_correlation, spectral_window
+from . import statistics
+from .band import band_widths, surrounding, total
+from .measures import Interval, Measure
+from .peak import PeakSearch
+
+
+class Rhythm:
+    """Some channels' power at all frequencies, seen through a band. Results are (channel, 1).
+
+    `between` is the share of an ensemble's products that are of different units, and else 1.
+    """
+
+    def __init__(
+        self, power: Power, between: np.ndarray, layout: Layout, edges: tuple[float, float]
+    ) -> None:
+        self._power, self._between, self._layout, self._edges = power, between, layout, edges
+        self._columns, self._widths = band_widths(layout, *edges)
+        self._search = PeakSearch(layout, edges)
+
+    @cached_property
+    def p(self) -> np.ndarray:
+        """The test of no latent power; NaN for a channel without spiking noise."""
+        return np.where(self._band.is_noisy, statistics.power_p_values(self._band), np.nan)
+
+    def power_interval(self, level: float) -> Interval:
+        """Return the band's power. Its limits allow for the blur, and for the test's doubt."""
+        value, lost = self._band.value, self._lost
+        low, high = statistics.power_interval(self._band, level)
+        low = np.where(self.p >= 1 - level, 0, low + lost.clip(None, 0)).clip(0)
+        return Interval(value, np.minimum(low, value), np.maximum(high + lost.clip(0), value))
+
+    @property
+    def power(self) -> Measure:
+        """The same, to be compared. Power that unknown phases may hide counts as an error."""
+        band = self._band
+        measure = _measured(band, np.ones((1, 1)))
+        further = [band.calibration.floor_error, band.calibration.unfound / 2]
+        return replace(measure, errors=np.concatenate([measure.errors, further]))
+
+    @cached_property
+    def frequency(self) -> Measure:
+        """The frequency of the band's peak; NaN without one, or without latent power.
+
+        It is that of the summed spikes if they show one. Turning the units' phases would line up
+        cells that precess, and so give their frequency and not the population's.
+        """
+        power, has_power = self._power, ~(self.p >= 0.05)
+        sums = power.sums
+        shared = sums.shared + (sums.summed_power - sums.power) / self._between
+        summed = replace(power, sums=sums._replace(power=sums.summed_power, shared=shared))
+        found = self._peak_of(summed, has_power)
+        is_turned = power.calibration.n_choices.max(axis=1, keepdims=True) > 1
+        is_open = has_power & is_turned & np.isnan(found.value)
+        return self._peak_of(power, is_open).where(is_open, found)
+
+    @property
+    def own_frequency(self) -> Measure:
+        """That of the units' own spectra; NaN for a channel that has no units apart.
+
+        The spectra keep their floors, which are the background that the peak stands on.
+        """
+        sums, calibration = self._power.sums, self._power.calibration
+        own = sums.power - self._between * sums.shared
+        plain = calibration._replace(
+            is_noisy=np.zeros_like(calibration.is_noisy), latent_share=np.ones(own.shape[1:])
+        )
+        sums = sums._replace(power=own, shared=own, rate_product=sums.rate)
+        return self._peak_of(Power(sums, np.ones(sums.rate.shape), plain), self._between < 1)
+
+    def _peak_of(self, power: Power, wanted: np.ndarray) -> Measure:
+        columns = self._search.columns
+        power = _at(power, columns)
+        spectra = _measured(power, self._correlation(columns))
+        return self._search.frequencies(replace(spectra, dof=spectra.dof * wanted), power.noise)
+
+    def _correlation(self, columns: slice) -> np.ndarray:
+        frequencies = self._layout.frequencies[columns]
+        return frequency_correlation(self._layout, np.abs(frequencies - frequencies[:, None]))
+
+    @cached_property
+    def _band(self) -> Power:
+        """The band's sums as those of one frequency, so that the same tests serve (Eq. 46)."""
+        power, widths = _at(self._power, self._columns), self._widths
+        by_frequency = power.calibration
+        sums = power.sums._replace(**{n: total(getattr(power.sums, n) * widths) for n in DENSITIES})
+        errors = power.total * widths / np.sqrt(power.dof)
+        variance = total(errors @ self._correlation(self._columns) * errors)
+        dof = ratio(total(power.total * widths) ** 2, variance)
+        weights = (power.of_rate.clip(0) + 1e-6 * power.total) * widths
+
+        def mean(shares: np.ndarray) -> np.ndarray:
+            return ratio(total(shares * weights), total(weights))
+
+        calibration = Calibration(
+            is_noisy=by_frequency.is_noisy,
+            tapers=ratio(dof, sums.n_rows.sum(axis=0)),
+            floor_error=total(by_frequency.floor_error * widths),
+            latent_share=mean(by_frequency.latent_share),
+            least_share=mean(by_frequency.least_share),
+            n_choices=by_frequency.n_choices.max(axis=1, keepdims=True),
+            unfound=total(by_frequency.unfound * widths),
+        )
+        return Power(sums, power.weights, calibration)
+
+    @property
+    def _lost(self) -> np.ndarray:
+        """What the blur takes from the band, by blurring once more (Eq. 41)."""
+        around, grid = surrounding(self._layout, *self._edges), self._layout.frequencies
+        window = spectral_window(self._layout, grid[around, None] - grid[self._columns])
+        blurred = self._power.value[:, around] @ (window / window.sum(axis=0))
+        return total((self._power.value[:, self._columns] - blurred) * self._widths)
+
+
+def _at(power: Power, columns: slice) -> Power:
+    items = np.arange(len(power.is_noisy))
+    return Power(power.sums.columns(columns), power.weights, power.calibration.take(items, columns))
+
+
+def _measured(power: Power, correlation: np.ndarray) -> Measure:
+    """Return a power with the errors of its blocks, or else of a Gaussian process."""
+    rate = power.sums.rate
+    if len(rate) > 1:
+        blocks = Blocks(ratio(rate, rate.sum(axis=0)), np.sum(rate > 0, axis=0), 1.0)
+        return Measure(power.value, blocks.errors(power.deviations), blocks.dof)
+    variances, shapes = np.linalg.eigh(correlation)
+    sources = (shapes * np.sqrt(variances.clip(0))).T[variances > 0.01]
+    errors = sources[:, None] * power.total / np.sqrt(power.dof)
+    return Measure(power.value, errors, 2 * power.dof.min(axis=1, keepdims=True) * rate.any(axis=0))

@@ -1,0 +1,139 @@
+"""The question of `EvolutionarySpectrum.rhythm`: each channel's power and frequency in a band."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import quantities as pq
+
+from elephant_ppmt_adapters.basics.messages import listing
+from elephant_ppmt_adapters.basics.physical_units import factor
+
+from ..analysis.settings import channel_index
+from ..estimators.batches import Batch
+from ..estimators.checks import check_level
+from ..estimators.pooled import Pooled
+from ..inference.rhythm import Rhythm
+from ..multitaper.evidence import DENSITIES
+from ..storage.blocks import signal_units, stored
+from .annotations import ESTIMATOR_VERSION, estimator_version
+from .contents import moments_of, source_of
+from .doubts import signal_notes
+from .questions import Answer, Compared, Part, joined, with_limits
+from .tables import checked_band, counts_of, half_bandwidth, resolution_notes
+
+if TYPE_CHECKING:
+    from .evolutionary import EvolutionarySpectrum
+
+
+class RhythmQuestion:
+    """A `Question` whose subjects are channels."""
+
+    def __init__(
+        self, result: EvolutionarySpectrum, low: Any, high: Any, channels: Any, level: float
+    ) -> None:
+        check_level(level)
+        self.result: Any = result
+        self._pools, self._level = moments_of(result).pools, level
+        self.edges, self.channels = checked_band(result, low, high), _asked(result, channels)
+        if estimator_version(result.annotations) < ESTIMATOR_VERSION:
+            raise ValueError(
+                "rhythm needs a result of this release, as in earlier ones an ensemble's power "
+                "depended on its partners; analyse the recording again"
+            )
+        names = result.channel_names
+        self.names: dict[str, list[Any]] = {"channel": [names[c] for c in self.channels]}
+        self.notes = resolution_notes(result, self.edges, [])
+        alone = [(channel, channel) for channel in self.channels]
+        self.notes += signal_notes(self._pools, alone, self.edges, names, "adds to its power")
+        self.units = [pq.dimensionless] * result.annotations["n_ensembles"] + signal_units(result)
+        self._scales = np.ones((len(names), 1))
+
+    def give_power_in(self, units: list[pq.Quantity]) -> None:
+        """Let the answers have the power of each channel in the square of another unit."""
+        for channel, unit in zip(self.channels, units, strict=True):
+            self._scales[channel] *= factor(self.units[channel], unit) ** 2
+            self.units[channel] = unit
+
+    def whole(self) -> Answer:
+        """Return the answer of all rows, which needs no data."""
+        positions: dict[Pooled, list[int]] = {}
+        for position, channel in enumerate(self.channels):
+            positions.setdefault(self._pools.of(channel), []).append(position)
+        return joined(
+            (listed, self._answer(pooled, [self.channels[n] for n in listed]))
+            for pooled, listed in positions.items()
+        )
+
+    def parts(self) -> Iterator[Part]:
+        """Yield the channels by their rows."""
+        place = {channel: position for position, channel in enumerate(self.channels)}
+        for batch in source_of(self.result, "by").batches([], channels=self.channels):
+            positions = [place[channel] for channel in batch.channels]
+            yield Part(positions, batch.rows, partial(self._answer_from, batch))
+
+    def _answer_from(self, batch: Batch, rows: np.ndarray) -> Answer:
+        source = source_of(self.result, "by")
+        (of_rows,) = source.batches([], rows, batch.channels)
+        return self._answer(source.pool(of_rows, columns=range(0)), batch.channels)
+
+    def _answer(self, pooled: Pooled, channels: list[int]) -> Answer:
+        places = np.array([pooled.evidence.place[channel] for channel in channels])
+        power, scales = pooled.power(places), self._scales[channels]
+        densities = {name: getattr(power.sums, name) * scales for name in DENSITIES}
+        power = replace(power, sums=power.sums._replace(**densities))
+        between = pooled.evidence.profiles.scatter[places, :1] ** -2.0
+        rhythm = Rhythm(power, between, pooled.layout, self.edges)
+        sizes = self.result.annotations.get("n_units", [])
+        n_units = np.array([sizes[c] if c < len(sizes) else np.nan for c in channels])
+        own = rhythm.own_frequency.where(n_units[:, None] > 1, rhythm.frequency)
+        measures = {"power": rhythm.power, "frequency": rhythm.frequency, "own_frequency": own}
+
+        n_rows, n_spikes = power.sums.n_rows.sum(axis=0), power.sums.n_spikes.sum(axis=0)
+        has_data = power.sums.rate.sum(axis=0) > 0
+        columns = counts_of(self.result, n_units, n_rows[:, 0], n_spikes[:, 0])
+        columns |= with_limits({"power": rhythm.power_interval(self._level)}, has_data)
+        columns["power_unit"] = np.array([_unit_text(self.units[c] ** 2) for c in channels])
+        for name in ("frequency", "own_frequency"):
+            columns |= with_limits({name: measures[name].interval(self._level)}, has_data)
+        columns["p"] = np.where(has_data, rhythm.p, np.nan)[:, 0]
+        size = np.where(n_spikes > 0, n_spikes, n_rows) * has_data
+        return Answer(columns, {name: Compared(found, size) for name, found in measures.items()})
+
+
+def peak_frequencies(result: EvolutionarySpectrum, channels: list[int]) -> list[list[float]]:
+    """Return each channel's peaks, from octaves that overlap by half. They need statistics."""
+    found: list[list[float]] = [[] for _ in channels]
+    low = blur = half_bandwidth(result)
+    top = result.frequencies.magnitude[-1]
+    while result.has_statistics and low < top:
+        high = min(max(2 * low, low + 4 * blur), top)
+        columns = RhythmQuestion(result, low, high, channels, 0.95).whole().columns
+        widths = columns["frequency_high"] - columns["frequency_low"]
+        for peaks, peak, width in zip(found, columns["frequency"], widths, strict=True):
+            if np.isfinite(peak) and all(abs(peak - seen) > blur + width for seen in peaks):
+                peaks.append(float(peak))
+        low = top if high == top else (low + high) / 2
+    return [sorted(peaks) for peaks in found]
+
+
+def _unit_text(unit: pq.Quantity) -> str:
+    return str(unit.dimensionality.string)
+
+
+def _asked(result: EvolutionarySpectrum, channels: Any) -> list[int]:
+    """Return the channels that `channels` names, or all that were estimated."""
+    names, held = result.channel_names, [channel for channel, _ in stored(result, "psd")]
+    if channels is None:
+        return held
+    is_list = isinstance(channels, Sequence | np.ndarray) and not isinstance(channels, str)
+    asked = [channel_index(channel, names) for channel in (channels if is_list else [channels])]
+    if not asked:
+        raise ValueError("channels is empty")
+    if absent := [names[channel] for channel in asked if channel not in held]:
+        raise ValueError(f"the channel {listing(absent)} was not estimated; add it to pairs")
+    return list(dict.fromkeys(asked))
