@@ -7,6 +7,7 @@ by index or name. What the data does not support is masked, with the false disco
 
 from .curves import coherence, spectrum
 from .groups import summary
+from .histogram import phase_histogram
 from .images import coherogram, phase, spectrogram
 from .panels import overview
 from .tables import band, comparison
@@ -18,6 +19,7 @@ __all__ = [
     "comparison",
     "overview",
     "phase",
+    "phase_histogram",
     "spectrogram",
     "spectrum",
     "summary",

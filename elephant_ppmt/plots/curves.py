@@ -41,6 +41,17 @@ def coherence(
     return draw_coherence(pooled, i, j, level, Support(pooled, alpha, [i, j], [(i, j)]), ax)
 
 
+def draw_pooled_phase(
+    pooled: EvolutionarySpectrum, i: Channel, j: Channel, support: Support, ax: Axes
+) -> None:
+    """Draw the pooled phase where coupling is detected."""
+    phases, shown = pooled.phase(i, j).magnitude[0], support.detected(i, j)
+    axes(ax, f"{title_of(pooled, i, j)}, pooled", "Frequency (Hz)", "Phase (rad), 0 at the peak")
+    frequencies = pooled.frequencies.magnitude
+    ax.plot(frequencies, phases if shown is None else np.where(shown[0], phases, np.nan), ".")
+    ax.set(xlim=(0, frequencies[-1]), ylim=(-np.pi, np.pi))
+
+
 def draw_spectrum(
     pooled: EvolutionarySpectrum, i: Channel, level: float, support: Support, ax: Axes | None
 ) -> Axes:

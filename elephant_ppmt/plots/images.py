@@ -175,8 +175,29 @@ def _image(
     )
     handles = [Patch(fc=colour, ec="0.5", lw=0.5, label=text) for text, colour in masks.items()]
     handles = [] if shown is None else handles
+    handles += _mark_pooled(ax, result, steady_columns(values))
     legend(ax, handles + _hatch_gaps(ax, result, np.isnan(values[:, 0])))
     return ax, ax.figure.colorbar(scale, ax=ax, label=label, pad=0.02)
+
+
+def steady_columns(values: np.ndarray) -> np.ndarray:
+    """Return the mask of the frequencies at which all windows (window, frequency) are alike."""
+    known = values[np.isfinite(values[:, 0])]
+    return np.asarray((np.abs(known - known[:1]) <= 1e-4).all(axis=0) & bool(len(known)))
+
+
+def _mark_pooled(ax: Axes, result: EvolutionarySpectrum, is_pooled: np.ndarray) -> list[Patch]:
+    """Veil the frequencies that have one value for all the time, but for a strip at the end.
+
+    What changes then stands out. Return the entry in the legend, if there is anything to mark.
+    """
+    if is_pooled.all() or not is_pooled.any():
+        return []
+    start, stop, bottom, top = _extent(result)
+    veil: dict[str, Any] = {"fc": "white", "alpha": 0.85, "lw": 0}
+    for low, high in bottom + runs_of(is_pooled) * (top - bottom) / len(is_pooled):
+        ax.add_patch(Rectangle((start, low), 0.96 * (stop - start), high - low, **veil))
+    return [Patch(label="no change found; pooled value at the right", fc="white", ec="0.5", lw=0.5)]
 
 
 def _hatch_gaps(ax: Axes, result: EvolutionarySpectrum, missing: np.ndarray) -> list[Patch]:

@@ -17,8 +17,8 @@ from ..multitaper.layout import Pair
 from ..result.evolutionary import EvolutionarySpectrum, pooled_of
 from ..result.peaks import surprises
 from .coupled import draw_by_frequency, draw_by_time
-from .curves import draw_coherence, draw_spectrum
-from .images import draw_coherogram, draw_phase, draw_spectrogram
+from .curves import draw_coherence, draw_pooled_phase, draw_spectrum
+from .images import draw_coherogram, draw_phase, draw_spectrogram, steady_columns
 from .style import sized
 from .support import Support, is_latent
 
@@ -38,8 +38,8 @@ def overview(
     """Draw some pairs, and up to four of their channels, over time and pooled.
 
     Without `pairs`, these are the `max_pairs` most significant, spike-signal pairs first. Coupled
-    power comes first, and panels with nothing to show are left out. An empty `figure` is
-    resized and used if given.
+    power comes first. Panels with nothing to show are left out, and so are images in which nothing
+    changes. An empty `figure` is resized and used if given.
     """
     check_count("max_pairs", max_pairs)
     check_level(level)
@@ -54,6 +54,11 @@ def overview(
     support = Support(pooled, alpha, every if shown else channels, shown)
     curves = _pooled_panels(pooled, channels, shown, level, support)
     courses = _time_panels(result, channels, shown, level, support) if len(result.times) > 1 else []
+    curves += [
+        partial(draw_pooled_phase, pooled, i, j, support)
+        for i, j in shown
+        if courses and support.has_coherence(i, j) and not _changes(result.phase(i, j).magnitude)
+    ]
     figure = _arranged(figure, courses, curves)
     title = f"{'Evolutionary' if courses else 'Pooled'} spectra ({result.annotations['method']})"
     if len(shown) < len(result.pairs) or len(channels) < len(names):
@@ -105,21 +110,22 @@ def _time_panels(
     ]
     for i, j in pairs:
         if support.has_coherence(i, j):
+            images = (draw_coherogram, result.coherence), (draw_phase, result.phase)
             panels += [
-                partial(draw, result, i, j, support) for draw in (draw_coherogram, draw_phase)
+                partial(draw, result, i, j, support)
+                for draw, measure in images
+                if _changes(measure(i, j).magnitude)
             ]
     return panels + [
         partial(draw_spectrogram, result, c, support)
         for c in channels
-        if support.shows(c, c) and not (pairs and _is_steady(result, c))
+        if support.shows(c, c) and _changes(np.log(result.psd(c).magnitude.clip(1e-300)))
     ]
 
 
-def _is_steady(result: EvolutionarySpectrum, channel: int) -> bool:
-    """Tell whether a spectrogram would only repeat the pooled spectrum."""
-    power = result.psd(channel).magnitude
-    known = power[np.isfinite(power[:, 0])]
-    return bool((known == known[:1]).all())
+def _changes(values: np.ndarray) -> bool:
+    """Tell whether an image would show more than the pooled curve does."""
+    return not steady_columns(values).all()
 
 
 def _arranged(figure: Figure | None, courses: list[Panel], curves: list[Panel]) -> Figure:
@@ -132,14 +138,18 @@ def _arranged(figure: Figure | None, courses: list[Panel], curves: list[Panel]) 
             draw(figure.add_subplot(n_rows, n_columns, number))
         return figure
     n_rows = max(len(courses), len(curves))
-    figure = sized(figure, 13, 0.6 + 2.5 * n_rows)
-    grid, first = figure.add_gridspec(n_rows, 2, width_ratios=(1.7, 1)), None
+    figure = sized(figure, 13, 0.6 + 2.2 * n_rows)
+    halves, first = figure.add_gridspec(1, 2, width_ratios=(1.3, 1)), None
+    left, right = (
+        halves[0].subgridspec(len(courses), 1),
+        halves[1].subgridspec(max(len(curves), 1), 1),
+    )
     for row, draw in enumerate(courses):
-        ax = figure.add_subplot(grid[row, 0], sharex=first)
+        ax = figure.add_subplot(left[row], sharex=first)
         first = first or ax
         draw(ax)
     for row, draw in enumerate(curves):
-        draw(figure.add_subplot(grid[row, 1]))
+        draw(figure.add_subplot(right[row]))
     return figure
 
 

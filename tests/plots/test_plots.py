@@ -1,5 +1,6 @@
 import io
 
+import neo
 import numpy as np
 import pytest
 import quantities as pq
@@ -7,6 +8,7 @@ from matplotlib import pyplot as plt
 
 from elephant_ppmt import Published, compare, cut_trials, plots, summarize
 from helpers import analyse, epoch, seconds, segment_of, signal, simulated, train
+from processes import Draws
 
 
 @pytest.fixture(autouse=True)
@@ -36,10 +38,9 @@ def test_overview_limits_itself_and_keeps_names_as_text(units, lfp):
 def test_overview_without_statistics_or_pairs(units, lfp):
     figure = analyse(units, lfp, max_frequency=5, method=Published(n_iterations=1)).plot()
     assert not any("faded" in ax.get_title() or "interval" in ax.get_title() for ax in figure.axes)
-    assert [len(own.plot().axes) for own in (analyse(units), analyse(units, average=True))] == [
-        3,
-        1,
-    ]
+    for result in (analyse(units), analyse(units, average=True)):  # nothing changes: the spectrum
+        (ax,) = result.plot().axes
+        assert ax.get_xlabel() == "Frequency (Hz)"
 
 
 def shown(ax):
@@ -59,7 +60,7 @@ def test_images_show_the_values_with_their_gaps(units, lfp):
     )
     assert image.get_extent() == [0, 60, 0.125, 25.125]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("Time (s)", "Frequency (Hz)")
-    assert [(gap.get_x(), gap.get_width()) for gap in ax.patches] == [(8, 4)]
+    assert [(gap.get_x(), gap.get_width()) for gap in ax.patches if gap.get_hatch()] == [(8, 4)]
     colours = plots.phase(result, 0, 1).images[0].cmap
     np.testing.assert_allclose(colours(0.0), colours(1.0), atol=0.01)
     assert np.ptp(colours(np.linspace(0, 1, 50))[:, :3], axis=1).min() > 0.35  # none is grey
@@ -127,3 +128,55 @@ def test_groups_are_curves_that_mark_the_event_and_a_summary_has_its_figure(unit
 
 def test_a_simulation_has_a_short_repr(simulation):
     assert repr(simulation) == "<Simulation of 60 s: ensembles 'units' of 6 units; signals ['lfp']>"
+
+
+def test_the_histogram_holds_the_spikes_of_phase_locking(result):
+    row = result.phase_locking(6, 10).iloc[0]
+    bars = plots.phase_histogram(result, "lfp", 0, 6, 10).containers[0]
+    counts, centres = np.transpose([(bar.get_height(), bar.get_center()[0]) for bar in bars])
+    assert counts.sum() == row.n_spikes
+    assert np.angle(counts @ np.exp(1j * centres)) == pytest.approx(row.phase, abs=0.02)
+
+
+@pytest.mark.parametrize("kind", ["rhythm", "locking"])
+@pytest.mark.filterwarnings("ignore:.*no blocks")
+def test_each_kind_of_table_is_drawn(result, kind):
+    method, label = {"rhythm": ("rhythm", "Power"), "locking": ("phase_locking", "Pairwise")}[kind]
+    table = getattr(result, method)(4, 12)
+    assert plots.band(table).axes[0].get_xlabel().startswith(label)
+    groups = getattr(result, method)(4, 12, by=30 * pq.s)
+    assert plots.band(groups).axes[0].get_ylabel().startswith(label)
+    halves = result.average(t_stop=32 * pq.s), result.average(t_start=32 * pq.s)
+    assert plots.comparison(compare(*halves, 4, 12, of=kind)).axes[0].get_title().startswith(label)
+
+
+def test_a_summary_shows_its_units_in_each_groups_colour(result):
+    table = result.band(6, 10, per_unit=True).assign(kind=list("aabbbb"))
+    power, share, _ = plots.summary(summarize(table, by="kind")).axes
+    for points, bar, rows in zip(
+        power.collections[1:], share.patches, (table[:2], table[2:]), strict=True
+    ):
+        np.testing.assert_allclose(points.get_offsets()[:, 0], rows.coupled_power)
+        np.testing.assert_allclose(points.get_facecolor()[0, :3], bar.get_facecolor()[:3])
+
+
+def test_no_line_joins_categories(result):
+    states = neo.Epoch([0, 30] * pq.s, [30, 30] * pq.s, ["wake", "sleep"])
+    ax = plots.band(result.band(6, 10, by=states)).axes[0]
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["wake", "sleep"]
+    assert ax.lines[0].get_linestyle() == "None"
+
+
+def test_a_unit_of_two_spikes_does_not_top_the_strengths(result):
+    table = result.band(6, 10, per_unit=True)
+    table.loc[0, ["n_spikes", "coupled_power", "q"]] = 2, 5.0, 0.6
+    names = [label.get_text() for label in plots.band(table).axes[0].get_yticklabels()]
+    assert names[0].endswith(str(table.unit[0]))
+
+
+def test_pooled_frequencies_are_veiled_beside_those_that_change():
+    draws = Draws(2000, 240)
+    result = analyse(*draws.coupled(0.9 * (draws.times > 120), rate=5))
+    veils = plots.coherogram(result, 0, 1).patches
+    spans = np.array([(veil.get_y(), veil.get_y() + veil.get_height()) for veil in veils])
+    assert [((spans[:, 0] < f) & (f < spans[:, 1])).any() for f in (8, 20)] == [False, True]
