@@ -57,6 +57,14 @@ def test_examples_end_in_a_figure(script, monkeypatch):
     assert plt.imread(f"{script.stem}.png").std() > 0.05
 
 
+@pytest.mark.filterwarnings("ignore:.*like mains hum")  # the drive passes 50 and 60 Hz
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/real/*.py")), ids=lambda p: p.name)
+def test_examples_on_real_data_end_in_a_figure(script, data, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [str(script), str(data)])
+    runpy.run_path(str(script), run_name="__main__")
+    assert plt.imread(f"{script.stem}.png").std() > 0.05
+
+
 @pytest.mark.parametrize(
     ("command", "figures"), [("paper_figures.py --seconds 200", 3), ("theorem_1.py --runs 2", 1)]
 )
