@@ -10,6 +10,7 @@ from __future__ import annotations
 import argparse
 import os
 import warnings
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ import neo
 import numpy as np
 import pandas as pd
 import quantities as pq
+from scipy import signal as dsp
 
 from elephant_ppmt import compare, compare_groups, simulate, summarize
 from processes import Draws, analyse
@@ -64,6 +66,46 @@ def _differences(between: pd.DataFrame, among: pd.DataFrame) -> Scores:
     return scores
 
 
+@cache
+def _true_locking(bursts: float) -> complex:
+    """Return the mean phase of a great many spikes as a vector, by SciPy's steps."""
+    design = {"n_units": 10, "firing_rate": 10, "bursts": bursts, "sampling_rate": 250}
+    run = simulate.coupling(seed=0, duration=10_000 * pq.s, **design)
+    lfp, sections = run.signals[0], dsp.butter(4, THETA, "bandpass", fs=250, output="sos")
+    phases = np.unwrap(np.angle(dsp.hilbert(dsp.sosfiltfilt(sections, lfp.magnitude[:, 0]))))
+    spikes = np.concatenate([unit.magnitude for unit in run.spiketrains["units"]])
+    return complex(np.exp(1j * np.interp(spikes, lfp.times.magnitude, phases)).mean())
+
+
+def _of_rhythm_and_locking(run: Any, result: Any, other: Any, bursts: float) -> Scores:
+    """Score the two other tables, and their comparisons with a recording of the same process."""
+    rhythm, locking, mean = (
+        result.rhythm(*THETA),
+        result.phase_locking(*THETA),
+        _true_locking(bursts),
+    )
+    true = true_band(run, *THETA, bursts)
+    power = true["coupled_power"] / true["coherence"]
+    scores = {
+        "covers: `rhythm`, power": _covers(rhythm[:1], "power", power),
+        "covers: `phase_locking`, plv": _covers(locking, "plv", abs(mean)),
+        "covers: `phase_locking`, ppc": _covers(locking, "ppc", abs(mean) ** 2),
+        "covers: `phase_locking`, phase": _covers(locking, "phase", np.angle(mean)),
+    }
+    for name in ("frequency", "own_frequency"):
+        row = rhythm[:1].dropna(subset=name)
+        scores[f"covers: `rhythm`, {name}"] = _covers(row, name, 8) if len(row) else np.nan
+    for kind, names in (("rhythm", ("power", "frequency")), ("locking", ("ppc", "phase"))):
+        tables = {
+            "compare": compare(result, other, *THETA, of=kind),
+            "compare_groups": compare_groups(result, *THETA, by=100 * pq.s, of=kind),
+        }
+        for function, table in tables.items():
+            p = table[[f"{name}_p" for name in names]]
+            scores[f"false: `{function}` of {kind}"] = _rejects(p)
+    return scores
+
+
 def _of_coupling(seed: int, design: dict[str, Any]) -> Scores:
     """Score the intervals of a coupled recording, and its comparison with another."""
     run, again = (simulate.coupling(seed=[seed, n], **design) for n in range(2))
@@ -89,7 +131,9 @@ def _of_coupling(seed: int, design: dict[str, Any]) -> Scores:
         for name in ("coupled_power", "phase"):
             scores[f"covers: `summarize`, {name}"] = _covers(mean, name, truth[name])
             scores[f"false: `summarize`, {name}"] = _rejects(classes[f"{name}_p"][0])
-    between = compare(result, again.estimate(average=True, n_jobs=1), *THETA)
+    other = again.estimate(average=True, n_jobs=1)
+    scores |= _of_rhythm_and_locking(run, result, other, design.get("bursts", 0))
+    between = compare(result, other, *THETA)
     return scores | _differences(between, compare_groups(result, *THETA, by=100 * pq.s))
 
 
@@ -99,6 +143,8 @@ def _of_nothing(seed: int, design: dict[str, Any]) -> Scores:
     idle = simulate.coupling(seed=[seed, 3], modulation=0, **design).estimate(n_jobs=1)
     return {
         "false: `band`": _rejects(uncoupled.band(*THETA).p),
+        "false: `phase_locking`": _rejects(uncoupled.phase_locking(*THETA).p),
+        "false: `rhythm`": _rejects(idle.rhythm(*THETA).p[:1]),
         "false: `peaks`": float(len(uncoupled.peaks()) > 0),
         "false: `p_values`, pooled": _rejects(uncoupled.average().p_values(0, 1)),
         "false: `p_values`, windows": _rejects(uncoupled.p_values(0, 1)),
@@ -136,6 +182,7 @@ def pallidal(folder: Path, frequency: int) -> Scores:
         ),
         "covers: `band`, phase": _covers(rows, "phase", np.angle(sums) - np.pi / 2),
         "false: `band`": _rejects(unrelated.band(*band).p),
+        "false: `phase_locking`": _rejects(unrelated.phase_locking(*band).p),
         "false: `band`, test and interval disagree": np.mean(
             (rows.p < 0.05) != (rows.coupled_power_low > 0)
         ),

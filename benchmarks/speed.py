@@ -1,6 +1,6 @@
 """Time and memory, each beside its peer in one run. Needs psutil and spectral_connectivity.
 
-    python benchmarks/speed.py [hour whole-probe ensemble saving growth probe case-1 small reading]
+    python benchmarks/speed.py [NAME ...]
 
 Every measurement runs in a fresh process. Memory is the peak of that process and its workers.
 """
@@ -12,6 +12,7 @@ import pickle
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -81,6 +82,15 @@ def one_ensemble(n_units: int) -> Work:
     design = {"n_units": n_units, "phase_spread": np.pi, "sampling_rate": 100}
     units = simulate.coupling(seed=0, duration=3600 * pq.s, **design).spiketrains
     return lambda: ppmt_evolutionary_spectrum(units, **SETTINGS)
+
+
+def table(method: str | None) -> Work:
+    """Prepare a table of 400 units against one channel for an hour, or else the estimate."""
+    inputs = probe_recording(60, n_channels=1)
+    estimate = partial(
+        ppmt_evolutionary_spectrum, *inputs, pairs="spike-lfp", average=True, **SETTINGS
+    )
+    return estimate if method is None else partial(getattr(estimate(), method), 6, 10)
 
 
 def round_trip(path: Path, average: bool) -> Work:
@@ -168,6 +178,12 @@ def _ensemble(_: Path) -> None:
     print(f"  100 units: {few}\n  1,000 units: {many}\n  {many.over(few)}")
 
 
+def _tables(_: Path) -> None:
+    print(f"  the estimate: {(estimate := measure(table, None))}")
+    for method in ("rhythm", "phase_locking"):
+        print(f"  {method}: {(cost := measure(table, method))}\n  {cost.over(estimate)}")
+
+
 def _saving(folder: Path) -> None:
     for average in (False, True):
         own, pickled = (
@@ -212,6 +228,7 @@ BENCHMARKS = {
     "hour": _hour,
     "whole-probe": _whole_probe,
     "ensemble": _ensemble,
+    "tables": _tables,
     "saving": _saving,
     "growth": _growth,
     "probe": _probe,
