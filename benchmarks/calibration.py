@@ -10,7 +10,6 @@ from __future__ import annotations
 import argparse
 import os
 import warnings
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -66,7 +65,6 @@ def _differences(between: pd.DataFrame, among: pd.DataFrame) -> Scores:
     return scores
 
 
-@cache
 def _true_locking(bursts: float) -> complex:
     """Return the mean phase of a great many spikes as a vector, by SciPy's steps."""
     design = {"n_units": 10, "firing_rate": 10, "bursts": bursts, "sampling_rate": 250}
@@ -77,13 +75,11 @@ def _true_locking(bursts: float) -> complex:
     return complex(np.exp(1j * np.interp(spikes, lfp.times.magnitude, phases)).mean())
 
 
-def _of_rhythm_and_locking(run: Any, result: Any, other: Any, bursts: float) -> Scores:
+def _of_rhythm_and_locking(
+    run: Any, result: Any, other: Any, bursts: float, mean: complex
+) -> Scores:
     """Score the two other tables, and their comparisons with a recording of the same process."""
-    rhythm, locking, mean = (
-        result.rhythm(*THETA),
-        result.phase_locking(*THETA),
-        _true_locking(bursts),
-    )
+    rhythm, locking = result.rhythm(*THETA), result.phase_locking(*THETA)
     true = true_band(run, *THETA, bursts)
     power = true["coupled_power"] / true["coherence"]
     scores = {
@@ -106,7 +102,7 @@ def _of_rhythm_and_locking(run: Any, result: Any, other: Any, bursts: float) -> 
     return scores
 
 
-def _of_coupling(seed: int, design: dict[str, Any]) -> Scores:
+def _of_coupling(seed: int, design: dict[str, Any], locking: complex) -> Scores:
     """Score the intervals of a coupled recording, and its comparison with another."""
     run, again = (simulate.coupling(seed=[seed, n], **design) for n in range(2))
     result, truth = run.estimate(n_jobs=1), true_band(run, *THETA, design.get("bursts", 0))
@@ -132,7 +128,7 @@ def _of_coupling(seed: int, design: dict[str, Any]) -> Scores:
             scores[f"covers: `summarize`, {name}"] = _covers(mean, name, truth[name])
             scores[f"false: `summarize`, {name}"] = _rejects(classes[f"{name}_p"][0])
     other = again.estimate(average=True, n_jobs=1)
-    scores |= _of_rhythm_and_locking(run, result, other, design.get("bursts", 0))
+    scores |= _of_rhythm_and_locking(run, result, other, design.get("bursts", 0), locking)
     between = compare(result, other, *THETA)
     return scores | _differences(between, compare_groups(result, *THETA, by=100 * pq.s))
 
@@ -153,11 +149,11 @@ def _of_nothing(seed: int, design: dict[str, Any]) -> Scores:
     }
 
 
-def simulated(seed: int, design: dict[str, Any]) -> Scores:
+def simulated(seed: int, design: dict[str, Any], locking: complex) -> Scores:
     """Score one seed of a design."""
     warnings.simplefilter("ignore")
     design = design | {"sampling_rate": 250}
-    return _of_coupling(seed, design) | _of_nothing(seed, design)
+    return _of_coupling(seed, design, locking) | _of_nothing(seed, design)
 
 
 def pallidal(folder: Path, frequency: int) -> Scores:
@@ -198,7 +194,10 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=1000)
     args = parser.parse_args()
     seeds = range(args.first_seed, args.first_seed + args.seeds)
-    jobs = {label: [(simulated, s, design) for s in seeds] for label, design in DESIGNS.items()}
+    jobs: dict[str, list[Any]] = {}
+    for label, design in DESIGNS.items():
+        locking = _true_locking(design.get("bursts", 0))
+        jobs[label] = [(simulated, seed, design, locking) for seed in seeds]
     if "PPMT_DATA" in os.environ:
         folder = Path(os.environ["PPMT_DATA"])
         jobs["pallidal neurons (real)"] = [(pallidal, folder, f) for f in range(6, 101)]

@@ -34,31 +34,36 @@ class Locking:
         n = self.n_spikes
         return np.exp(np.sqrt(1 + 4 * n + 4 * n**2 * (1 - squared(self._mean))) - (1 + 2 * n))
 
-    @cached_property
-    def ppc(self) -> Measure:
+    @property
+    def ppc(self) -> np.ndarray:
         """The pairwise phase consistency: the mean cosine between two different spikes (Eq. 49)."""
         n = self.n_spikes
-        value = np.where(n > 1, ratio(n * squared(self._mean) - 1, n - 1), np.nan)
-        deviations = 2 * (self._mean.conj() * self._deviations).real
-        return Measure(value, self._blocks.errors(deviations), self._blocks.dof)
+        return np.where(n > 1, ratio(n * squared(self._mean) - 1, n - 1), np.nan)
 
-    @property
+    @cached_property
     def chance(self) -> np.ndarray:
         """What chance adds to the squared resultant length, as the blocks show it."""
-        return np.asarray(squared(self._mean) - self.between_blocks.value).clip(0)
+        unbiased = self._blocks.unbiased_square(self._mean, self._deviations)
+        return np.asarray(squared(self._mean) - unbiased).clip(0)
 
     @cached_property
     def between_blocks(self) -> Measure:
-        """The consistency between spikes of different blocks, which bursts do not raise."""
-        value = self._blocks.unbiased_square(self._mean, self._deviations)
-        return Measure(value, self.ppc.errors, self.ppc.dof)
+        """The consistency between spikes of different blocks, which bursts do not raise.
+
+        A few spikes may line up so as to show no error along their mean. So unless they are locked,
+        that error is at least half of the chance in all directions.
+        """
+        errors = self._blocks.errors(2 * (self._mean.conj() * self._deviations).real)
+        lacking = 2 * squared(self._mean) * self.chance - np.sum(errors**2, axis=0)
+        errors = np.concatenate([errors, [np.sqrt(lacking.clip(0)) * (self.p >= 0.05)]])
+        return Measure(squared(self._mean) - self.chance, errors, self._blocks.dof)
 
     def ppc_interval(self, level: float) -> Interval:
         """Return the consistency, with limits from spikes of different blocks."""
         low, high = square_limits(self.between_blocks, self.chance, level)
         low = agreeing(low, self.between_blocks, np.nan_to_num(self.p, nan=1), level)
-        value = self.ppc.value
-        return Interval(value, np.minimum(low, value).clip(-1), np.maximum(high, value).clip(max=1))
+        low, high = np.minimum(low, self.ppc), np.maximum(high, self.ppc)
+        return Interval(self.ppc, low.clip(-1, 1), high.clip(-1, 1))
 
     def plv_interval(self, level: float) -> Interval:
         """Return the resultant length, with the limits of its value for endless spikes."""

@@ -42,7 +42,8 @@ class Rhythm:
         value, lost = self._band.value, self._lost
         low, high = statistics.power_interval(self._band, level)
         low = np.where(self.p >= 1 - level, 0, low + lost.clip(None, 0)).clip(0)
-        return Interval(value, np.minimum(low, value), np.maximum(high + lost.clip(0), value))
+        high = np.maximum(high + lost.clip(0), value)
+        return Interval(np.where(np.isfinite(high), value, np.nan), np.minimum(low, value), high)
 
     @property
     def power(self) -> Measure:
@@ -50,7 +51,8 @@ class Rhythm:
         band = self._band
         measure = _measured(band, np.ones((1, 1)))
         further = [band.calibration.floor_error, band.calibration.unfound / 2]
-        return replace(measure, errors=np.concatenate([measure.errors, further]))
+        errors = np.concatenate([measure.errors, further])
+        return Measure(measure.value, errors, measure.dof * (band.total > 0))
 
     @cached_property
     def frequency(self) -> Measure:

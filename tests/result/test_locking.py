@@ -120,3 +120,8 @@ def test_what_cannot_be_measured_is_refused_or_said(units, lfp, result):
     assert np.isnan(row.p) and (row.plv_low, row.plv_high) == (0, 1)
     with pytest.warns(UserWarning, match="to settle"):
         result.phase_locking(8, 8.05)
+
+
+def test_two_spikes_pin_nothing_down():
+    row = analyse(train([3.3, 30.0]), COSINE, method="psth").phase_locking(6, 10).iloc[0]
+    assert (row.plv_low, row.plv_high, row.ppc_high) == (0, 1, 1)

@@ -127,3 +127,10 @@ def test_bad_questions_are_refused(result):
         compare_groups(result, 6, 10, by=20 * pq.s, of="rhythm", pairs=[(0, 1)])
     with pytest.raises(ValueError, match="analyse the recording again"):
         load(Path(__file__).parents[1] / "saved" / "format-3.nwb").rhythm(2, 10)
+
+
+def test_units_that_never_fire_in_one_window_have_no_upper_limit():
+    pooled = analyse([train([3.3, 9.0, 21.0]), train([30.0, 41.0, 50.0])])
+    row = pooled.rhythm(6, 10).iloc[0]
+    assert np.isnan(row.power) and (row.power_low, row.power_high) == (0, np.inf)
+    assert np.isinf(pooled.psd_interval(0)[1]).all()
