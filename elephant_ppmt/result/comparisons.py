@@ -300,8 +300,8 @@ def _tested(to_test: _ToTest, test: Callable[[Groups], Columns]) -> dict[str, Co
     positions, found = [], defaultdict[str, list[Columns]](list)
     for of_part, measures in to_test:
         positions.append(of_part)
-        for name, groups in measures.items():
-            found[name].append(test(groups))
+        for name in list(measures):  # many groups have large covariances, so none is kept
+            found[name].append(test(measures.pop(name)))
     order = np.argsort(np.concatenate(positions))
     return {
         name: {end: np.concatenate([part[end] for part in parts])[order] for end in parts[0]}

@@ -200,7 +200,7 @@ def bands_of(
     for key, positions in alike.items():
         n_blocks = [len(pooled.evidence.cross) for pooled, *_ in key]
         n_terms = max(count if count > 1 else 4 * n_columns for count in n_blocks)
-        for part in row_blocks(len(positions), n_terms * n_columns + len(sides) ** 2 // 16):
+        for part in row_blocks(len(positions), n_terms * n_columns + len(sides) ** 2 // 8):
             chosen = ([listed[n] for n in positions[part]] for listed in pairs)
             bands = [
                 band_of(pooled, some, edges) for (pooled, *_), some in zip(key, chosen, strict=True)
