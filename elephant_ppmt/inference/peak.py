@@ -17,7 +17,7 @@ from ..multitaper.arrays import ratio
 from ..multitaper.layout import Layout
 from ..multitaper.tapers import frequency_correlation
 from .band import band_widths
-from .measures import Measure, t_quantile
+from .measures import Measure, deviate, t_quantile
 
 _FALSE_PEAKS = 0.05  # the most chance of a peak in a spectrum that has none
 _STEPS = 4  # points of the smoothed spectrum within one standard deviation of its kernel
@@ -155,6 +155,9 @@ class _Smoothed:
         centre = np.average(frequencies, weights=weights)
         moments = (weights > 0) * (frequencies - centre) / weights.sum()
         of_centre = (errors - errors[:, [top]] / 2) @ moments
+        # The centre is a ratio to the height, so a weak peak's errors grow as in Eq. 26.
+        of_height = np.hypot(scatter[top], scatter[[0, -1]].mean()) / excess[top]
+        of_centre /= np.sqrt(1 - min(deviate(0.95) * of_height, 0.9) ** 2)
         level = _above_half(values - values[[0, -1]].max(), top, scatter)
         shift = centre - np.average(frequencies, weights=level)
         return float(centre), np.append(of_centre, shift / 2)
