@@ -165,6 +165,6 @@ def test_the_memory_of_many_groups_does_not_grow_with_the_pairs(monkeypatch):
     monkeypatch.setattr(
         Groups, "p_of_no_difference", lambda g: shapes.append(g.covariance.shape) or test(g)
     )
-    monkeypatch.setattr("elephant_ppmt.multitaper.tapers._BLOCK", 700)
+    monkeypatch.setattr("elephant_ppmt.multitaper.tapers._BLOCK", 1100)
     assert compare_groups(result, 6, 10, by=1 * pq.s).coupled_power_p.notna().all()
     assert set(shapes) == {(2, 60, 60)}
