@@ -197,7 +197,7 @@ def _mark_pooled(ax: Axes, result: EvolutionarySpectrum, is_pooled: np.ndarray) 
     veil: dict[str, Any] = {"fc": "white", "alpha": 0.85, "lw": 0}
     for low, high in bottom + runs_of(is_pooled) * (top - bottom) / len(is_pooled):
         ax.add_patch(Rectangle((start, low), 0.96 * (stop - start), high - low, **veil))
-    return [Patch(label="no change found; pooled value at the right", fc="white", ec="0.5", lw=0.5)]
+    return [Patch(label="steady: see right edge", fc="white", ec="0.5", lw=0.5)]
 
 
 def _hatch_gaps(ax: Axes, result: EvolutionarySpectrum, missing: np.ndarray) -> list[Patch]:

@@ -139,7 +139,7 @@ def _arranged(figure: Figure | None, courses: list[Panel], curves: list[Panel]) 
         return figure
     n_rows = max(len(courses), len(curves))
     figure = sized(figure, 13, 0.6 + 2.2 * n_rows)
-    halves, first = figure.add_gridspec(1, 2, width_ratios=(1.3, 1)), None
+    halves, first = figure.add_gridspec(1, 2, width_ratios=(1.55, 1)), None
     left, right = (
         halves[0].subgridspec(len(courses), 1),
         halves[1].subgridspec(max(len(curves), 1), 1),
