@@ -57,6 +57,11 @@ def _draw_pairs(ax: Axes, table: pd.DataFrame, name: str, colours: dict[Any, str
         title += f"\nthe {len(shown)} most significant of {len(pairs)} {subjects}"
     axes(ax, title, table.attrs.get("by", "group"), MEASURES[name])
     for pair, rows in shown:
+        if rows["group_value"].isna().all():  # epochs stand in the order of time
+            places = {label: place for place, label in enumerate(table.attrs.get("order", ()))}
+            rows = rows.iloc[
+                np.argsort([places.get(g, len(places)) for g in rows["group"]], kind="stable")
+            ]
         colour = colours.setdefault(pair, f"C{len(colours)}")
         draw_course(ax, rows, name, colour, subject_names(rows).iloc[0])
     if "event" in table.attrs:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import neo
@@ -107,7 +107,16 @@ def groups_of(
     attributes = {"by": dealt.name, "seconds_in_no_group": lost * step}
     if dealt.name == "time (s)" and result.annotations["n_trials"] > 1:
         attributes["event"] = 0.0
+    if in_turn := _in_turn(dealt.members[layout.time_order], dealt.labels):
+        attributes["order"] = in_turn
     return WindowGroups(windows, used, dealt.members, dealt.labels, values, attributes)
+
+
+def _in_turn(members: np.ndarray, labels: list[Any]) -> list[Any]:
+    """Return the labels in the order of time, if the groups follow each other in another order."""
+    turns = [group for group, _ in groupby(members[members >= 0].tolist())]
+    is_reordered = turns != sorted(turns) and len(turns) == len(set(turns))
+    return [labels[group] for group in turns] if is_reordered else []
 
 
 class _Rows:

@@ -9,6 +9,7 @@ from matplotlib import pyplot as plt
 from elephant_ppmt import Published, compare, cut_trials, plots, summarize
 from helpers import analyse, epoch, seconds, segment_of, signal, simulated, train
 from processes import Draws
+from scenarios import as_trials
 
 
 @pytest.fixture(autouse=True)
@@ -180,3 +181,11 @@ def test_pooled_frequencies_are_veiled_beside_those_that_change():
     veils = plots.coherogram(result, 0, 1).patches
     spans = np.array([(veil.get_y(), veil.get_y() + veil.get_height()) for veil in veils])
     assert [((spans[:, 0] < f) & (f < spans[:, 1])).any() for f in (8, 20)] == [False, True]
+
+
+def test_trials_that_are_epochs_stand_in_the_order_of_time(simulation):
+    block = as_trials(simulation, 20)
+    for segment, name in zip(block.segments, ("before", "during", "after"), strict=True):
+        segment.annotate(epoch=name)
+    ax = plots.band(analyse(block).band(6, 10, by="epoch")).axes[0]
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["before", "during", "after"]
