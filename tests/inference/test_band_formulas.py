@@ -271,3 +271,14 @@ def test_an_ensembles_test_is_the_better_of_its_sums_and_its_units():
         assert_close(found.power_tests[0], 2 * min(of_units, alone.tests[0].item()))
         assert_close(found.power_tests[1:], 1)
     assert of_units < 0.05
+
+
+def test_chance_is_the_unexplained_power_over_the_tapers():
+    assert_close(coupling(2.0).chance, (3 * 4 - 2**2) / (3 * N_ROWS * N_BLOCKS - 1))
+
+
+def test_linear_power_counts_swings_of_the_rate_within_a_block_as_power():
+    steady = power(2.0, noise=1.0)
+    swinging = replace(steady, sums=steady.sums._replace(rate_product=4 * steady.sums.rate))
+    assert_close(swinging.of_rate, 0.5)
+    assert_close(swinging.linear, 2.0)

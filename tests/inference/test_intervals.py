@@ -146,3 +146,8 @@ def test_phases_go_the_short_way_past_groups_that_have_none():
 
 def test_q_values_are_benjamini_and_hochbergs_among_those_known():
     assert_close(q_values(np.array([0.01, np.nan, 0.04, 0.03])), [0.03, np.nan, 0.04, 0.04])
+
+
+def test_a_plain_interval_is_the_t_laws():
+    _, *limits = measure(3.0, 0.4).interval(0.9)
+    assert_close(np.ravel(limits), stats.t.interval(0.9, 12, 3, 0.4), rtol=1e-4)

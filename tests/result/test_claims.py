@@ -88,7 +88,7 @@ def test_a_unit_counts_once_however_many_channels_it_is_paired_with():
 
 
 @pytest.mark.rate
-@pytest.mark.filterwarnings("ignore:.*has no spikes")  # the sparsest fire 0.6 times on average
+@pytest.mark.filterwarnings("ignore:.*(has no spikes|did not converge)")  # of a few spikes
 def test_the_mean_of_simulated_units_of_any_rate():
     scores = mean_scores(study.one_recording, 16)
     assert scores["mean / truth"] == pytest.approx(1, abs=0.1)
