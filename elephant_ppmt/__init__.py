@@ -5,6 +5,7 @@ public. The other modules are not.
 """
 
 from elephant_ppmt_adapters import (
+    PPMTWarning,
     cut_trials,
     find_artifacts,
     join_segments,
@@ -24,6 +25,7 @@ from .spectrum import ppmt_evolutionary_spectrum
 __all__ = [
     "Calibrated",
     "EvolutionarySpectrum",
+    "PPMTWarning",
     "Published",
     "__version__",
     "compare",

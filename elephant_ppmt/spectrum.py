@@ -16,7 +16,7 @@ from elephant_ppmt_adapters.basics.argument_types import (
     Signals,
     SpikeInput,
 )
-from elephant_ppmt_adapters.basics.messages import warn_once
+from elephant_ppmt_adapters.basics.notes import Note, warn_once
 from elephant_ppmt_adapters.basics.physical_units import (
     hertz,
     optional_hertz,
@@ -33,6 +33,7 @@ from .estimators.checks import check_number, check_switch
 from .estimators.options import Calibrated, Published
 from .result import EvolutionarySpectrum
 from .result.annotations import ESTIMATOR_VERSION, per_ensemble
+from .result.diagnostics import keep_notes
 from .result.packing import pack
 
 
@@ -139,7 +140,9 @@ def ppmt_evolutionary_spectrum(
     recording = as_recording(spiketrains, signals, exclude)
     result = EvolutionarySpectrum(rec_datetime=getattr(spiketrains, "rec_datetime", None))
     chosen = chosen if recording.n_ensembles else Method()
-    warn_once(_analyse(result, recording, settings, request, chosen, n_jobs, progress))
+    notes = _analyse(result, recording, settings, request, chosen, n_jobs, progress)
+    keep_notes(result.annotations, notes)
+    warn_once(notes)
     return result.average() if average and not result.annotations["averaged"] else result
 
 
@@ -151,7 +154,7 @@ def _analyse(
     method: Method,
     n_jobs: int | None,
     progress: bool | None,
-) -> list[str]:
+) -> list[Note]:
     """Fill an empty result, and return what the user should be warned of."""
     plan = make_plan(recording, settings, method, request)
     estimate, annotations, notes = run(recording, plan, method, n_jobs, progress)

@@ -7,6 +7,7 @@ import sys
 
 from .arrays import aligned_signals, ensemble_means
 from .basics import time_grid as grid
+from .basics.notes import PPMTWarning
 from .basics.time_grid import TimeGrid
 from .nwb.reader import read_nwb
 from .preprocessing import artifacts, joining, leakage, trials
@@ -17,6 +18,7 @@ from .preprocessing.regression import regress_out
 from .preprocessing.trials import cut_trials
 
 __all__ = [
+    "PPMTWarning",
     "TimeGrid",
     "aligned_signals",
     "cut_trials",

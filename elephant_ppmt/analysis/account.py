@@ -10,6 +10,7 @@ import numpy as np
 from elephant_ppmt_adapters.arrays.binning import spikes_within
 from elephant_ppmt_adapters.arrays.recording import Recording
 from elephant_ppmt_adapters.basics.messages import listing
+from elephant_ppmt_adapters.basics.notes import Note
 
 from .ensembles import Ensembles
 from .plan import Plan
@@ -63,7 +64,7 @@ class Account:
             if not use.seconds or c in self._flat or ensembles.n_spikes.get(c) == 0
         ]
 
-    def check(self, notes: list[str]) -> None:
+    def check(self, notes: list[Note]) -> None:
         """Refuse a kind of channel of which none has data; note the others that lack much."""
         for is_ensemble in (True, False):
             channels = [c for c in self._uses if (c < self._n_ensembles) == is_ensemble]
@@ -75,7 +76,12 @@ class Account:
         for channel in self._empty:
             reports.setdefault(self._why_empty(channel)[0], []).append(channel)
         notes += [
-            f"{self._label(own, len(own))} {state}, and is NaN" for state, own in reports.items()
+            Note(
+                "channel-empty",
+                f"{self._label(own, len(own))} {state}, and is NaN",
+                [self._names[c] for c in own],
+            )
+            for state, own in reports.items()
         ]
         losses: dict[tuple[str, str], dict[int, float]] = {}
         for channel in sorted(self._uses.keys() - self._empty):
@@ -89,8 +95,12 @@ class Account:
             )
             amount = f"{min(max(shares.values()), 0.999):.1%}".replace(".0%", "%")
             notes.append(
-                f"{'up to ' * (len(set(shares.values())) > 1)}{amount} of the {what}{who} was "
-                f"lost, mostly to {self._explained(cause)}"
+                Note(
+                    "data-lost",
+                    f"{'up to ' * (len(set(shares.values())) > 1)}{amount} of the {what}{who} was "
+                    f"lost, mostly to {self._explained(cause)}",
+                    [self._names[c] for c in shares],
+                )
             )
 
     def annotations(self) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from elephant_ppmt_adapters.arrays.recording import Recording
 from elephant_ppmt_adapters.basics.neo_types import extent
+from elephant_ppmt_adapters.basics.notes import Note
 from elephant_ppmt_adapters.basics.physical_units import spike_seconds
 
 _LONGEST_SILENCE = 20  # mean intervals between all spikes, that a recording may start or end with
@@ -23,7 +24,7 @@ class _Span(NamedTuple):
         return f"from {self.start:g} to {self.stop:g} s"
 
 
-def span_notes(recording: Recording, gaps: dict[int, np.ndarray]) -> list[str]:
+def span_notes(recording: Recording, gaps: dict[int, np.ndarray]) -> list[Note]:
     """Return a note if spikes and a signal hold equally much time, but in different places.
 
     `gaps` has the (start, stop) rows of each signal channel's missing time.
@@ -39,8 +40,11 @@ def span_notes(recording: Recording, gaps: dict[int, np.ndarray]) -> list[str]:
     for theirs, gap in missing.items():
         if cause := _mismatch(spikes, ours, theirs, gap, silence):
             return [
-                f"the spikes run {ours} and a signal {theirs}. If they were recorded together, "
-                f"{cause}"
+                Note(
+                    "clock-offset",
+                    f"the spikes run {ours} and a signal {theirs}. If they were recorded together, "
+                    f"{cause}",
+                )
             ]
     return []
 

@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from elephant_ppmt_adapters.arrays.binning import Counts, count_spikes, spike_clock, spike_precision
 from elephant_ppmt_adapters.arrays.sorting_errors import COARSEST_TICK
 from elephant_ppmt_adapters.basics.neo_types import n_units, unit_labels
+from elephant_ppmt_adapters.basics.notes import Note
 from elephant_ppmt_adapters.basics.time_grid import whole
 
 from ..estimators.data import Ensemble, spike_times
@@ -37,7 +38,7 @@ class Ensembles:
     """Bins ensembles as a plan lays them out, and keeps count of what it finds."""
 
     def __init__(
-        self, channels: list[int], names: list[str], plan: Plan, method: Method, notes: list[str]
+        self, channels: list[int], names: list[str], plan: Plan, method: Method, notes: list[Note]
     ) -> None:
         self._plan, self._place, self._clip = plan, plan.placement, method.bernoulli
         self._unties = method.independent_units
@@ -57,7 +58,7 @@ class Ensembles:
         # Methods that cannot correct each ensemble's phase sample the signals where spikes lie.
         self.offset = 0.0 if method.has_statistics else self._rounding.lateness
         for channel in channels:
-            self._check_clock(channel, notes)
+            self._check_clock(channel, names[channel], notes)
 
     def spikes(self, channel: int) -> Spikes:
         """Return an ensemble's units added up."""
@@ -109,7 +110,7 @@ class Ensembles:
         keys = ensemble.sorted_as * place.n_bins + spikes.places.astype(np.int64)
         return Units(keys, len(seen), place.n_bins, place.starts, place.length, seen).counted
 
-    def _find_copies(self, pairs: list[Pair], names: list[str]) -> list[str]:
+    def _find_copies(self, pairs: list[Pair], names: list[str]) -> list[Note]:
         """Mark the spikes that paired ensembles share, and return a note on them."""
         sharing = sharing_pairs(self._timed, pairs, self._plan.layout)
         for i, j in sharing if self._unties else ():
@@ -118,14 +119,18 @@ class Ensembles:
         self._timed.clear()
         return notes_between(sharing, names, are_left_out=self._unties)
 
-    def _check_clock(self, channel: int, notes: list[str]) -> None:
+    def _check_clock(self, channel: int, name: str, notes: list[Note]) -> None:
         tick = spike_clock(self._place.trials[0][0].ensembles[channel])
         bin_size = self._plan.layout.bin_size
         if tick and bin_size / tick < _HARMLESS_TICKS and not whole(bin_size / tick, 0.01):
             notes.append(
-                f"spike times lie on a clock of {tick:.4g} s that does not divide the bin_size of "
-                f"{bin_size:g} s, which can add a false spectral line; give a multiple of it as "
-                "bin_size"
+                Note(
+                    "coarse-spike-clock",
+                    f"spike times lie on a clock of {tick:.4g} s that does not divide the "
+                    f"bin_size of {bin_size:g} s, which can add a false spectral line; give a "
+                    "multiple of it as bin_size",
+                    [name],
+                )
             )
 
     def _count(self, channel: int, half: int | None = None) -> list[Counts]:

@@ -8,6 +8,8 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from elephant_ppmt_adapters.basics.notes import Note
+
 from ..estimators import driver
 from ..estimators.calibrated.floor import measures_white_floor
 from ..estimators.data import Signal
@@ -52,7 +54,7 @@ class Method:
         """Whether it takes all that different units share to be their drive."""
         return False
 
-    def check(self, layout: Layout, n_units: list[int]) -> list[str]:
+    def check(self, layout: Layout, n_units: list[int]) -> list[Note]:
         """Refuse what the method cannot honour, given each ensemble's size; return any notes."""
         return []
 
@@ -74,12 +76,15 @@ class _Calibrated(Method):
     def independent_units(self) -> bool:
         return bool(self.options.noise == "measured")
 
-    def check(self, layout: Layout, n_units: list[int]) -> list[str]:
+    def check(self, layout: Layout, n_units: list[int]) -> list[Note]:
         if not n_units or self.options.noise != "poisson" or measures_white_floor(layout):
             return []
         return [
-            "the bins hold too few frequencies above max_frequency to measure the spiking noise, "
-            "so it is taken to be Poisson; use a bin_size under 1 / (4 max_frequency)"
+            Note(
+                "noise-not-measured",
+                "the bins hold too few frequencies above max_frequency to measure the spiking "
+                "noise, so it is taken to be Poisson; use a bin_size under 1 / (4 max_frequency)",
+            )
         ]
 
 
@@ -88,7 +93,7 @@ class _Published(Method):
     bernoulli = fine_bins = holds_lock = True
     streams = has_statistics = False
 
-    def check(self, layout: Layout, n_units: list[int]) -> list[str]:
+    def check(self, layout: Layout, n_units: list[int]) -> list[Note]:
         if layout.step_bins != layout.window_bins:
             raise ValueError(
                 "method 'published' models adjacent windows and cannot honour overlap. "

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from elephant_ppmt_adapters.basics.messages import listing
+from elephant_ppmt_adapters.basics.notes import Note
 
 from ..estimators.calibrated.ensemble import NEARLY_ALL
 from ..estimators.calibrated.weights import CANCELLING
@@ -13,7 +14,7 @@ from ..estimators.problem import Estimate
 from ..inference.leakage import leaking_pairs
 
 
-def outcome_notes(annotations: dict[str, Any]) -> list[str]:
+def outcome_notes(annotations: dict[str, Any]) -> list[Note]:
     """Return the notes that a result's annotations call for."""
 
     def ensembles(key: str, flagged: Callable[[Any], bool]) -> dict[str, Any]:
@@ -23,29 +24,46 @@ def outcome_notes(annotations: dict[str, Any]) -> list[str]:
     notes = []
     if clipped := ensembles("clipped_share", bool):
         notes.append(
-            f"method {annotations['method']!r} counts one spike per unit and bin, which clipped "
-            f"up to {max(clipped.values()):.2%} of an ensemble's spikes; "
-            "a smaller bin_size loses fewer"
+            Note(
+                "spikes-clipped",
+                f"method {annotations['method']!r} counts one spike per unit and bin, which "
+                f"clipped up to {max(clipped.values()):.2%} of an ensemble's spikes; a smaller "
+                "bin_size loses fewer",
+                list(clipped),
+            )
         )
     if unsettled := ensembles("converged", lambda converged: not converged):
         notes.append(
-            f"the fit of {listing(unsettled)} did not converge in {annotations['max_iterations']} "
-            "iterations, so its power may be off; raise Calibrated(max_iterations=...)"
+            Note(
+                "not-converged",
+                f"the fit of {listing(unsettled)} did not converge in "
+                f"{annotations['max_iterations']} iterations, so its power may be off; raise "
+                "Calibrated(max_iterations=...)",
+                list(unsettled),
+            )
         )
     if ruled := ensembles("largest_unit_share", lambda share: NEARLY_ALL < share < 1):
         notes.append(
-            f"one unit is nearly all of {listing(ruled)} ({min(ruled.values()):.0%} or more of its "
-            "spikes), so the result describes that unit; give it its own ensemble"
+            Note(
+                "one-unit-dominates",
+                f"one unit is nearly all of {listing(ruled)} ({min(ruled.values()):.0%} or more "
+                "of its spikes), so the result describes that unit; give it its own ensemble",
+                list(ruled),
+            )
         )
     if cancelled := ensembles("phase_agreement", lambda length: length < CANCELLING):
         notes.append(
-            f"the preferred phases of the units in {listing(cancelled)} cancel, so the ensemble "
-            "has no one phase; power and coherence allow for it"
+            Note(
+                "phases-cancel",
+                f"the preferred phases of the units in {listing(cancelled)} cancel, so the "
+                "ensemble has no one phase; power and coherence allow for it",
+                list(cancelled),
+            )
         )
     return notes
 
 
-def leakage_notes(estimate: Estimate, annotations: dict[str, Any]) -> list[str]:
+def leakage_notes(estimate: Estimate, annotations: dict[str, Any]) -> list[Note]:
     """Return a note on the spike-signal pairs that look like waveforms in the signal."""
     if estimate.moments is None:
         return []
@@ -53,7 +71,11 @@ def leakage_notes(estimate: Estimate, annotations: dict[str, Any]) -> list[str]:
     leaking = (leaking_pairs(pooled.evidence) for pooled in estimate.moments.pools.batches)
     found = sorted((i, j) for pairs in leaking for i, j in pairs if i < first_signal <= j)
     return [
-        f"{listing(f'{names[i]} ~ {names[j]}' for i, j in found)} are coherent at all high "
-        "frequencies, the signature of spike waveforms that leak into the LFP; use "
-        "remove_spike_leakage, or another electrode"
+        Note(
+            "spike-leakage",
+            f"{listing(f'{names[i]} ~ {names[j]}' for i, j in found)} are coherent at all high "
+            "frequencies, the signature of spike waveforms that leak into the LFP; use "
+            "remove_spike_leakage, or another electrode",
+            [names[c] for c in sorted({c for pair in found for c in pair})],
+        )
     ] * bool(found)

@@ -12,6 +12,7 @@ import numpy as np
 from elephant_ppmt_adapters.arrays.recording import Recording
 from elephant_ppmt_adapters.arrays.spans import TrialSpan, fixed_bin_size, trial_spans
 from elephant_ppmt_adapters.basics.neo_types import n_units
+from elephant_ppmt_adapters.basics.notes import Note
 from elephant_ppmt_adapters.basics.physical_units import hertz
 from elephant_ppmt_adapters.basics.time_grid import check_bins, whole
 
@@ -50,12 +51,12 @@ class Plan:
     streams: bool  # whether rows are pooled as they come
     single_precision: bool
     seconds: float  # a rough forecast of the work on one core
-    notes: list[str]
+    notes: list[Note]
 
 
 def make_plan(recording: Recording, settings: Settings, method: Method, request: Request) -> Plan:
     """Return the plan of an analysis that can be carried out."""
-    notes: list[str] = []
+    notes: list[Note] = []
     streams = request.average and method.streams
     channels, pairs = _channels_and_pairs(recording, request.pairs, streams)
     bin_size = fixed_bin_size(recording, request.bin_size) or default_bin_size(
@@ -97,7 +98,7 @@ def make_plan(recording: Recording, settings: Settings, method: Method, request:
 
 
 def _placement(
-    recording: Recording, spans: list[TrialSpan], length: int, step: int, notes: list[str]
+    recording: Recording, spans: list[TrialSpan], length: int, step: int, notes: list[Note]
 ) -> Placement:
     counts = [max((span.grid.n_bins - length) // step + 1, 0) for span in spans]
     bin_size = spans[0].grid.bin_size
@@ -108,7 +109,12 @@ def _placement(
             "share"
         )
     if 0 in counts:
-        notes.append(f"{counts.count(0)} trials are shorter than a window and were left out")
+        notes.append(
+            Note(
+                "trials-dropped",
+                f"{counts.count(0)} trials are shorter than a window and were left out",
+            )
+        )
     check_bins(sum(counts) * length, bin_size)
     return Placement(recording.trials, spans, counts, length, step)
 
@@ -135,11 +141,15 @@ def _layout(placement: Placement, bin_size: float, settings: Settings, request: 
     return layout
 
 
-def _step_bins(length: int, overlap: float, notes: list[str]) -> int:
+def _step_bins(length: int, overlap: float, notes: list[Note]) -> int:
     step = min(max(round(length * (1 - overlap)), 1), length)
     if whole(length * (1 - overlap)) != step:
         notes.append(
-            f"overlap={overlap:g} is no whole number of bins, so {1 - step / length:g} was used"
+            Note(
+                "overlap-rounded",
+                f"overlap={overlap:g} is no whole number of bins, so {1 - step / length:g} was "
+                "used",
+            )
         )
     return step
 

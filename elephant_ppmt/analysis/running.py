@@ -9,6 +9,7 @@ import numpy as np
 
 from elephant_ppmt_adapters.arrays.recording import Recording
 from elephant_ppmt_adapters.basics.neo_types import n_units
+from elephant_ppmt_adapters.basics.notes import Note
 
 from ..estimators.data import Data
 from ..estimators.problem import Estimate, Problem
@@ -25,7 +26,7 @@ from .trial_table import trial_table
 
 def run(
     recording: Recording, plan: Plan, method: Method, n_jobs: int | None, progress: bool | None
-) -> tuple[Estimate, dict[str, Any], list[str]]:
+) -> tuple[Estimate, dict[str, Any], list[Note]]:
     """Return the estimate, the annotations about the method and the data, and the notes on them."""
     notes = [*recording.notes, *plan.notes]
     spiking = [channel for channel in plan.channels if channel < recording.n_ensembles]
@@ -67,15 +68,19 @@ def _data(
     ensembles: Ensembles,
     signals: SignalRows,
     workers: Workers,
-    notes: list[str],
+    notes: list[Note],
 ) -> Data:
     """Return the data. The signals are decimated at once if the result is to keep them."""
     size = 4 * plan.placement.n_bins * len(signals.finite)
     is_too_large = plan.streams and size > limits.MOST_KEPT_BYTES
     if is_too_large:
         notes.append(
-            f"the decimated signals would take {size / limits.GIB:.1f} GiB, so the result does not "
-            "keep its data, and gives no groups or single units; for those, pass fewer channels"
+            Note(
+                "data-not-kept",
+                f"the decimated signals would take {size / limits.GIB:.1f} GiB, so the result "
+                "does not keep its data, and gives no groups or single units; for those, pass "
+                "fewer channels",
+            )
         )
     is_kept = method.has_statistics and not is_too_large
     return Data(

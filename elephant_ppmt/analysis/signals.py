@@ -17,6 +17,7 @@ from elephant_ppmt_adapters.arrays.samples import Samples
 from elephant_ppmt_adapters.arrays.signal_flaws import clipped_share, flaws_of, is_flat
 from elephant_ppmt_adapters.basics.intervals import merged
 from elephant_ppmt_adapters.basics.messages import intervals_text, listing
+from elephant_ppmt_adapters.basics.notes import Note
 from elephant_ppmt_adapters.basics.physical_units import factor
 from elephant_ppmt_adapters.basics.time_grid import TimeGrid
 
@@ -57,7 +58,12 @@ class SignalRows:
     """The continuous channels of a plan."""
 
     def __init__(
-        self, channels: list[int], recording: Recording, plan: Plan, offset: float, notes: list[str]
+        self,
+        channels: list[int],
+        recording: Recording,
+        plan: Plan,
+        offset: float,
+        notes: list[Note],
     ) -> None:
         self._offset = offset  # bins from a bin's centre to where it is sampled
         self._plan, self._place = plan, plan.placement
@@ -146,7 +152,7 @@ class SignalRows:
         return result
 
     def _note_clipping(
-        self, channel: int, frames: list[Frames], name: str, notes: list[str]
+        self, channel: int, frames: list[Frames], name: str, notes: list[Note]
     ) -> None:
         shares = [
             clipped_share(source.samples, source.number, own)
@@ -154,11 +160,15 @@ class SignalRows:
         ]
         if (share := np.mean(shares)) > _HARMLESS_CLIPPING:
             notes.append(
-                f"signal {name!r} is clipped in about {share:.0%} of its samples, which lowers its "
-                "power and coherence, and adds harmonics"
+                Note(
+                    "signal-clipped",
+                    f"signal {name!r} is clipped in about {share:.0%} of its samples, which "
+                    "lowers its power and coherence, and adds harmonics",
+                    [name],
+                )
             )
 
-    def _note_flaws(self, frames: dict[str, list[Frames]], notes: list[str]) -> None:
+    def _note_flaws(self, frames: dict[str, list[Frames]], notes: list[Note]) -> None:
         flaws = {name: flaws_of(own) for name, own in frames.items()}
         for kind, what in _FLAWS.items():
             by_name = {name: [trial[kind] for trial in own] for name, own in flaws.items()}
@@ -169,7 +179,11 @@ class SignalRows:
             trials = [n for n, own in enumerate(times) if len(own)]
             where = f" (trials {listing(trials)})" * (len(times) > 1)
             notes.append(
-                f"signal {listing(flawed)} has {what} at {intervals_text(np.vstack(times))}"
-                f"{where}, which can ruin the estimate; leave them out with "
-                "exclude=find_artifacts(signal)"
+                Note(
+                    kind,
+                    f"signal {listing(flawed)} has {what} at {intervals_text(np.vstack(times))}"
+                    f"{where}, which can ruin the estimate; leave them out with "
+                    "exclude=find_artifacts(signal)",
+                    list(flawed),
+                )
             )

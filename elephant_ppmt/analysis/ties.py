@@ -9,6 +9,7 @@ import numpy as np
 
 from elephant_ppmt_adapters.arrays.sorting_errors import copies_between, untangle
 from elephant_ppmt_adapters.basics.messages import listing
+from elephant_ppmt_adapters.basics.notes import Note
 
 from ..estimators.data import Ensemble
 from ..multitaper.layout import Layout, Pair
@@ -61,7 +62,7 @@ def untied(ensemble: Ensemble, spikes: Timed, precision: float) -> tuple[Ensembl
     return replace(ensemble, counted_as=counted_as, hidden=found.hidden), ties
 
 
-def notes_within(ties: dict[int, Ties], names: list[str]) -> list[str]:
+def notes_within(ties: dict[int, Ties], names: list[str]) -> list[Note]:
     """Return a note on the ensembles whose units shared many spikes."""
     parts = [
         f"{listing(own.pairs, _LISTED)} in {names[channel]!r} ({own.share:.1%} of its spikes)"
@@ -71,8 +72,12 @@ def notes_within(ties: dict[int, Ties], names: list[str]) -> list[str]:
     if not parts:
         return []
     return [
-        f"the units {_first_of(parts)} share spikes or bursts, as if a cell was sorted twice; "
-        "these count as the busier unit's, so that they do not pass for a drive"
+        Note(
+            "sorted-twice",
+            f"the units {_first_of(parts)} share spikes or bursts, as if a cell was sorted twice; "
+            "these count as the busier unit's, so that they do not pass for a drive",
+            [names[channel] for channel, own in ties.items() if own.share > _WORTH_A_WORD],
+        )
     ]
 
 
@@ -109,7 +114,7 @@ def copies_of_each_other(first: Timed, second: Timed) -> tuple[np.ndarray, np.nd
 
 def notes_between(
     sharing: dict[Pair, tuple[str | int, str | int]], names: list[str], are_left_out: bool
-) -> list[str]:
+) -> list[Note]:
     """Return a note on the `sharing_pairs`."""
     parts = [
         f"unit {u!r} of {names[i]!r} with unit {v!r} of {names[j]!r}"
@@ -123,8 +128,12 @@ def notes_between(
         else "that makes those coherent at all frequencies, so leave one of the units out"
     )
     return [
-        f"some spikes are in two ensembles, as if a cell was sorted twice ({_first_of(parts)}); "
-        f"{effect}"
+        Note(
+            "spikes-in-two-ensembles",
+            "some spikes are in two ensembles, as if a cell was sorted twice "
+            f"({_first_of(parts)}); {effect}",
+            [names[c] for c in sorted({c for pair in sharing for c in pair})],
+        )
     ]
 
 

@@ -10,10 +10,12 @@ from typing import Any
 
 import joblib
 
+from elephant_ppmt_adapters.basics.notes import Note
+
 from ..analysis.parallel import progress_bar
 from ..storage.atomic import Target
 from .jobs import Job, Outcome
-from .messages import say
+from .messages import say, warn
 from .outputs import Outputs, table_target, table_text
 from .study import Study, located
 
@@ -59,8 +61,7 @@ def report(outcome: Outcome) -> None:
     if outcome.error is not None:
         say(f"ppmt: error: {outcome.label}: {outcome.error}", sys.stderr)
         return
-    for warning in outcome.warnings:
-        say(f"ppmt: warning: {outcome.label}: {warning}", sys.stderr)
+    warn(outcome.notes, outcome.label)
     say(f"{outcome.label}\n{outcome.text}\n", sys.stdout)
 
 
@@ -68,7 +69,7 @@ def _jobs(args: argparse.Namespace) -> list[Job]:
     study, labels = Study.of(args), dict[str, str]()
     for label in args.files:
         if located(label) in labels:
-            say(f"ppmt: warning: {label}: was given twice, and is analysed once", sys.stderr)
+            warn([Note("selection-repeated", "was given twice, and is analysed once")], label)
         labels.setdefault(located(label), label)
     outputs = Outputs.of(args, len(labels))
     if not (sources := [source for source in labels if not outputs.is_result(source)]):

@@ -7,12 +7,12 @@ import sys
 from functools import partial
 from typing import Any
 
-from elephant_ppmt_adapters.basics.messages import collecting
+from elephant_ppmt_adapters.basics.notes import collecting
 
 from ..result.comparisons import compare as compare_results
 from ..result.evolutionary import load
 from ..result.summary import comparison_text
-from .messages import in_flags, say
+from .messages import say, warn
 from .outputs import save_figure, save_table, table_and_figure, table_target
 
 
@@ -23,8 +23,7 @@ def compare(args: argparse.Namespace) -> int:
         first, second = load(args.first), load(args.second)
         measure = args.measure or ("coupling" if first.pairs else "rhythm")
         found = [compare_results(first, second, *band, of=measure) for band in args.band]
-    for note in dict.fromkeys(notes):
-        say(f"ppmt: warning: {in_flags(note)}", sys.stderr)
+    warn(notes)
     ensembles = first.channel_names[: first.annotations["n_ensembles"]]
     labelled = []
     for (low, high), rows in zip(args.band, found, strict=True):

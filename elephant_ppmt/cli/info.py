@@ -5,12 +5,14 @@ from __future__ import annotations
 import sys
 from pathlib import Path
 
-from elephant_ppmt_adapters.basics.messages import collecting, listing
+from elephant_ppmt_adapters.basics.messages import listing
+from elephant_ppmt_adapters.basics.notes import collecting, lines_by_code
 from elephant_ppmt_adapters.nwb.describe import describe
 
+from ..result.diagnostics import kept_notes
 from ..result.summary import account_text
 from ..storage import saved_annotations
-from .messages import in_flags, say
+from .messages import in_flags, say, warn
 
 _SETTINGS = ("method", "window_size", "max_frequency", "nw", "averaged", "condition", "source")
 
@@ -24,11 +26,11 @@ def info(source: str) -> int:
             f"  channels: {listing(saved['channel_names'], most=40)}",
             *(f"  {key}: {saved[key]}" for key in _SETTINGS if key in saved),
             account_text(saved),
+            *(f"warned: {in_flags(line)}" for line in lines_by_code(kept_notes(saved)).values()),
         ]
         say("\n".join(lines), sys.stdout)
         return 0
     with collecting() as notes:
         say(describe(source), sys.stdout)
-    for note in notes:
-        say(f"ppmt: warning: {source}: {in_flags(note)}", sys.stderr)
+    warn(notes, source)
     return 0

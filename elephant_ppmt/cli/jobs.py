@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from elephant_ppmt_adapters.basics.messages import collecting, warn_once
+from elephant_ppmt_adapters.basics.notes import Note, collecting, warn_once
 
 from ..result.comparisons import compare, compare_groups
 from ..result.evolutionary import EvolutionarySpectrum, load, pooled_of
@@ -21,7 +21,7 @@ from ..result.summary import (
     peaks_text,
 )
 from ..storage import result_target, saved_annotations
-from .messages import in_flags, one_line
+from .messages import one_line
 from .outputs import digest, figure_mark, figure_target, place_of, save_figure
 from .study import Data, Study
 
@@ -39,7 +39,7 @@ class Outcome:
     label: str
     text: str = ""
     tables: list[pd.DataFrame] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     error: str | None = None
 
 
@@ -82,7 +82,7 @@ class Job:
                 if self.traceback:
                     raise
                 outcome.tables, outcome.error = [], one_line(failure)
-        outcome.warnings = [in_flags(note) for note in dict.fromkeys(notes)]
+        outcome.notes = notes
         return outcome
 
     def _work(self, outcome: Outcome) -> None:
@@ -130,7 +130,14 @@ class Job:
         if result.pairs or self.per_unit:
             return COUPLING
         if result.annotations["n_ensembles"] and self.study.reading.lfp is not None:
-            warn_once(["no LFP was found, so --band measures the spikes' own rhythm"])
+            warn_once(
+                [
+                    Note(
+                        "lfp-not-found",
+                        "no LFP was found, so --band measures the spikes' own rhythm",
+                    )
+                ]
+            )
         return RHYTHM
 
     def _report(self, summary: str, outputs: list[Path], skipped: bool) -> str:

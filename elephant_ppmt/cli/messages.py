@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import re
+import sys
+from collections.abc import Iterable
 from typing import TextIO
+
+from elephant_ppmt_adapters.basics.notes import Note, lines_by_code
 
 _EXPECTED = (ValueError, TypeError, OSError, ImportError)
 _PHRASES = {
@@ -61,3 +65,9 @@ def say(text: str, stream: TextIO) -> None:
     """Print text, with escapes for any character that the stream cannot encode."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def warn(notes: Iterable[Note], about: str = "") -> None:
+    """Print a line for each cause, after the name of the file that it is `about`."""
+    for line in lines_by_code(notes).values():
+        say(f"ppmt: warning: {about and f'{about}: '}{in_flags(line)}", sys.stderr)

@@ -16,7 +16,8 @@ import quantities as pq
 from elephant_ppmt_adapters import find_artifacts, regress_out, remove_spike_leakage
 from elephant_ppmt_adapters.arrays.unusable_time import EXCLUDE_ANNOTATION, epoch_intervals
 from elephant_ppmt_adapters.basics.intervals import merged
-from elephant_ppmt_adapters.basics.messages import intervals_text, warn_once
+from elephant_ppmt_adapters.basics.messages import intervals_text
+from elephant_ppmt_adapters.basics.notes import Note, warn_once
 from elephant_ppmt_adapters.nwb.behaviour import read_covariate
 from elephant_ppmt_adapters.nwb.reader import KEPT_PREFIX, Reading, read_uncut
 from elephant_ppmt_adapters.nwb.remote import is_url
@@ -111,7 +112,7 @@ class Study:
 
     def read(self, source: str, by: Any = None, bins: int | None = None) -> Data:
         """Read what the study needs of a file. With `bins`, `by` names a series to group by."""
-        notes: list[str] = []
+        notes: list[Note] = []
         block, cuts = read_uncut(source, self.reading, notes)
         if bins is not None:
             by = read_covariate(source, by, notes), bins
@@ -154,7 +155,7 @@ class Study:
     ) -> list[EvolutionarySpectrum]:
         """Clean the recording, and return the result of each condition."""
         self._clean(data.block)
-        results, notes = [], list[str]()
+        results, notes = [], list[Note]()
         for name, cuts in data.conditions.items():
             block = data.block if cuts is None else cut_block(data.block, cuts, notes)
             result = ppmt_evolutionary_spectrum(
@@ -176,8 +177,11 @@ class Study:
         if len(outside := rows[(rows[:, 1] <= start) | (rows[:, 0] >= stop)]):
             warn_once(
                 [
-                    f"--exclude {intervals_text(outside)} lies outside the time read, {start:g} to "
-                    f"{stop:g} s"
+                    Note(
+                        "exclude-outside",
+                        f"--exclude {intervals_text(outside)} lies outside the time read, "
+                        f"{start:g} to {stop:g} s",
+                    )
                 ]
             )
         if self.reject_artifacts:

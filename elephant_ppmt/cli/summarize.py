@@ -7,11 +7,11 @@ import sys
 from functools import partial
 from typing import Any
 
-from elephant_ppmt_adapters.basics.messages import collecting
+from elephant_ppmt_adapters.basics.notes import collecting
 
 from ..result.study import summarize as summarize_table
 from ..result.summary import study_text
-from .messages import in_flags, say
+from .messages import say, warn
 from .outputs import save_figure, save_table, summary_target, table_and_figure
 from .spreadsheet import read_table
 
@@ -21,8 +21,7 @@ def summarize(args: argparse.Namespace) -> int:
     table, figure = table_and_figure(args, summary_target)
     with collecting() as notes:
         summary = summarize_table(read_table(args.file), by=args.by, over=args.over)
-    for note in notes:
-        say(f"ppmt: warning: {in_flags(note)}", sys.stderr)
+    warn(notes)
     say(study_text(summary), sys.stdout)
     if table:
         save_table([summary], table)

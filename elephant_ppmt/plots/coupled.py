@@ -6,7 +6,7 @@ import numpy as np
 import quantities as pq
 from matplotlib.axes import Axes
 
-from elephant_ppmt_adapters.basics.messages import collecting
+from elephant_ppmt_adapters.basics.notes import collecting
 
 from ..inference.band import CoupledPower
 from ..inference.measures import square_limits

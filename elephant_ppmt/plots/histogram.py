@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from elephant_ppmt_adapters.basics.argument_types import Channel, Frequency
-from elephant_ppmt_adapters.basics.messages import warn_once
+from elephant_ppmt_adapters.basics.notes import warn_once
 
 from ..estimators.checks import check_count
 from ..result import EvolutionarySpectrum

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from elephant_ppmt_adapters.basics.messages import listing
+from elephant_ppmt_adapters.basics.notes import Note
 
 from ..multitaper.layout import Pair
 from .annotations import estimator_version
@@ -39,7 +40,7 @@ def check_channels(second: EvolutionarySpectrum, names: list[str]) -> None:
 
 def check_comparable(
     first: EvolutionarySpectrum, second: EvolutionarySpectrum, pairs: list[Pair]
-) -> list[str]:
+) -> list[Note]:
     """Refuse results that cannot be compared in some pairs of the first; return any notes."""
     moments_of(first), moments_of(second)  # each refuses a method without statistics
     methods = first.annotations["method"], second.annotations["method"]
@@ -55,7 +56,7 @@ def check_comparable(
 
 def _check_independent(
     first: EvolutionarySpectrum, second: EvolutionarySpectrum, pairs: list[Pair]
-) -> list[str]:
+) -> list[Note]:
     """Refuse a pair that both results have from the same data, and note spikes that both have."""
     notes, names = (first.annotations, second.annotations), first.channel_names
     overlap = min(side["t_stop"] for side in notes) - max(side["t_start"] for side in notes)
@@ -70,12 +71,16 @@ def _check_independent(
     if not (same := [names[c] for c in sorted(ensembles) if names[c] in shared]):
         return []
     return [
-        f"both results hold some of the same spikes of {listing(same, 4)}, but the tests take "
-        "them to be independent, so their p-values do not hold"
+        Note(
+            "shared-spikes",
+            f"both results hold some of the same spikes of {listing(same, 4)}, but the tests take "
+            "them to be independent, so their p-values do not hold",
+            same,
+        )
     ]
 
 
-def _identity_notes(first: EvolutionarySpectrum, second: EvolutionarySpectrum) -> list[str]:
+def _identity_notes(first: EvolutionarySpectrum, second: EvolutionarySpectrum) -> list[Note]:
     """Return a note if single units of one name may well be different cells."""
     ours, theirs = (
         {
@@ -97,27 +102,37 @@ def _identity_notes(first: EvolutionarySpectrum, second: EvolutionarySpectrum) -
     else:
         return []
     return [
-        f"units are paired by name, but the two results {sign}. If they were sorted apart, one "
-        "name means two cells; then join their tables, and use summarize"
+        Note(
+            "units-may-differ",
+            f"units are paired by name, but the two results {sign}. If they were sorted apart, one "
+            "name means two cells; then join their tables, and use summarize",
+        )
     ]
 
 
-def _estimator_notes(first: EvolutionarySpectrum, second: EvolutionarySpectrum) -> list[str]:
+def _estimator_notes(first: EvolutionarySpectrum, second: EvolutionarySpectrum) -> list[Note]:
     versions = estimator_version(first.annotations), estimator_version(second.annotations)
     if versions[0] == versions[1] or first.annotations["method"] != "calibrated":
         return []
     return [
-        f"the results come from versions {versions[0]} and {versions[1]} of the estimator, which "
-        "alone can make a difference; analyse the older recording again"
+        Note(
+            "estimators-differ",
+            f"the results come from versions {versions[0]} and {versions[1]} of the estimator, "
+            "which alone can make a difference; analyse the older recording again",
+        )
     ]
 
 
-def _blur_notes(first: EvolutionarySpectrum, second: EvolutionarySpectrum) -> list[str]:
+def _blur_notes(first: EvolutionarySpectrum, second: EvolutionarySpectrum) -> list[Note]:
     blurs = half_bandwidth(first), half_bandwidth(second)
     same_tapers = first.annotations["num_tapers"] == second.annotations["num_tapers"]
     if np.isclose(*blurs, rtol=0.01) and same_tapers:
         return []
     return [
-        f"the results' windows and tapers blur differently, by {blurs[0]:.3g} and {blurs[1]:.3g} "
-        "Hz, which alone can make a difference; use the same window_size, nw and num_tapers"
+        Note(
+            "blurs-differ",
+            f"the results' windows and tapers blur differently, by {blurs[0]:.3g} and "
+            f"{blurs[1]:.3g} Hz, which alone can make a difference; use the same window_size, nw "
+            "and num_tapers",
+        )
     ]

@@ -12,7 +12,8 @@ import numpy as np
 import quantities as pq
 
 from elephant_ppmt_adapters.basics.argument_types import Channel, ChannelPairs, Frequency
-from elephant_ppmt_adapters.basics.messages import listing, warn_once
+from elephant_ppmt_adapters.basics.messages import listing
+from elephant_ppmt_adapters.basics.notes import Note, warn_once
 from elephant_ppmt_adapters.basics.physical_units import factor
 
 from ..analysis.parallel import single_threaded_blas
@@ -109,7 +110,7 @@ def _compare_coupling(
     high: Any,
     pairs: Any,
     level: float,
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[dict[str, Any], list[Note]]:
     asked = asked_pairs(first, pairs)
     matched = matched_pairs(first, second, asked)
     notes = check_comparable(first, second, asked)
@@ -140,7 +141,7 @@ def _compare_rhythm(
     high: Any,
     channels: Any,
     level: float,
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[dict[str, Any], list[Note]]:
     ours = RhythmQuestion(first, low, high, channels, level)
     check_channels(second, ours.names["channel"])
     theirs = RhythmQuestion(second, low, high, ours.names["channel"], level)
@@ -156,7 +157,7 @@ def _compare_locking(
     high: Any,
     pairs: Any,
     level: float,
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[dict[str, Any], list[Note]]:
     ours = LockingQuestion(first, low, high, pairs, level)
     theirs = LockingQuestion(second, low, high, matched_pairs(first, second, ours.pairs), level)
     notes = check_comparable(first, second, ours.pairs)
@@ -229,9 +230,9 @@ def compare_groups(
 
 def _coupling_by_groups(
     result: EvolutionarySpectrum, low: Any, high: Any, by: Grouping, pairs: Any, level: float
-) -> tuple[dict[str, Any], WindowGroups, list[str]]:
+) -> tuple[dict[str, Any], WindowGroups, list[Note]]:
     asked, edges = asked_pairs(result, pairs), checked_band(result, low, high)
-    windows, notes = windows_of(result, "by"), list[str]()
+    windows, notes = windows_of(result, "by"), list[Note]()
     groups = groups_of(result, windows, used_rows(windows, asked), by, notes)
     subjects = of_channels(result, asked)
     columns = subjects.names | _group_tests(groups, _of_bands(groups, asked, edges), level)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from elephant_ppmt_adapters.basics.messages import listing
+from elephant_ppmt_adapters.basics.notes import Note
 
 from ..estimators.pooled import Pools
 from ..inference.band import band_widths
@@ -16,7 +17,7 @@ _LEAKED = 0.1  # of a signal's power in a band
 
 def turning_notes(
     pools: Pools, pairs: list[Pair], band: tuple[float, float], names: list[str]
-) -> list[str]:
+) -> list[Note]:
     """Return a note on the pairs whose phase turns steadily, as it does if a clock drifts."""
     frequencies, turns = pools.layout.frequencies, np.zeros(len(pairs))
     first = np.searchsorted(frequencies, band[0])
@@ -30,9 +31,12 @@ def turning_notes(
     if not turning:
         return []
     return [
-        f"the phase of {listing(turning, 3)} turns by up to {turns.max():.1f} rad over the "
-        "recording, which lowers pooled coupling. Either a clock drifts or the coupling changes; "
-        "look at band(by=...)"
+        Note(
+            "phase-turns",
+            f"the phase of {listing(turning, 3)} turns by up to {turns.max():.1f} rad over the "
+            "recording, which lowers pooled coupling. Either a clock drifts or the coupling "
+            "changes; look at band(by=...)",
+        )
     ]
 
 
@@ -42,7 +46,7 @@ def signal_notes(
     band: tuple[float, float],
     names: list[str],
     effect: str = "lowers the band's coupling",
-) -> list[str]:
+) -> list[Note]:
     """Return notes on the signals that have mains hum in a band, or power that has leaked in."""
     layout, (columns, widths) = pools.layout, band_widths(pools.layout, *band)
     humming, lines, swamped = [], set(), {}
@@ -57,14 +61,22 @@ def signal_notes(
     notes = []
     if humming:
         notes.append(
-            f"signal {listing(humming, 3)} has a line at {min(lines):g} Hz, like mains hum, which "
-            f"{effect}; regress it out, or move the band"
+            Note(
+                "mains-hum",
+                f"signal {listing(humming, 3)} has a line at {min(lines):g} Hz, like mains hum, "
+                f"which {effect}; regress it out, or move the band",
+                humming,
+            )
         )
     if swamped:
         notes.append(
-            f"signal {listing(swamped, 3)} has so much power near {min(swamped.values()):g} Hz "
-            f"that it leaks through the tapers into the band, which {effect}; "
-            "filter it out first, with a high-pass if it is a slow wander"
+            Note(
+                "taper-leakage",
+                f"signal {listing(swamped, 3)} has so much power near {min(swamped.values()):g} Hz "
+                f"that it leaks through the tapers into the band, which {effect}; "
+                "filter it out first, with a high-pass if it is a slow wander",
+                list(swamped),
+            )
         )
     return notes
 

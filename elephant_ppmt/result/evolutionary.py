@@ -30,6 +30,7 @@ from ..storage.version import check_format
 from .annotations import restore_annotations
 from .averaging import average_into
 from .contents import has_statistics, moments_of, windows_of
+from .diagnostics import diagnostics_table
 from .grouping import Grouping
 from .labelled import to_dataset
 from .locking import LockingQuestion
@@ -82,6 +83,15 @@ class EvolutionarySpectrum(neo.Block):
     def has_statistics(self) -> bool:
         """Whether the method gives tests and intervals."""
         return has_statistics(self)
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """What the analysis warned of, with the columns `code`, `channel` and `message`.
+
+        A cause has a row for each channel that it concerns, or one row without a channel. The
+        table is saved with the result. It is empty for results of releases before 0.4.
+        """
+        return diagnostics_table(self.annotations)
 
     @property
     def times(self) -> pq.Quantity:

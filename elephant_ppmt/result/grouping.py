@@ -15,6 +15,7 @@ from elephant_ppmt_adapters.arrays.covariates import bin_edges, label_cover, win
 from elephant_ppmt_adapters.arrays.recording import EVENT_ANNOTATION
 from elephant_ppmt_adapters.basics.messages import listing
 from elephant_ppmt_adapters.basics.neo_types import is_a, loaded
+from elephant_ppmt_adapters.basics.notes import Note
 from elephant_ppmt_adapters.basics.physical_units import in_seconds, seconds
 
 from ..estimators.moments import Windows
@@ -85,7 +86,7 @@ def used_rows(windows: Windows, pairs: list[Pair]) -> np.ndarray:
 
 
 def groups_of(
-    result: neo.Block, windows: Windows, used: np.ndarray, by: Any, notes: list[str]
+    result: neo.Block, windows: Windows, used: np.ndarray, by: Any, notes: list[Note]
 ) -> WindowGroups:
     """Return the groups that `by` makes of the `used` rows; note if much time falls into none."""
     layout = windows.layout
@@ -97,8 +98,11 @@ def groups_of(
     lost = int(used.sum() - grouped.sum())
     if lost > _TOO_MUCH * used.sum():
         notes.append(
-            f"{lost * step:.6g} s, {lost / used.sum():.0%} of the time, is in no group: those "
-            f"windows are {dealt.lost_to}"
+            Note(
+                "time-in-no-group",
+                f"{lost * step:.6g} s, {lost / used.sum():.0%} of the time, is in no group: those "
+                f"windows are {dealt.lost_to}",
+            )
         )
     values = np.full(len(dealt.labels), np.nan)
     if dealt.row_values is not None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from elephant_ppmt_adapters.basics.messages import listing
+from elephant_ppmt_adapters.basics.notes import Note
 
 from ..estimators.checks import check_level, check_switch
 from ..estimators.spike_phases import SpikePhases
@@ -78,7 +79,12 @@ class LockingQuestion:
         pairs = [self._subjects.pairs[position] for position in positions]
         blocks = blocks_of(self._source.layout, rows)
         if rows.any() and not blocks.any():
-            self._note(f"with fewer than {FEWEST_BLOCKS} windows there are no blocks, and so no p")
+            self.notes.append(
+                Note(
+                    "too-few-windows",
+                    f"with fewer than {FEWEST_BLOCKS} windows there are no blocks, and so no p",
+                )
+            )
         vectors, counts = phases.sums([min(pair) for pair in pairs], rows, blocks)
         is_turned = np.array([i > j for i, j in pairs])
         locking = Locking(np.where(is_turned, vectors.conj(), vectors), counts)
@@ -108,14 +114,13 @@ class LockingQuestion:
         lengths = np.diff(phases.stretches)[:, 0] * self._source.layout.bin_size
         needed = _RINGING / (self.edges[1] - self.edges[0])
         if lengths[lengths < 2 * needed].sum() > lengths.sum() / 2:
-            self._note(
-                f"the filter takes about {needed:.3g} s to settle, and most of the signal is in "
-                "stretches under twice as long, so its phase is rough; widen the band"
+            self.notes.append(
+                Note(
+                    "filter-unsettled",
+                    f"the filter takes about {needed:.3g} s to settle, and most of the signal is "
+                    "in stretches under twice as long, so its phase is rough; widen the band",
+                )
             )
-
-    def _note(self, note: str) -> None:
-        if note not in self.notes:
-            self.notes.append(note)
 
 
 def _asked(result: EvolutionarySpectrum, pairs: Any) -> list[Pair]:

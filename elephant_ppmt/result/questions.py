@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import neo
 import numpy as np
 
-from elephant_ppmt_adapters.basics.messages import warn_once
+from elephant_ppmt_adapters.basics.notes import Note, warn_once
 
 from ..analysis.parallel import single_threaded_blas
 from ..inference.comparison import at_common_power, unwrapped
@@ -50,7 +50,7 @@ class Question(Protocol):
 
     result: neo.Block
     names: dict[str, list[Any]]  # the columns that name the subjects
-    notes: list[str]
+    notes: list[Note]
 
     def whole(self) -> Answer:
         """Return the answer of all rows."""

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from elephant_ppmt_adapters.basics.messages import listing, warn_once
+from elephant_ppmt_adapters.basics.messages import listing
+from elephant_ppmt_adapters.basics.notes import Note, warn_once
 
 from ..estimators.checks import check_level
 from ..inference.comparison import unwrapped
@@ -74,7 +75,7 @@ def summarize(
 
     check_level(level)
     keys = [by] if isinstance(by, str) else list(by or ())
-    notes: list[str] = []
+    notes: list[Note] = []
     table, kind = _checked(table, keys, over, notes)
     parts = table.groupby(keys, dropna=False, observed=True) if keys else [((), table)]
     rows, means = [], {name: list[_Found | None]() for name in kind.averaged}
@@ -95,8 +96,11 @@ def summarize(
     summary = pd.DataFrame(rows)
     if (n_sparse := summary["n_too_sparse"].sum()) > len(table) / 2:
         notes.append(
-            f"{n_sparse} of the {len(table)} rows have fewer than {FEWEST_SPIKES} spikes and were "
-            "left out, so the means speak only of the busier units"
+            Note(
+                "sparse-units",
+                f"{n_sparse} of the {len(table)} rows have fewer than {FEWEST_SPIKES} spikes and "
+                "were left out, so the means speak only of the busier units",
+            )
         )
     if len(rows) > 1:
         summary = summary.assign(
@@ -124,7 +128,7 @@ def spike_signal_rows(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _checked(
-    table: Any, keys: list[str], over: str | None, notes: list[str]
+    table: Any, keys: list[str], over: str | None, notes: list[Note]
 ) -> tuple[pd.DataFrame, Kind]:
     """Return the rows to summarize, with their units numbered in `_unit`, and their kind."""
     import pandas as pd
@@ -157,7 +161,12 @@ def _checked(
     kept = _of_one_unit(table) if kind is RHYTHM else spike_signal_rows(table)
     if len(kept) < len(table):
         wanted = "spikes" if kind is RHYTHM else "spikes and a signal"
-        notes.append(f"{len(table) - len(kept)} rows that are not of {wanted} were left out")
+        notes.append(
+            Note(
+                "rows-left-out",
+                f"{len(table) - len(kept)} rows that are not of {wanted} were left out",
+            )
+        )
     names = [name for name in ("file", over, kind.subject[0]) if name in kept]
     if kind.subject[0] not in names:
         return kept.assign(_unit=np.arange(len(kept))), kind

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import neo
 import numpy as np
 
-from elephant_ppmt_adapters.basics.messages import listing, warn_once
+from elephant_ppmt_adapters.basics.messages import listing
+from elephant_ppmt_adapters.basics.notes import Note, warn_once
 from elephant_ppmt_adapters.basics.physical_units import hertz, seconds
 
 from ..analysis.parallel import single_threaded_blas
@@ -152,7 +153,7 @@ def half_bandwidth(result: EvolutionarySpectrum) -> float:
 
 def resolution_notes(
     result: EvolutionarySpectrum, edges: tuple[float, float], leaking: list[str]
-) -> list[str]:
+) -> list[Note]:
     """Return the notes on a band that the tapers cannot tell from zero, or from a neighbour."""
     blur = half_bandwidth(result)
     start = f"the tapers blur by {blur:.3g} Hz, so the band from {edges[0]:g} to {edges[1]:g} Hz"
@@ -164,7 +165,12 @@ def resolution_notes(
         cause = f"cannot be told from a stronger coupling beside it, for {listing(leaking, 4)}"
     else:
         return []
-    return [f"{start} {cause}; widen or move the band, or use a longer window_size"]
+    return [
+        Note(
+            "band-unresolved",
+            f"{start} {cause}; widen or move the band, or use a longer window_size",
+        )
+    ]
 
 
 def asked_pairs(result: EvolutionarySpectrum, pairs: Any) -> list[Pair]:

@@ -12,7 +12,7 @@ import quantities as pq
 
 from elephant_ppmt import load
 from elephant_ppmt.cli import main
-from elephant_ppmt_adapters.basics.messages import collecting
+from elephant_ppmt_adapters.basics.notes import collecting
 from helpers import analyse, plain_nwb, signal, train, write
 
 
@@ -87,7 +87,7 @@ def test_warnings_stay_with_their_thread(units):
     def notes_of(name):
         with collecting() as notes:
             analyse({"live": units, name: train([])})
-        return [note.split("'")[1] for note in notes]
+        return [note.message.split("'")[1] for note in notes]
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(notes_of, "wxyz")) == [[name] for name in "wxyz"]

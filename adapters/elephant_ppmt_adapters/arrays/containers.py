@@ -11,6 +11,7 @@ import numpy as np
 
 from ..basics.messages import as_text, listing
 from ..basics.neo_types import SEQUENCES, is_a, is_binned, is_elephant, items_of
+from ..basics.notes import Note
 
 ENSEMBLE_ANNOTATION = "ppmt_ensemble"
 """A train's ensemble, for where its Group has not come along."""
@@ -28,13 +29,17 @@ class Contents:
     segment: Any = None
 
 
-def contents_of(spiketrains: Any, signals: Any, notes: list[str]) -> list[Contents]:
+def contents_of(spiketrains: Any, signals: Any, notes: list[Note]) -> list[Contents]:
     """Return each trial of the inputs of `ppmt_evolutionary_spectrum`."""
     given, parts = signal_list(signals), _parts(spiketrains)
     if parts is None:
         named = named_ensembles(spiketrains)
         if noise := [t for _, e in named if not is_binned(e) for t in e if _is_noise(t)]:
-            notes.append(f"{len(noise)} spike trains are marked as noise or unclassified")
+            notes.append(
+                Note(
+                    "noise-units", f"{len(noise)} spike trains are marked as noise or unclassified"
+                )
+            )
         return [Contents(named, given)]
     if not parts:
         raise ValueError(
@@ -47,7 +52,11 @@ def contents_of(spiketrains: Any, signals: Any, notes: list[str]) -> list[Conten
         )
     if irregular := [s.name for *_, own in parts if own for s in own.irregularlysampledsignals]:
         notes.append(
-            f"the irregularly sampled signals {listing(dict.fromkeys(irregular))} were left out"
+            Note(
+                "inputs-left-out",
+                f"the irregularly sampled signals {listing(dict.fromkeys(irregular))} were left "
+                "out",
+            )
         )
     every = [train for trains, *_ in parts for train in trains]
     groups = _groups(
@@ -88,7 +97,7 @@ def _parts(value: Any) -> list[tuple[list[Any], list[Any], Any]] | None:
     return [(list(own.spiketrains), list(own.analogsignals), own) for own in segments]
 
 
-def _groups(container: Any, trains: list[Any], notes: list[str]) -> list[tuple[str, set[int]]]:
+def _groups(container: Any, trains: list[Any], notes: list[Note]) -> list[tuple[str, set[int]]]:
     """Return the name of each ensemble of a container, with the ids of its trains."""
     present, groups = {id(train) for train in trains}, list[tuple[str, set[int]]]()
     for group in getattr(container, "groups", ()):
@@ -96,7 +105,12 @@ def _groups(container: Any, trains: list[Any], notes: list[str]) -> list[tuple[s
             groups.append((as_text(group.name) or f"ensemble {len(groups)}", ids))
     if any(ids & present for _, ids in groups):
         if present.difference(*(ids for _, ids in groups)):
-            notes.append("spike trains that are in no Group of the Block were left out")
+            notes.append(
+                Note(
+                    "inputs-left-out",
+                    "spike trains that are in no Group of the Block were left out",
+                )
+            )
         return groups
     labelled: dict[Any, set[int]] = {}
     for train in trains:
@@ -106,13 +120,21 @@ def _groups(container: Any, trains: list[Any], notes: list[str]) -> list[tuple[s
     if groups or len(labelled) > 1:
         names = [name for name, _ in groups] or labelled
         notes.append(
-            f"the Groups {listing(names)} were merged into one ensemble; pass a Block that holds "
-            "their trains"
+            Note(
+                "groups-merged",
+                f"the Groups {listing(names)} were merged into one ensemble; pass a Block that "
+                "holds their trains",
+            )
         )
     noise = {id(train) for train in trains if _is_noise(train)}
     if noise:
         fate = "were left out; list them to include them" if noise < present else "are all there is"
-        notes.append(f"{len(noise)} spike trains that are marked as noise or unclassified {fate}")
+        notes.append(
+            Note(
+                "noise-units",
+                f"{len(noise)} spike trains that are marked as noise or unclassified {fate}",
+            )
+        )
     return [("ensemble 0", present - noise or present)] if trains else []
 
 

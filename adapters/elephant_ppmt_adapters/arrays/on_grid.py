@@ -8,7 +8,7 @@ import numpy as np
 import quantities as pq
 
 from ..basics.argument_types import Epochs, Signals, SpikeInput
-from ..basics.messages import warn_once
+from ..basics.notes import warn_once
 from ..basics.physical_units import optional_seconds
 from ..basics.time_grid import TimeGrid, check_bins
 from .binning import count_spikes

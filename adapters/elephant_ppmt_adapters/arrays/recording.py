@@ -12,6 +12,7 @@ import numpy as np
 
 from ..basics.messages import listing
 from ..basics.neo_types import extent, is_binned
+from ..basics.notes import Note
 from ..basics.physical_units import factor
 from .containers import Contents, contents_of, signal_names
 from .trial_overlap import overlap_notes
@@ -55,7 +56,7 @@ class Recording:
 
     trials: list[Trial]
     channel_names: list[str]
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     @property
     def n_ensembles(self) -> int:
@@ -70,7 +71,7 @@ class Recording:
 
 def as_recording(spiketrains: Any, signals: Any = None, exclude: Any = None) -> Recording:
     """Sort the inputs of `ppmt_evolutionary_spectrum` into a Recording."""
-    notes: list[str] = []
+    notes: list[Note] = []
     contents = contents_of(spiketrains, signals, notes)
     excluded = epoch_intervals(exclude, "exclude")
     trials = [_trial(own, excluded, notes) for own in contents]
@@ -84,9 +85,12 @@ def as_recording(spiketrains: Any, signals: Any = None, exclude: Any = None) -> 
         )
     if isinstance(spiketrains, neo.Block) and _is_split(contents):
         notes.append(
-            f"the Block's {len(trials)} Segments follow each other like parts of one recording, "
-            "but are overlaid as trials. Join them with join_segments(block), or pass "
-            "TrialsFromBlock(block) if they are trials"
+            Note(
+                "segments-overlaid",
+                f"the Block's {len(trials)} Segments follow each other like parts of one "
+                "recording, but are overlaid as trials. Join them with join_segments(block), or "
+                "pass TrialsFromBlock(block) if they are trials",
+            )
         )
     notes += unplaced_notes([train for trial in trials for train in trial.trains])
     if not any(TRIAL_ANNOTATION in trial.annotations for trial in trials):  # cut_trials tells
@@ -94,11 +98,15 @@ def as_recording(spiketrains: Any, signals: Any = None, exclude: Any = None) -> 
     return Recording(trials, _unique(names), notes)
 
 
-def _trial(contents: Contents, excluded: np.ndarray, notes: list[str]) -> Trial:
+def _trial(contents: Contents, excluded: np.ndarray, notes: list[Note]) -> Trial:
     ensembles = [ensemble for _, ensemble in contents.ensembles]
     trains = [train for own in ensembles if not is_binned(own) for train in own]
     if len(set(map(_identity, trains))) < len(trains):
-        notes.append("a spike train is used twice, which shows as power or coherence")
+        notes.append(
+            Note(
+                "train-used-twice", "a spike train is used twice, which shows as power or coherence"
+            )
+        )
     marks = marks_of(trains, contents.signals, contents.segment, notes)
     if len(excluded):
         marks[EXCLUDED] = np.vstack([excluded, marks.get(EXCLUDED, excluded[:0])])

@@ -8,6 +8,7 @@ from typing import Any
 import neo
 import numpy as np
 
+from ..basics.notes import Note
 from ..basics.physical_units import spike_seconds
 
 TWICE = "is there twice, which the tests take for new data"
@@ -15,14 +16,18 @@ _FEWEST_VALUES = 6  # different ones in a row, which chance does not repeat
 _MOST_TRAINS = 20  # of a trial, to look at
 
 
-def overlap_notes(trains: list[list[Any]], signals: list[list[Any]]) -> list[str]:
+def overlap_notes(trains: list[list[Any]], signals: list[list[Any]]) -> list[Note]:
     """Return a note if some trials end with the spikes or samples that the next begins with."""
     if len(trains) < 2:
         return []
     by_spikes = starmap(_overlap, pairwise(map(_intervals, trains)))
     by_samples = starmap(_overlap, pairwise(map(_samples, signals)))
     count = sum(map(any, zip(by_spikes, by_samples, strict=True)))
-    return [f"{count} trials overlap the next, so that data {TWICE}"] if count else []
+    return (
+        [Note("trials-overlap", f"{count} trials overlap the next, so that data {TWICE}")]
+        if count
+        else []
+    )
 
 
 def _intervals(trains: list[Any]) -> np.ndarray:

@@ -19,6 +19,7 @@ import quantities as pq
 from ..basics.intervals import complement, merged, overlapping
 from ..basics.messages import listing
 from ..basics.neo_types import extent, is_a, items_of, loaded
+from ..basics.notes import Note
 from ..basics.physical_units import hertz, in_seconds, spike_seconds
 
 EXCLUDE_ANNOTATION = "ppmt_exclude"
@@ -95,7 +96,7 @@ def _as_numbers(annotation: Any) -> np.ndarray:
     return np.asarray(annotation, float)
 
 
-def marks_of(trains: list[Any], signals: list[Any], segment: Any, notes: list[str]) -> Marks:
+def marks_of(trains: list[Any], signals: list[Any], segment: Any, notes: list[Note]) -> Marks:
     """Return the time marked in some objects and their Segments, on the objects' present clock."""
     found: dict[str, list[np.ndarray]] = {cause: [np.empty((0, 2))] for cause in _KEYS}
     for cause, rows in (
@@ -117,7 +118,7 @@ def _in_epochs(items: list[Any], segment: Any) -> Iterator[tuple[str, np.ndarray
 
 
 def _carried(
-    trains: list[Any], signals: list[Any], notes: list[str]
+    trains: list[Any], signals: list[Any], notes: list[Note]
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the same for what the trains carry, or else the signals."""
     carriers = [(train, _train_shift(train)) for train in _carrying(trains)]
@@ -125,8 +126,12 @@ def _carried(
         carriers = [(own, 0.0 if _is_in_place(own) else None) for own in _carrying(signals)]
         if lost := [signal.name for signal, shift in carriers if shift is None]:
             notes.append(
-                f"signal {listing(lost)} had unusable time, but has been shifted or changed since, "
-                "so that time cannot be placed; pass it as `exclude`, or use cut_trials"
+                Note(
+                    "marks-lost",
+                    f"signal {listing(lost)} had unusable time, but has been shifted or changed "
+                    "since, so that time cannot be placed; pass it as `exclude`, or use "
+                    "cut_trials",
+                )
             )
     for item, shift in carriers:
         for cause, key in _KEYS.items():
@@ -143,7 +148,7 @@ def observed_intervals(train: Any) -> np.ndarray | None:
     return _observed_rows(train) + (shift or 0.0)
 
 
-def unplaced_notes(trains: list[Any]) -> list[str]:
+def unplaced_notes(trains: list[Any]) -> list[Note]:
     """Return a note on the silent trains among shifted ones, whose observed time is unknown."""
     observed = [t for t in trains if t.annotations.get(OBSERVED_ANNOTATION) is not None]
     silent = [train for train in observed if not train.shape[0]]
@@ -151,8 +156,11 @@ def unplaced_notes(trains: list[Any]) -> list[str]:
     if not lost or not any(map(_own_shift, observed)):
         return []
     return [
-        f"{len(lost)} trains without spikes seem to have been shifted, so their obs_intervals "
-        "cannot be placed, and rates may be wrong; use cut_trials"
+        Note(
+            "marks-lost",
+            f"{len(lost)} trains without spikes seem to have been shifted, so their obs_intervals "
+            "cannot be placed, and rates may be wrong; use cut_trials",
+        )
     ]
 
 

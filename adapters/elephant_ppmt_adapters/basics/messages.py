@@ -1,17 +1,10 @@
-"""Text for the user: names, lists in messages, and the one warning of a call."""
+"""Text for the user: names, and lists in messages."""
 
 from __future__ import annotations
 
-import threading
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Iterable
 
 import numpy as np
-
-_COLLECTED: ContextVar[list[str] | None] = ContextVar("notes", default=None)
-_FILTERS = threading.RLock()  # Python's warning filters belong to all threads at once
 
 
 def as_text(value: object) -> str:
@@ -28,40 +21,12 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return (", ".join(texts[:most]) or "none") + rest
 
 
+def span_text(start: float, stop: float) -> str:
+    """Return a span in seconds for a message, with enough digits for Unix time."""
+    return f"{round(float(start), 2):.12g} to {round(float(stop), 2):.12g} s"
+
+
 def intervals_text(intervals: np.ndarray, most: int = 4) -> str:
     """Return (start, stop) rows in seconds for a message, cutting a long list short."""
-    texts = [
-        f"{round(start, 2):.12g} to {round(stop, 2):.12g} s" for start, stop in intervals[:most]
-    ]
-    return ", ".join(texts) + (
-        f" and {len(intervals) - most} more" if len(intervals) > most else ""
-    )
-
-
-def warn_once(notes: Iterable[str], depth: int = 1) -> None:
-    """Raise all notes as one UserWarning, for whoever called the function `depth` calls up."""
-    if not (text := "; ".join(dict.fromkeys(notes))):
-        return
-    if (collected := _COLLECTED.get()) is not None:
-        collected.append(text)
-        return
-    with _FILTERS:
-        warnings.warn(text, UserWarning, stacklevel=2 + depth)
-
-
-@contextmanager
-def collecting() -> Iterator[list[str]]:
-    """Yield a list that takes this thread's warnings in their place."""
-    token = _COLLECTED.set(collected := list[str]())
-    try:
-        yield collected
-    finally:
-        _COLLECTED.reset(token)
-
-
-@contextmanager
-def recording_warnings() -> Iterator[list[warnings.WarningMessage]]:
-    """Yield a list that takes the warnings of other libraries."""
-    with _FILTERS, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield caught
+    rest = f" and {len(intervals) - most} more" if len(intervals) > most else ""
+    return ", ".join(span_text(start, stop) for start, stop in intervals[:most]) + rest

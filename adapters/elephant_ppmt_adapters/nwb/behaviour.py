@@ -8,11 +8,12 @@ import neo
 import numpy as np
 import quantities as pq
 
+from ..basics.notes import Note
 from .files import by_name, find, path_of
 from .opening import open_nwb
 
 
-def read_covariate(source: Any, name: str, notes: list[str]) -> neo.IrregularlySampledSignal:
+def read_covariate(source: Any, name: str, notes: list[Note]) -> neo.IrregularlySampledSignal:
     """Return a series of one column as plain numbers, with its unit in its name."""
     from pynwb import TimeSeries
 

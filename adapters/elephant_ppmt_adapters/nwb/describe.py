@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..basics.messages import listing, warn_once
+from ..basics.messages import listing
+from ..basics.notes import Note, warn_once
 from .clock import nominal_rate
 from .files import electrical_series, interval_tables, other_series, units_tables
 from .opening import open_nwb
@@ -15,7 +16,7 @@ from .tables import as_list, column_values, intervals_of
 
 def describe(source: Any) -> str:
     """List the units, the series and the interval tables, with their columns."""
-    notes: list[str] = []
+    notes: list[Note] = []
     with open_nwb(source, notes) as nwbfile:
         lines = [f"{nwbfile.identifier}: {' '.join(nwbfile.session_description.split())[:200]}"]
         units = units_tables(nwbfile)

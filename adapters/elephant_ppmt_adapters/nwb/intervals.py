@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays.recording import TRIAL_ANNOTATION
 from ..basics.messages import intervals_text, listing
+from ..basics.notes import Note
 from ..preprocessing.trials import Cut, make_cuts
 from .tables import (
     as_list,
@@ -24,7 +25,7 @@ from .tables import (
 _PROBE_TAG = re.compile(r"(probe|imec)[ _-]?\w{1,2}")
 
 
-def table_cuts(table: Any, where: Any, align: Any, around: Any, notes: list[str]) -> list[Cut]:
+def table_cuts(table: Any, where: Any, align: Any, around: Any, notes: list[Note]) -> list[Cut]:
     """Return a cut for each row that meets the criteria, with the row's values as its labels."""
     rows = matching_rows(
         where or {},
@@ -54,12 +55,14 @@ def table_cuts(table: Any, where: Any, align: Any, around: Any, notes: list[str]
     ]
     cuts = make_cuts(spans, events, around, labels)
     if align is not None and (count := sum(not np.isfinite(cut.zero) for cut in cuts)):
-        notes.append(f"{count} trials have no time in {align!r} and were dropped")
+        notes.append(
+            Note("trials-dropped", f"{count} trials have no time in {align!r} and were dropped")
+        )
     return [cut for cut in cuts if align is None or np.isfinite(cut.zero)]
 
 
 def invalid_intervals(
-    nwbfile: Any, probes: Callable[[], set[Any]], span: tuple[float, float], notes: list[str]
+    nwbfile: Any, probes: Callable[[], set[Any]], span: tuple[float, float], notes: list[Note]
 ) -> np.ndarray:
     """Return the invalid time within a span, less what is tagged only for probes not in use."""
     table = nwbfile.invalid_times
@@ -70,8 +73,11 @@ def invalid_intervals(
     near = (rows[:, 1] > span[0]) & (rows[:, 0] < span[1])
     if (odd := near & ~(stored[:, 1] >= stored[:, 0])).any():
         notes.append(
-            "invalid_times has rows that run backwards or lack an end, at "
-            f"{intervals_text(rows[odd])}"
+            Note(
+                "invalid-times-malformed",
+                "invalid_times has rows that run backwards or lack an end, at "
+                f"{intervals_text(rows[odd])}",
+            )
         )
     if (
         near.any()
@@ -79,8 +85,11 @@ def invalid_intervals(
         and (others := near & _for_others(nwbfile, probes())).any()
     ):
         notes.append(
-            f"invalid_times at {intervals_text(rows[others])} are tagged for other probes, and "
-            "were not applied"
+            Note(
+                "invalid-times-of-other-probes",
+                f"invalid_times at {intervals_text(rows[others])} are tagged for other probes, and "
+                "were not applied",
+            )
         )
         near &= ~others
     return rows[near]

@@ -8,14 +8,15 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from ..basics.messages import as_text, listing, recording_warnings
+from ..basics.messages import as_text, listing
+from ..basics.notes import Note, recording_warnings
 from .remote import check_not_s3, is_url, open_url
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 @contextmanager
-def open_nwb(source: Any, notes: list[str], argument: str = "source") -> Iterator[Any]:
+def open_nwb(source: Any, notes: list[Note], argument: str = "source") -> Iterator[Any]:
     """Yield the NWBFile of a path or URL, opened read-only. An open NWBFile is left open."""
     import h5py
     import pynwb
@@ -52,8 +53,11 @@ def open_nwb(source: Any, notes: list[str], argument: str = "source") -> Iterato
             str(w.message).split()[-1] for w in caught if w.category.__name__ == "BrokenLinkWarning"
         ]:
             notes.append(
-                f"the links {listing(dict.fromkeys(broken))} are broken, so their data is left "
-                "out; was a file moved?"
+                Note(
+                    "broken-link",
+                    f"the links {listing(dict.fromkeys(broken))} are broken, so their data is left "
+                    "out; was a file moved?",
+                )
             )
         yield nwbfile
 

@@ -16,7 +16,8 @@ import quantities as pq
 from ..arrays.containers import ENSEMBLE_ANNOTATION
 from ..arrays.unusable_time import GAPS, INVALID, OBSERVED_ANNOTATION, Marks, attach
 from ..basics.argument_types import Criteria, NWBSource, Selection
-from ..basics.messages import listing, warn_once
+from ..basics.messages import listing
+from ..basics.notes import Note, warn_once
 from ..basics.physical_units import optional_seconds
 from ..preprocessing.trials import Cut, cut_block, usable_cuts
 from .files import by_name, contents, interval_tables
@@ -105,7 +106,7 @@ def read_nwb(
         With the LFP in volts, one Group per ensemble if `group_by` is given, and unusable time
         as an Epoch that the estimator honours.
     """
-    notes: list[str] = []
+    notes: list[Note] = []
     reading = Reading(
         units=units,
         group_by=group_by,
@@ -127,7 +128,7 @@ def read_nwb(
 
 
 def read_uncut(
-    source: NWBSource, reading: Reading, notes: list[str]
+    source: NWBSource, reading: Reading, notes: list[Note]
 ) -> tuple[neo.Block, list[Cut] | None]:
     """Return the span that `read_nwb` needs as one Segment, and the trials to cut from it."""
     asked = _asked_span(reading.t_start, reading.t_stop)
@@ -154,7 +155,7 @@ class _Chosen:
     """The units and the series that a `Reading` chooses from open files."""
 
     def __init__(
-        self, nwbfile: Any, lfp_file: Any, reading: Reading, asked: Span, notes: list[str]
+        self, nwbfile: Any, lfp_file: Any, reading: Reading, asked: Span, notes: list[Note]
     ) -> None:
         self._file, self._lfp_file, self._reading, self._notes = nwbfile, lfp_file, reading, notes
         no_units = not isinstance(reading.units, Mapping) and not as_list(reading.units)
@@ -224,14 +225,21 @@ class _Chosen:
         start, stop = max(span[0], self._shared[0]), min(span[1], self._shared[1])
         if partial := partly_recorded(self._units, start, stop):
             self._notes.append(
-                f"units {listing(partial)} span only part of the recording and have no "
-                "obs_intervals, so the rest counts as silence; choose `units`, t_start and t_stop"
+                Note(
+                    "units-partly-recorded",
+                    f"units {listing(partial)} span only part of the recording and have no "
+                    "obs_intervals, so the rest counts as silence; choose `units`, t_start and "
+                    "t_stop",
+                )
             )
         criteria = self._reading.units if isinstance(self._reading.units, Mapping) else ()
         rows = [unit.row for unit in self._units]
         if noise := table.marked_as_noise(rows, [*criteria, self._reading.group_by]):
             self._notes.append(
-                f"units {listing(noise)} are marked as noise, and were read with the others"
+                Note(
+                    "noise-units",
+                    f"units {listing(noise)} are marked as noise, and were read with the others",
+                )
             )
 
 
@@ -244,7 +252,7 @@ def _asked_span(t_start: Any, t_stop: Any) -> Span:
 
 
 def _series(
-    nwbfile: Any, lfp: Any, channels: Any, shift: float, needed: bool, notes: list[str]
+    nwbfile: Any, lfp: Any, channels: Any, shift: float, needed: bool, notes: list[Note]
 ) -> Series | None:
     if (found := choose_series(nwbfile, lfp, notes)) is not None:
         return Series(found, channels, shift, notes)
@@ -252,7 +260,7 @@ def _series(
         cause = "none was asked for" if lfp is None else f"the file holds only {contents(nwbfile)}"
         raise ValueError(
             "channels, lfp_source and reading no units need an LFP, but "
-            + "; ".join([cause, *notes])
+            + "; ".join([cause, *(note.message for note in notes)])
         )
     return None
 

@@ -14,6 +14,7 @@ import quantities as pq
 from ..basics.filtering import BLOCK, Resampler
 from ..basics.intervals import overlapping
 from ..basics.messages import intervals_text, listing
+from ..basics.notes import Note
 from .clock import Clock, Run, clock_of, nominal_rate
 from .files import by_name, electrical_series, other_series, path_of, volts_per_unit
 from .tables import column_name, integers, matching_rows, named_column
@@ -27,7 +28,7 @@ _MOST_VOLTS = 5.0  # as a standard deviation; no amplifier gives more
 _LONGEST_OVERLAP = 1.0  # seconds of timestamps that may come twice; more is a clock reset
 
 
-def choose_series(nwbfile: Any, lfp: Any, notes: list[str]) -> Any:
+def choose_series(nwbfile: Any, lfp: Any, notes: list[Note]) -> Any:
     """Return the series that `lfp` names, or None."""
     if lfp is None:
         return None
@@ -40,7 +41,10 @@ def choose_series(nwbfile: Any, lfp: Any, notes: list[str]) -> Any:
     if not found:
         if named := [path for path in others if "lfp" in path.lower()]:
             notes.append(
-                f"{listing(named)} is no ElectricalSeries and was left out; name it as `lfp`"
+                Note(
+                    "lfp-not-found",
+                    f"{listing(named)} is no ElectricalSeries and was left out; name it as `lfp`",
+                )
             )
         return None
     slow = [series for series in found.values() if not nominal_rate(series) >= WIDE_BAND_RATE]
@@ -53,8 +57,11 @@ def choose_series(nwbfile: Any, lfp: Any, notes: list[str]) -> Any:
     filtered = len(found) > 1 and type(chosen.parent).__name__ == "FilteredEphys"
     if filtered or _BAND_NAMES.search(path_of(chosen)):
         notes.append(
-            f"{path_of(chosen)} was taken as the LFP, but may be one filtered band (filtering: "
-            f"{chosen.filtering!r}); set `lfp` to one of {listing(found, most=50)}"
+            Note(
+                "lfp-doubtful",
+                f"{path_of(chosen)} was taken as the LFP, but may be one filtered band (filtering: "
+                f"{chosen.filtering!r}); set `lfp` to one of {listing(found, most=50)}",
+            )
         )
     return chosen
 
@@ -62,7 +69,7 @@ def choose_series(nwbfile: Any, lfp: Any, notes: list[str]) -> Any:
 class Series:
     """Some columns of a series in volts, with its clock shifted by `shift` seconds."""
 
-    def __init__(self, series: Any, channels: Any, shift: float, notes: list[str]) -> None:
+    def __init__(self, series: Any, channels: Any, shift: float, notes: list[Note]) -> None:
         self._series, self._name = series, path_of(series)
         data = series.data
         self._data = data if hasattr(data, "shape") else np.asarray(data)
@@ -106,7 +113,7 @@ class Series:
         """The names of the channels' electrode groups; None stands for one that is unknown."""
         return set(self._labels("group_name") or [None])
 
-    def _select(self, channels: Any, n_columns: int, notes: list[str]) -> list[int]:
+    def _select(self, channels: Any, n_columns: int, notes: list[Note]) -> list[int]:
         if channels is None:
             return list(range(n_columns))
         if isinstance(channels, Mapping):
@@ -121,7 +128,7 @@ class Series:
             )
         return columns
 
-    def read(self, start: float, stop: float, notes: list[str]) -> neo.AnalogSignal:
+    def read(self, start: float, stop: float, notes: list[Note]) -> neo.AnalogSignal:
         """Return the regular samples that cover a span, with NaN in the gaps."""
         clock, n_columns = self.clock, len(self._columns)
         start, stop = max(start, clock.start), min(stop, clock.stop)
@@ -145,7 +152,7 @@ class Series:
         self._check_volts(volts, notes)
         return self._signal(volts, clock.start + first / rate, rate)
 
-    def _passed_twice(self, start: float, stop: float, notes: list[str]) -> np.ndarray:
+    def _passed_twice(self, start: float, stop: float, notes: list[Note]) -> np.ndarray:
         """Return the time that the timestamps claim twice, or refuse a clock that was reset."""
         twice = overlapping(self.clock.overlaps, start, stop)
         if (np.diff(twice) > _LONGEST_OVERLAP).any():
@@ -155,29 +162,38 @@ class Series:
             )
         if len(twice):
             notes.append(
-                f"the timestamps of {self._name} pass {intervals_text(twice)} twice, which was "
-                "left out"
+                Note(
+                    "timestamps-repeated",
+                    f"the timestamps of {self._name} pass {intervals_text(twice)} twice, which was "
+                    "left out",
+                )
             )
         return twice
 
-    def _rate_to_read(self, duration: float, notes: list[str]) -> float:
+    def _rate_to_read(self, duration: float, notes: list[Note]) -> float:
         """Return the series' own rate, or a lower one for much wide-band data."""
         rate = self.clock.rate
         if rate >= WIDE_BAND_RATE and duration * rate * len(self._columns) > _DOUBLE_UP_TO:
             rate /= int(rate / _DECIMATED_RATE + 1e-3)
             notes.append(
-                f"the wide-band series {self._name} was decimated to {rate:g} Hz, and holds "
-                f"frequencies up to {0.25 * rate:g} Hz"
+                Note(
+                    "wide-band-decimated",
+                    f"the wide-band series {self._name} was decimated to {rate:g} Hz, and holds "
+                    f"frequencies up to {0.25 * rate:g} Hz",
+                )
             )
         return rate
 
-    def _check_volts(self, volts: np.ndarray, notes: list[str]) -> None:
+    def _check_volts(self, volts: np.ndarray, notes: list[Note]) -> None:
         sample = np.ma.masked_invalid(volts[:: max(len(volts) // 1000, 1)])
         if (deviation := sample.std(axis=0).filled(0).max()) > _MOST_VOLTS:
             notes.append(
-                f"{self._name} varies by {deviation:.3g} V, so its conversion of "
-                f"{self._series.conversion:g} seems not to give volts; coherence and phase hold, "
-                "but its power is in unknown units"
+                Note(
+                    "not-volts",
+                    f"{self._name} varies by {deviation:.3g} V, so its conversion of "
+                    f"{self._series.conversion:g} seems not to give volts; coherence and phase "
+                    "hold, but its power is in unknown units",
+                )
             )
 
     def _signal(self, volts: np.ndarray, start: float, rate: float) -> neo.AnalogSignal:

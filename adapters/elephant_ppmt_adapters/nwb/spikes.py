@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays.containers import QUALITY_KEYS
 from ..basics.messages import listing
+from ..basics.notes import Note
 from .electrodes import UnitElectrodes
 from .files import by_name, contents, path_of, units_tables
 from .spike_times import sound_times
@@ -99,7 +100,7 @@ class UnitsTable:
             for unit in units
         }
 
-    def select(self, selection: Any, notes: list[str]) -> list[int]:
+    def select(self, selection: Any, notes: list[Note]) -> list[int]:
         """Return the rows that `units` names."""
         if selection is None or isinstance(selection, Mapping):
             return matching_rows(selection or {}, self.values, "units", notes)
@@ -112,7 +113,7 @@ class UnitsTable:
             raise ValueError(f"units: several rows have the id {listing(repeated)}; use a column")
         return [self._ids.index(key) for key in wanted]
 
-    def read(self, rows: list[int], span: tuple[float, float], notes: list[str]) -> list[Unit]:
+    def read(self, rows: list[int], span: tuple[float, float], notes: list[Note]) -> list[Unit]:
         """Return the units in some rows, with their spikes in a span."""
         units, flawed = [], dict[str, list[int]]()
         for row in rows:
@@ -121,9 +122,12 @@ class UnitsTable:
             units.append(Unit(self._ids[row], row, times, observed))
             for flaw in flaws:
                 flawed.setdefault(flaw, []).append(self._ids[row])
-        notes += [f"{flaw} of units {listing(ids)}" for flaw, ids in flawed.items()]
+        notes += [
+            Note("spike-times-mended", f"{flaw} of units {listing(ids)}")
+            for flaw, ids in flawed.items()
+        ]
         if twice := [key for key, count in Counter(unit.id for unit in units).items() if count > 1]:
-            notes.append(f"several units have the id {listing(twice)}")
+            notes.append(Note("unit-ids-repeated", f"several units have the id {listing(twice)}"))
         return units
 
     def marked_as_noise(self, rows: list[int], chosen_by: Iterable[Any]) -> list[int]:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..basics.messages import as_text, listing
+from ..basics.notes import Note
 from ..basics.physical_units import as_written
 
 
@@ -123,7 +124,7 @@ def matching_rows(
     criteria: Mapping[str, Any],
     values_of: Callable[[str], list[Any]],
     argument: str,
-    notes: list[str],
+    notes: list[Note],
 ) -> list[int]:
     """Return the rows that meet all criteria: each a value, a list of values or a predicate.
 
@@ -148,7 +149,12 @@ def matching_rows(
                 f"column holds {listing(held)}"
             )
         if absent := [option for option in options if not any(equal(v, option) for v in held)]:
-            notes.append(f"{argument}: no row has {listing(absent)} in column {name!r}")
+            notes.append(
+                Note(
+                    "selection-unmatched",
+                    f"{argument}: no row has {listing(absent)} in column {name!r}",
+                )
+            )
     return rows
 
 
@@ -178,14 +184,18 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | set | range | np.ndarray) else [value]
 
 
-def integers(selection: Any, argument: str, wanted: str, notes: list[str]) -> list[int]:
+def integers(selection: Any, argument: str, wanted: str, notes: list[Note]) -> list[int]:
     """Return distinct integers in the order given."""
     values = as_list(selection)
     if any(isinstance(value, bool) or not isinstance(value, Integral) for value in values):
         raise TypeError(f"{argument} must be {wanted}; got {selection!r}")
     counts = Counter(int(value) for value in values)
     if twice := [value for value, count in counts.items() if count > 1]:
-        notes.append(f"{argument} names {listing(twice)} twice; each is read once")
+        notes.append(
+            Note(
+                "selection-repeated", f"{argument} names {listing(twice)} twice; each is read once"
+            )
+        )
     return list(counts)
 
 

@@ -21,8 +21,9 @@ from ..arrays.unusable_time import (
     observed_intervals,
 )
 from ..basics.intervals import complement
-from ..basics.messages import listing, warn_once
+from ..basics.messages import listing
 from ..basics.neo_types import extent, loaded
+from ..basics.notes import Note, warn_once
 from ..basics.physical_units import factor, in_seconds, spike_seconds
 from ..basics.time_grid import TimeGrid
 from .new_objects import (
@@ -43,7 +44,7 @@ def join_segments(block: neo.Block) -> neo.Block:
     Each Segment must hold the same trains and signals in the same order, on one clock. Events and
     Epochs of one name are joined too.
     """
-    notes: list[str] = []
+    notes: list[Note] = []
     segments = sorted(segments_of(block), key=shared_span)
     spans, first = np.array([shared_span(own) for own in segments]), segments[0]
     if (spans[1:, 0] < spans[:-1, 1] - 0.01).any():

@@ -10,8 +10,8 @@ from ..arrays.containers import signal_list
 from ..arrays.recording import Trial, as_recording
 from ..arrays.samples import Samples
 from ..basics.argument_types import SpikeInput
-from ..basics.messages import warn_once
 from ..basics.neo_types import is_binned
+from ..basics.notes import Note, warn_once
 from ..basics.physical_units import time_span
 from .lagged_spikes import LaggedSpikes
 from .new_objects import signal_like
@@ -45,8 +45,12 @@ def remove_spike_leakage(
     notes = []
     if samples.rate < _LOWEST_RATE:
         notes.append(
-            f"at a sampling rate of {samples.rate:g} Hz, waveforms cannot be told from real "
-            f"coupling, so some or all of them stay; clean a signal of {_LOWEST_RATE:g} Hz or more"
+            Note(
+                "leakage-rate-too-low",
+                f"at a sampling rate of {samples.rate:g} Hz, waveforms cannot be told from real "
+                f"coupling, so some or all of them stay; clean a signal of {_LOWEST_RATE:g} Hz or "
+                "more",
+            )
         )
     stored = samples.read(0, signal.shape[0])
     values = stored.astype(np.result_type(stored.dtype, np.float32))
@@ -56,8 +60,12 @@ def remove_spike_leakage(
         column -= leak
         if leak.any() and is_confounded(usable - leak, leak, spikes):
             notes.append(
-                f"in column {number}, broad gamma coupling cannot be told from the slow part of "
-                "the waveforms, so its coherence may be off by 0.1 or more; use another electrode"
+                Note(
+                    "leakage-confounded",
+                    f"in column {number}, broad gamma coupling cannot be told from the slow part "
+                    "of the waveforms, so its coherence may be off by 0.1 or more; use another "
+                    "electrode",
+                )
             )
     warn_once(notes)
     return signal_like(signal, values, samples.start)

@@ -17,7 +17,7 @@ from ..arrays.containers import signal_list
 from ..arrays.resampling import resample
 from ..arrays.samples import Samples
 from ..basics.argument_types import Signals
-from ..basics.messages import warn_once
+from ..basics.notes import Note, warn_once
 from ..basics.time_grid import TimeGrid
 from .new_objects import signal_like
 
@@ -68,7 +68,7 @@ def regress_out(signal: neo.AnalogSignal, others: Signals) -> neo.AnalogSignal:
     is_gone = _variance(values) < _NOTHING_LEFT * before
     values[:, is_gone] = np.nan
     gone = f"the others predict all of column {np.flatnonzero(is_gone).tolist()}, which is NaN"
-    warn_once([f"{gone}; is the signal among them?"] * bool(is_gone.any()))
+    warn_once([Note("nothing-left", f"{gone}; is the signal among them?")] * bool(is_gone.any()))
     return signal_like(signal, values, samples.start)
 
 

@@ -15,8 +15,8 @@ from ..arrays.samples import Samples
 from ..arrays.trial_overlap import TWICE
 from ..arrays.unusable_time import attach, epoch_intervals, marks_of, observed_intervals
 from ..basics.intervals import merged
-from ..basics.messages import warn_once
 from ..basics.neo_types import is_a, loaded
+from ..basics.notes import Note, warn_once
 from ..basics.physical_units import in_seconds, spike_seconds, time_span
 from .new_objects import (
     empty_like,
@@ -63,7 +63,7 @@ def cut_trials(
     neo.Block
         Trials that do not lie wholly within the recording are left out, with a warning.
     """
-    segments, notes = segments_of(source), list[str]()
+    segments, notes = segments_of(source), list[Note]()
     home = getattr(times, "segment", None)
     times = loaded(times)
     if is_a(times, neo.Epoch):
@@ -99,7 +99,7 @@ def make_cuts(
 
 
 def usable_cuts(
-    cuts: list[Cut], limits: list[tuple[float, float]], name: str, notes: list[str]
+    cuts: list[Cut], limits: list[tuple[float, float]], name: str, notes: list[Note]
 ) -> list[Cut]:
     """Return the cuts that lie within one of some spans, and note what is wrong with others."""
     lasting = [cut for cut in cuts if cut.stop > cut.start and np.isfinite(cut.zero)]
@@ -110,19 +110,27 @@ def usable_cuts(
             f"{min(limits)[0]:g} to {max(limits)[1]:g} s"
         )
     if count := len(cuts) - len(lasting):
-        notes.append(f"{count} trials of zero or unknown length were dropped")
+        notes.append(
+            Note("trials-dropped", f"{count} trials of zero or unknown length were dropped")
+        )
     if count := len(lasting) - len(inside):
-        notes.append(f"{count} trials that are not wholly within the span were dropped")
+        notes.append(
+            Note(
+                "trials-dropped", f"{count} trials that are not wholly within the span were dropped"
+            )
+        )
     spans = np.array([(cut.start, cut.stop) for cut in inside])
     if (twice := 1 - np.diff(merged(spans)).sum() / np.diff(spans).sum()) > 0.01:
-        notes.append(f"the trials overlap: {twice:.0%} of their time {TWICE}")
+        notes.append(
+            Note("trials-overlap", f"the trials overlap: {twice:.0%} of their time {TWICE}")
+        )
     return inside
 
 
 def cut_block(
     source: neo.Block | neo.Segment,
     cuts: list[Cut],
-    notes: list[str],
+    notes: list[Note],
     home: neo.Segment | None = None,
 ) -> neo.Block:
     """Return a Block of trials. Where several Segments hold a trial, it is cut from `home`."""
@@ -164,7 +172,7 @@ def _holder(
 
 
 class _Cutter:
-    def __init__(self, segment: neo.Segment, notes: list[str]) -> None:
+    def __init__(self, segment: neo.Segment, notes: list[Note]) -> None:
         self._segment, self._trains = segment, [loaded(train) for train in segment.spiketrains]
         self._marks = marks_of(self._trains, list(segment.analogsignals), segment, notes)
         self._spikes = []
