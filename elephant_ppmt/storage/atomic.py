@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import errno
 import hashlib
 import os
+import socket
 import tempfile
+import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+_NO_ROOM = errno.ENOSPC, errno.EFBIG, errno.EDQUOT
+_ABANDONED_SECONDS = 24 * 3600
 
 
 @dataclass(frozen=True)
@@ -55,15 +61,37 @@ class Target:
         """Yield a temporary path beside the target, and rename it once the block has succeeded."""
         self.check()
         path = self.path
-        prefix = f".ppmt-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]}-"
-        temporary = path.with_name(f"{prefix}{uuid.uuid4().hex[:8]}{path.suffix.lower()}")
+        prefix = f".ppmt-{_digest(path.name)}-"
+        writer = f"{_digest(socket.gethostname())}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
+        temporary = path.with_name(f"{prefix}{writer}{path.suffix.lower()}")
         try:
             yield temporary
             with temporary.open("r+b") as written:
                 os.fsync(written.fileno())
             self.check()
             temporary.replace(path)
+        except OSError as error:
+            if error.errno not in _NO_ROOM:
+                raise
+            raise OSError(f"{path} cannot be written: {os.strerror(error.errno)}") from None
         finally:
             temporary.unlink(missing_ok=True)
-        for stale in path.parent.glob(f"{prefix}*"):  # left by a writer that was killed
-            stale.unlink(missing_ok=True)
+        for other in path.parent.glob(f"{prefix}*"):
+            with suppress(OSError):  # its writer may have ended meanwhile
+                if _is_abandoned(other, other.name.removeprefix(prefix)):
+                    other.unlink()
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(os.fsencode(text)).hexdigest()[:12]
+
+
+def _is_abandoned(temporary: Path, writer: str) -> bool:
+    """Tell whether a temporary file's writer was killed. On another machine, only its age tells."""
+    machine, process, *_ = *writer.split("-"), ""
+    if os.name == "posix" and machine == _digest(socket.gethostname()) and process.isdigit():
+        try:
+            os.kill(int(process), 0)  # only asks whether it runs
+        except ProcessLookupError:
+            return True
+    return time.time() - temporary.stat().st_mtime > _ABANDONED_SECONDS

@@ -12,6 +12,7 @@ import quantities as pq
 
 from .blocks import to_save
 from .encoding import define_units, from_json, own_units, parse_unit, to_json
+from .full_disk import check_room
 from .version import check_format
 
 EXACT_FIELDS = "ppmt_exact_fields"
@@ -57,8 +58,19 @@ def write(result: neo.Block, path: Path, data: bool) -> None:
     exact = to_json({"annotations": block.annotations, "rec_datetime": block.rec_datetime})
     block.annotations = {k: v for k, v in block.annotations.items() if _is_flat(v)}
     block.annotations |= {EXACT_FIELDS: exact, _OWN_UNITS: to_json(own_units(block))}
+    check_room(path, _most_bytes(block))
     with _open(path, "ow") as io:
         io.write_block(block)
+
+
+def _most_bytes(block: neo.Block) -> int:
+    """Return a size that the file stays under. Each column is an array, with its own times."""
+    total = 2**20 + 4 * len(to_json(block.annotations))
+    for item in block.data_children_recur:
+        n_columns = (*item.shape, 1)[1]
+        has_times = not isinstance(item, neo.AnalogSignal)
+        total += 100_000 + n_columns * (30_000 + 2 * len(item) * (item.itemsize + 8 * has_times))
+    return total
 
 
 def read(path: Path) -> neo.Block:

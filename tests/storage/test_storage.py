@@ -11,6 +11,8 @@ import quantities as pq
 from nwbinspector import Importance, inspect_nwbfile
 
 from elephant_ppmt import EvolutionarySpectrum, Published, load
+from elephant_ppmt.storage import nix
+from elephant_ppmt.storage.atomic import Target
 from helpers import START, analyse, assert_close, assert_same_result, plain_nwb, signal, write
 from scenarios import as_trials
 
@@ -177,3 +179,30 @@ def test_files_of_formats_3_and_4_still_open(name, suffix):
     np.testing.assert_allclose(row, result.annotations["saved_band"], rtol=1e-4)
     if name != "format-3-pooled":
         assert result.band(6, 10, by="side").group.tolist() == ["left", "right"]
+
+
+def test_of_two_writers_of_one_path_neither_breaks_the_other(tmp_path):
+    target = Target(tmp_path / "t.csv", "a table", lambda _: True, overwrite=True)
+    with target.writing() as slow:
+        slow.write_text("slow")
+        with target.writing() as quick:
+            quick.write_text("quick")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["slow"]
+
+
+@pytest.mark.parametrize(("name", "limit"), [("r.nwb", 2000), ("r.nwb", 150_000), ("r.nix", 10**5)])
+def test_a_full_disk_is_one_error_and_leaves_nothing(result, tmp_path, name, limit):
+    resource = pytest.importorskip("resource")
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, usual[1]))
+    try:
+        with pytest.raises(OSError, match=f"{name} cannot be written: File too large"):
+            result.save(tmp_path / name)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_nix_file_takes_less_room_than_was_asked_for():
+    for path in (Path(__file__).parents[1] / "saved").glob("format-4*.nix"):
+        assert path.stat().st_size < nix._most_bytes(load(path.with_suffix(".nwb")))

@@ -14,6 +14,7 @@ from elephant_ppmt_adapters.basics.physical_units import in_seconds
 
 from ..blocks import Spectra, find_signal, pair_of, signal_units, to_save
 from ..encoding import own_units, to_json
+from ..full_disk import failing_late
 from ..version import FORMAT_VERSION
 from .descriptions import MEASURES, MODULE_ABOUT, TABLES
 
@@ -22,6 +23,7 @@ _SLAB_BYTES = 1 << 22  # written at a time
 
 def write(result: neo.Block, path: Path, data: bool) -> None:
     """Write a result."""
+    import h5py
     import pynwb
 
     segment, like = result.segments[0], find_signal(result, "psd")
@@ -36,7 +38,11 @@ def write(result: neo.Block, path: Path, data: bool) -> None:
     module = nwbfile.create_processing_module("ppmt", MODULE_ABOUT)
     for table in (*_index_tables(result, like), *tables, *_other_tables(others), *spikes):
         module.add(table)
-    with pynwb.NWBHDF5IO(path, "w") as io:
+    with (
+        failing_late(path) as file,
+        h5py.File(file, "w") as hdf5,
+        pynwb.NWBHDF5IO(file=hdf5, mode="w") as io,
+    ):
         io.write(nwbfile)
         for table, stack in zip(tables, stacks.values(), strict=True):
             _fill(table["density"].data.dataset, [signal.magnitude for signal in stack.values()])
