@@ -2,72 +2,92 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ..arrays.samples import Samples
 from ..basics.neo_types import loaded
 from ..basics.physical_units import spike_seconds
 
 _SPECTRUM_SECONDS = 0.5  # per piece of the weighting spectrum, which resolves 2 Hz
+_BLOCK = 1 << 16  # samples to work on at a time, at least
+_GATHERED = 1 << 17  # values around spikes, at a time
 
 
 class LaggedSpikes:
     """Each unit's spikes on the signal's samples, shared between the two nearest."""
 
     def __init__(self, trains: list[Any], samples: Samples, lags: tuple[float, float]) -> None:
-        self.rate, n_samples = samples.rate, samples.signal.shape[0]
+        self.rate, self.n_samples = samples.rate, samples.signal.shape[0]
         first, last = int(np.floor(lags[0] * self.rate)), int(np.ceil(lags[1] * self.rate))
         self.offsets = np.arange(first, last + 1)  # the lags in samples
         self.piece = max(round(_SPECTRUM_SECONDS * self.rate), 4 * len(self.offsets))
-        if n_samples < 4 * self.piece:
+        if self.n_samples < 4 * self.piece:
             raise ValueError(
                 f"the signal must last {4 * self.piece / self.rate:g} s or more, to show its "
                 "spectrum"
             )
-        self._margin = int(np.abs(self.offsets).max()) + 2
-        self._length = n_samples + 4 * self._margin
         distinct = {id(train): train for train in trains}.values()
-        rows = [self._row(spike_seconds(loaded(train)) - samples.start) for train in distinct]
-        rows = [row for row in rows if row.nnz]
-        if not rows:
+        units = [self._impulses(spike_seconds(loaded(t)) - samples.start) for t in distinct]
+        units = [unit for unit in units if len(unit[0])]
+        if not units:
             raise ValueError("no spike lies within the signal's time; put them on one clock")
-        self._matrix = sparse.vstack(rows, "csr")
         reach = self.piece + len(self.offsets)
-        self.correlations = np.array([_correlation(row, reach) for row in rows])
+        self.correlations = np.array([_correlation(*unit, reach) for unit in units])
+        places, heights = (np.concatenate(part) for part in zip(*units, strict=True))
+        owners = np.repeat(np.arange(len(units)), [len(unit[0]) for unit in units])
+        order = np.argsort(places, kind="stable")
+        self._places, self._heights, self._owners = places[order], heights[order], owners[order]
 
-    def _row(self, times: np.ndarray) -> sparse.csr_array:
-        places = times * self.rate + 2 * self._margin
-        places = places[(places >= self._margin) & (places < self._length - self._margin - 1)]
-        below = places.astype(int)
-        heights = np.append(1 - places + below, places - below)
-        columns = np.append(below, below + 1)
-        return sparse.csr_array((heights, (0 * columns, columns)), (1, self._length))
+    def blocks(self) -> Iterator[tuple[int, int]]:
+        """Yield the first and stop samples of the blocks in which a long signal is worked on."""
+        size = max(_BLOCK // self.piece, 16) * self.piece
+        for first in range(0, self.n_samples, size):
+            yield first, min(first + size, self.n_samples)
 
-    def counts(self) -> np.ndarray:
-        """Return the spikes of all units in each sample."""
-        return np.asarray(self._matrix.sum(axis=0))[2 * self._margin : -2 * self._margin]
+    def counts(self, first: int, stop: int) -> np.ndarray:
+        """Return the spikes of all units in some samples."""
+        part = slice(*np.searchsorted(self._places, [first, stop]))
+        return np.bincount(self._places[part] - first, self._heights[part], stop - first)
 
-    def around(self, values: np.ndarray) -> np.ndarray:
-        """Return the sum of the values at each lag from each unit's spikes, (unit, lag)."""
-        padded = np.pad(values, 3 * self._margin)
-        return np.column_stack(
-            [self._matrix @ padded[self._margin + k :][: self._length] for k in self.offsets]
-        )
+    def around(self, values: np.ndarray, first: int) -> np.ndarray:
+        """Return the sum, at each lag from each unit's spikes, of some samples; (unit, lag)."""
+        sums, padded = np.zeros((len(self.correlations), len(self.offsets))), np.pad(values, 1)
+        for part, places in self._reaching(first, first + len(values)):
+            np.add.at(sums, self._owners[part], self._heights[part, None] * padded[places])
+        return sums
 
-    def waves(self, kernels: np.ndarray) -> np.ndarray:
-        """Return the signal that kernels (unit, lag) on the spikes make."""
-        n, total = self._length - 4 * self._margin, 0
-        for lag, heights in zip(self.offsets, kernels.T, strict=True):
-            total = total + (heights @ self._matrix)[2 * self._margin - lag :][:n]
-        return np.asarray(total)
+    def waves(self, kernels: np.ndarray, first: int, stop: int) -> np.ndarray:
+        """Return some samples of the signal that kernels (unit, lag) on the spikes make."""
+        padded = np.zeros(stop - first + 2)
+        for part, places in self._reaching(first, stop):
+            heights = self._heights[part, None] * kernels[self._owners[part]]
+            padded += np.bincount(places.ravel(), heights.ravel(), len(padded))
+        return padded[1:-1]
+
+    def _reaching(self, first: int, stop: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield some impulses, and their lags' places in the samples with one more at each end."""
+        ends = np.searchsorted(self._places, [first - self.offsets[-1], stop - self.offsets[0]])
+        step = _GATHERED // len(self.offsets) + 1
+        for start in range(ends[0], ends[1], step):
+            part = slice(start, min(start + step, ends[1]))
+            places = self._places[part, None] + (self.offsets + 1 - first)
+            yield part, places.clip(0, stop - first + 1)
+
+    def _impulses(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sorted samples that a unit's spikes fall on, and how much falls on each."""
+        margin, places = np.abs(self.offsets).max() + 2, times * self.rate
+        places = places[(places >= -margin) & (places < self.n_samples + margin - 1)]
+        below = np.floor(places).astype(int)
+        samples, numbers = np.unique(np.append(below, below + 1), return_inverse=True)
+        return samples, np.bincount(numbers, np.append(1 - places + below, places - below))
 
 
-def _correlation(row: sparse.csr_array, reach: int) -> np.ndarray:
+def _correlation(places: np.ndarray, heights: np.ndarray, reach: int) -> np.ndarray:
     """Return a train's sums of products at lags 0 .. reach - 1."""
-    places, heights, sums = row.indices, row.data, np.zeros(reach)
+    sums = np.zeros(reach)
     for step in range(len(places)):
         lags = places[step:] - places[: len(places) - step]
         if not (near := lags < reach).any():

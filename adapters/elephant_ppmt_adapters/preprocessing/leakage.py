@@ -9,13 +9,14 @@ import quantities as pq
 from ..arrays.containers import signal_list
 from ..arrays.recording import Trial, as_recording
 from ..arrays.samples import Samples
+from ..arrays.unusable_time import marks_of
 from ..basics.argument_types import SpikeInput
 from ..basics.neo_types import is_binned
 from ..basics.notes import Note, warn_once
 from ..basics.physical_units import time_span
 from .lagged_spikes import LaggedSpikes
 from .new_objects import signal_like
-from .waveform_fit import fit_waveforms, is_confounded
+from .waveform_fit import remove_waveforms
 
 _LOWEST_RATE = 500.0  # hertz; under it there are too few high frequencies
 
@@ -31,7 +32,8 @@ def remove_spike_leakage(
     Parameters
     ----------
     signal : neo.AnalogSignal
-        Each column is cleaned on its own. Clean the whole recording before cutting trials.
+        Each column is cleaned on its own. Clean the whole recording before cutting trials,
+        and at its full rate. Time that `read_nwb` has marked as unusable has no say in the fit.
     spiketrains
         The units that may leak, in any form of one trial. Each gets its own waveform.
     lags : (Quantity, Quantity)
@@ -42,7 +44,8 @@ def remove_spike_leakage(
     samples = Samples(signal, list(range(signal.shape[1])))
     trial = _only_trial(spiketrains)
     spikes = LaggedSpikes(trial.trains, samples, time_span(lags, "lags"))
-    notes = []
+    notes: list[Note] = []
+    excluded = np.vstack([trial.excluded, *marks_of([], [signal], None, []).values()])
     if samples.rate < _LOWEST_RATE:
         notes.append(
             Note(
@@ -55,10 +58,11 @@ def remove_spike_leakage(
     stored = samples.read(0, signal.shape[0])
     values = stored.astype(np.result_type(stored.dtype, np.float32))
     for number, column in enumerate(values.T):
-        usable = _usable(column, samples, trial.excluded)
-        leak = fit_waveforms(usable, spikes)
-        column -= leak
-        if leak.any() and is_confounded(usable - leak, leak, spikes):
+        known = np.isfinite(column)
+        for start, stop in excluded:
+            held = samples.between(start, stop)
+            known[held.start : max(held.stop, 0)] = False
+        if remove_waveforms(column, known, spikes):
             notes.append(
                 Note(
                     "leakage-confounded",
@@ -76,11 +80,3 @@ def _only_trial(spiketrains: SpikeInput) -> Trial:
     if len(trials) > 1 or not trials[0].ensembles or any(map(is_binned, trials[0].ensembles)):
         raise ValueError("spiketrains must hold the spike times of one trial, and no binned counts")
     return trials[0]
-
-
-def _usable(column: np.ndarray, samples: Samples, excluded: np.ndarray) -> np.ndarray:
-    """Return a copy of a column with NaN in the excluded time."""
-    usable = column.astype(float)
-    for start, stop in excluded:
-        usable[samples.between(start, stop)] = np.nan
-    return usable
