@@ -6,7 +6,9 @@ of each row are asked for too. Blocks are independent work, and may be added on 
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from ..multitaper.tapers import row_blocks
 from .batches import Batch
 from .calibrated.phases import with_equal_phases
 from .problem import Runner
-from .sources import Leader, Source, UnitRows, flat
+from .sources import Leader, Series, Source, Transformed, UnitRows, flat
 from .unit_sums import UnitAccumulator
 
 _CHUNK_VALUES = 1 << 20, 1 << 24  # the least and the most coefficients at a time
@@ -52,11 +54,12 @@ class Accumulator:
         self._summed = {c: len(self._entries) + n for n, c in enumerate(weighted)}
         summed = [self._summed.get(channel, n) for (channel, _), n in self._entries.items()]
         self._summed_ends = np.array(summed)[self._ends]
-        self._of_channel: dict[int, list[tuple[int, Leader]]] = {c: [] for c in sources}
+        self._of_channel: dict[int, list[tuple[int, int]]] = {c: [] for c in sources}
+        orders = {c: {leader: n for n, leader in enumerate(s.profiles)} for c, s in sources.items()}
         profiles = []
         for (channel, leader), entry in self._entries.items():
             leader = None if leader == channel else leader
-            self._of_channel[channel].append((entry, leader))
+            self._of_channel[channel].append((entry, orders[channel][leader]))
             profiles.append(sources[channel].profiles[leader])
         self._profiles = Profile.stack(profiles)
 
@@ -199,21 +202,37 @@ class Accumulator:
         rows, blocks = chunk.rows, chunk.blocks
         stack = np.empty((layout.n_frequencies, n_series, layout.n_tapers, len(rows)), np.complex64)
         rates, units = np.empty((len(rows), len(self._entries))), {}
-        for channel, source in self._sources.items():
-            transformed = source.transform(chunk)
-            for entry, leader in self._of_channel[channel]:
-                coefficients, sums = transformed.entries[leader]
-                stack[:, entry] = coefficients
-                rates[:, entry] = sums.rate[:, 0]
-                for total, values in _distinct(self._sums, sums):
-                    total[blocks, entry] += chunk.totals(values)
-                for kept, values in _distinct(self._row_sums, sums):
-                    kept[self._places[rows], entry] = values
+        for channel, places, transformed in self._transformed(chunk):
+            entries, taken = (_as_index(numbers) for numbers in zip(*places, strict=True))
+            stack[:, entries] = transformed.coefficients[:, taken]
+            sums = Sums(*(v if v.shape[1] == 1 else v[:, taken] for v in transformed.sums))
+            rates[:, entries] = sums.rate[..., 0]
+            for total, values in _distinct(self._sums, sums):
+                for block, of_block in zip(blocks, chunk.totals(values), strict=True):
+                    total[block, entries] += of_block
+            for kept, values in _distinct(self._row_sums, sums):
+                kept[_crossed(self._places[rows], entries)] = values
             if transformed.summed is not None:
                 stack[:, self._summed[channel]] = transformed.summed
             if transformed.units is not None and channel in self._units:
                 units[channel] = transformed.units
         return stack, rates, units
+
+    def _transformed(
+        self, chunk: Chunk
+    ) -> Iterator[tuple[int, list[tuple[int, int]], Transformed]]:
+        """Yield channels, their entries with the place of each in what follows, and their values.
+
+        Signals come many at a time, as each alone is too little work for a call.
+        """
+        plain = {c: source for c, source in self._sources.items() if isinstance(source, Series)}
+        for channel, source in self._sources.items():
+            if channel not in plain:
+                yield channel, self._of_channel[channel], source.transform(chunk)
+        for part in row_blocks(len(plain), len(chunk.rows) * self._layout.window_bins):
+            channels = list(plain)[part]
+            places = [(self._of_channel[c][0][0], place) for place, c in enumerate(channels)]
+            yield channels[0], places, Series.together([plain[c] for c in channels], chunk)
 
     def _add_pairs(self, chunk: Chunk, stack: np.ndarray, rates: np.ndarray) -> None:
         firsts, seconds = self._ends.T
@@ -237,6 +256,16 @@ def _zeros(shape: tuple[int, int, int], dtype: type, by_entry: bool) -> np.ndarr
     return np.zeros(shape, dtype)
 
 
+def _as_index(numbers: Sequence[int]) -> slice | np.ndarray:
+    """Return numbers as a slice if they follow each other, which spares copies."""
+    is_a_run = list(numbers) == list(range(numbers[0], numbers[-1] + 1))
+    return slice(numbers[0], numbers[-1] + 1) if is_a_run else np.array(numbers)
+
+
+def _crossed(rows: np.ndarray, entries: slice | np.ndarray) -> tuple[Any, ...]:
+    return (rows, entries) if isinstance(entries, slice) else np.ix_(rows, entries)
+
+
 def _distinct(totals: Sums | None, sums: Sums) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return each array of some totals once, with what is to be added to it."""
     if totals is None:
@@ -258,8 +287,9 @@ def _add_cross_products(total: np.ndarray, series: np.ndarray, ends: np.ndarray)
         firsts, first_places = np.unique(ends[part, 0], return_inverse=True)
         seconds, second_places = np.unique(ends[part, 1], return_inverse=True)
         if len(firsts) * len(seconds) > _SPARSE_PAIRS * len(first_places):
-            for pair, (first, second) in enumerate(ends[part], start=part.start):
-                total[pair] += np.einsum("fn,fn->f", series[:, first].conj(), series[:, second])
+            for some in row_blocks(len(first_places), len(series) * series.shape[2]):
+                first, second = (series[:, _as_index(end)] for end in ends[part][some].T.tolist())
+                total[part][some] += np.einsum("fpn,fpn->pf", first.conj(), second)
             continue
         for columns in row_blocks(len(series), (len(firsts) + len(seconds)) * series.shape[2]):
             products = series[columns, firsts].conj() @ series[columns, seconds].swapaxes(1, 2)

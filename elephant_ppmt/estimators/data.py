@@ -8,7 +8,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 
 from ..multitaper.layout import Layout
 from ..multitaper.trials import Trials
@@ -81,7 +81,8 @@ class Signal(NamedTuple):
 
 
 def _rows_of(samples: np.ndarray, trials: Trials, rows: np.ndarray) -> np.ndarray:
-    return np.asarray(sliding_window_view(samples, trials.length)[trials.starts[rows]])
+    shape = len(samples) - trials.length + 1, trials.length
+    return np.asarray(as_strided(samples, shape, samples.strides * 2)[trials.starts[rows]])
 
 
 def mean_of_trials(

@@ -51,26 +51,27 @@ class Pooled:
         coupling = self.coupling(self.evidence.places_of(pairs), columns)
         return coupling.turned() if pairs[0][0] > pairs[0][1] else coupling
 
-    def units(self, pair: Pair, columns: slice = ALL) -> Coupling:
-        """Return the moments of each unit of an ensemble with another channel."""
-        units, whole = self.evidence.units[pair], self.directed([pair], columns)
+    def units(self, pairs: list[Pair], columns: slice = ALL) -> Coupling:
+        """Return the moments of each unit of one ensemble, with one other channel after another."""
+        units, whole = [self.evidence.units[pair] for pair in pairs], self.directed(pairs, columns)
         first, stop, _ = columns.indices(self.layout.n_frequencies)
-        kept = slice(first - units.columns.start, stop - units.columns.start)
-        each = np.zeros(len(units.n_spikes), dtype=int)
+        kept = slice(first - units[0].columns.start, stop - units[0].columns.start)
+        each = np.repeat(np.arange(len(pairs)), len(units[0].n_spikes))
         other = whole.second.sums.map(lambda values: values[:, each])
-        rate = units.rate[..., None]
-        power = units.power[:, kept] * ratio(rate, rate.sum(axis=0))
+        rate = np.tile(units[0].rate, len(pairs))[..., None]
+        power = np.tile(units[0].power[:, kept], (len(pairs), 1)) * ratio(rate, rate.sum(axis=0))
         sums = other._replace(power=power, summed_power=power, shared=power, rate=rate)
         sums = sums._replace(rate_product=rate)
         plain = whole.first.calibration.take(each)._replace(is_noisy=np.zeros((1, 1), dtype=bool))
-        cross = units.cross[..., kept]
+        cross = np.concatenate([sums.cross[..., kept] for sums in units], axis=1)
         return replace(
             whole,
             first=power_from(sums, plain._replace(latent_share=np.ones(1)), other),
             second=power_from(other, whole.second.calibration.take(each), sums),
             cross_sums=cross,
             summed_sums=cross,
-            joint_rate=units.joint_rate[..., None],
+            joint_rate=np.hstack([sums.joint_rate for sums in units])[..., None],
+            latent_share=np.broadcast_to(whole.latent_share, whole.cross_sums.shape[1:])[each],
             tapers=whole.tapers[each],
         )
 

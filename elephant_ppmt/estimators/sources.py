@@ -29,13 +29,6 @@ Leader = int | None
 """The signal that an entry's weights follow; None for the entry of a channel's own power."""
 
 
-class Entry(NamedTuple):
-    """One weighted sum of a channel's units, or a signal, in some rows."""
-
-    coefficients: np.ndarray  # (frequency, taper, row)
-    sums: Sums
-
-
 class UnitRows(NamedTuple):
     """The counts of each of an ensemble's units in some rows."""
 
@@ -45,9 +38,10 @@ class UnitRows(NamedTuple):
 
 
 class Transformed(NamedTuple):
-    """A channel in some rows."""
+    """A channel in some rows. Its entries are in the order of its `profiles`."""
 
-    entries: dict[Leader, Entry]
+    coefficients: np.ndarray  # (frequency, entry, taper, row)
+    sums: Sums  # (row, entry, ...); an array that all entries share has only one
     summed: np.ndarray | None = None  # the summed spikes, if no entry is those
     units: UnitRows | None = None  # if there are several
 
@@ -105,13 +99,29 @@ class Series:
 
     def transform(self, chunk: Chunk) -> Transformed:
         """Return the channel in some rows."""
-        layout, rows = self._layout, chunk.rows
-        coefficients = eigencoefficients(self._samples(rows), layout)
-        if self._lateness:
-            coefficients *= delayed(self._lateness, layout.cycles_per_bin, layout.n_frequencies)
-        sums = Sums.plain(power_of(coefficients), np.ones(len(rows)), self._n_spikes[rows])
-        sums = sums._replace(rate=sums.rate * self._has_data)
-        return Transformed({None: Entry(coefficients.transpose(2, 0, 1), sums)})
+        return Series.together([self], chunk)
+
+    @staticmethod
+    def together(channels: list[Series], chunk: Chunk) -> Transformed:
+        """Return several channels in some rows, as the entries of one."""
+        layout, rows = channels[0]._layout, chunk.rows
+        samples = np.concatenate([channel._samples(rows) for channel in channels])
+        shape = layout.n_tapers, len(channels), len(rows), layout.n_frequencies
+        coefficients = eigencoefficients(samples, layout).reshape(shape)
+        for place, channel in enumerate(channels):
+            if lateness := channel._lateness:
+                coefficients[:, place] *= delayed(lateness, layout.cycles_per_bin, shape[3])
+        power, ones = power_of(coefficients).swapaxes(0, 1), np.ones((len(rows), 1, 1))
+        sums = Sums(
+            power=power,
+            summed_power=power,
+            shared=power,
+            n_rows=ones,
+            rate=ones * np.array([[channel._has_data] for channel in channels]),
+            rate_product=ones,
+            n_spikes=np.array([channel._n_spikes[rows] for channel in channels]).T[..., None],
+        )
+        return Transformed(coefficients.transpose(3, 1, 0, 2), sums)
 
     def untapered(self, rows: np.ndarray) -> np.ndarray:
         """Return the plain transform (row, Fourier frequency), to lead a population's weights."""

@@ -7,6 +7,7 @@ import numpy as np
 from ..multitaper.blocks import Chunk
 from ..multitaper.evidence import UnitSums
 from ..multitaper.layout import Layout
+from ..multitaper.tapers import row_blocks
 from .sources import Members, UnitRows, flat
 
 
@@ -35,15 +36,18 @@ class UnitAccumulator:
         """Add some rows, given all entries' coefficients and rates as `Accumulator` has them."""
         entries = list(self._partners.values())
         columns = slice(self._columns.start, self._columns.stop)
-        others = stack[columns, entries]
-        np.conjugate(others, out=others)
+        others = stack[columns].take(entries, axis=1)
         for block, rows in chunk.parts:
             self._rate[block] += units.rates[rows].sum(axis=0)
             self._joint_rate[:, block] += rates[rows, entries].T @ units.rates[rows]
             if not self._columns:
                 continue
-            products = flat(others, rows) @ flat(units.coefficients[columns], rows).swapaxes(1, 2)
-            self._cross[:, block] += products.transpose(1, 2, 0).conj() * self._to_relative
+            of_units = flat(units.coefficients[columns], rows).conj()
+            of_units *= self._to_relative.T[..., None]
+            of_others = flat(others, rows)
+            for some in row_blocks(len(entries), self._to_relative.size):
+                products = of_others[:, some] @ of_units.swapaxes(1, 2)
+                self._cross[some, block] += products.transpose(1, 2, 0)
             power = units.power[columns, :, rows] @ np.ones(rows.stop - rows.start, np.float32)
             self._power[block] += power.T * self._to_relative**2
 

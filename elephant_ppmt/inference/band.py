@@ -241,6 +241,11 @@ def _fitted(values: np.ndarray, basis: np.ndarray, terms: np.ndarray | int) -> n
     """Return the part of whitened cross-spectra (..., pair, frequency) that some terms span."""
     if np.all(terms == FREE):
         return values
+    if np.all(terms == CONSTANT):
+        return np.einsum("...pf,pf->...p", values, basis[..., 0])[..., None] * basis[..., 0]
     kept = (np.arange(basis.shape[-1]) == 0) | (np.reshape(terms, (-1, 1)) == PARABOLA)
-    coefficients = np.einsum("...pf,pft->...pt", values, basis) * kept
-    return np.where(terms == FREE, values, np.einsum("...pt,pft->...pf", coefficients, basis))
+    by_pair = np.moveaxis(values.reshape(-1, *values.shape[-2:]), 1, 0)
+    shapes = basis.astype(np.result_type(values, basis))
+    fitted = by_pair @ (shapes * kept[:, None]) @ shapes.swapaxes(1, 2)
+    fitted = np.moveaxis(fitted, 0, 1).reshape(values.shape)
+    return np.where(terms == FREE, values, fitted) if np.any(terms == FREE) else fitted

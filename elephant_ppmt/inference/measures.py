@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -66,9 +67,14 @@ class Measure:
 
 def t_quantile(dof: np.ndarray, level: float) -> np.ndarray:
     """Return the t law's two-sided quantile. A table in 1 / dof spares the slow function."""
-    grid = np.linspace(1e-9, 1 / FEWEST_DOF, 257)
-    logs = np.log(stdtrit(1 / grid, (1 + level) / 2))
+    grid, logs = _t_table(level)
     return np.asarray(np.exp(np.interp(1 / np.maximum(dof, FEWEST_DOF), grid, logs)))
+
+
+@lru_cache(maxsize=16)
+def _t_table(level: float) -> tuple[np.ndarray, np.ndarray]:
+    grid = np.linspace(1e-9, 1 / FEWEST_DOF, 257)
+    return grid, np.log(stdtrit(1 / grid, (1 + level) / 2))
 
 
 def deviate(level: float) -> float:

@@ -22,33 +22,41 @@ from .measures import Measure
 
 
 def unit_weights(units: Coupling, n_spikes: np.ndarray) -> np.ndarray:
-    """Return weights (unit, 1) by spike count, which make the mean one ratio of sums (Eq. 39).
+    """Return weights (pair, unit, 1) by spike count, which make the mean one ratio (Eq. 39).
 
     A unit counts for as much of its spikes as lie in different blocks.
     """
-    weights = n_spikes[:, None]
+    kept = np.ones((len(units.tapers), 1))
     if isinstance(units.sampling, Blocks):
-        weights = weights * (1 - np.sum(units.sampling.shares**2, axis=0)).round(9)
-    return ratio(weights, weights.sum(keepdims=True))
+        kept = (1 - np.sum(units.sampling.shares**2, axis=0)).round(9)
+    weights = n_spikes[:, None] * _by_pair(kept, len(n_spikes))
+    return ratio(weights, weights.sum(axis=1, keepdims=True))
 
 
 def mean_of_units(units: Explained, n_spikes: np.ndarray, sampling: Sampling) -> CoupledPower:
-    """Return the mean coupled power of some units, given their ensemble's `sampling`."""
+    """Return the mean coupled power of each pair's units, given their ensemble's `sampling`."""
     weights, each = unit_weights(units.coupling, n_spikes), units.coupled_power
-
-    def mean(values: np.ndarray) -> np.ndarray:
-        return np.asarray(np.sum(weights * values, axis=-2, keepdims=True))
-
-    value, errors = mean(each.value), mean(each.errors)
+    value, errors = _mean(weights, each.value), _mean(weights, each.errors)
     if isinstance(by_unit := units.coupling.sampling, Blocks):
         # A block also moves the mean by which units fire in it.
-        errors = errors + sampling.errors(mean(by_unit.shares * (each.value - value)))
-    return CoupledPower(Measure(value, errors, sampling.dof * weights.any()), mean(units.chance))
+        departures = each.value - np.repeat(value, len(n_spikes), axis=0)
+        errors = errors + sampling.errors(_mean(weights, by_unit.shares * departures))
+    measure = Measure(value, errors, sampling.dof * weights.any(axis=1))
+    return CoupledPower(measure, _mean(weights, units.chance))
+
+
+def _by_pair(values: np.ndarray, n_units: int) -> np.ndarray:
+    """Return (..., each unit of each pair, column) as (..., pair, unit, column)."""
+    return values.reshape(*values.shape[:-2], -1, n_units, values.shape[-1])
+
+
+def _mean(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.sum(weights * _by_pair(values, weights.shape[1]), axis=-2))
 
 
 @dataclass(frozen=True)
 class EnsembleBand(Band):
-    """One pair whose first channel has several units. Its coherence is that of a `Band`."""
+    """Pairs of one first channel, which has several units. Coherence is that of a `Band`."""
 
     unit_moments: Callable[[slice], Coupling]
     n_spikes: np.ndarray  # of each unit
@@ -67,14 +75,15 @@ class EnsembleBand(Band):
 
     def coupled_power_by(self, terms: np.ndarray) -> CoupledPower:
         """Return the units' mean coupled power. All have the same terms."""
-        units = self._units.explained_by(terms)
+        units = self._units.explained_by(np.repeat(terms, len(self.n_spikes), axis=0))
         return mean_of_units(units, self.n_spikes, self.coupling.sampling)
 
     @property
     def lost_power(self) -> np.ndarray:
         """What the blur takes from it."""
         weights = unit_weights(self._units.coupling, self.n_spikes)
-        return np.asarray(weights.T @ self._units.blur(self.power_terms).coupled_power)
+        terms = np.repeat(self.power_terms, len(self.n_spikes), axis=0)
+        return _mean(weights, self._units.blur(terms).coupled_power)
 
     @cached_property
     def _units(self) -> Band:
@@ -87,20 +96,20 @@ class EnsembleBand(Band):
         if not self.has_terms(terms):
             return np.ones((1, 1))
         values, deviations = self._units.beyond(terms)
-        parts = (deviations + sampling.shares * values) * np.sqrt(self.n_spikes)[:, None]
-        return sampling.parts_p(parts.reshape(len(parts), 1, -1))[:, None]
+        parts = _by_pair(deviations + sampling.shares * values, len(self.n_spikes))
+        parts *= np.sqrt(self.n_spikes)[:, None]
+        return sampling.parts_p(parts.reshape(*parts.shape[:2], -1))[:, None]
 
 
 def band_of(pooled: Pooled, pairs: list[Pair], edges: tuple[float, float]) -> Band:
     """Return the band of some pairs that all are turned, or all are not.
 
-    A pair whose first channel has several units must come alone.
+    If the first channel has several units, it must be that of all the pairs.
     """
     moments = partial(pooled.directed, pairs)
     if (units := pooled.evidence.units.get(pairs[0])) is None:
         return Band(pooled.layout, edges, moments)
-    (pair,) = pairs
-    return EnsembleBand(pooled.layout, edges, moments, partial(pooled.units, pair), units.n_spikes)
+    return EnsembleBand(pooled.layout, edges, moments, partial(pooled.units, pairs), units.n_spikes)
 
 
 def coupled_density(pooled: Pooled, pair: Pair) -> CoupledPower:
@@ -108,4 +117,4 @@ def coupled_density(pooled: Pooled, pair: Pair) -> CoupledPower:
     whole = Explained(pooled.directed([pair]))
     if (units := pooled.evidence.units.get(pair)) is None:
         return CoupledPower(whole.coupled_power, whole.chance)
-    return mean_of_units(Explained(pooled.units(pair)), units.n_spikes, whole.coupling.sampling)
+    return mean_of_units(Explained(pooled.units([pair])), units.n_spikes, whole.coupling.sampling)

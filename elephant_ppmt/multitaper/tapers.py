@@ -170,8 +170,15 @@ def spectral_window(layout: Layout, distance: np.ndarray) -> np.ndarray:
     """Return the weight with which the tapers take in power from `distance` hertz away."""
     cycles = np.abs(distance) * layout.window_size
     n = int(8 * cycles.max()) + 2
-    gain = power_of(fourier(tapers_of(layout), 1 / (8 * layout.window_bins), n))
-    return np.interp(8 * cycles, np.arange(n), gain)
+    return np.interp(
+        8 * cycles, np.arange(n), _gain(layout.window_bins, layout.nw, layout.n_tapers, n)
+    )
+
+
+@lru_cache(maxsize=16)
+def _gain(length: int, nw: float, n_tapers: int, n: int) -> np.ndarray:
+    """Return the tapers' summed power at the first `n` eighths of a cycle per window."""
+    return power_of(fourier(_dpss(length, nw, n_tapers), 1 / (8 * length), n))
 
 
 def blur_variance(layout: Layout) -> float:

@@ -192,21 +192,25 @@ def bands_of(
     """Yield the positions of a few pairs at a time, and their band on each side.
 
     Each side has its own numbers for the pairs. Those that come together are in one batch, and all
-    are turned or all are not. An ensemble of several units comes alone.
+    are turned or all are not. An ensemble of several units comes with its own pairs alone.
     """
-    alike: dict[tuple[tuple[Pooled, bool, int], ...], list[int]] = {}
+    alike: dict[tuple[tuple[Pooled, bool, tuple[int, int] | None], ...], list[int]] = {}
     for position, of_sides in enumerate(zip(*pairs, strict=True)):
         kinds = []
         for pools, pair in zip(sides, of_sides, strict=True):
             pooled = pools.of(pair)
-            alone = position if pair in pooled.evidence.units else -1
-            kinds.append((pooled, pair[0] > pair[1], alone))
+            units = pooled.evidence.units.get(pair)
+            ensemble = None if units is None else (pair[0], len(units.n_spikes))
+            kinds.append((pooled, pair[0] > pair[1], ensemble))
         alike.setdefault(tuple(kinds), []).append(position)
     n_columns = 1 + int((edges[1] - edges[0]) / sides[0].layout.frequency_resolution)
     for key, positions in alike.items():
         n_blocks = [len(pooled.evidence.cross) for pooled, *_ in key]
         n_terms = max(count if count > 1 else 4 * n_columns for count in n_blocks)
-        for part in row_blocks(len(positions), n_terms * n_columns + len(sides) ** 2 // 8):
+        n_units = max(ensemble[1] if ensemble else 1 for *_, ensemble in key)
+        for part in row_blocks(
+            len(positions), n_units * n_terms * n_columns + len(sides) ** 2 // 8
+        ):
             chosen = ([listed[n] for n in positions[part]] for listed in pairs)
             bands = [
                 band_of(pooled, some, edges) for (pooled, *_), some in zip(key, chosen, strict=True)

@@ -174,7 +174,7 @@ def test_units_count_by_their_spikes_unless_all_lie_in_one_block():
     assert_close(mean.value, np.average([1, 4, 9], weights=n_spikes) / 4)
     rate = units.joint_rate.copy()
     rate[1:, 2] = 0
-    assert_close(unit_weights(replace(units, joint_rate=rate), n_spikes)[:, 0], [0.25, 0.75, 0])
+    assert_close(unit_weights(replace(units, joint_rate=rate), n_spikes)[0, :, 0], [0.25, 0.75, 0])
 
 
 def test_the_test_of_a_constant_gain_is_the_f_test_of_the_bands_sum():

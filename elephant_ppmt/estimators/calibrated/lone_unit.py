@@ -12,7 +12,7 @@ from ...multitaper.layout import Layout
 from ...multitaper.tapers import power_of
 from ...multitaper.transform import UnitTransform
 from ...multitaper.units import Units
-from ..sources import Entry, Leader, Transformed
+from ..sources import Leader, Transformed
 from .evoked import evoked_power
 from .floor import smooth_floor, white_floor
 from .members import EachUnit
@@ -66,7 +66,7 @@ class LoneUnit:
         )
         values *= self._weights
         units = self.members.transform(rows) if self.members else None
-        return Transformed({None: Entry(values.transpose(2, 1, 0), sums)}, units=units)
+        return Transformed(values.T[:, None], sums.map(lambda by_row: by_row[:, None]), units=units)
 
     def _profile(self) -> Profile:
         poisson = self._poisson * self._weights.astype(float) ** 2

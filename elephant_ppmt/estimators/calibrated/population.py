@@ -7,7 +7,8 @@ comes from a sum of turned units, and its coherence with a signal from a sum led
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -17,19 +18,12 @@ from ...multitaper.evidence import Profile, Sums
 from ...multitaper.layout import Layout
 from ...multitaper.tapers import power_of, row_blocks
 from ...multitaper.units import Units
-from ..sources import Entry, Leader, Transformed, UnitRows, flat
+from ..sources import Leader, Transformed, UnitRows, flat
 from .evoked import evoked_power
 from .members import EachUnit
 from .phases import MOST_ALIGNED, fit_phases
 from .survey import Leaders, Survey, Untapered, band_edges, cell_edges, on_grid
 from .weights import Weights, fit_weights, mean_unit_power
-
-
-class _Sum(NamedTuple):
-    """What is known of one weighted sum before its rows are read."""
-
-    between: np.ndarray  # (block, frequency): the share of the drive in different units' products
-    hidden: np.ndarray  # (frequency,): the power that spikes lose by hiding each other
 
 
 class Population:
@@ -47,7 +41,10 @@ class Population:
         self._bands = on_grid(band_edges(layout), layout)
         self._cells = on_grid(cell_edges(layout), layout)
         self._without_binning = layout.binning_gain.astype(np.float32)[:, None, None] ** -0.5
-        self._sums: dict[Leader, _Sum] = {}
+        shape = turned + len(leaders), layout.n_frequencies
+        # The share of the drive in different units' products, as (block, entry, frequency).
+        self._between = np.empty((int(blocks.max()) + 1, *shape), np.float32)
+        self._hidden = np.empty(shape, np.float32)  # the power lost as spikes hide each other
         self.profiles: dict[Leader, Profile] = {}
 
         untapered = Untapered(units, layout, blocks)
@@ -69,25 +66,24 @@ class Population:
         by_block = [self._weighted_sums(units, *part) for part in chunk.parts]
         coefficients, unit_power = (_joined(parts) for parts in zip(*by_block, strict=True))
         power = power_of(coefficients, (2,))
-        between_units = np.ascontiguousarray((power - unit_power).transpose(1, 2, 0))
-        power = np.ascontiguousarray(power.transpose(1, 2, 0))
+        between_units = np.ascontiguousarray((power[:, 1:] - unit_power[:, 1:]).T)
+        power = np.ascontiguousarray(power.T)
 
         rate = units.rates @ self._shares
         rate_product = (rate**2 - units.rates**2 @ self._shares**2) / self._between_equal
-        counts = {
-            "n_rows": np.ones((len(rows), 1)),
-            "rate": rate[:, None],
-            "rate_product": rate_product[:, None],
-            "n_spikes": self.members.units.counts[:, rows].sum(axis=0, dtype=float)[:, None],
-        }
-        entries = {}
-        for place, (leader, fitted) in enumerate(self._sums.items(), start=1):
-            shared = between_units[place] / fitted.between[self._blocks[rows]]
-            if fitted.hidden.any():
-                shared += np.outer(rate_product, fitted.hidden)
-            sums = Sums(power=power[place], summed_power=power[0], shared=shared, **counts)
-            entries[leader] = Entry(coefficients[:, place], sums)
-        return Transformed(entries, coefficients[:, 0], units)
+        shared = between_units / self._between[self._blocks[rows]]
+        if self._hidden.any():
+            shared += rate_product[:, None, None] * self._hidden
+        sums = Sums(
+            power=power[:, 1:],
+            summed_power=power[:, :1],
+            shared=shared,
+            n_rows=np.ones((len(rows), 1, 1)),
+            rate=rate[:, None, None],
+            rate_product=rate_product[:, None, None],
+            n_spikes=self.members.units.counts[:, rows].sum(axis=0, dtype=float)[:, None, None],
+        )
+        return Transformed(coefficients[:, 1:], sums, coefficients[:, 0], units)
 
     @property
     def _between_equal(self) -> float:
@@ -130,8 +126,8 @@ class Population:
         """Enter a sum, given its floor by band, and what it makes of a drive of equal phases."""
         layout = self._layout
         floor = floor[self._bands] / layout.binning_gain
-        hidden = self._hidden_density() * np.mean((summed - 1 + between) / between, axis=0)
-        self._sums[leader] = _Sum(between.astype(np.float32), hidden.astype(np.float32))
+        hidden = self._hidden_density * np.mean((summed - 1 + between) / between, axis=0)
+        self._between[:, len(self.profiles)], self._hidden[len(self.profiles)] = between, hidden
         self.profiles[leader] = Profile.plain(layout.n_frequencies)._replace(
             floor=floor,
             scatter=1 / np.sqrt(between.mean(axis=0)),
@@ -140,8 +136,9 @@ class Population:
             is_rate=np.ones(layout.n_frequencies),
         )
 
+    @cached_property
     def _hidden_density(self) -> float:
-        """Return the power that two units lack because their spikes hide each other."""
+        """The power that two units lack because their spikes hide each other."""
         units, layout = self.members.units, self._layout
         if not units.hidden:
             return 0.0
@@ -158,7 +155,7 @@ class Population:
         """
         coefficients, unit_power = flat(units.coefficients, rows), units.power[..., rows]
         n_frequencies, n_units, n_rows = unit_power.shape
-        n_sums, n_led = 1 + len(self._sums), 1 + (self._phases is not None)
+        n_sums, n_led = 1 + len(self.profiles), 1 + (self._phases is not None)
         sums = np.empty((n_frequencies, n_sums, coefficients.shape[2]), np.complex64)
         power = np.empty((n_frequencies, n_sums, n_rows), np.float32)
         for columns in row_blocks(n_frequencies, n_sums * n_units):

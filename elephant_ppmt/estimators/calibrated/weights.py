@@ -26,9 +26,7 @@ class Weights(NamedTuple):
     """The weights of the units' counts, whose weighted sum is a relative rate."""
 
     values: np.ndarray  # (block, band, unit)
-    between: (
-        np.ndarray
-    )  # (block, band): the share of the drive's power in different units' products
+    between: np.ndarray  # (block, band): the share of the drive in different units' products
     agreement: float  # mean resultant length of the phases, where the coupling is clearest
 
 
@@ -49,13 +47,18 @@ def fit_weights(
         exposure=leader_power * rates[:, None],
         least_variance=unit_power * leader_power.sum(axis=0),
     )
-    of_all, of_rest = fit.of_all_blocks(), fit.of_other_blocks()
+    of_all = fit.of_all_blocks()
     reference, agreement = _phase_reference(of_all, means)
-    gains = of_rest * direction(np.sum(of_rest * reference, axis=-1, keepdims=True)).conj()
-    gains = np.where((fit.spread > 0) & gains.any(axis=-1, keepdims=True), gains, 1)
     clarity = np.sum(squared(of_all) * fit.precision, axis=-1)
     clearest = agreement[clarity.argmax()] if clarity.any() else 1.0
-    values, shares = _matched(gains, means, unit_power)
+
+    equal = _matched(np.ones(unit_power.shape, complex), means, unit_power)
+    values, shares = (np.repeat(part[None], len(cross), axis=0) for part in equal)
+    if len(bands := np.flatnonzero(fit.spread > 0)):  # in which the gains differ
+        of_rest = fit.of_other_blocks(bands)
+        turn = direction(np.sum(of_rest * reference[bands], axis=-1, keepdims=True)).conj()
+        gains = np.where(of_rest.any(axis=-1, keepdims=True), of_rest * turn, 1)
+        values[:, bands], shares[:, bands] = _matched(gains, means, unit_power[bands])
     between = (1 - np.sum(shares**2, axis=-1)).clip(1e-3)
     return Weights(values.astype(np.complex64), between, float(clearest))
 
@@ -99,12 +102,13 @@ class _Gains:
         gains = ratio(self.cross.sum(axis=0), self.exposure.sum(axis=0))
         return _shrunk(gains, self.precision, self.spread)
 
-    def of_other_blocks(self) -> np.ndarray:
-        """Return them for each block, fitted without it."""
-        whole = self.exposure.sum(axis=0)
-        rest = whole - self.exposure
-        gains = ratio(self.cross.sum(axis=0) - self.cross, rest)
-        return _shrunk(gains, self.precision * ratio(rest, whole), self.spread)
+    def of_other_blocks(self, bands: np.ndarray) -> np.ndarray:
+        """Return them in some bands for each block, fitted without it."""
+        cross, exposure = self.cross[:, bands], self.exposure[:, bands]
+        whole = exposure.sum(axis=0)
+        rest = whole - exposure
+        gains = ratio(cross.sum(axis=0) - cross, rest)
+        return _shrunk(gains, self.precision[bands] * ratio(rest, whole), self.spread[bands])
 
 
 def _with_neighbours(bands: np.ndarray, axis: int) -> np.ndarray:
