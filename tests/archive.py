@@ -32,14 +32,21 @@ class Archive(BaseHTTPRequestHandler):
         server = self.server
         first, last = map(int, re.findall(r"\d+", self.headers["Range"]))
         server.requests += 1
+        if self.path == "/closes" and server.requests > 2:
+            return self.answer(403, b"")
         if self.path == "/busy" and server.requests < 5:
             return self.answer(429, b"")
         if server.requests in {"/drops-once": [4], "/dies": range(4, 999)}.get(self.path, []):
             return self.connection.close()
-        part = server.content[first : last + 1]
+        content, headers = server.content, {"ETag": '"1"'}
+        if self.path.startswith("/changes") and server.requests > 4:
+            content, headers = content[:3000] + b"x" + content[3001:], {"ETag": '"2"'}
+        if self.path.endswith("untagged"):
+            headers = {}
+        part = content[first : last + 1]
         server.sent += len(part)
         held = f"bytes {first}-{first + len(part) - 1}/{len(server.content)}"
-        return self.answer(206, part, **{"Content-Range": held})
+        return self.answer(206, part, **headers | {"Content-Range": held})
 
     def answer(self, status, body, **headers):
         self.send_response(status)

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..basics.messages import as_text, listing
 from ..basics.notes import Note, recording_warnings
-from .remote import check_not_s3, is_url, open_url
+from .remote import changed, check_not_s3, is_url, open_url
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -35,10 +35,12 @@ def open_nwb(source: Any, notes: list[Note], argument: str = "source") -> Iterat
             stream = stack.enter_context(open_url(str(source)))
             check_hdf5(source, stream)
             reader, options = pynwb.NWBHDF5IO, {"file": stack.enter_context(h5py.File(stream, "r"))}
+            _check_links(source, options["file"])
         elif Path(source).is_dir():
             reader, options = _zarr_reader(Path(source)), {"path": os.fspath(source)}
         else:
             check_hdf5(source)
+            stack.enter_context(_unchanged(Path(source)))
             reader, options = pynwb.NWBHDF5IO, {"path": os.fspath(source)}
         try:
             with recording_warnings() as caught:  # most are about parts that we do not use
@@ -60,6 +62,46 @@ def open_nwb(source: Any, notes: list[Note], argument: str = "source") -> Iterat
                 )
             )
         yield nwbfile
+
+
+@contextmanager
+def _unchanged(path: Path) -> Iterator[None]:
+    """Refuse a file that is written to in the meantime."""
+    before = path.stat()
+    try:
+        yield
+    finally:
+        after = path.stat()
+        if (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns):
+            raise changed(path) from None
+
+
+def _check_links(url: Any, file: Any) -> None:
+    """Refuse a streamed file in which HDF5 would give other data for that of another file.
+
+    Over a stream, it follows a link to any file into the one that it is reading. A link to a path
+    that this file lacks is merely broken.
+    """
+    import h5py
+
+    paths: list[bytes] = []
+    file.id.links.visit(paths.append)
+    for path in paths:
+        link = file.get(path, getlink=True)
+        if isinstance(link, h5py.ExternalLink):
+            other = link.filename if link.path in file else None
+        elif isinstance(link, h5py.HardLink) and path.endswith((b"/data", b"/timestamps")):
+            is_apart = getattr(file[path], "is_virtual", False) or getattr(
+                file[path], "external", 0
+            )
+            other = "another file" if is_apart else None
+        else:
+            continue
+        if other:
+            raise ValueError(
+                f"/{as_text(path)} of {url} is an external link to {other}, which cannot be "
+                "followed over a URL. Download both files, or give that file's URL as lfp_source"
+            )
 
 
 def check_hdf5(source: Any, stream: Any = None) -> None:

@@ -38,12 +38,36 @@ def check_not_s3(source: object) -> None:
         )
 
 
+class FileChangedError(OSError):
+    """A file was written to while it was read, so what was read may be of two versions."""
+
+
+def changed(source: object) -> FileChangedError:
+    """Return the error for a path or URL."""
+    return FileChangedError(
+        f"{source} changed while it was read; read it again once it is finished"
+    )
+
+
 class _Link:
-    """Where a URL leads, and the size of the file there."""
+    """Where a URL leads, and which version of a file is there."""
 
     def __init__(self, url: str) -> None:
         self._url = url
-        self.size = self._follow()
+        self.failures: list[Exception] = []
+        self._version = _version_of(self._follow())
+        self.size = int(self._version["size"])
+
+    @property
+    def shows_changes(self) -> bool:
+        """Whether the server tells more of the file's version than its size."""
+        return len(self._version) > 1
+
+    def check_version(self, answer: Any, **_: Any) -> None:
+        """Note a failure if the answer to a range request is from another version of the file."""
+        version = _version_of(answer) if answer.status_code == 206 else {}
+        if any(self._version.get(key, value) != value for key, value in version.items()):
+            self.failures.append(changed(self._url))
 
     def get_url(self) -> str:
         if time.monotonic() - self._since > _REDIRECT_SECONDS:
@@ -53,11 +77,10 @@ class _Link:
     def renew(self) -> bool:
         """Follow the link anew, and tell whether it now leads elsewhere."""
         before = self._target
-        if self._follow() != self.size:
-            raise OSError(f"the file at {self._url} changed while it was read")
+        self.check_version(self._follow())
         return self._target != before
 
-    def _follow(self) -> int:
+    def _follow(self) -> Any:
         import requests
         from requests.adapters import HTTPAdapter, Retry
 
@@ -79,15 +102,22 @@ class _Link:
             raise kind(f"{url} gives {answer.status_code} {answer.reason}. {advice}")
         if answer.headers.get("Content-Type", "").startswith("text/html"):
             raise OSError(f"{url} is a web page; give the file's download link from it")
-        size = answer.headers.get("Content-Range", "").rpartition("/")[2]
-        if answer.status_code != 206 or not size.isdigit():
+        if answer.status_code != 206 or not _version_of(answer)["size"].isdigit():
             raise OSError(
                 f"the server of {url} does not take range requests, so the file cannot be "
                 "streamed. Download it, and give its path"
             )
         self._target: str = answer.url
         self._since = time.monotonic()
-        return int(size)
+        return answer
+
+
+def _version_of(answer: Any) -> dict[str, str]:
+    """Return the file's size, and its tag or else its date, as far as an answer gives them."""
+    headers = answer.headers
+    marks = [key for key in ("ETag", "Last-Modified") if key in headers][:1]
+    size = headers.get("Content-Range", "").rpartition("/")[2]
+    return {"size": size} | {key: headers[key].removeprefix("W/") for key in marks}
 
 
 class _Pages:
@@ -120,8 +150,8 @@ def open_url(url: str) -> Iterator[io.RawIOBase]:
         import remfile
     except ImportError:
         raise ImportError("reading a URL needs the 'stream' extra of elephant-ppmt") from None
-    failures: list[Exception] = []
     link = _Link(url)
+    failures = link.failures
 
     class Remote(remfile.File):
         def read(self, size: Any = -1) -> bytes:
@@ -130,8 +160,9 @@ def open_url(url: str) -> Iterator[io.RawIOBase]:
                 try:
                     return self._read_renewing(size)
                 except Exception as error:  # remfile raises no kind of its own
-                    failures.append(error)
-            raise OSError(failures[0])
+                    # Its traceback would keep h5py's handles alive, and crash Python on exit.
+                    failures.append(OSError(str(error) or type(error).__name__))
+            raise OSError(str(failures[0]))
 
         def _read_renewing(self, size: Any) -> bytes:
             for _ in range(_RETRIES):
@@ -143,14 +174,21 @@ def open_url(url: str) -> Iterator[io.RawIOBase]:
             return super().read(size)
 
     options = {"_min_chunk_size": _PAGE, "_max_chunk_size": _REQUEST, "_max_cache_size": _IN_MEMORY}
-    try:
-        with (
-            tempfile.TemporaryFile() as spill,
-            Remote(
-                link, size=link.size, disk_cache=_Pages(spill), timeout=_TIMEOUT, **options
-            ) as stream,
-        ):
+    options |= {"size": link.size}
+    with (
+        tempfile.TemporaryFile() as spill,
+        Remote(link, disk_cache=_Pages(spill), timeout=_TIMEOUT, **options) as stream,
+    ):
+        stream.session.hooks["response"].append(link.check_version)
+        try:
+            beginning = b"" if link.shows_changes else stream.read(_PAGE)  # with its unique ids
+            stream.seek(0)
             yield stream
-    finally:
-        if failures:
-            raise ConnectionError(f"the connection to {url} was lost: {failures[0]}") from None
+            with Remote(link, timeout=_TIMEOUT, **options) as afresh:
+                if beginning and afresh.read(_PAGE) != beginning:
+                    raise changed(url)
+        finally:
+            if failures and isinstance(failures[0], FileChangedError):
+                raise changed(url) from None
+            if failures:
+                raise ConnectionError(f"the connection to {url} was lost: {failures[0]}") from None
