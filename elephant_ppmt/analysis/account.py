@@ -53,7 +53,7 @@ class Account:
         }
         self._spikes = {
             c: sum(
-                spikes_within(trial.ensembles[c], *span.offered)
+                spikes_within(trial, c, *span.offered)
                 for trial, span in zip(recording.trials, plan.spans, strict=True)
             )
             for c in ensembles.n_spikes

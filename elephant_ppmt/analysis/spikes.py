@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,21 +34,16 @@ def place_spikes(ensembles: list[Any], placement: Placement) -> PlacedSpikes:
     grids = [grid for _, grid in placement.trials]
     places, gaps = zip(*map(unit_places, ensembles, grids), strict=True)
     seen = _seen(gaps, placement)
-    trains, sizes = [np.empty(0)], np.zeros(len(seen), dtype=int)
-    for unit, trial, train in _trains(places):
-        centre = 0.5 * is_binned(ensembles[trial])  # the best guess of a counted spike's time
-        last = np.nextafter(placement.offsets[trial + 1], 0)
-        trains.append(np.minimum(train + (placement.offsets[trial] + centre), last))
-        sizes[unit] += len(train)
-    return PlacedSpikes(np.concatenate(trains), sizes, seen, _rounding(ensembles, places))
-
-
-def _trains(places: Sequence[list[np.ndarray]]) -> Iterator[tuple[int, int, np.ndarray]]:
-    """Yield each unit, trial and sorted spikes, where there are any."""
-    for unit in range(max(map(len, places))):
-        for trial, units in enumerate(places):
-            if unit < len(units) and len(units[unit]):
-                yield unit, trial, np.sort(units[unit], kind="stable")
+    # The best guess of a counted spike's time is its bin's centre.
+    starts = placement.offsets[:-1] + 0.5 * np.array(list(map(is_binned, ensembles)))
+    lasts, units = np.nextafter(placement.offsets[1:], 0), [np.empty(0)]
+    for unit in range(len(seen)):
+        trains = [trial[unit] if unit < len(trial) else units[0] for trial in places]
+        counts = list(map(len, trains))
+        joined = np.concatenate(trains) + np.repeat(starts, counts)
+        units.append(np.sort(np.minimum(joined, np.repeat(lasts, counts)), kind="stable"))
+    sizes = np.array(list(map(len, units[1:])), dtype=int)
+    return PlacedSpikes(np.concatenate(units), sizes, seen, _rounding(ensembles, places))
 
 
 def _seen(gaps: Sequence[list[np.ndarray | None]], placement: Placement) -> np.ndarray:
@@ -61,5 +56,5 @@ def _seen(gaps: Sequence[list[np.ndarray | None]], placement: Placement) -> np.n
 
 
 def _rounding(ensembles: list[Any], places: Sequence[list[np.ndarray]]) -> Rounding:
-    timed = (units for own, units in zip(ensembles, places, strict=True) if not is_binned(own))
-    return sum((Rounding.of(train) for units in timed for train in units), Rounding())
+    timed = (units for given, units in zip(ensembles, places, strict=True) if not is_binned(given))
+    return sum((Rounding.of(np.concatenate([np.empty(0), *units])) for units in timed), Rounding())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import neo
@@ -13,6 +14,7 @@ from ..basics.intervals import complement, overlapping
 from ..basics.neo_types import extent, is_binned, loaded
 from ..basics.physical_units import factor, seconds, spike_seconds
 from ..basics.time_grid import TimeGrid, slack, tick_of, touched_bins
+from .recording import Trial
 from .unusable_time import observed_intervals
 
 
@@ -56,7 +58,7 @@ def unit_places(ensemble: Any, grid: TimeGrid) -> tuple[list[np.ndarray], list[n
     """Return each unit's spike times in bins from the grid's start, and its unobserved time."""
     if is_binned(ensemble):
         return _unbin(ensemble, grid), [None] * ensemble.shape[0]
-    return [_spike_places(t, grid) for t in ensemble], [_unobserved(t, grid) for t in ensemble]
+    return _spike_places(ensemble, grid), [_unobserved(train, grid) for train in ensemble]
 
 
 def spike_clock(ensemble: Any) -> float | None:
@@ -78,21 +80,34 @@ def spike_precision(ensemble: Any) -> float:
     return max(steps, default=0.0)
 
 
-def _spike_places(train: Any, grid: TimeGrid) -> np.ndarray:
-    """Return the spikes that lie on the grid, in bins from its start."""
-    stop = extent(train)[1]
-    if not isinstance(train, neo.SpikeTrain):
-        span = ((grid.t_start - grid.bin_size) * pq.s, (grid.t_stop + grid.bin_size) * pq.s)
-        train = train.load(time_slice=span, strict_slicing=False)
-    position = spike_seconds(train)
+def _spike_places(trains: list[Any], grid: TimeGrid) -> list[np.ndarray]:
+    """Return each train's spikes that lie on the grid, in bins from its start."""
+    times = [spike_seconds(_around(train, grid)) for train in trains]
+    position, ends = np.concatenate([np.empty(0), *times]), np.cumsum([0, *map(len, times)])
+    del times
     if not np.isfinite(position).all():
+        train = trains[np.searchsorted(ends, np.isfinite(position).argmin(), "right") - 1]
         raise ValueError(f"spike train {train.name!r} holds NaN or infinite times; remove them")
     position -= grid.t_start
     position /= grid.bin_size
     position += slack(grid)
-    if (stop - grid.t_stop) / grid.bin_size <= 1e-6 + slack(grid):
-        position = np.minimum(position, np.nextafter(grid.n_bins, 0))  # t_stop has no later bin
-    return position[(position >= 0) & (position < grid.n_bins)]
+    is_late = position >= grid.n_bins
+    if is_late.any():
+        stops = np.array([extent(train)[1] for train in trains])
+        ends_with_grid = (stops - grid.t_stop) / grid.bin_size <= 1e-6 + slack(grid)
+        is_at_stop = is_late & np.repeat(ends_with_grid, np.diff(ends))  # it has no later bin
+        position[is_at_stop], is_late[is_at_stop] = np.nextafter(grid.n_bins, 0), False
+    if (is_outside := is_late | (position < 0)).any():
+        position, ends = position[~is_outside], ends - np.append(0, np.cumsum(is_outside))[ends]
+    return [position[first:stop] for first, stop in pairwise(ends.tolist())]
+
+
+def _around(train: Any, grid: TimeGrid) -> neo.SpikeTrain:
+    """Return a train, or as much of a proxy as a grid needs."""
+    if isinstance(train, neo.SpikeTrain):
+        return train
+    span = ((grid.t_start - grid.bin_size) * pq.s, (grid.t_stop + grid.bin_size) * pq.s)
+    return train.load(time_slice=span, strict_slicing=False)
 
 
 def _unbin(binned: Any, grid: TimeGrid) -> list[np.ndarray]:
@@ -110,8 +125,9 @@ def _unobserved(train: Any, grid: TimeGrid) -> np.ndarray | None:
     return gaps if len(gaps) else None
 
 
-def spikes_within(ensemble: Any, start: float, stop: float) -> int:
+def spikes_within(trial: Trial, channel: int, start: float, stop: float) -> int:
     """Return the number of an ensemble's spikes in a span."""
+    ensemble = trial.ensembles[channel]
     if is_binned(ensemble):
         size = seconds(ensemble.bin_size, "bin_size")
         counts = np.ravel(ensemble.sparse_matrix.sum(axis=0))
@@ -119,7 +135,7 @@ def spikes_within(ensemble: Any, start: float, stop: float) -> int:
         return int(counts[(centres >= start) & (centres <= stop)].sum())
     count = 0
     for train in ensemble:
-        first, last = extent(train)
+        first, last = trial.extents[id(train)]
         if not (start <= first and last <= stop):
             times = spike_seconds(loaded(train))
             count += int(np.count_nonzero((times >= start) & (times <= stop)))

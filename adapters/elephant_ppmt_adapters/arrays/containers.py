@@ -140,11 +140,12 @@ def _groups(container: Any, trains: list[Any], notes: list[Note]) -> list[tuple[
 
 def _is_noise(train: Any) -> bool:
     origin = getattr(train.segment, "file_origin", None) or train.file_origin
-    is_plexon = as_text(origin).lower().endswith((".plx", ".pl2"))
+    is_plexon = origin and as_text(origin).lower().endswith((".plx", ".pl2"))
     if is_plexon and as_text(train.annotations.get("id")).endswith(("#0", ".0")):
         return True  # unit 0 holds a wire's unsorted crossings
-    return any(
-        as_text(train.annotations.get(key)).strip().lower() in NO_NEURON for key in QUALITY_KEYS
+    keys = train.annotations.keys() & QUALITY_KEYS
+    return bool(keys) and any(
+        as_text(train.annotations[k]).strip().lower() in NO_NEURON for k in keys
     )
 
 

@@ -37,6 +37,13 @@ class Trial:
         """All marked time, as (start, stop) rows in seconds."""
         return np.vstack([np.empty((0, 2)), *self.marks.values()])
 
+    @cached_property
+    def extents(self) -> dict[int, tuple[float, float]]:
+        """The start and stop of each of its objects, by the object's id."""
+        channels = range(len(self.ensembles) + len(self.columns))
+        items = {id(item): item for channel in channels for item in self.items(channel)}
+        return {key: extent(item) for key, item in items.items()}
+
     @property
     def trains(self) -> list[Any]:
         """The spike trains of all ensembles that are not binned."""
@@ -156,7 +163,7 @@ def _matched(
 
 def _in_order(items: list[Any], names: list[str], wanted: list[str]) -> list[Any]:
     """Reorder items if they have the wanted names in another order."""
-    if sorted(names) != sorted(wanted):
+    if names == wanted or sorted(names) != sorted(wanted):
         return items
     ours, theirs = (np.argsort(own, kind="stable") for own in (names, wanted))
     return [items[place] for place in ours[np.argsort(theirs)]]

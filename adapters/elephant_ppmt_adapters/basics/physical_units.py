@@ -9,16 +9,29 @@ from typing import Any
 import numpy as np
 import quantities as pq
 
-_FACTORS: dict[tuple[str, str], float] = {}
+_FACTORS: dict[tuple[int, ...], tuple[float, Any]] = {}
 
 
 def factor(quantity: Any, unit: Any) -> float:
     """Return what the magnitude of `quantity` is multiplied by to be in `unit`."""
-    # Rescaling costs about a millisecond, and a recording asks thousands of times.
-    key = (quantity.dimensionality.string, unit.dimensionality.string)
+    # Rescaling costs a millisecond, and even a unit's name some microseconds, but a recording
+    # asks for each train of each trial. So the units are known by identity, and kept alive.
+    if unit is pq.s and is_in_seconds(quantity):
+        return 1.0
+    ours, theirs = quantity._dimensionality, unit._dimensionality
+    key = (*map(id, ours), *ours.values(), 0, *map(id, theirs), *theirs.values())
     if key not in _FACTORS:
-        _FACTORS[key] = float(pq.Quantity(1.0, quantity.dimensionality).rescale(unit))
-    return _FACTORS[key]
+        scale = float(pq.Quantity(1.0, quantity.dimensionality).rescale(unit))
+        _FACTORS[key] = scale, (*ours, *theirs)
+    return _FACTORS[key][0]
+
+
+def is_in_seconds(quantity: Any) -> bool:
+    """Tell quickly whether a Quantity's unit is the second."""
+    if len(dimensions := quantity._dimensionality) != 1:
+        return False
+    ((unit, power),) = dimensions.items()
+    return unit is pq.s and power == 1
 
 
 def as_written(values: Any) -> np.ndarray:
@@ -47,13 +60,15 @@ def in_seconds(times: Any, name: str) -> np.ndarray:
 
 def precision(times: pq.Quantity) -> float:
     """Return how finely, in seconds, times are stored if that is in single precision; else 0."""
-    if times.dtype != np.float32 or not times.size:
+    if times.dtype.type is not np.float32 or not times.size:
         return 0.0
     return float(np.spacing(np.abs(times.magnitude).max())) * factor(times, pq.s)
 
 
 def spike_seconds(train: pq.Quantity) -> np.ndarray:
     """Return spike times in seconds, as a new array."""
+    if train.itemsize == 8 and is_in_seconds(train):
+        return np.array(train, np.float64)
     times = as_written(train.magnitude)
     times *= factor(train, pq.s)
     return times
@@ -71,6 +86,9 @@ def time_span(span: Any, name: str) -> tuple[float, float]:
 
 def seconds(time: Any, name: str, *, positive: bool = False) -> float:
     """Return one finite time in seconds."""
+    is_plain = type(time) is pq.Quantity and not time.ndim and time.itemsize == 8
+    if is_plain and not positive and is_in_seconds(time) and math.isfinite(value := time.item()):
+        return float(value)
     return _scalar(in_seconds(time, name), time, name, positive)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ MAX_BINS = 100_000_000
 
 def clock_error(*times: float) -> float:
     """Return the rounding error, in seconds, of a difference between such times."""
-    return 2 * float(np.spacing(max(abs(time) for time in times)))
+    return 2 * math.ulp(max(map(abs, times)))
 
 
 def whole(ratio: float, tolerance: float = 1e-6) -> int | None:
