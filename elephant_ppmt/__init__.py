@@ -10,6 +10,7 @@ from elephant_ppmt_adapters import (
     find_artifacts,
     join_segments,
     read_nwb,
+    read_series,
     regress_out,
     remove_spike_leakage,
 )
@@ -36,6 +37,7 @@ __all__ = [
     "load",
     "ppmt_evolutionary_spectrum",
     "read_nwb",
+    "read_series",
     "regress_out",
     "remove_spike_leakage",
     "summarize",

@@ -141,6 +141,8 @@ def ppmt_evolutionary_spectrum(
     result = EvolutionarySpectrum(rec_datetime=getattr(spiketrains, "rec_datetime", None))
     chosen = chosen if recording.n_ensembles else Method()
     notes = _analyse(result, recording, settings, request, chosen, n_jobs, progress)
+    if session_id := getattr(spiketrains, "annotations", {}).get("session_id"):
+        result.annotate(session_id=str(session_id))
     keep_notes(result.annotations, notes)
     warn_once(notes)
     return result.average() if average and not result.annotations["averaged"] else result

@@ -15,7 +15,7 @@ from processes import Draws, analyse, mixed_gains
 from scenarios import near
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(phases of the|has dropouts|was lost|nearly all of|sorted twice)"
+    "ignore:[\\s\\S]*(phases of the|has dropouts|was lost|nearly all of|sorted twice)"
 )
 
 seeds = st.integers(2000, 3000)

@@ -9,6 +9,7 @@ from .arrays import aligned_signals, ensemble_means
 from .basics import time_grid as grid
 from .basics.notes import PPMTWarning
 from .basics.time_grid import TimeGrid
+from .nwb.behaviour import read_series
 from .nwb.reader import read_nwb
 from .preprocessing import artifacts, joining, leakage, trials
 from .preprocessing.artifacts import find_artifacts
@@ -26,6 +27,7 @@ __all__ = [
     "find_artifacts",
     "join_segments",
     "read_nwb",
+    "read_series",
     "regress_out",
     "remove_spike_leakage",
 ]

@@ -8,6 +8,7 @@ import neo
 import numpy as np
 
 from elephant_ppmt_adapters.arrays.recording import Recording
+from elephant_ppmt_adapters.basics.messages import span_text
 from elephant_ppmt_adapters.basics.neo_types import extent
 from elephant_ppmt_adapters.basics.notes import Note
 from elephant_ppmt_adapters.basics.physical_units import spike_seconds
@@ -21,7 +22,7 @@ class _Span(NamedTuple):
     stop: float
 
     def __str__(self) -> str:
-        return f"from {self.start:g} to {self.stop:g} s"
+        return f"from {span_text(self.start, self.stop)}"
 
 
 def span_notes(recording: Recording, gaps: dict[int, np.ndarray]) -> list[Note]:
@@ -53,11 +54,12 @@ def _mismatch(spikes: np.ndarray, ours: _Span, theirs: _Span, gap: float, silenc
     """Return what would explain two spans: an offset, or a pause that one clock has left out."""
     early, late = np.subtract(theirs, ours)
     longer = late - early  # by how much the signal outlasts the spikes
-    if abs(longer) < 2 * silence:
-        if min(abs(early), abs(late)) <= silence:
-            return ""
+    # Both ends are off in the same direction, by about as much; one side may have been trimmed.
+    least = min(abs(early), abs(late))
+    if early * late > 0 and least > silence and abs(longer) < max(2 * silence, least):
+        offset = early if abs(longer) > 2 * silence else (early + late) / 2
         return (
-            f"their clocks are offset by {(early + late) / 2:.3g} s, which erases coupling; shift "
+            f"their clocks are offset by {offset:.3g} s, which erases coupling; shift "
             "one with time_shift"
         )
     if abs(longer) < _SHORTEST_PAUSE * silence:

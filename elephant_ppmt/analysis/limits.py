@@ -16,8 +16,9 @@ def check_pairs(n_channels: int, n_pairs: int, streams: bool) -> None:
     """Refuse too many pairs."""
     if n_pairs > (limit := _MAX_POOLED_PAIRS if streams else _MAX_PAIRS):
         raise ValueError(
-            f"{n_channels} channels make {n_pairs:,} pairs, past the limit of {limit:,}. Use "
-            f"{_AVERAGE * (not streams)}name the ones you need in `pairs`, or pass fewer channels"
+            f"{n_channels} channels make {n_pairs:,} pairs, past the limit of {limit:,}. "
+            f"{'Name' if streams else f'Use {_AVERAGE}name'} the ones you need in `pairs`, or "
+            "pass fewer channels"
         )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from elephant_ppmt_adapters.arrays.full_rate import PASSBAND_ANNOTATION
 from elephant_ppmt_adapters.arrays.recording import Recording
 from elephant_ppmt_adapters.arrays.spans import TrialSpan, fixed_bin_size, trial_spans
 from elephant_ppmt_adapters.basics.neo_types import n_units
@@ -70,7 +71,7 @@ def make_plan(recording: Recording, settings: Settings, method: Method, request:
     placement = _placement(recording, spans, length, step, notes)
     layout = _layout(placement, bin_size, settings, request)
     ensembles = [channel for channel in channels if channel < recording.n_ensembles]
-    _check_signal_rates(recording, channels, settings.max_frequency)
+    _check_signal_rates(recording, channels, settings, notes)
     notes += method.check(
         layout, [sum(n_units(t.ensembles[c]) for t in recording.trials) for c in ensembles]
     )
@@ -165,14 +166,34 @@ def _channels_and_pairs(
     return sorted({c for pair in asked for c in pair}), [(i, j) for i, j in asked if i != j]
 
 
-def _check_signal_rates(recording: Recording, channels: list[int], max_frequency: float) -> None:
-    wanted = set(channels)
-    for trial in recording.trials:
-        for channel, (signal, _) in enumerate(trial.columns, start=recording.n_ensembles):
-            rate = hertz(signal.sampling_rate, "sampling_rate")
-            if channel in wanted and max_frequency > rate / 2 * (1 + 1e-9):
-                raise ValueError(
-                    f"max_frequency is {max_frequency:g} Hz, but signal "
-                    f"{recording.channel_names[channel]!r} is sampled at {rate:g} Hz and holds "
-                    f"only up to {rate / 2:g} Hz"
+def _check_signal_rates(
+    recording: Recording, channels: list[int], settings: Settings, notes: list[Note]
+) -> None:
+    """Refuse a signal that lacks some of the frequencies, and note one that nearly does."""
+    signals = {
+        id(signal): (signal, recording.channel_names[channel])
+        for trial in recording.trials
+        for channel in reversed(channels)
+        if channel >= recording.n_ensembles
+        for signal in trial.items(channel)
+    }
+    highest = settings.max_frequency
+    for signal, name in signals.values():
+        rate = hertz(signal.sampling_rate, "sampling_rate")
+        passband = signal.annotations.get(PASSBAND_ANNOTATION, math.inf)
+        if highest > min(rate / 2, passband) * (1 + 1e-9):
+            how = "was decimated to" if passband < rate / 2 else "is sampled at"
+            raise ValueError(
+                f"max_frequency is {highest:g} Hz, but signal {name!r} {how} {rate:g} Hz and "
+                f"holds only up to {min(rate / 2, passband):g} Hz"
+            )
+        if (reach := highest + settings.nw / settings.window_size) > passband * (1 + 1e-9):
+            notes.append(
+                Note(
+                    "passband-too-narrow",
+                    f"the tapers take in frequencies up to {reach:g} Hz, but signal {name!r} was "
+                    f"decimated and holds only up to {passband:g} Hz, so its highest frequencies "
+                    "may be too weak; read it with a higher max_frequency",
+                    [name],
                 )
+            )

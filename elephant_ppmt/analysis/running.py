@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from elephant_ppmt_adapters.arrays.recording import Recording
+from elephant_ppmt_adapters.arrays.recording import EVENT_ANNOTATION, Recording
 from elephant_ppmt_adapters.basics.neo_types import n_units
 from elephant_ppmt_adapters.basics.notes import Note
 
@@ -104,8 +104,11 @@ def _describe(recording: Recording, plan: Plan, ensembles: Ensembles) -> dict[st
         "subtract_evoked": plan.layout.evoked_removed,
         "dropped_tail": plan.dropped_tail,
     }
+    first, _ = plan.placement.trials[0]
     if plan.layout.row_trial is not None:
         described["trial_table"] = trial_table(plan)
+    elif described["n_trials"] == 1 and (zero := first.annotations.get(EVENT_ANNOTATION)):
+        described[EVENT_ANNOTATION] = float(zero)
     excluded = np.unique(np.vstack([trial.excluded for trial in recording.trials]), axis=0)
     if len(excluded):
         described |= {"exclude_starts": excluded[:, 0], "exclude_stops": excluded[:, 1]}

@@ -10,13 +10,12 @@ import neo
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from elephant_ppmt_adapters.arrays.frames import Frames, frames_of
+from elephant_ppmt_adapters.arrays.frames import Frames, Scan, excerpts_of, scan
+from elephant_ppmt_adapters.arrays.full_rate import kept_flaws, still_in_use
 from elephant_ppmt_adapters.arrays.recording import Recording, Trial
-from elephant_ppmt_adapters.arrays.resampling import resample
+from elephant_ppmt_adapters.arrays.resampling import Stretch, resample
 from elephant_ppmt_adapters.arrays.samples import Samples
-from elephant_ppmt_adapters.arrays.signal_flaws import clipped_share, flaws_of, is_flat
-from elephant_ppmt_adapters.basics.intervals import merged
-from elephant_ppmt_adapters.basics.messages import intervals_text, listing
+from elephant_ppmt_adapters.arrays.signal_flaws import Flaws, flaws_of, is_flat
 from elephant_ppmt_adapters.basics.notes import Note
 from elephant_ppmt_adapters.basics.physical_units import factor
 from elephant_ppmt_adapters.basics.time_grid import TimeGrid
@@ -24,34 +23,42 @@ from elephant_ppmt_adapters.basics.time_grid import TimeGrid
 from ..estimators.data import Signal, mean_of_trials
 from ..estimators.problem import Runner
 from .plan import Plan
+from .signal_notes import flaw_notes
 
-_FLAWS = {"artefact": "artefacts", "dropout": "dropouts (stretches of one value)"}
 _STRETCH_BINS = 200_000  # of a channel at a time: more are quicker, and take more memory
-_HARMLESS_CLIPPING = 0.05  # of the samples; Gaussian noise then keeps 98% of its coherence
 
 
 class _Column(NamedTuple):
-    """Where a channel's samples of one trial are."""
+    """A channel in one trial."""
 
     samples: Samples
-    number: int
+    number: int  # among the signal's columns
     gain: float  # to the unit of the first trial
+    frames: Scan
+    place: int  # among the columns of those
+    missing: np.ndarray | None  # (start, stop) rows
+    full_rate_flaws: Flaws | None
 
 
 def _columns(
     channels: list[int], recording: Recording, trial: Trial, grid: TimeGrid
-) -> Iterator[tuple[int, _Column, Frames]]:
-    """Yield each channel with its column and frames. The columns of a signal are read together."""
+) -> Iterator[tuple[int, _Column]]:
+    """Yield each channel with its column. The columns of a signal are read together."""
     first = recording.n_ensembles
     by_signal: dict[int, list[int]] = {}
     for channel in channels:
-        by_signal.setdefault(id(trial.items(channel)[0]), []).append(channel)
-    for own in by_signal.values():
-        samples = Samples(trial.items(own[0])[0], [trial.columns[c - first][1] for c in own])
-        found = frames_of(samples, grid.t_start, grid.t_stop, trial.excluded)
-        for channel, number, frames in zip(own, samples.columns, found, strict=True):
-            gain = factor(samples.signal.units, recording.signal_units[channel - first])
-            yield channel, _Column(samples, number, gain), frames
+        by_signal.setdefault(id(trial.columns[channel - first][0]), []).append(channel)
+    for together in by_signal.values():
+        signal = trial.columns[together[0] - first][0]
+        samples = Samples(signal, [trial.columns[channel - first][1] for channel in together])
+        frames, missing = scan(samples, grid.t_start, grid.t_stop, trial.excluded)
+        gain = factor(signal.units, recording.signal_units[together[0] - first])
+        kept = [f and still_in_use(f, grid, trial.excluded) for f in kept_flaws(signal)]
+        for place, (channel, number) in enumerate(zip(together, samples.columns, strict=True)):
+            yield (
+                channel,
+                _Column(samples, number, gain, frames, place, missing.get(place), kept[number]),
+            )
 
 
 class SignalRows:
@@ -68,21 +75,24 @@ class SignalRows:
         self._offset = offset  # bins from a bin's centre to where it is sampled
         self._plan, self._place = plan, plan.placement
         self._sources: dict[int, list[_Column]] = {c: [] for c in channels}  # by trial
-        frames: dict[int, list[Frames]] = {c: [] for c in channels}
         for trial, grid in self._place.trials:
-            for channel, column, own in _columns(channels, recording, trial, grid):
+            for channel, column in _columns(channels, recording, trial, grid):
                 self._sources[channel].append(column)
-                frames[channel].append(own)
-        self.flat = [c for c in channels if is_flat(frames[c])]
-        self.gaps = {c: frames[c][0].missing for c in channels}  # of the first trial
-        self.finite = {
-            c: self._place.untouched([own.missing for own in frames[c]]) for c in channels
-        }
-        self._note_flaws(
-            {recording.channel_names[c]: frames[c] for c in channels if c not in self.flat}, notes
-        )
-        for channel in channels:
-            self._note_clipping(channel, frames[channel], recording.channel_names[channel], notes)
+        self.flat: list[int] = []
+        self.gaps: dict[int, np.ndarray] = {}  # of the first trial
+        self.finite: dict[int, np.ndarray] = {}
+        flaws = {}
+        for channel, columns in self._sources.items():
+            frames = Frames.of([c.frames for c in columns], [c.place for c in columns])
+            self.flat += [channel] * is_flat(frames)
+            self.gaps[channel] = np.empty((0, 2)) if (gaps := columns[0].missing) is None else gaps
+            self.finite[channel] = self._place.untouched([column.missing for column in columns])
+            found = [column.full_rate_flaws for column in columns if column.full_rate_flaws]
+            if len(found) < len(columns):
+                sources = [(column.samples, column.number) for column in columns]
+                found = flaws_of(frames, partial(excerpts_of, frames, sources))
+            flaws[recording.channel_names[channel]] = found
+        notes += flaw_notes(flaws)
 
     @property
     def in_memory(self) -> bool:
@@ -108,18 +118,16 @@ class SignalRows:
         samples = np.full((len(channels), place.n_bins), np.nan, np.float32)
         levels: dict[int, float] = {}
 
-        def decimate(trial: int, bins: range, number: int) -> None:
-            values = self._stretch(channels[number], trial, bins)
+        def decimate(parts: list[tuple[int, range]], number: int) -> None:
+            values = np.concatenate(self._stretches(channels[number], parts))
             if number not in levels and (known := values[np.isfinite(values)]).size:
                 levels[number] = known.mean()
-            first = place.offsets[trial] + bins.start
-            samples[number, first : first + len(bins)] = values - levels.get(number, 0)
+            first = place.offsets[parts[0][0]] + parts[0][1].start
+            samples[number, first : first + len(values)] = values - levels.get(number, 0)
 
         numbers = [n for n, channel in enumerate(channels) if channel not in self.flat]
-        for trial, (_, grid) in enumerate(place.trials):
-            for first in range(0, grid.n_bins, _STRETCH_BINS):
-                bins = range(first, min(first + _STRETCH_BINS, grid.n_bins))
-                run.here(partial(decimate, trial, bins), numbers)
+        for parts in self._parts():
+            run.here(partial(decimate, parts), numbers)
         trials, pool_trials = place.windows_alone, self._plan.pool_trials
         return {c: Signal.held(samples[n], trials, pool_trials) for n, c in enumerate(channels)}
 
@@ -128,62 +136,43 @@ class SignalRows:
         read = partial(self._resampled, channel)
         return mean_of_trials(read, self._place, rows) if self._plan.pool_trials else read(rows)
 
-    def _stretch(self, channel: int, number: int, bins: range) -> np.ndarray:
-        """Return a channel in some bins of a trial."""
-        layout, source = self._plan.layout, self._sources[channel][number]
-        trial, grid = self._place.trials[number]
-        passband = layout.frequencies[-1] + layout.half_bandwidth
-        values = resample(
-            source.samples, source.number, grid, trial.excluded, passband, bins, self._offset
-        )
-        values *= source.gain
-        return values
+    def _parts(self) -> Iterator[list[tuple[int, range]]]:
+        """Yield consecutive (trial, bins), as many at a time as make one stretch."""
+        parts, n_bins = list[tuple[int, range]](), 0
+        for trial, (_, grid) in enumerate(self._place.trials):
+            for first in range(0, grid.n_bins, _STRETCH_BINS):
+                bins = range(first, min(first + _STRETCH_BINS, grid.n_bins))
+                if n_bins + len(bins) > _STRETCH_BINS:
+                    yield parts
+                    parts, n_bins = [], 0
+                parts.append((trial, bins))
+                n_bins += len(bins)
+        yield parts
+
+    def _stretches(self, channel: int, parts: list[tuple[int, range]]) -> list[np.ndarray]:
+        """Return a channel in some bins of some trials."""
+        layout, stretches = self._plan.layout, []
+        for number, bins in parts:
+            column, (trial, grid) = self._sources[channel][number], self._place.trials[number]
+            stretches.append(Stretch(column.samples, column.number, grid, trial.excluded, bins))
+        found = resample(stretches, layout.frequencies[-1] + layout.half_bandwidth, self._offset)
+        for values, (number, _) in zip(found, parts, strict=True):
+            values *= self._sources[channel][number].gain
+        return found
 
     def _resampled(self, channel: int, rows: np.ndarray) -> np.ndarray:
         place = self._place
         result = np.full((len(rows), place.length), np.nan)
-        for number in () if channel in self.flat else np.unique(place.row_trial[rows]):
-            inside = np.flatnonzero(place.row_trial[rows] == number)
-            starts = place.first_bins[rows[inside]]
-            bins = range(starts.min(), starts.max() + place.length)
-            values = self._stretch(channel, number, bins)
-            result[inside] = sliding_window_view(values, place.length)[starts - bins.start]
+        if channel in self.flat:
+            return result
+        trials, starts = place.row_trial[rows], place.first_bins[rows]
+        inside = {trial: np.flatnonzero(trials == trial) for trial in np.unique(trials).tolist()}
+        parts = [
+            (trial, range(starts[of_trial].min(), starts[of_trial].max() + place.length))
+            for trial, of_trial in inside.items()
+        ]
+        for (trial, bins), values in zip(parts, self._stretches(channel, parts), strict=True):
+            windows = sliding_window_view(values, place.length)
+            result[inside[trial]] = windows[starts[inside[trial]] - bins.start]
         result[np.isnan(result.sum(axis=1))] = np.nan
         return result
-
-    def _note_clipping(
-        self, channel: int, frames: list[Frames], name: str, notes: list[Note]
-    ) -> None:
-        shares = [
-            clipped_share(source.samples, source.number, own)
-            for source, own in zip(self._sources[channel], frames, strict=True)
-        ]
-        if (share := np.mean(shares)) > _HARMLESS_CLIPPING:
-            notes.append(
-                Note(
-                    "signal-clipped",
-                    f"signal {name!r} is clipped in about {share:.0%} of its samples, which "
-                    "lowers its power and coherence, and adds harmonics",
-                    [name],
-                )
-            )
-
-    def _note_flaws(self, frames: dict[str, list[Frames]], notes: list[Note]) -> None:
-        flaws = {name: flaws_of(own) for name, own in frames.items()}
-        for kind, what in _FLAWS.items():
-            by_name = {name: [trial[kind] for trial in own] for name, own in flaws.items()}
-            flawed = {name: trials for name, trials in by_name.items() if any(map(len, trials))}
-            if not flawed:
-                continue
-            times = [merged(np.vstack(trial)) for trial in zip(*flawed.values(), strict=True)]
-            trials = [n for n, own in enumerate(times) if len(own)]
-            where = f" (trials {listing(trials)})" * (len(times) > 1)
-            notes.append(
-                Note(
-                    kind,
-                    f"signal {listing(flawed)} has {what} at {intervals_text(np.vstack(times))}"
-                    f"{where}, which can ruin the estimate; leave them out with "
-                    "exclude=find_artifacts(signal)",
-                    list(flawed),
-                )
-            )

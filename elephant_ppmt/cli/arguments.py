@@ -12,6 +12,7 @@ from ..analysis.methods import METHODS
 from ..result.kinds import KINDS
 from .values import (
     band_value,
+    bins_value,
     by_value,
     criterion_value,
     frequency_value,
@@ -31,7 +32,7 @@ _EXAMPLES = {
       --band 6-10Hz
   ppmt run recording.nwb --window 500ms --max-frequency 100Hz --trials trials --align go_time \\
       --around -1s 2s --subtract-evoked -o result.nwb
-  ppmt run recording.nwb --window 2s --max-frequency 25Hz --band 6-10Hz --by-series speed""",
+  ppmt run recording.nwb --window 2s --max-frequency 25Hz --band 6-10Hz --by-series head:speed""",
     "compare": "ppmt compare before.nwb after.nwb --band 6-10Hz",
     "summarize": "ppmt summarize theta.csv --by cell_type --over file --plot classes.png",
 }
@@ -72,7 +73,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     demo = command("demo", "simulate and analyse a recording, in a new folder under this one")
     demo.add_argument("--seed", type=int, default=0, help="of the simulation (default: 0)")
-    info = command("info", "list a file's units, their columns, its series and interval tables")
+    info = command("info", "list a file's units, their columns, its series, events and intervals")
     info.add_argument("file", metavar="FILE", help="an NWB file or its URL, or a saved result")
     run = command("run", "estimate spectra and spike-LFP coherence of NWB files")
     run.add_argument("files", nargs="+", metavar="FILE", help="NWB files, or their URLs")
@@ -154,15 +155,15 @@ def _add_selection(add: Any) -> None:
     add("--no-units", action="store_true", help="analyse the signals alone")
     add("--units-table", metavar="NAME", help="where a file has several")
     add("--group-by", metavar="COLUMN", help="one ensemble per value, such as location or id")
-    add("--lfp", default="auto", metavar="NAME", help="a series' name or path, auto or none")
+    add("--lfp", action="append", metavar="NAME", help="a series, auto or none; may be repeated")
     add("--channels", metavar="N", help="columns of the series (default: all)", **numbers)
-    add("--lfp-source", metavar="FILE", help="a second file that holds the LFP")
+    add("--lfp-source", action="append", metavar="FILE", help="a probe's file; may be repeated")
     add("--t-start", type=time_value, metavar="TIME", help="start of the span to read")
     add("--t-stop", type=time_value, metavar="TIME", help="end of the span to read")
 
 
 def _add_trials(add: Any) -> None:
-    add("--trials", metavar="TABLE", help="an intervals table to cut trials from")
+    add("--trials", metavar="TABLE", help="intervals or events to cut trials from")
     add(
         "--trial-where",
         type=criterion_value,
@@ -171,7 +172,7 @@ def _add_trials(add: Any) -> None:
         metavar="COLUMN=VALUE",
         help="keep trials by a column, such as tags=run; may be repeated",
     )
-    add("--align", metavar="COLUMN", help="a column of event times, which become time 0")
+    add("--align", metavar="COLUMN", help="a column or a table of events, which become time 0")
     add("--around", type=time_value, nargs=2, metavar=("START", "STOP"), help="such as -1s 2s")
     add("--compare", metavar="COLUMN", help="compare each --band between a column's values")
     add(
@@ -180,8 +181,17 @@ def _add_trials(add: Any) -> None:
         metavar="TIME|COLUMN",
         help="each --band per span, or per value of a column",
     )
-    add("--by-series", metavar="NAME", help="each --band in bins of a series, such as a speed")
-    add("--bins", type=int, metavar="N", help="of equal time, for --by-series (default: 4)")
+    add(
+        "--by-series",
+        metavar="NAME[:COLUMN]",
+        help="each --band per state or bin of a series; head:speed is the speed of a position",
+    )
+    add(
+        "--bins",
+        type=bins_value,
+        metavar="N|EDGES",
+        help="of --by-series: a number of bins of equal time (default: 4), or such as 0,5,15cm/s",
+    )
     add("--subtract-evoked", action="store_true", help="remove what is locked to the trial")
     add("--pool-trials", action="store_true", help="take trials as repeats of one latent path")
 

@@ -6,18 +6,20 @@ import argparse
 import datetime
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters.nwb.reader import Reading
+from elephant_ppmt_adapters.nwb.session import Reading
 
 from ..result import load
 from ..simulate import Simulation, coupling
 from ..storage.atomic import Target
 from .batch import report
 from .jobs import Job
-from .study import Study, located
+from .sources import located
+from .study import Study
 
 _BAND = (7.5, 8.5)  # Hz
 _ONSET = 200.0  # seconds
@@ -90,6 +92,7 @@ def _write_recording(simulation: Simulation, path: Path) -> None:
     nwbfile.add_trial_column("cue_time", "A simulated event, to which nothing responds")
     for start in np.arange(_ONSET, 2 * _ONSET, 5):
         nwbfile.add_trial(start, start + 5, cue_time=start + 2)
+    nwbfile.create_processing_module("behavior", "Simulated tracking").add(_tracking())
     (signal,) = simulation.signals
     container = LFP()
     nwbfile.create_processing_module("ecephys", "The simulated LFP").add(container)
@@ -102,3 +105,16 @@ def _write_recording(simulation: Simulation, path: Path) -> None:
     )
     with pynwb.NWBHDF5IO(path, "w") as io:
         io.write(nwbfile)
+
+
+def _tracking() -> Any:
+    """Return a head that circles at a changing speed, on which nothing else depends."""
+    from pynwb.behavior import Position, SpatialSeries
+
+    times = np.arange(0, 2 * _ONSET, 1 / 30)
+    speed = 15 - 12 * np.cos(2 * np.pi * times / 40)  # cm/s
+    angle = np.cumsum(speed) / 30 / 50
+    places = 50 * np.column_stack([np.cos(angle), np.sin(angle)])
+    return Position(
+        SpatialSeries(name="head", data=places, rate=30.0, unit="cm", reference_frame="the centre")
+    )

@@ -22,7 +22,8 @@ from ..result.summary import (
 )
 from ..storage import result_target, saved_annotations
 from .messages import one_line
-from .outputs import digest, figure_mark, figure_target, place_of, save_figure
+from .outputs import figure_mark, figure_target, save_figure
+from .sources import digest, identity_of, public_name, source_annotations
 from .study import Data, Study
 
 if TYPE_CHECKING:
@@ -66,8 +67,7 @@ class Job:
     n_jobs: int | None = None
     progress: bool | None = None
     traceback: bool = False
-    by: Any = None  # a duration, a column of the trials, or the name of a series
-    bins: int | None = None  # of that series
+    by: Any = None  # a duration, a column of the trials, or a `BySeries`
     keeps_data: bool = True  # in the saved results
     measure: str | None = None  # the kind of the bands' tables
     per_unit: bool = False
@@ -86,7 +86,7 @@ class Job:
         return outcome
 
     def _work(self, outcome: Outcome) -> None:
-        place = place_of(self.source)
+        place = identity_of(self.source)
         drawn = figure_mark(self.plot) if self.plot else []
         # A rerun keeps this source's own figure in step with its result.
         redraw = self.overwrite or (
@@ -98,11 +98,11 @@ class Job:
             figure_target(self.plot, redraw).check()
         for path in self.outputs:
             result_target(path, self.overwrite or self.resume).check()
-        data = self.study.read(self.source, self.by, self.bins)
+        data = self.study.read(self.source, self.by)
         outputs = self.outputs[1:] if len(data.conditions) > 1 else self.outputs[:1]
-        results, request, skipped = self._results(data, outputs, place)
+        results, request, skipped = self._results(data, outputs)
         answers = [self._answer(results, data.by, band) for band in self.bands]
-        grouping = "" if self.by is None else f" {self.by} {self.bins}"
+        grouping = "" if self.by is None else f" {self.by}"
         grouping += f" {self.measure} {self.per_unit}" * bool(self.measure or self.per_unit)
         mark = [digest(place, 12), digest(f"{request} {self.bands}{grouping}", 12)]
         if self.plot and (self.overwrite or drawn != mark):
@@ -134,7 +134,8 @@ class Job:
                 [
                     Note(
                         "lfp-not-found",
-                        "no LFP was found, so --band measures the spikes' own rhythm",
+                        "no LFP was found, so --band measures the spikes' own rhythm; if the LFP "
+                        "is in another file, give --lfp-source",
                     )
                 ]
             )
@@ -149,7 +150,7 @@ class Job:
         return "\n".join(lines)
 
     def _results(
-        self, data: Data, outputs: list[Path], place: str
+        self, data: Data, outputs: list[Path]
     ) -> tuple[list[EvolutionarySpectrum], str, bool]:
         """Return the results, what identifies them, and whether they were there already."""
         request = self.study.fingerprint(data) + " without data" * (not self.keeps_data)
@@ -166,7 +167,7 @@ class Job:
             return [load(path) for path in finished], request, True
         results = self.study.estimate(data, self.n_jobs, self.progress)
         for result, path in zip(results, outputs, strict=False):
-            result.annotate(request=request, source=place)
+            result.annotate(request=request, **source_annotations(self.source))
             result.save(path, overwrite=self.overwrite or path in finished, data=self.keeps_data)
         return results, request, False
 
@@ -174,7 +175,7 @@ class Job:
         self, table: pd.DataFrame, results: list[EvolutionarySpectrum], data: Data
     ) -> pd.DataFrame:
         low, high = table.attrs["band"]
-        labels = {"file": place_of(self.label), "band_low": low, "band_high": high}
+        labels = {"file": public_name(self.label), "band_low": low, "band_high": high}
         if len(results) > 1:
             labels["first"], labels["second"] = (own.annotations["condition"] for own in results)
         ensembles = results[0].channel_names[: results[0].annotations["n_ensembles"]]
@@ -183,7 +184,8 @@ class Job:
             values = dict(zip(ensembles, kept.values(), strict=True))
             name = f"unit_{column}" if column in table or column in labels else column
             labels[name] = table[kind_of(table).subject[0]].map(values)
-        return table.assign(**labels)[[*labels, *table.columns]]
+        labelled = table.assign(**labels)[[*labels, *table.columns]]
+        return labelled.assign(grouped_by=table.attrs["by"]) if "group" in table else labelled
 
 
 def _summary(results: list[EvolutionarySpectrum], answers: list[_Answer]) -> str:

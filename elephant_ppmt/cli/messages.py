@@ -18,6 +18,8 @@ _PHRASES = {
     "Choose channels": "Choose --channels",
     "select no units": "give --no-units",
     "cut trials": "give --trials",
+    "series=": "--by-series ",
+    "by: bins": "--bins",
 }
 _PLAIN = (
     "align|around|average|by|channels|exclude|lfp|method|nw|over|overlap|overwrite|pairs|trials|"

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import argparse
-import hashlib
-import os
 import re
 import threading
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
 from elephant_ppmt_adapters.nwb.remote import is_url
 
 from ..storage import SUFFIXES, saved_annotations
 from ..storage.atomic import Target
+from .sources import digest, identity_of, is_made_from
+from .spreadsheet import table_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,21 +26,6 @@ if TYPE_CHECKING:
 _IMAGES = (".png", ".pdf", ".svg")
 _DRAWING = threading.Lock()  # Matplotlib's fonts are shared between threads
 _TABLE_START = "file,band_low,band_high,"
-
-
-def place_of(source: str) -> str:
-    """Return what a result records of where its source is. A URL's query may hold a secret."""
-    parts = urlsplit(source)
-    return (
-        f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
-        if is_url(source)
-        else source
-    )
-
-
-def digest(text: str, length: int = 6) -> str:
-    """Return a short name for a text."""
-    return hashlib.sha256(os.fsencode(text)).hexdigest()[:length]
 
 
 @dataclass(frozen=True)
@@ -113,26 +98,17 @@ class Outputs:
         plain = [_stem(source) for source in sources]
         counts, found = Counter(map(str.casefold, plain)), []
         for source, stem in zip(sources, plain, strict=True):
-            own, owner = f"{stem}-{digest(source)}", self._owner(stem)
-            # The results of a source that is no longer there may be this one's, from before a move.
-            free = owner is None or not (is_url(owner) or Path(owner).exists())
-            alone = counts[stem.casefold()] == 1 and free and self._owner(own) is None
-            found.append(
-                stem
-                if alone
-                or (
-                    owner == place_of(source)
-                    and (counts[stem.casefold()] == 1 or not is_url(source))
-                )
-                else own
-            )
+            numbered, owner = f"{stem}-{digest(identity_of(source))}", self._saved(stem)
+            is_alone = counts[stem.casefold()] == 1 and self._saved(numbered) is None
+            is_ours = is_alone if owner is None else is_made_from(owner, source, is_alone)
+            found.append(stem if is_ours else numbered)
         return found
 
-    def _owner(self, stem: str) -> str | None:
-        """Return the place of the source whose outputs have this name, if it is known."""
+    def _saved(self, stem: str) -> dict[str, Any] | None:
+        """Return the annotations of the result that has this name, if its source is known."""
         for path in () if self.one_output else self.results(stem):
-            if path.exists() and (owner := (saved_annotations(path) or {}).get("source")):
-                return owner
+            if path.exists() and "source" in (saved := saved_annotations(path) or {}):
+                return saved
         return None
 
 
@@ -208,21 +184,6 @@ def summary_target(path: Path, overwrite: bool) -> Target:
     return replace(table_target(path, overwrite), kind="a summary", is_ours=is_ours)
 
 
-def table_text(tables: list[pd.DataFrame]) -> str:
-    """Return tables as one CSV, in which no name can pass for a spreadsheet's formula."""
-    import pandas as pd
-
-    table = pd.concat(tables, ignore_index=True)
-    for name in table.columns.difference(table.select_dtypes("number").columns):
-        table[name] = table[name].map(_defused)
-    return table.to_csv(index=False, lineterminator="\n")
-
-
-def _defused(cell: object) -> object:
-    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if is_formula else cell
-
-
 def table_and_figure(
     args: argparse.Namespace, as_table: Callable[[Path, bool], Target]
 ) -> tuple[Target | None, Target | None]:
@@ -236,7 +197,14 @@ def table_and_figure(
     return table, figure
 
 
-def save_table(tables: list[pd.DataFrame], target: Target) -> None:
-    """Write tables as one CSV, whole or not at all."""
+def save_table(tables: list[pd.DataFrame], target: Target, only_adds: bool = False) -> None:
+    """Write tables as one CSV, whole or not at all; with `only_adds`, if no old row is lost."""
+    text = table_text(tables).encode("utf-8", "surrogateescape")
+    if only_adds and target.path.exists():
+        old_rows = set(target.path.read_bytes().splitlines())
+        if not old_rows <= set(text.splitlines()):
+            raise FileExistsError(
+                f"{target.path} holds rows that this run has not; pass --overwrite"
+            )
     with target.writing() as temporary:
-        temporary.write_text(table_text(tables), encoding="utf-8", errors="surrogateescape")
+        temporary.write_bytes(text)

@@ -1,4 +1,4 @@
-"""Read a table of `ppmt run`, also as a spreadsheet has saved it again."""
+"""Write the tables of `ppmt` as CSV, and read one back, also as a spreadsheet has saved it."""
 
 from __future__ import annotations
 
@@ -6,10 +6,11 @@ import codecs
 import csv
 import io
 import re
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..result.kinds import KINDS
+from ..result.kinds import KINDS, usual_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,12 +20,39 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_NUMBERS = {"p", "n_units", "band_low", "band_high"}.union(
-    *(kind.needed for kind in KINDS.values())
-)
+_NUMBERS = {
+    "p",
+    "n_units",
+    "band_low",
+    "band_high",
+    "group_value",
+    "group_low",
+    "group_high",
+}.union(*(kind.needed for kind in KINDS.values()))
 _SIGNS = ("coupled_power", "power_unit", "ppc")  # each kind of table has one in its header
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null")
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf)")
+
+
+_FORMULA = r"'*\s*[=+\-@]"  # text that a spreadsheet would compute, also behind our apostrophes
+
+
+def table_text(tables: list[pd.DataFrame]) -> str:
+    """Return tables as one CSV, in which each label is text in one cell."""
+    import pandas as pd
+
+    table = pd.concat(tables, ignore_index=True)
+    columns = [[name, *table[name].astype(object).where(table[name].notna(), "")] for name in table]
+    return "".join(",".join(map(_cell, row)) + "\n" for row in zip(*columns, strict=True))
+
+
+def _cell(value: object) -> str:
+    """Return an entry. Quotes protect it from each separator that some spreadsheet uses."""
+    if isinstance(value, Real):
+        return str(value)
+    text = "'" * bool(re.match(_FORMULA, str(value))) + str(value)
+    is_plain = text == text.strip() and text.isprintable() and not re.search('[,;|"]', text)
+    return text if is_plain else '"' + text.replace('"', '""') + '"'
 
 
 def read_table(path: Path) -> pd.DataFrame:
@@ -34,12 +62,12 @@ def read_table(path: Path) -> pd.DataFrame:
     text = _decoded(path)
     sign, separator = _sign_and_separator(text, path)
     lines = []
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
     for row in reader:
         if any(entries := [entry.strip() for entry in row]):
             lines.append((reader.line_num, entries))
     top = next(n for n, (_, entries) in enumerate(lines) if sign in map(str.lower, entries))
-    names = [name.lower() if name.lower() in _NUMBERS else name for name in lines[top][1]]
+    names = [usual_name(name) for name in lines[top][1]]
     if twice := [name for name in names if name and names.count(name) > 1]:
         raise ValueError(f"{path} has the column {twice[0]!r} twice; rename one")
     width = max(n for n, name in enumerate(names) if name) + 1
@@ -87,7 +115,7 @@ def _sign_and_separator(text: str, path: Path) -> tuple[str, str]:
 def _value(name: str, entry: str, place: str) -> float | str | None:
     """Return an entry. An apostrophe was put before text that looks like a formula."""
     if name not in _NUMBERS:
-        return re.sub(r"^'(?=[=+\-@])", "", entry) or None
+        return re.sub(f"^'(?={_FORMULA})", "", entry) or None
     plain = entry.lstrip("'").lower().replace("\u2212", "-")
     if plain in _MISSING:
         return float("nan")

@@ -4,30 +4,26 @@ from __future__ import annotations
 
 import argparse
 import hashlib
-import os
 from dataclasses import asdict, dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import neo
 import numpy as np
-import quantities as pq
 
-from elephant_ppmt_adapters import find_artifacts, regress_out, remove_spike_leakage
-from elephant_ppmt_adapters.arrays.unusable_time import EXCLUDE_ANNOTATION, epoch_intervals
-from elephant_ppmt_adapters.basics.intervals import merged
-from elephant_ppmt_adapters.basics.messages import intervals_text
-from elephant_ppmt_adapters.basics.notes import Note, warn_once
-from elephant_ppmt_adapters.nwb.behaviour import read_covariate
-from elephant_ppmt_adapters.nwb.reader import KEPT_PREFIX, Reading, read_uncut
-from elephant_ppmt_adapters.nwb.remote import is_url
+from elephant_ppmt_adapters import find_artifacts, regress_out
+from elephant_ppmt_adapters.arrays.unusable_time import epoch_intervals
+from elephant_ppmt_adapters.basics.notes import Note, collecting, warn_once
+from elephant_ppmt_adapters.nwb.session import KEPT_PREFIX, Reading, read_uncut
 from elephant_ppmt_adapters.preprocessing.trials import Cut, cut_block
 
 from .._version import __version__
 from ..analysis.methods import METHODS
 from ..result import EvolutionarySpectrum
+from ..result.diagnostics import keep_notes, kept_notes
 from ..spectrum import ppmt_evolutionary_spectrum
+from .by_series import BySeries
 from .conditions import split
+from .sources import located
 from .values import joined_criteria
 
 _PASSED_ON = (
@@ -36,16 +32,13 @@ _PASSED_ON = (
 )
 
 
-def located(source: str) -> str:
-    """Return a URL as it is, and a path in the form that holds on a worker too."""
-    return source if is_url(source) else os.fspath(Path(source).resolve())
-
-
 @dataclass(frozen=True)
 class Data:
     """A file's recording, not yet cleaned or cut."""
 
+    source: str
     block: neo.Block
+    notes: list[Note]  # from reading it
     conditions: dict[str, list[Cut] | None]  # two by name, or else one, ""
     by: Any = None  # what groups the windows of that one
 
@@ -65,7 +58,6 @@ class Study:
 
     reading: Reading
     analysis: dict[str, Any]
-    exclude: list[tuple[float, float]] = field(default_factory=list)
     reject_artifacts: bool = False
     remove_leakage: bool = False
     compare: str | None = None
@@ -81,10 +73,14 @@ class Study:
         channels, given = _flat(args.channels), _flat(args.given) or []
         reading = Reading(
             units=units,
-            lfp=None if args.lfp.lower() == "none" else args.lfp,
+            lfp=_lfp(args.lfp),
             channels=channels and list(dict.fromkeys(channels + given)),
             keep=tuple(dict.fromkeys(args.keep)),
-            lfp_source=args.lfp_source and located(args.lfp_source),
+            lfp_source=args.lfp_source and list(dict.fromkeys(map(located, args.lfp_source))),
+            # Short windows blur so much that they need a wider passband than the reader leaves.
+            max_frequency=max(args.max_frequency, args.nw / max(float(args.window), 1e-9) * 2),
+            exclude=tuple(args.exclude),
+            between_trials=bool(args.reject_artifacts or args.remove_leakage or given),
             trial_where=joined_criteria(args.trial_where) or None,
             **{
                 key: getattr(args, key)
@@ -103,25 +99,23 @@ class Study:
         return cls(
             reading,
             analysis,
-            args.exclude,
             args.reject_artifacts,
             args.remove_leakage,
             args.compare,
             given,
         )
 
-    def read(self, source: str, by: Any = None, bins: int | None = None) -> Data:
-        """Read what the study needs of a file. With `bins`, `by` names a series to group by."""
-        notes: list[Note] = []
-        block, cuts = read_uncut(source, self.reading, notes)
-        if bins is not None:
-            by = read_covariate(source, by, notes), bins
+    def read(self, source: str, by: Any = None) -> Data:
+        """Read what the study needs of a file, and the series if `by` is one."""
+        with collecting() as notes:
+            by = by.read(source) if isinstance(by, BySeries) else by
+            block, cuts = read_uncut(source, self.reading, notes)
         warn_once(notes)
         if self.compare is None or not cuts:
-            return Data(block, {"": cuts}, by)
+            return Data(source, block, notes, {"": cuts}, by)
         key, sides = split(cuts, self.compare, self.reading.trial_where or {})
         if len(sides) == 2:
-            return Data(block, dict(sides))
+            return Data(source, block, notes, dict(sides))
         if self.analysis["pool_trials"]:
             raise ValueError(
                 f"--compare between {len(sides)} values needs the trials apart, so it cannot go "
@@ -130,7 +124,7 @@ class Study:
         labelled = [
             replace(cut, labels=cut.labels | {key: name}) for name in sides for cut in sides[name]
         ]
-        return Data(block, {"": sorted(labelled, key=lambda cut: cut.start)}, key)
+        return Data(source, block, notes, {"": sorted(labelled, key=lambda cut: cut.start)}, key)
 
     def fingerprint(self, data: Data) -> str:
         """Return a digest of the options and of all that was read, whatever format held it."""
@@ -139,7 +133,9 @@ class Study:
         options["reading"]["keep"] = None  # it changes only the table
         groups = [(g.name, [train.name for train in g.spiketrains]) for g in data.block.groups]
         digest = hashlib.sha256(repr((__version__, options, data.conditions, groups)).encode())
-        for item in data.block.segments[0].data_children:
+        cuts = [cut for of_condition in data.conditions.values() for cut in of_condition or ()]
+        of_trials = [signal for cut in cuts for signal in cut.signals or ()]
+        for item in (*data.block.segments[0].data_children, *of_trials):
             clock = [float(getattr(item, key, 0)) for key in ("t_start", "t_stop")]
             digest.update(repr((item.name, item.shape, clock)).encode())
             for values in (
@@ -154,49 +150,40 @@ class Study:
         self, data: Data, n_jobs: int | None, progress: bool | None
     ) -> list[EvolutionarySpectrum]:
         """Clean the recording, and return the result of each condition."""
-        self._clean(data.block)
-        results, notes = [], list[Note]()
+        with collecting() as notes:
+            whole = self._cleaned(data)
+        results = []
         for name, cuts in data.conditions.items():
-            block = data.block if cuts is None else cut_block(data.block, cuts, notes)
+            block = whole if cuts is None else cut_block(whole, cuts, notes)
             result = ppmt_evolutionary_spectrum(
                 block, n_jobs=n_jobs, progress=progress, **self.analysis
             )
             result.annotate(**{"condition": name} if len(data.conditions) > 1 else {})
+            keep_notes(result.annotations, data.notes + notes + kept_notes(result.annotations))
             results.append(result)
         warn_once(notes)
         return results
 
-    def _clean(self, block: neo.Block) -> None:
-        (segment,) = block.segments
-        rows, signals = np.reshape(self.exclude, (-1, 2)), list(segment.analogsignals)
+    def _cleaned(self, data: Data) -> neo.Block:
+        """Return the recording. To remove artefacts or leakage at the full rate, it is reread."""
+        block, signals = data.block, list(data.block.segments[0].analogsignals)
         if (self.reject_artifacts or self.remove_leakage or self.given) and not signals:
             raise ValueError(
                 "--reject-artifacts, --remove-leakage and --given need an LFP, and none was read"
             )
-        start, stop = float(segment.t_start), float(segment.t_stop)
-        if len(outside := rows[(rows[:, 1] <= start) | (rows[:, 0] >= stop)]):
-            warn_once(
-                [
-                    Note(
-                        "exclude-outside",
-                        f"--exclude {intervals_text(outside)} lies outside the time read, "
-                        f"{start:g} to {stop:g} s",
-                    )
-                ]
-            )
-        if self.reject_artifacts:
-            rows = np.vstack([rows, epoch_intervals(find_artifacts(signals), "artefacts")])
-        if len(rows := merged(rows)):
-            epoch = neo.Epoch(rows[:, 0] * pq.s, np.diff(rows)[:, 0] * pq.s)
-            epoch.annotations[EXCLUDE_ANNOTATION] = True
-            segment.epochs.append(epoch)
-        if self.remove_leakage:
-            segment.analogsignals = [remove_spike_leakage(signals[0], list(segment.spiketrains))]
+        flawed = epoch_intervals(find_artifacts(signals) if self.reject_artifacts else None, "LFP")
+        if len(flawed) or self.remove_leakage:
+            exclude = (*self.reading.exclude, *map(tuple, flawed.tolist()))
+            reading = replace(self.reading, exclude=exclude, remove_leakage=self.remove_leakage)
+            block.segments[0].analogsignals, signals = [], []  # to make room
+            block, _ = read_uncut(data.source, reading, [])
         if self.given:
-            segment.analogsignals = [self._without_given(segment.analogsignals[0], rows)]
+            (segment,) = block.segments
+            segment.analogsignals = [self._without_given(one) for one in segment.analogsignals]
+        return block
 
-    def _without_given(self, signal: neo.AnalogSignal, excluded: np.ndarray) -> neo.AnalogSignal:
-        """Return the other channels, less what the given ones predict outside `excluded` time."""
+    def _without_given(self, signal: neo.AnalogSignal) -> neo.AnalogSignal:
+        """Return a probe's other channels, less what the given ones predict."""
         numbers = self.reading.channels or list(range(signal.shape[1]))
         is_given = np.isin(numbers, self.given)
         if is_given.sum() < len(set(self.given)) or is_given.all():
@@ -204,10 +191,21 @@ class Study:
                 f"--given must name some of the {len(numbers)} channels, and leave at least one; "
                 f"got {self.given}"
             )
-        others, times = signal[:, np.flatnonzero(is_given)], signal.times.magnitude
-        for start, stop in np.searchsorted(times, excluded):
-            others.magnitude[start:stop] = np.nan
-        return regress_out(signal[:, np.flatnonzero(~is_given)], others)
+        rest = regress_out(*(signal[:, np.flatnonzero(mask)] for mask in (~is_given, is_given)))
+        if np.isnan(rest.magnitude).all():
+            raise ValueError(
+                f"the channels --given {self.given} explain all of the others, as they do under an "
+                "average reference, so nothing is left; give fewer"
+            )
+        return rest
+
+
+def _lfp(names: list[str] | None) -> str | list[str] | None:
+    if not (special := {name.lower() for name in names or ["auto"]} & {"auto", "none"}):
+        return names
+    if len(set(names or ())) > 1:
+        raise ValueError(f"--lfp {special.pop()} cannot go with another --lfp")
+    return "auto" if "auto" in special else None
 
 
 def _check_flags(args: argparse.Namespace) -> None:
@@ -220,7 +218,7 @@ def _check_flags(args: argparse.Namespace) -> None:
     for flag in ("trial_where", "align", "around", "compare", "subtract_evoked"):
         if getattr(args, flag) and not args.trials:
             raise ValueError(
-                f"--{flag.replace('_', '-')} needs --trials, the name of an intervals table"
+                f"--{flag.replace('_', '-')} needs --trials, the name of intervals or events"
             )
     _check_groups(args)
     if args.band and not METHODS[args.method].has_statistics:

@@ -6,7 +6,7 @@ import argparse
 import operator
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import quantities as pq
 
@@ -113,3 +113,24 @@ def band_value(text: str) -> tuple[float, float]:
         if 0 <= low < high:
             return low, high
     raise argparse.ArgumentTypeError(f"{text!r} is not a band, such as 6-10Hz")
+
+
+class Edges(NamedTuple):
+    """The edges of bins, as they were typed."""
+
+    values: tuple[float, ...]
+    unit: str  # empty for that of the series
+
+
+def bins_value(text: str) -> int | Edges:
+    """Read a number of bins, or edges such as 0,5,15cm/s."""
+    if re.fullmatch(r"\s*[-+]?\d+\s*", text):
+        return int(text)
+    parts = [re.fullmatch(rf"\s*({_NUMBER}|[-+]?inf)\s*(.*?)\s*", part) for part in text.split(",")]
+    values = tuple(float(part[1]) for part in parts if part)
+    units = {part[2] for part in parts if part and part[2]}
+    if not 1 < len(values) == len(parts) or len(units) > 1 or sorted({*values}) != [*values]:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is neither a number of bins nor rising edges in one unit, such as 0,5,15cm/s"
+        )
+    return Edges(values, units.pop() if units else "")

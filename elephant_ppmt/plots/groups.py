@@ -98,6 +98,8 @@ def summary(table: pd.DataFrame, *, figure: Figure | None = None) -> Figure:
     ):
         raise ValueError("table must be one that summarize() returned, with a row or more")
     keys = table.columns[: table.columns.get_loc("n_rows")]
+    if list(keys) == ["group"] and "group_value" in table:
+        return _summary_of_bins(table, figure)
     names = [
         ", ".join(short(str(row[key])) for key in keys) or "all" for _, row in table.iterrows()
     ]
@@ -115,20 +117,44 @@ def summary(table: pd.DataFrame, *, figure: Figure | None = None) -> Figure:
     share.set_xlim(0, 1)
     first.set_yticks(places, labels, parse_math=False)
     first.set_ylim(len(table) - 0.5, -0.5)
-    over = table.attrs.get("over")
-    figure.suptitle(
-        f"Errors between {f'values of {over}' if over else 'units'}" * bool(table.attrs),
-        parse_math=False,
-    )
+    _title_errors(figure, table)
     return figure
+
+
+def _summary_of_bins(table: pd.DataFrame, figure: Figure | None) -> Figure:
+    """Draw the means along the covariate, with the units or repeats behind them."""
+    kind = kind_of(table)
+    figure = sized(figure, 4.6 * len(kind.averaged), 4)
+    for ax, name in zip(figure.subplots(1, len(kind.averaged)), kind.averaged, strict=True):
+        axes(ax, _tested_title(table, name), table.attrs.get("axis", "group"), MEASURES[name])
+        draw_course(ax, table, name, "C0", "mean and interval")
+        points = dict(enumerate(table.attrs.get("points", {}).get(name, ())))
+        for row, place in table["group_value"].items():
+            values = points.get(row, [])
+            ax.scatter([place] * len(values), values, 14, "0.3", alpha=0.6, linewidths=0, zorder=3)
+        if name == "phase":
+            _scale(ax, name, table)
+    _title_errors(figure, table)
+    return figure
+
+
+def _title_errors(figure: Figure, table: pd.DataFrame) -> None:
+    over = table.attrs.get("over")
+    sources = f"values of {over}" if over else "units"
+    title = f"Errors between {sources}, which the small points show"
+    figure.suptitle(title * bool(table.attrs), parse_math=False)
+
+
+def _tested_title(table: pd.DataFrame, name: str) -> str:
+    title = measure_title(name)
+    if f"{name}_p" in table and np.isfinite(p := table[f"{name}_p"].iloc[0]):
+        title += f", p = {p:.2g}"
+    return title
 
 
 def _draw_means(ax: Axes, table: pd.DataFrame, name: str) -> None:
     """Draw each group's mean with its interval, under a title with their test."""
-    title = measure_title(name)
-    if f"{name}_p" in table and np.isfinite(p := table[f"{name}_p"].iloc[0]):
-        title += f", p = {p:.2g}"
-    axes(ax, title, MEASURES[name], "")
+    axes(ax, _tested_title(table, name), MEASURES[name], "")
     places = np.flatnonzero(_known(table, name))
     value, low, high = (table[name + end].to_numpy()[places] for end in ("", "_low", "_high"))
     for turn in (-2 * np.pi, 0, 2 * np.pi) if name == "phase" else (0,):

@@ -92,7 +92,10 @@ def _identity_notes(first: EvolutionarySpectrum, second: EvolutionarySpectrum) -
         }
         for side in (first, second)
     )
-    origins = [(side.annotations.get("source"), side.rec_datetime) for side in (first, second)]
+    origins = [
+        (side.annotations.get("source_content", side.annotations.get("source")), side.rec_datetime)
+        for side in (first, second)
+    ]
     if not ours & theirs:
         return []
     if ours != theirs:

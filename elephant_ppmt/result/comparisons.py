@@ -271,9 +271,7 @@ def _group_tests(groups: WindowGroups, to_test: _ToTest, level: float) -> Column
             f"{listing(groups.labels[n] for n in groups.filled)}"
         )
     columns: Columns = {}
-    for name, test in _tested(
-        to_test, partial(_test_many, groups.values[groups.filled], level)
-    ).items():
+    for name, test in _tested(to_test, partial(_test_many, groups.places, level)).items():
         columns |= _prefixed(name, {"p": test["p"], "q": q_values(test["p"])} | test)
     return columns
 

@@ -69,3 +69,15 @@ def kind_of(columns: Container[str]) -> Kind:
         if any(kind.strength + end in columns for end in ("", "_p")):
             return kind
     return COUPLING
+
+
+_KNOWN_COLUMNS = {
+    *("file", "unit", "n_units", "power_unit", "p", "band_low", "band_high"),
+    *("group", "group_value", "group_low", "group_high", "grouped_by"),
+}.union(*(kind.needed + kind.subject for kind in KINDS.values()))
+
+
+def usual_name(column: Any) -> Any:
+    """Return the name of a column that summaries rest on, also if it was retyped in capitals."""
+    plain = "_".join(str(column).lower().replace("-", " ").replace(".", " ").split())
+    return plain if plain in _KNOWN_COLUMNS else column

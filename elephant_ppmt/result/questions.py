@@ -87,9 +87,9 @@ def _grouped_table(question: Question, groups: WindowGroups) -> pd.DataFrame:
 
     names, pieces = pd.DataFrame(question.names), []
     for part in question.parts():
-        for group, (label, value) in enumerate(zip(groups.labels, groups.values, strict=True)):
+        for group in range(len(groups.labels)):
             columns = part.answer(part.rows & (groups.members == group)).columns
-            labels = {"group": label, "group_value": value, "seconds": columns.pop("seconds")}
+            labels = groups.columns(group) | {"seconds": columns.pop("seconds")}
             pieces.append(names.iloc[part.positions].assign(**labels | columns))
     return pd.concat(pieces).sort_index(kind="stable").reset_index(drop=True)
 

@@ -16,7 +16,8 @@ from ..inference.comparison import unwrapped
 from ..inference.differences import Groups
 from ..inference.means import Mean, circular_mean, plain_mean
 from ..inference.measures import FEWEST_DOF, deviate, t_quantile
-from .kinds import RHYTHM, Kind, kind_of
+from .kinds import RHYTHM, Kind, kind_of, usual_name
+from .tables import LIMITS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,7 +67,8 @@ def summarize(
         (the rows left out), and `coupled_power` and `phase` with their limits. `phase` is that of
         the rows whose own p is under 0.05.
         With several groups, `coupled_power_p` and `phase_p` test whether they differ, paired
-        within the repeats or units that they share.
+        within the repeats or units that they share. With ``by="group"``, bins of a covariate stand
+        in their order, and `coupled_power_slope` is the change per unit of it.
         A table of locking gives `ppc`, `plv` and `phase`; `plv` has no test, as few spikes raise
         it. One of rhythms gives `power`, `frequency` and `own_frequency`, and `share_rhythmic`,
         the share of rows that have a peak. A frequency is the mean of those rows.
@@ -76,8 +78,14 @@ def summarize(
     check_level(level)
     keys = [by] if isinstance(by, str) else list(by or ())
     notes: list[Note] = []
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError(f"table must be a DataFrame of band's rows; got {type(table).__name__}")
+    table = table.rename(columns=lambda c: c if usual_name(c) in table else usual_name(c))
+    keys, over = [_column(table, key) for key in keys], over and _column(table, over)
     table, kind = _checked(table, keys, over, notes)
     parts = table.groupby(keys, dropna=False, observed=True) if keys else [((), table)]
+    if is_binned := "group" in keys and _has_bins(table, notes):
+        parts = sorted(parts, key=partial(_place_of_bin, keys))
     rows, means = [], {name: list[_Found | None]() for name in kind.averaged}
     for labels, part in parts:
         measured = part[~(part["n_spikes"] < FEWEST_SPIKES)]
@@ -87,6 +95,8 @@ def summarize(
         is_found = part["frequency"].notna() if kind is RHYTHM else part["q"].dropna().lt(0.05)
         row[kind.share] = is_found.mean()
         row["n_too_sparse"] = len(part) - len(measured)
+        if is_binned:
+            row |= {name: part[name].mean() for name in ("group_value", "group_low", "group_high")}
         for name, found in means.items():
             found.append(_across(measured, over, name))
             is_shared = name == kind.strength and not over
@@ -110,12 +120,55 @@ def summarize(
                 if name in kind.compared
             }
         )
+    axis = table["grouped_by"].iloc[0] if "grouped_by" in table else table.attrs.get("by", "group")
+    is_angle = "period" in table.attrs or str(axis).endswith(("(deg)", "(rad)"))
+    if is_binned and keys == ["group"] and len(rows) > 1 and not is_angle:
+        for name in (name for name in means if name in kind.compared and name != "phase"):
+            slope = _groups(means[name], True).slope(
+                summary["group_value"].fillna(0).to_numpy(), level
+            )
+            for end, value in zip(LIMITS, slope, strict=True):
+                summary[f"{name}_slope{end}"] = float(value[0])
     points: dict[str, list[Any]] = {
         name: [of.points.tolist() if of else [] for of in found] for name, found in means.items()
     }
-    summary.attrs = {"level": level, "by": keys, "over": over, "points": points}
+    summary.attrs = {"level": level, "by": keys, "over": over, "points": points, "axis": axis}
     warn_once(notes)
     return summary
+
+
+def _column(table: pd.DataFrame, wanted: str) -> str:
+    """Return the table's spelling of a column's name, if it has that in another letter case."""
+    spellings = {str(name).casefold(): name for name in table}
+    return wanted if wanted in table else spellings.get(str(wanted).casefold(), wanted)
+
+
+def _has_bins(table: pd.DataFrame, notes: list[Note]) -> bool:
+    """Tell whether the groups are bins with edges, and note if the recordings differ in them."""
+    if "grouped_by" in table and table["grouped_by"].nunique() > 1:
+        axes = listing(table["grouped_by"].unique())
+        raise ValueError(f"table holds groups by {axes}; choose the rows of one")
+    if not {"group_value", "group_low", "group_high"} <= set(table):
+        return False
+    bins = table.groupby("group", observed=True)[["group_low", "group_high"]].mean()
+    low, high = bins.sort_values("group_low").to_numpy(float).T
+    if "file" in table and (low[1:] < high[:-1] - 1e-3 * np.minimum(high - low, 1)[:-1]).any():
+        of_files = table.groupby("file", observed=True)["group"].agg(frozenset)
+        if of_files.nunique() > 1:
+            notes.append(
+                Note(
+                    "bins-differ",
+                    "the recordings have different bins, which overlap and are not pooled; "
+                    "analyse them in one run, or give all the same edges",
+                )
+            )
+    return bool(table["group_low"].notna().all())
+
+
+def _place_of_bin(keys: list[str], group: tuple[Any, pd.DataFrame]) -> list[Any]:
+    labels, rows = group
+    pairs = zip(keys, labels, strict=True)
+    return [rows["group_low"].min() if key == "group" else str(label) for key, label in pairs]
 
 
 def spike_signal_rows(table: pd.DataFrame) -> pd.DataFrame:
@@ -133,8 +186,6 @@ def _checked(
     """Return the rows to summarize, with their units numbered in `_unit`, and their kind."""
     import pandas as pd
 
-    if not isinstance(table, pd.DataFrame):
-        raise TypeError(f"table must be a DataFrame of band's rows; got {type(table).__name__}")
     kind = kind_of(table)
     if absent := [name for name in kind.needed if name not in table]:
         raise ValueError(

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..storage.blocks import stored
 from .evolutionary import EvolutionarySpectrum
+from .grouping import lost_text
 from .kinds import COUPLING, LOCKING, RHYTHM, Kind, kind_of
 from .rhythms import peak_frequencies
 from .study import FEWEST_SPIKES
@@ -113,8 +114,8 @@ def groups_text(table: pd.DataFrame, tests: pd.DataFrame | None, ensembles: list
     for row in groups[:_MOST_GROUPS]:
         rows.append([str(row.group), f"{row.seconds:.5g}", *_measures(row, kind), _p(row.q)])
     lines = [best, _aligned(rows, len(groups))]
-    if lost := table.attrs["seconds_in_no_group"]:
-        lines.append(f"{lost:.6g} s are in no group")
+    if lost := table.attrs["lost_to"]:
+        lines.append(f"{sum(lost.values()):.6g} s are in no group: {lost_text(lost)}")
     return "\n".join(lines if tests is None else [*lines, "", _tests_text(tests, ensembles)])
 
 
@@ -152,6 +153,9 @@ def study_text(summary: pd.DataFrame) -> str:
     if tested := [name for name in kind.averaged if f"{name}_p" in summary]:
         found = (f"{_p(summary[f'{name}_p'].iloc[0])} for {_words(name)}" for name in tested)
         lines.append(f"p of any difference: {', '.join(found)}")
+    for name in (name for name in kind.averaged if f"{name}_slope" in summary):
+        slope = _ranged(next(summary.itertuples()), f"{name}_slope")
+        lines.append(f"slope (95%) of {_words(name)} against {summary.attrs['axis']}: {slope}")
     return "\n".join(lines)
 
 
@@ -245,6 +249,7 @@ def _p(p: float) -> str:
 
 
 def _aligned(rows: list[list[str]], total: int) -> str:
+    rows = [[text if text.isprintable() else repr(text) for text in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return "\n".join(lines + [f"and {total - len(rows) + 1:,} more"] * (total >= len(rows)))

@@ -91,10 +91,10 @@ def _grouped_table(
     import pandas as pd
 
     parts = []
-    for group, (label, value) in enumerate(zip(groups.labels, groups.values, strict=True)):
+    for group in range(len(groups.labels)):
         pools = pools_in(groups.windows, subjects.pairs, edges, groups.members == group)
         columns = measured(result, pools, subjects, edges, level)
-        labels = {"group": label, "group_value": value, "seconds": columns.pop("seconds")}
+        labels = groups.columns(group) | {"seconds": columns.pop("seconds")}
         parts.append(pd.DataFrame(subjects.names | labels | columns))
     return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
 

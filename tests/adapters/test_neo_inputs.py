@@ -191,6 +191,6 @@ def test_proxies_load_only_the_needed_span(monkeypatch):
 
 def test_a_coarse_spike_clock_is_reported_with_other_notes_in_one_warning(units):
     coarse = [train(np.floor(unit.magnitude * 250) / 250) for unit in units]
-    with pytest.warns(UserWarning, match=r"overlap=0.333.*clock of 0.004 s") as caught:
+    with pytest.warns(UserWarning, match=r"overlap=0.333.*\n.*clock of 0.004 s") as caught:
         analyse(coarse, overlap=0.333)
     assert len(caught) == 1

@@ -163,7 +163,9 @@ def test_lfp_in_a_second_file(units, lfp, result, tmp_path):
     second = new_nwb(start=START - datetime.timedelta(seconds=7.5))
     second.add_acquisition(series(second, lfp.magnitude, starting_time=7.5))
     first = write(add_units(new_nwb(), units), tmp_path / "units.nwb")
-    assert_as_neo(read_nwb(first, lfp_source=write(second, tmp_path / "lfp.nwb")), result)
+    with pytest.warns(UserWarning, match="shifted by -7.5 s, as its file's reference time"):
+        block = read_nwb(first, lfp_source=write(second, tmp_path / "lfp.nwb"))
+    assert_as_neo(block, result)
 
 
 @pytest.mark.parametrize("shape", [(2, 500), (500, 3)])

@@ -15,6 +15,8 @@ from distributed import Client, LocalCluster
 
 from elephant_ppmt import Published, load, read_nwb, simulate
 from elephant_ppmt.cli import main
+from elephant_ppmt.cli.cluster import on_cluster
+from elephant_ppmt.cli.jobs import Outcome
 from helpers import analyse, assert_same_result, plain_nwb, write
 
 pytestmark = [pytest.mark.xdist_group("processes"), pytest.mark.filterwarnings("ignore:.*clipped")]
@@ -94,7 +96,8 @@ def test_files_are_spread_over_a_cluster_and_survive_a_lost_worker(client, units
         assert main(["run", *map(str, files), *options, "-o", str(tmp_path / "out")]) == 0
     results = sorted((tmp_path / "out").iterdir())
     for source, saved in zip(files, results, strict=True):
-        np.testing.assert_array_equal(load(saved).matrix(), analyse(read_nwb(source)).matrix())
+        expected = analyse(read_nwb(source, max_frequency=25))
+        np.testing.assert_array_equal(load(saved).matrix(), expected.matrix())
 
 
 def test_ctrl_c_leaves_no_workers_and_no_files(tmp_path):
@@ -126,3 +129,23 @@ def test_a_whole_probe_is_refused_with_a_way_out_and_shows_progress(units, lfp, 
         analyse([[units[0].copy()] for _ in range(400)], channels, pairs="spike-lfp")
     analyse(read_nwb(plain_nwb(units, lfp)), average=True, progress=True)
     assert "windows" in capsys.readouterr().err
+
+
+def test_a_file_that_kills_its_workers_fails_and_the_others_go_on(client):
+    class FakeJob:
+        def __init__(self, label):
+            self.label = label
+
+        def __call__(self):
+            return os._exit(1) if self.label == "deadly" else Outcome(self.label)
+
+    jobs = [FakeJob("a"), FakeJob("b"), FakeJob("deadly")]
+    scheduler = client.cluster.scheduler
+    allowed, scheduler.allowed_failures = scheduler.allowed_failures, 0
+    try:
+        errors = {o.label: o.error for o in on_cluster(jobs, client.scheduler.address)}
+    finally:
+        scheduler.allowed_failures = allowed
+    assert "its workers died" in errors["deadly"]
+    assert errors.keys() == {"a", "b", "deadly"}
+    assert None in errors.values()

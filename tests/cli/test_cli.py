@@ -2,6 +2,7 @@ import re
 from pathlib import Path
 
 import pytest
+import quantities as pq
 
 from elephant_ppmt import load, read_nwb
 from elephant_ppmt.cli import main
@@ -47,10 +48,8 @@ def test_info(capsys):
 def test_run_passes_its_options_on(capsys):
     options = "--where snr>1 --where snr<=5 --group-by area --overlap 0.5 --t-stop 0.8min"
     assert main([*RUN, "a.nwb", *options.split(), "-o", "r.nwb", "--pairs", "spike-lfp"]) == 0
-    block = read_nwb("a.nwb", units=[1, 2, 3, 4], group_by="area")
-    expected = analyse(
-        block, overlap=0.5, t_stop=0.8 * block.segments[0].t_stop, pairs=[(0, 2), (1, 2)]
-    )
+    reading = {"units": [1, 2, 3, 4], "group_by": "area", "t_stop": 48 * pq.s, "max_frequency": 25}
+    expected = analyse(read_nwb("a.nwb", **reading), overlap=0.5, pairs=[(0, 2), (1, 2)])
     assert_matrices_close(load("r.nwb").matrix(), expected.matrix(), 1e-9)
     assert re.search(
         r"x ~ LFP +[78][.\d]* Hz .* +0.\d\d +0.\d\d to [01].\d\d +-[01].\d\d rad +\S",

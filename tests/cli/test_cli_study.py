@@ -90,9 +90,23 @@ def test_cleaning(units, lfp, capsys):
     assert run("c.nwb --reject-artifacts --exclude 9s:10s -o r.nwb") == 0
     assert missing_windows(load("r.nwb")) == [8, 28]
     assert "52 of 60 s" in capsys.readouterr().out
-    assert run("a.nwb --remove-leakage -o clean.nwb") == 0
-    expected = analyse(units, remove_spike_leakage(lfp, units)).coherence(0, 1)
-    assert_close(load("clean.nwb").coherence(0, 1), expected, atol=1e-3)
+
+
+def test_leakage_is_removed_at_the_full_rate(units, lfp):
+    leaky = lfp.magnitude.copy()
+    for unit in units:
+        for lag, height in enumerate([-600, -300, 100, 50]):
+            leaky[(unit.magnitude * 1250).astype(int).clip(0, len(lfp) - 5) + lag] += height
+    write(plain_nwb(units, signal(leaky)), "leaky.nwb")
+    assert run("leaky.nwb --remove-leakage -o clean.nwb") == 0
+    raw, expected = (
+        analyse(units, one).band(15, 25).classical_coherence[0]
+        for one in (signal(leaky), remove_spike_leakage(signal(leaky), units))
+    )
+    assert load("clean.nwb").band(15, 25).classical_coherence[0] == pytest.approx(
+        expected, abs=1e-4
+    )
+    assert expected < raw / 3
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from elephant_ppmt.estimators.published.basis import Basis
 from elephant_ppmt.estimators.published.likelihoods import Gaussian
 from elephant_ppmt.multitaper.layout import Layout
 from elephant_ppmt_adapters import TimeGrid
-from elephant_ppmt_adapters.arrays.resampling import resample
+from elephant_ppmt_adapters.arrays.resampling import resampled
 from elephant_ppmt_adapters.arrays.samples import Samples
 from helpers import analyse, assert_close, assert_matrices_close, signal, train
 from scenarios import near
@@ -55,7 +55,7 @@ def test_matches_the_dense_transcription_on_a_mixed_problem(n_bins, n, gain):
     layout = Layout(1 / FS, n_bins, n_bins, FS / (2 * n), n_max - 1, 2.0, 3, np.arange(n_windows))
     ours = published(ensembles_of(counts, n_units), lfp, n_bins, n, n_max, method).matrix()
     passband = layout.frequencies[-1] + 2 / layout.window_size
-    rows = resample(
+    rows = resampled(
         Samples(lfp, [0]), 0, TimeGrid(0, 1 / FS, len(rhythm)), np.empty((0, 2)), passband
     )
     rows = rows.reshape(n_windows, n_bins)

@@ -13,7 +13,7 @@ from ..basics.physical_units import optional_seconds
 from ..basics.time_grid import TimeGrid, check_bins
 from .binning import count_spikes
 from .recording import Recording, Trial, as_recording
-from .resampling import resample
+from .resampling import resampled
 from .samples import Samples
 from .spans import fixed_bin_size, trial_spans
 
@@ -90,7 +90,7 @@ def aligned_signals(
     passband = 0.4 / grid.bin_size
     return np.column_stack(
         [
-            resample(Samples(signal, [c]), c, grid, trial.excluded, passband)
+            resampled(Samples(signal, [c]), c, grid, trial.excluded, passband)
             for signal, c in trial.columns
         ]
     )

@@ -20,6 +20,8 @@ from .unusable_time import EXCLUDED, Marks, epoch_intervals, marks_of, unplaced_
 
 TRIAL_ANNOTATION = "trial_id"
 EVENT_ANNOTATION = "time_zero"  # a trial's time 0, in seconds on the recording's clock
+CLOCK_ANNOTATION = "clock"  # of a series or an Epoch: which of the next two its times are on
+RECORDING_CLOCK, TRIAL_CLOCK = "recording", "trial"
 _LONG_SEGMENT = 20.0  # seconds; few trials last longer
 
 
@@ -118,7 +120,12 @@ def _trial(contents: Contents, excluded: np.ndarray, notes: list[Note]) -> Trial
     if len(excluded):
         marks[EXCLUDED] = np.vstack([excluded, marks.get(EXCLUDED, excluded[:0])])
     columns = [(signal, column) for signal in contents.signals for column in range(signal.shape[1])]
-    return Trial(ensembles, columns, marks, getattr(contents.segment, "annotations", {}))
+    if contents.segment is not None:
+        return Trial(ensembles, columns, marks, contents.segment.annotations)
+    # The objects of a trial that are passed without their Segment are still on its clock.
+    parent = next((item.segment for item in [*trains, *contents.signals] if item.segment), None)
+    zero = getattr(parent, "annotations", {}).get(EVENT_ANNOTATION)
+    return Trial(ensembles, columns, marks, {} if zero is None else {EVENT_ANNOTATION: zero})
 
 
 def _identity(train: Any) -> Any:

@@ -1,69 +1,100 @@
-"""Sample a Neo signal at the centres of a grid's bins."""
+"""Sample Neo signals at the centres of a grid's bins."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from ..basics.filtering import Resampler
+from ..basics.filtering import BLOCK, Resampler
 from ..basics.intervals import overlapping
 from ..basics.time_grid import TimeGrid, clock_error, touched_bins
 from .samples import Samples
 
 
+class Stretch(NamedTuple):
+    """Some bins of a grid, at which one column of a signal is wanted."""
+
+    samples: Samples
+    column: int
+    grid: TimeGrid
+    excluded: np.ndarray  # (start, stop) rows
+    bins: range
+
+
+class _Piece(NamedTuple):
+    """As much of a stretch as is filtered at once."""
+
+    values: np.ndarray
+    first_place: float  # of the first bin, in samples from the first value
+    error: float  # of that
+    hidden: np.ndarray  # (first, stop) rows of the values in excluded time
+    target: np.ndarray
+
+
 def resample(
-    samples: Samples,
-    column: int,
-    grid: TimeGrid,
-    excluded: np.ndarray,
-    passband: float,
-    bins: range | None = None,
-    offset: float = 0.0,
-) -> np.ndarray:
-    """Return one column, in its own unit, at the grid's bin centres or at those of some `bins`.
+    stretches: Sequence[Stretch], passband: float, offset: float = 0.0
+) -> list[np.ndarray]:
+    """Return the values of each stretch, in its signal's unit, at the centres of its bins.
 
     Frequencies up to `passband` hertz keep their amplitude and phase. A bin that overlaps a
-    non-finite sample or an `excluded` interval is NaN, and those samples reach no other bin.
-    An `offset` moves the times of all values, by less than half a bin.
+    non-finite sample or an excluded interval is NaN, and those samples reach no other bin.
+    An `offset` moves the times of all values, by less than half a bin. Stretches of one shape,
+    as trials are, go through the filter as one array.
     """
-    bins = bins or range(grid.n_bins)
+    results = [np.full(len(stretch.bins), np.nan) for stretch in stretches]
+    waiting: dict[tuple[float, float, int, int], list[_Piece]] = {}
+    for stretch, result in zip(stretches, results, strict=True):
+        clocks = stretch.samples.rate, stretch.grid.bin_size
+        resampler = Resampler(clocks[0], 1 / clocks[1], passband)
+        for first in range(0, len(result), resampler.block):
+            if piece := _piece(stretch, result, first, resampler, offset):
+                key = (*clocks, len(piece.values), len(piece.target))
+                waiting.setdefault(key, []).append(piece)
+                if len(waiting[key]) * (key[2] + 2 * resampler.halo) >= BLOCK // 4:
+                    _fill(waiting.pop(key), *clocks, passband)
+    for (rate, bin_size, *_), pieces in waiting.items():
+        _fill(pieces, rate, bin_size, passband)
+    for (_, _, grid, excluded, bins), result in zip(stretches, results, strict=True):
+        if len(excluded):
+            covered = TimeGrid(grid.t_start + bins.start * grid.bin_size, grid.bin_size, len(bins))
+            result[touched_bins(covered, excluded)] = np.nan
+    return results
+
+
+def resampled(
+    samples: Samples, column: int, grid: TimeGrid, excluded: np.ndarray, passband: float
+) -> np.ndarray:
+    """Return the same for one column and a whole grid."""
+    return resample([Stretch(samples, column, grid, excluded, range(grid.n_bins))], passband)[0]
+
+
+def _piece(
+    stretch: Stretch, result: np.ndarray, first: int, resampler: Resampler, offset: float
+) -> _Piece | None:
+    """Return the piece from a stretch's `first` bin on, without samples from outside the grid."""
+    samples, column, grid, excluded, bins = stretch
     if not (held := samples.between(grid.t_start, grid.t_stop)):
-        return np.full(len(bins), np.nan)
-    reader = _Reader(samples, column, held, excluded, grid, passband)
-    edge = (grid.t_start - samples.start) * samples.rate  # the grid's start, in samples
-    result = np.empty(len(bins))
-    for first in range(0, len(bins), reader.block):
-        part = bins[first : first + reader.block]
-        centres = np.arange(part.start, part.stop) + 0.5 + offset
-        result[first : first + len(part)] = reader(edge + centres * (grid.bin_size * samples.rate))
+        return None
+    target, width = result[first : first + resampler.block], grid.bin_size * samples.rate
+    place = (grid.t_start - samples.start) * samples.rate + (bins[first] + 0.5 + offset) * width
+    low = min(max(int(place) - resampler.halo, held.start), held.stop - 1)
+    high = min(int(place + (len(target) - 1) * width) + resampler.halo + 1, held.stop)
+    error = 1e-6 + clock_error(samples.start, grid.t_stop) * samples.rate
+    hidden = excluded
     if len(excluded):
-        covered = TimeGrid(grid.t_start + bins.start * grid.bin_size, grid.bin_size, len(bins))
-        result[touched_bins(covered, excluded)] = np.nan
-    return result
+        hidden = np.ceil((excluded - samples.start) * samples.rate - error).clip(0, held.stop)
+        hidden = (overlapping(hidden.astype(int), low, high) - low).clip(0)
+    return _Piece(samples.read(low, high, column), place - low, error, hidden, target)
 
 
-class _Reader:
-    """Reads a column between its samples, from those that are `held` and not excluded."""
-
-    def __init__(
-        self,
-        samples: Samples,
-        column: int,
-        held: range,
-        excluded: np.ndarray,
-        grid: TimeGrid,
-        passband: float,
-    ) -> None:
-        self._samples, self._column, self._held = samples, column, held
-        self._error = 1e-6 + clock_error(samples.start, grid.t_stop) * samples.rate
-        hidden = np.ceil((excluded - samples.start) * samples.rate - self._error)
-        self._hidden = hidden.clip(0, held.stop).astype(int)
-        self._resampler = Resampler(samples.rate, 1 / grid.bin_size, passband)
-        self.block = self._resampler.block  # places to read at a time
-
-    def __call__(self, places: np.ndarray) -> np.ndarray:
-        held, halo = self._held, self._resampler.halo
-        low = min(max(int(places[0]) - halo, held.start), held.stop - 1)
-        high = min(int(places[-1]) + halo + 1, held.stop)
-        values = self._samples.read(low, high, self._column).astype(np.float64)
-        hidden = (overlapping(self._hidden, low, high) - low).clip(0)
-        return self._resampler(values, places - low, self._error, hidden)
+def _fill(pieces: list[_Piece], rate: float, bin_size: float, passband: float) -> None:
+    values = np.array([piece.values for piece in pieces], dtype=np.float64)
+    steps = np.arange(len(pieces[0].target)) * (bin_size * rate)
+    places = np.array([piece.first_place for piece in pieces])[:, None] + steps
+    hidden = {row: piece.hidden for row, piece in enumerate(pieces) if len(piece.hidden)}
+    error = max(piece.error for piece in pieces)
+    found = Resampler(rate, 1 / bin_size, passband)(values, places, error, hidden)
+    for piece, row in zip(pieces, found, strict=True):
+        piece.target[:] = row

@@ -39,9 +39,9 @@ class Samples:
             )
         if low < self._kept[0].start or high > self._kept[0].stop:
             span = [(self.start + place / self.rate) * pq.s for place in (low, high)]
-            part = self.signal.load(
-                time_slice=span, strict_slicing=False, channel_indexes=self.columns
-            )
+            # A proxy of one channel among a file's several cannot take indexes.
+            chosen = None if self.columns == list(range(self.signal.shape[1])) else self.columns
+            part = self.signal.load(time_slice=span, strict_slicing=False, channel_indexes=chosen)
             self._kept = range(low, high), part.magnitude
         values = self._kept[1][low - self._kept[0].start : high - self._kept[0].start]
         return values if column is None else values[:, self.columns.index(column)]

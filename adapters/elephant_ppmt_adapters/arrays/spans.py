@@ -13,7 +13,7 @@ import numpy as np
 from ..basics.neo_types import extent, is_a, is_binned
 from ..basics.physical_units import hertz, precision, seconds
 from ..basics.time_grid import TimeGrid, clock_error, grid_between, whole
-from .recording import Recording, Trial
+from .recording import EVENT_ANNOTATION, Recording, Trial
 
 
 def fixed_bin_size(recording: Recording, bin_size: float | None) -> float | None:
@@ -74,12 +74,13 @@ def trial_spans(
 ) -> tuple[list[TrialSpan], float]:
     """Return each trial's span, and the start of the analysis on the result's clock.
 
-    Trials keep their clock if they start together, or all lie around an event at time zero.
+    Trials keep their clock if they start together, were aligned, or all lie around time zero.
     Otherwise the result's clock, which `t_start` and `t_stop` refer to, is zero at each start.
     """
     channels = channels or range(len(recording.channel_names))
     shared = [_shared_span(trial, recording, channels) for trial in recording.trials]
-    clock = _result_clock(shared)
+    is_aligned = any(EVENT_ANNOTATION in trial.annotations for trial in recording.trials)
+    clock = _result_clock(shared, is_aligned)
     asked = _Asked(t_start, t_stop, _first_time(clock, shared, t_start, t_stop))
     step = step_bins * bin_size
     spans = [
@@ -91,7 +92,7 @@ def trial_spans(
     return spans, spans[0].grid.t_start - spans[0].first_window * step - float(clock.shifts[0])
 
 
-def _result_clock(shared: list[_Shared]) -> _Clock:
+def _result_clock(shared: list[_Shared], is_aligned: bool) -> _Clock:
     starts = np.array([span.start for span in shared])
     stops = np.array([span.stop for span in shared])
     errors = np.array([span.error for span in shared])
@@ -100,7 +101,7 @@ def _result_clock(shared: list[_Shared]) -> _Clock:
     if (np.abs(starts - usual) <= errors + error).all():
         origin = _roundest(np.max(starts - errors), np.min(starts + errors), usual)
         return _Clock(origin, zeros + origin, zeros, error)
-    if starts.max() <= 0 <= stops.min():
+    if is_aligned or starts.max() <= 0 <= stops.min():
         return _Clock(float(starts.min()), starts, zeros, error)
     return _Clock(0.0, starts, starts, error)
 
@@ -160,7 +161,7 @@ def _shared_span(trial: Trial, recording: Recording, channels: Sequence[int]) ->
     if not named:
         raise ValueError("a trial holds neither spike trains nor signals; remove it")
     items, names = zip(*named.values(), strict=True)
-    starts, stops = np.array([extent(item) for item in items]).T
+    starts, stops = np.array([trial.extents[key] for key in named]).T
     errors = np.array([_edge_error(item, len(recording.trials) > 1) for item in items])
     # Of the edges that are the same within their errors, the best known one counts.
     order = np.lexsort((-starts, errors))

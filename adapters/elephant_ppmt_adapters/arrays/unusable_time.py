@@ -34,6 +34,7 @@ Marks = dict[str, np.ndarray]
 EXCLUDED, INVALID, GAPS = "excluded time", "invalid_times", "gaps in the recording"
 _KEYS = {EXCLUDED: "ppmt_excluded", INVALID: "ppmt_invalid_times", GAPS: "ppmt_gaps"}
 _ANCHOR = "ppmt_anchor"
+_SPAN = "ppmt_span"  # of a signal when it was anchored
 _ANCHOR_STEP = 0.25  # seconds between the samples that a signal keeps
 
 
@@ -69,7 +70,7 @@ def attach(segment: neo.Segment, marks: Marks, span: tuple[float, float]) -> Non
     carried = {_KEYS[cause]: _numbers_as_text(rows) for cause, rows in own.items()}
     for item in (*segment.spiketrains, *segment.analogsignals):
         item.annotations = {
-            k: v for k, v in item.annotations.items() if k not in (*_KEYS.values(), _ANCHOR)
+            k: v for k, v in item.annotations.items() if k not in (*_KEYS.values(), _ANCHOR, _SPAN)
         } | carried
         item.array_annotations.pop(_ANCHOR, None)
     for train in segment.spiketrains:
@@ -82,6 +83,7 @@ def attach(segment: neo.Segment, marks: Marks, span: tuple[float, float]) -> Non
         places = np.arange(0, len(signal), max(round(_ANCHOR_STEP * rate), 1))
         anchor = np.append(extent(signal)[0] + places / rate, signal.magnitude[places, 0])
         signal.annotations[_ANCHOR] = _numbers_as_text(anchor)
+        signal.annotations[_SPAN] = _numbers_as_text(np.array(extent(signal)))
 
 
 def _numbers_as_text(values: np.ndarray) -> str:
@@ -211,7 +213,9 @@ def _own_shift(train: Any) -> float | None:
 
 
 def _is_in_place(signal: Any) -> bool:
-    """Tell whether a signal still has its anchor's samples at their times."""
+    """Tell whether a signal still has its span, or its anchor's samples at their times."""
+    if signal.annotations.get(_SPAN) == _numbers_as_text(np.array(extent(signal))):
+        return True
     if _ANCHOR not in signal.annotations or not isinstance(signal, neo.AnalogSignal):
         return False
     times, values = _as_numbers(signal.annotations[_ANCHOR]).reshape(2, -1)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -19,7 +21,8 @@ _ATTENUATION_DB = 90.0
 _SPLINE_ORDER = 5
 _SPLINE_OVERSAMPLING = 4.0  # samples per cycle at which that spline errs by 0.15%
 _BASIS = BSpline.basis_element(np.arange(-3, 4))
-_MOST_FRACTIONS = 16
+_MOST_FRACTIONS = 64
+_LONG_ROW = 2000  # places, from which it pays to look for those
 _SHORT_FILTER = 512  # taps
 _SPLINE_HALO = 32  # samples over which its prefilter decays to rounding error
 
@@ -40,73 +43,106 @@ class Resampler:
         samples: np.ndarray,
         positions: np.ndarray,
         error: float,
-        hidden: np.ndarray | None = None,
+        hidden: Mapping[int, np.ndarray] | None = None,
     ) -> np.ndarray:
-        """Return the values at `positions`, in samples; `samples` may be overwritten.
+        """Return each row's values at its `positions`, in samples; `samples` may be overwritten.
 
         An output is NaN if its period overlaps, by more than `error`, that of a non-finite
         sample. Such samples are bridged by a line first, so they reach no other output. The
-        (first, stop) rows of `hidden` samples are bridged too, but make no output NaN.
+        (first, stop) pairs of a row's `hidden` samples are bridged too, but make no output NaN.
         """
-        missing = ~np.isfinite(samples)
-        bridged = missing.copy()
-        for first, stop in () if hidden is None else hidden:
-            bridged[first:stop], missing[first:stop] = True, False
-        if not bridged.any():
-            return self._interpolate(samples, positions)
-        if bridged.all():
-            return np.full(len(positions), np.nan)
-        known = np.flatnonzero(~bridged)
-        samples[bridged] = np.interp(np.flatnonzero(bridged), known, samples[known])
-        before = np.append(0, np.cumsum(missing))
-        first = np.floor(positions - self._width / 2 + error).clip(0, len(missing)).astype(int)
-        stop = np.ceil(positions + self._width / 2 - error).clip(0, len(missing)).astype(int)
-        return np.where(before[stop] > before[first], np.nan, self._interpolate(samples, positions))
+        hidden, lost = hidden or {}, np.zeros(positions.shape, dtype=bool)
+        for row in {*np.flatnonzero(~np.isfinite(samples).all(axis=1)).tolist(), *hidden}:
+            missing = bridge(samples[row], hidden.get(row, ()))
+            before, reach = np.append(0, np.cumsum(missing)), self._width / 2 - error
+            first = np.floor(positions[row] - reach).clip(0, len(missing)).astype(int)
+            stop = np.ceil(positions[row] + reach).clip(0, len(missing)).astype(int)
+            lost[row] = before[stop] > before[first]
+        values = self._interpolate(samples, positions)
+        values[lost] = np.nan
+        return values
 
     def _interpolate(self, samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Filter all rows as one. Their padding keeps them apart."""
         taps, up, down = self._taps, self._up, self._down
-        level = samples[0]  # exact for a constant signal, and keeps an offset out of the filter
+        level = samples[:, :1].copy()  # exact for a constant, and keeps an offset out of the filter
         samples -= level
-        padded = np.pad(samples, self._padding, mode="reflect", reflect_type="odd")
-        filtered = _filtered(taps, padded, up, down) if len(taps) > 1 else padded
-        places = ((positions + self._padding) * up + len(taps) // 2) / down
-        return level + _spline(filtered, places)
+        after = self._padding + -(samples.shape[1] + 2 * self._padding) % down
+        padded = np.pad(samples, [(0, 0), (self._padding, after)], "reflect", reflect_type="odd")
+        filtered = _filtered(taps, padded.ravel(), up, down) if len(taps) > 1 else padded.ravel()
+        starts = self._padding + padded.shape[1] * np.arange(len(padded))[:, None]
+        places = ((positions + starts) * up + len(taps) // 2) / down
+        return np.asarray(level + _spline(filtered, places))
+
+
+def bridge(samples: np.ndarray, hidden: Iterable[Any]) -> np.ndarray:
+    """Draw lines through non-finite and hidden samples; return the mask of those that are lost."""
+    missing = ~np.isfinite(samples)
+    bridged = missing.copy()
+    for first, stop in hidden:
+        bridged[first:stop], missing[first:stop] = True, False
+    if not len(known := np.flatnonzero(~bridged)):
+        samples[:] = 0
+        return bridged
+    samples[bridged] = np.interp(np.flatnonzero(bridged), known, samples[known])
+    return missing
 
 
 def _filtered(taps: np.ndarray, samples: np.ndarray, up: int, down: int) -> np.ndarray:
     """Return `scipy.signal.upfirdn`. With a short filter, matrix products are thrice as quick."""
     if up > 1 or len(taps) > _SHORT_FILTER:
         return dsp.upfirdn(taps, samples, up, down)
-    width = down * -(-len(taps) // down)
-    matrix = linalg.convolution_matrix(np.pad(taps, (0, width + 1 - len(taps))), width)[::down].T
+    direct, carried = _filter_matrices(taps.tobytes(), down)
+    width = len(direct)
     rows = np.pad(samples, (0, width + -len(samples) % width)).reshape(-1, width)
-    own, carried = (np.ascontiguousarray(half) for half in np.hsplit(matrix, 2))
-    result = rows @ own
+    result = rows @ direct
     result[1:] += rows[:-1] @ carried
     return result.ravel()[: (len(samples) + len(taps) - 2) // down + 1]
 
 
-def _spline(samples: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Return the spline through some samples, at places that are away from their ends.
+@lru_cache(maxsize=16)
+def _filter_matrices(stored_taps: bytes, down: int) -> list[np.ndarray]:
+    """Return what a row of samples adds to its own outputs, and to those of the next row."""
+    taps = np.frombuffer(stored_taps)
+    width = down * -(-len(taps) // down)
+    matrix = linalg.convolution_matrix(np.pad(taps, (0, width + 1 - len(taps))), width)[::down].T
+    return [np.ascontiguousarray(half) for half in np.hsplit(matrix, 2)]
 
-    Between two regular grids the places repeat a few fractions, each with its own fixed weights.
-    """
-    n = len(places)
-    step = Fraction((places[-1] - places[0]) / max(n - 1, 1)).limit_denominator(_MOST_FRACTIONS)
-    stride, period = step.as_integer_ratio()
-    if (
-        n < 64 * period
-        or np.abs(places[0] + np.arange(n) * (stride / period) - places).max() > 1e-7
-    ):
-        return ndimage.map_coordinates(samples, [places], order=_SPLINE_ORDER, mode="mirror")
+
+def _spline(samples: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return the spline through some samples, at rows of places that are away from their ends."""
     coefficients = ndimage.spline_filter1d(samples, _SPLINE_ORDER, mode="mirror")
-    values = np.empty(n)
-    for first, place in enumerate(places[:period]):
-        near = int(place) + np.arange(-2, 4)
-        runs = sliding_window_view(coefficients[near[0] :], len(near))[::stride]
-        out = values[first::period]
-        np.einsum("nk,k->n", runs[: len(out)], _BASIS(place - near), out=out)
-    return values
+    if places.shape[1] < _LONG_ROW:
+        return _at_any_places(coefficients, places)
+    return np.array([_spline_row(coefficients, row) for row in places])
+
+
+def _at_any_places(coefficients: np.ndarray, places: np.ndarray) -> np.ndarray:
+    options = {"order": _SPLINE_ORDER, "mode": "mirror", "prefilter": False}
+    return np.asarray(ndimage.map_coordinates(coefficients, [places], **options))
+
+
+def _spline_row(coefficients: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return one row. Between two regular grids, its places repeat a few fractions."""
+    n = len(places)
+    step = Fraction((places[-1] - places[0]) / (n - 1)).limit_denominator(_MOST_FRACTIONS)
+    stride, period = step.as_integer_ratio()
+    if np.abs(places[0] + np.arange(n) * (stride / period) - places).max() > 1e-7:
+        return _at_any_places(coefficients, places)
+    start = int(places[0]) - 2
+    weights = _spline_weights(float(places[0] - start), stride, period)
+    n_periods = -(-n // period)
+    coefficients = np.pad(coefficients[start : int(places[-1]) + 4], (0, stride + len(weights)))
+    runs = sliding_window_view(coefficients, len(weights))[::stride][:n_periods]
+    return np.asarray(np.ascontiguousarray(runs) @ weights).ravel()[:n]
+
+
+@lru_cache(maxsize=16)
+def _spline_weights(first: float, stride: int, period: int) -> np.ndarray:
+    """Return the weights (coefficient, place) of `period` places within `stride` samples."""
+    places = first + np.arange(period) * (stride / period)
+    distances = places - np.arange(int(places[-1]) + 4)[:, None]
+    return np.where(np.abs(distances) < 3, _BASIS(distances), 0)
 
 
 @lru_cache(maxsize=16)

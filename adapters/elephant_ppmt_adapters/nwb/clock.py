@@ -76,7 +76,7 @@ def clock_of(series: Any, n_samples: int, shift: float) -> Clock:
     if not 0 < rate < np.inf:
         raise ValueError(f"series {series.name!r} has no positive rate and no rising timestamps")
     if series.timestamps is None:
-        return _regular(float(series.starting_time or 0.0) + shift, rate, n_samples)
+        return regular_clock(float(series.starting_time or 0.0) + shift, rate, n_samples)
     stamps = series.timestamps
     if len(stamps) != n_samples:
         raise ValueError(
@@ -97,11 +97,12 @@ def clock_of(series: Any, n_samples: int, shift: float) -> Clock:
         for start_digits, rate_digits in ((3, 0), (3, 2), (3, 15), (15, 0), (15, 15)):
             first, tried = round(start, start_digits), round(rate, rate_digits)
             if tried and np.abs((longest.times - first) * tried - longest.samples).max() < _REGULAR:
-                return _regular(first, tried, n_samples)
+                return regular_clock(first, tried, n_samples)
     return Clock(runs, rate, regular=False)
 
 
-def _regular(start: float, rate: float, n_samples: int) -> Clock:
+def regular_clock(start: float, rate: float, n_samples: int) -> Clock:
+    """Return the clock of samples that are evenly spaced."""
     run = Run(np.array([0, n_samples]), np.array([start, start + n_samples / rate]))
     return Clock([run], rate, regular=True)
 

@@ -6,16 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from ..basics.messages import listing
+from ..basics.messages import listing, span_text
 from ..basics.notes import Note, warn_once
+from .behaviour import SPEED
 from .clock import nominal_rate
-from .files import electrical_series, interval_tables, other_series, units_tables
+from .files import (
+    behavioural_series,
+    electrical_series,
+    event_sources,
+    interval_tables,
+    is_of_type,
+    other_series,
+    units_tables,
+)
 from .opening import open_nwb
-from .tables import as_list, column_values, intervals_of
+from .stored_series import column_names, continuity_of, is_a_direction, marks_events, shape_of
+from .tables import as_list, column_values, intervals_of, ragged_numbers
 
 
 def describe(source: Any) -> str:
-    """List the units, the series and the interval tables, with their columns."""
+    """List the units, the series, the events and the interval tables, with their columns."""
     notes: list[Note] = []
     with open_nwb(source, notes) as nwbfile:
         lines = [f"{nwbfile.identifier}: {' '.join(nwbfile.session_description.split())[:200]}"]
@@ -38,6 +48,11 @@ def describe(source: Any) -> str:
             _series(*own) for own in (electrical_series(nwbfile) | other_series(nwbfile)).items()
         ]
         lines += ["", "Electrical series:" + " none" * (not series), *series]
+        behaviour = [_behaviour(*entry) for entry in behavioural_series(nwbfile).items()]
+        lines += ["", "Other series:" + " none" * (not behaviour), *behaviour]
+        for path, table in event_sources(nwbfile).items():
+            if hasattr(table, "colnames"):
+                lines += ["", f"Events {path}: {len(table)} rows", *_columns(table)]
         tables = interval_tables(nwbfile)
         lines += ["", "Interval tables:" + " none" * (not tables)]
         for path, table in tables.items():
@@ -60,7 +75,15 @@ def _ids(table: Any) -> str:
 
 
 def _columns(table: Any) -> list[str]:
-    return [f"  {name}: {_values(column_values(table, name))}" for name in table.colnames]
+    lines = []
+    for name in table.colnames:
+        cells, is_of_times = column_values(table, name), not is_of_type(table, "Units")
+        if cells is None and is_of_times and (rows := ragged_numbers(table, name)) is not None:
+            counts = _values([len(row) for row in rows])
+            lines.append(f"  {name}: {counts} numbers in a row, {_values(list(rows))}")
+        else:
+            lines.append(f"  {name}: {_values(cells)}")
+    return lines
 
 
 def _values(cells: list[Any] | None) -> str:
@@ -73,7 +96,10 @@ def _values(cells: list[Any] | None) -> str:
     if not finite:
         return "no values"
     ends = dict.fromkeys((min(finite), max(finite)))
-    return " to ".join(f"{int(end)}" if end == int(end) else f"{end:.6g}" for end in ends)
+    return " to ".join(
+        f"{int(end)}" if end == int(end) else f"{end:.6g}" if abs(end) < 1e5 else f"{end:.2f}"
+        for end in ends
+    )
 
 
 def _series(path: str, series: Any) -> str:
@@ -83,3 +109,24 @@ def _series(path: str, series: Any) -> str:
         f"  {path}: {(*shape, 1)[1]} channels, {shape[0]:,} samples, {clock} {rate:.6g} Hz "
         f"({shape[0] / rate:.6g} s)"
     )
+
+
+def _behaviour(path: str, series: Any) -> str:
+    """Return what `read_series` would make of a series, without reading its values."""
+    n_samples, names = shape_of(series)[0], column_names(series)
+    parts = [f"{n_samples:,} {'events' if marks_events(series) else 'samples'} in {series.unit!r}"]
+    if n_samples and series.timestamps is not None and len(series.timestamps):
+        parts.append(f"from {span_text(series.timestamps[0], series.timestamps[-1])}")
+    elif series.timestamps is None and series.rate:
+        start = series.starting_time or 0.0
+        parts.append(
+            f"at {series.rate:.6g} Hz from {span_text(start, start + n_samples / series.rate)}"
+        )
+    if continuity_of(series) == "step":
+        parts.append("each held until the next")
+    if is_a_direction(series):
+        parts.append("an angle")
+    elif is_of_type(series, "SpatialSeries") or len(names) > 1:
+        derived = [SPEED] * (is_of_type(series, "SpatialSeries") and len(names) <= 3)
+        parts.append(f"columns {listing(dict.fromkeys(names + derived), 20)}")
+    return f"  {path}: {', '.join(parts)}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -58,7 +59,12 @@ class UnitElectrodes:
         if not name or (column := scalar_column(self.table, name)) is None:
             return None
         found, numbered = [], self._numbered_rows()
+        if any(rows and not self._on_probe(unit, rows) for unit, rows in enumerate(numbered)):
+            numbered = [
+                [] for _ in numbered
+            ]  # the column counts something else, as a sorter's input
         for unit, rows in enumerate(self._listed):
+            rows = self._on_probe(unit, rows) or rows
             largest = self._largest(unit) if len({column[row] for row in rows}) > 1 else []
             largest = [row for row in largest if row in rows]
             named = [row for row in self._on_probe(unit, numbered[unit]) if row in rows]
@@ -79,11 +85,19 @@ class UnitElectrodes:
 
     def _on_probe(self, unit: int, rows: list[int]) -> list[int]:
         """Return those of some rows that lie in a unit's electrode group, if it has one."""
-        if len(rows) < 2 or "electrode_group" not in self._units.colnames:
+        of_units, of_electrodes = self._groups
+        if not of_units or not of_electrodes or of_units[unit] not in of_electrodes:
             return rows
-        assert self.table is not None
-        group = self._units["electrode_group"][unit]
-        return [row for row in rows if self.table["group"][row] is group] or rows
+        return [row for row in rows if of_electrodes[row] == of_units[unit]]
+
+    @cached_property
+    def _groups(self) -> list[list[Any] | None]:
+        """The name of the electrode group of each unit, and of each electrode."""
+        columns = (self._units, "electrode_group"), (self.table, "group")
+        return [
+            scalar_column(table, name) if table and name in table.colnames else None
+            for table, name in columns
+        ]
 
     def _numbered_rows(self) -> list[list[int]]:
         """Return the rows that a peak channel may mean: by name, or else by id or place."""

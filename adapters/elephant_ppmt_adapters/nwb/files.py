@@ -7,7 +7,15 @@ from typing import Any
 
 from ..basics.messages import as_text, listing
 
-_TOP_GROUPS = ("acquisition", "analysis", "processing", "intervals", "scratch", "stimulus")
+_TOP_GROUPS = (
+    "acquisition",
+    "analysis",
+    "processing",
+    "intervals",
+    "events",
+    "scratch",
+    "stimulus",
+)
 
 
 def path_of(item: Any) -> str:
@@ -42,6 +50,36 @@ def electrical_series(nwbfile: Any) -> dict[str, Any]:
     return {path: item for path, item in found.items() if not isinstance(item, SpikeEventSeries)}
 
 
+def behavioural_series(nwbfile: Any) -> dict[str, Any]:
+    """Return the series that are neither of electrodes nor of images, by path."""
+    from pynwb import TimeSeries
+
+    others = "ElectricalSeries", "ImageSeries"
+    found = find(nwbfile, TimeSeries).items()
+    return {path: item for path, item in found if not any(is_of_type(item, n) for n in others)}
+
+
+def event_sources(nwbfile: Any) -> dict[str, Any]:
+    """Return the tables of events and the series that have timestamps, by path."""
+    series = behavioural_series(nwbfile).items()
+    found = {path: item for path, item in series if item.timestamps is not None}
+    for item in nwbfile.all_children():
+        if is_of_type(item, "EventsTable") or is_of_type(item, "Events"):  # the last of ndx-events
+            found[path_of(item)] = item
+    return dict(sorted(found.items()))
+
+
+def is_of_type(item: Any, name: str) -> bool:
+    """Tell whether an object is of an NWB type, or of one that extends it."""
+    return any(kind.__name__ == name for kind in type(item).__mro__)
+
+
+def session_of(nwbfile: Any) -> dict[str, str]:
+    """Return the annotations by which data of two sessions, or on two clocks, is told apart."""
+    session = {"reference_time": nwbfile.timestamps_reference_time.isoformat()}
+    return session | ({"session_id": as_text(nwbfile.session_id)} if nwbfile.session_id else {})
+
+
 def interval_tables(nwbfile: Any) -> dict[str, Any]:
     """Return the TimeIntervals tables, by path."""
     from pynwb.epoch import TimeIntervals
@@ -50,11 +88,12 @@ def interval_tables(nwbfile: Any) -> dict[str, Any]:
 
 
 def by_name(found: dict[str, Any], wanted: Any, argument: str) -> Any:
-    """Return the one object whose name, path or end of path is `wanted`."""
+    """Return the one object whose name, path, end of path or container is `wanted`."""
     if not isinstance(wanted, str):
         raise TypeError(f"{argument} must be a name or a path; got {wanted!r}")
     tail = "/" + wanted.strip("/")
     matches = [tail] if tail in found else [path for path in found if path.endswith(tail)]
+    matches = matches or [path for path in found if path.rpartition("/")[0].endswith(tail)]
     if len(matches) == 1:
         return found[matches[0]]
     if matches:

@@ -1,4 +1,4 @@
-"""The trials and the invalid time that a file's interval tables give."""
+"""The invalid time of a file, for the probes that are in use."""
 
 from __future__ import annotations
 
@@ -8,57 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays.recording import TRIAL_ANNOTATION
-from ..basics.messages import intervals_text, listing
+from ..basics.messages import intervals_text
 from ..basics.notes import Note
-from ..preprocessing.trials import Cut, make_cuts
 from .tables import (
     as_list,
     canonical,
     column_values,
     intervals_of,
-    matching_rows,
-    named_column,
-    plain_columns,
 )
 
 _PROBE_TAG = re.compile(r"(probe|imec)[ _-]?\w{1,2}")
-
-
-def table_cuts(table: Any, where: Any, align: Any, around: Any, notes: list[Note]) -> list[Cut]:
-    """Return a cut for each row that meets the criteria, with the row's values as its labels."""
-    rows = matching_rows(
-        where or {},
-        lambda name: named_column(table, name, "trial_where", "trials"),
-        "trial_where",
-        notes,
-    )
-    spans, events = intervals_of(table)[rows], None
-    if align is not None:
-        values = named_column(table, align, "align", "trials")
-        if not all(isinstance(value, int | float) for value in values):
-            raise ValueError(
-                f"align must name a column of times; {align!r} holds {listing(values, 3)}"
-            )
-        events = np.array(values, dtype=float)[rows]
-    elif around is not None:
-        events = spans[:, 0]
-    columns: dict[str, list[Any]] = plain_columns(table) | {
-        TRIAL_ANNOTATION: [int(key) for key in table.id.data[:]]
-    }
-    labels = [
-        {
-            name: list(own[row]) if isinstance(own[row], tuple) else own[row]
-            for name, own in columns.items()
-        }
-        for row in rows
-    ]
-    cuts = make_cuts(spans, events, around, labels)
-    if align is not None and (count := sum(not np.isfinite(cut.zero) for cut in cuts)):
-        notes.append(
-            Note("trials-dropped", f"{count} trials have no time in {align!r} and were dropped")
-        )
-    return [cut for cut in cuts if align is None or np.isfinite(cut.zero)]
 
 
 def invalid_intervals(

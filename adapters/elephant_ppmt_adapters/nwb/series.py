@@ -1,76 +1,45 @@
-"""Choose an electrical series, and read some of its channels and time as volts."""
+"""An electrical series, of which some channels and spans are read as volts."""
 
 from __future__ import annotations
 
+import copy
 import math
-import re
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import neo
 import numpy as np
 import quantities as pq
+from threadpoolctl import threadpool_limits
 
-from ..basics.filtering import BLOCK, Resampler
+from ..arrays.full_rate import PASSBAND_ANNOTATION, keep_flaws
+from ..arrays.signal_flaws import Flaws
+from ..basics.decimation import PASSBAND, factor_for
 from ..basics.intervals import overlapping
 from ..basics.messages import intervals_text, listing
 from ..basics.notes import Note
-from .clock import Clock, Run, clock_of, nominal_rate
-from .files import by_name, electrical_series, other_series, path_of, volts_per_unit
-from .tables import column_name, integers, matching_rows, named_column
+from .chunks import ChunkedColumns, column_groups
+from .clock import Clock, clock_of, regular_clock
+from .files import path_of, volts_per_unit
+from .stream import Piece, Stream
+from .tables import column_name, named_column
+
+Span = tuple[float, float]
 
 MAX_BYTES = 4 * 2**30
 WIDE_BAND_RATE = 10_000.0
 _DECIMATED_RATE = 2500.0
 _DOUBLE_UP_TO = 1 << 24  # values; more are held in single precision, and wide band is decimated
-_BAND_NAMES = re.compile("delta|theta|alpha|beta|gamma|ripple|spindle", re.IGNORECASE)
+_CLEANED_AT_ONCE = 1 << 26  # values at the full rate
 _MOST_VOLTS = 5.0  # as a standard deviation; no amplifier gives more
 _LONGEST_OVERLAP = 1.0  # seconds of timestamps that may come twice; more is a clock reset
-
-
-def choose_series(nwbfile: Any, lfp: Any, notes: list[Note]) -> Any:
-    """Return the series that `lfp` names, or None."""
-    if lfp is None:
-        return None
-    found, others = electrical_series(nwbfile), other_series(nwbfile)
-    if not (isinstance(lfp, str) and lfp == "auto"):
-        tail = f"/{lfp}".replace("//", "/").rstrip("/")
-        return by_name(
-            found if any(path.endswith(tail) for path in found) else found | others, lfp, "lfp"
-        )
-    if not found:
-        if named := [path for path in others if "lfp" in path.lower()]:
-            notes.append(
-                Note(
-                    "lfp-not-found",
-                    f"{listing(named)} is no ElectricalSeries and was left out; name it as `lfp`",
-                )
-            )
-        return None
-    slow = [series for series in found.values() if not nominal_rate(series) >= WIDE_BAND_RATE]
-    names = [series.name for series in found.values()]
-    if len(found) > 1 and not (len(slow) == 1 and names.count(slow[0].name) == 1):
-        raise ValueError(
-            f"the file has several series; set `lfp` to one of {listing(found, most=50)}"
-        )
-    chosen = (slow or list(found.values()))[0]
-    filtered = len(found) > 1 and type(chosen.parent).__name__ == "FilteredEphys"
-    if filtered or _BAND_NAMES.search(path_of(chosen)):
-        notes.append(
-            Note(
-                "lfp-doubtful",
-                f"{path_of(chosen)} was taken as the LFP, but may be one filtered band (filtering: "
-                f"{chosen.filtering!r}); set `lfp` to one of {listing(found, most=50)}",
-            )
-        )
-    return chosen
 
 
 class Series:
     """Some columns of a series in volts, with its clock shifted by `shift` seconds."""
 
-    def __init__(self, series: Any, channels: Any, shift: float, notes: list[Note]) -> None:
-        self._series, self._name = series, path_of(series)
+    def __init__(self, series: Any, shift: float) -> None:
+        self._series, self.name, self.path = series, series.name, path_of(series)
         data = series.data
         self._data = data if hasattr(data, "shape") else np.asarray(data)
         shape, self._electrodes = tuple(self._data.shape), getattr(series, "electrodes", None)
@@ -78,111 +47,188 @@ class Series:
         if len(shape) > 2 or (*shape, 1)[1] != n_electrodes:
             hint = "seems transposed" if shape[0] == n_electrodes else "does not match them"
             raise ValueError(
-                f"series {self._name} has data of shape {shape} and electrodes of shape "
+                f"series {self.path} has data of shape {shape} and electrodes of shape "
                 f"({n_electrodes},). The data should be (time, electrode), and {hint}"
             )
         if shape[0] < 2:
-            raise ValueError(f"series {self._name} has {shape[0]} samples; choose another, or none")
-        self._columns = self._select(channels, n_electrodes, notes)
-        self._gain = np.full(len(self._columns), float(series.conversion))
-        self._scale = 1.0 if self._electrodes is not None else volts_per_unit(series) or 1.0
+            raise ValueError(f"series {self.path} has {shape[0]} samples; choose another, or none")
+        self.columns = list(range(n_electrodes))
+        scale = 1.0 if self._electrodes is not None else volts_per_unit(series) or 1.0
+        self._gains = np.full(n_electrodes, float(series.conversion) * scale)
+        self._offset = float(getattr(series, "offset", None) or 0.0) * scale
         if getattr(series, "channel_conversion", None) is not None:
             if len(factors := np.asarray(series.channel_conversion[:], float)) != n_electrodes:
                 raise ValueError(
-                    f"series {self._name} has {n_electrodes} channels, but {len(factors)} "
+                    f"series {self.path} has {n_electrodes} channels, but {len(factors)} "
                     "values of channel_conversion"
                 )
-            self._gain *= factors[self._columns]
+            self._gains *= factors
         self.clock: Clock = clock_of(series, shape[0], shift)
 
-    def _electrode_values(self, wanted: str) -> list[Any]:
-        if self._electrodes is None:
-            raise ValueError(f"channels: {self._name} has no electrodes, so give column numbers")
-        values = named_column(self._electrodes.table, wanted, "channels", "electrodes")
-        return [values[row] for row in self._electrodes.data[:]]
+    def only(self, columns: list[int]) -> Series:
+        """Return the series with some of its stored columns."""
+        if not columns or not all(0 <= column < len(self._gains) for column in columns):
+            raise ValueError(
+                f"channels must be columns of {self.path}, from 0 to {len(self._gains) - 1}; "
+                f"got {listing(columns)}"
+            )
+        chosen = copy.copy(self)
+        chosen.columns = columns
+        return chosen
 
-    def _labels(self, column: str) -> list[Any] | None:
-        """Return a column of the chosen channels' electrodes, if they have it."""
-        if self._electrodes is None or not column_name(self._electrodes.table, column):
-            return None
-        values = self._electrode_values(column)
-        return [values[place] for place in self._columns]
+    def electrode_values(self, wanted: str) -> list[Any]:
+        """Return a column of the chosen channels' electrodes."""
+        if self._electrodes is None:
+            raise ValueError(f"channels: {self.path} has no electrodes, so give column numbers")
+        values = named_column(self._electrodes.table, wanted, "channels", "electrodes")
+        rows = self._electrodes.data[:]
+        return [values[rows[column]] for column in self.columns]
 
     @property
-    def probes(self) -> set[Any]:
+    def electrode_groups(self) -> set[Any]:
         """The names of the channels' electrode groups; None stands for one that is unknown."""
         return set(self._labels("group_name") or [None])
 
-    def _select(self, channels: Any, n_columns: int, notes: list[Note]) -> list[int]:
-        if channels is None:
-            return list(range(n_columns))
-        if isinstance(channels, Mapping):
-            return matching_rows(channels, self._electrode_values, "channels", notes)
-        columns = integers(
-            channels, "channels", "column numbers, or a dict such as {'id': [4]}", notes
-        )
-        if not columns or not all(0 <= column < n_columns for column in columns):
-            raise ValueError(
-                f"channels must be columns of {self._name}, from 0 to {n_columns - 1}; "
-                f"got {listing(columns)}"
-            )
-        return columns
+    def read(
+        self,
+        spans: Sequence[Span],
+        max_frequency: float | None,
+        hidden: np.ndarray,
+        probe: str | None,
+        notes: list[Note],
+        clean: Callable[[neo.AnalogSignal], neo.AnalogSignal] | None = None,
+    ) -> list[neo.AnalogSignal]:
+        """Return the regular samples that cover each span, with NaN where the series has none.
 
-    def read(self, start: float, stop: float, notes: list[Note]) -> neo.AnalogSignal:
-        """Return the regular samples that cover a span, with NaN in the gaps."""
-        clock, n_columns = self.clock, len(self._columns)
-        start, stop = max(start, clock.start), min(stop, clock.stop)
-        twice = self._passed_twice(start, stop, notes)
-        rate = self._rate_to_read(stop - start, notes)
-        first = math.floor((start - clock.start) * rate + 1e-6)
-        length = math.ceil((stop - clock.start) * rate - 1e-6) - first
-        if (size := 4 * length * n_columns) > MAX_BYTES:
-            raise ValueError(
-                f"{n_columns} channels of {self._name} would take {size / 2**30:.1f} GiB, past "
-                f"the limit of {MAX_BYTES // 2**30} GiB. Choose channels, or t_start and t_stop"
+        `hidden` time is kept out of the filter. Channels are named after the `probe`, if one is
+        given. A function to `clean` them gets a few at a time, at the full rate.
+        """
+        clock = self.clock
+        pieces = [
+            Piece(
+                math.floor((start - clock.start) * clock.rate + 1e-6),
+                math.ceil((stop - clock.start) * clock.rate - 1e-6),
             )
-        dtype = np.float64 if length * n_columns <= _DOUBLE_UP_TO else np.float32
-        volts = np.full((length, n_columns), np.nan, dtype)
-        if clock.regular and rate == clock.rate:
-            self._fill(volts, first)
-        else:
-            self._fill_resampled(volts, first, rate)
-        for low, high in ((twice - clock.start) * rate - first).clip(0):
-            volts[int(low) : math.ceil(high)] = np.nan
-        self._check_volts(volts, notes)
-        return self._signal(volts, clock.start + first / rate, rate)
+            for start, stop in spans
+        ]
+        twice = self._passed_twice(min(spans)[0], max(stop for _, stop in spans), notes)
+        factor = self._factor(sum(piece.length(1) for piece in pieces), max_frequency, notes)
+        volts = self._allocated([piece.length(factor) for piece in pieces])
+        with threadpool_limits(1, "blas"):  # more threads only wait for the file
+            if clean is None:
+                flaws = self._fill(volts, pieces, factor, hidden)
+            else:
+                flaws = [self._fill_cleaned(volts[0], pieces[0], factor, hidden, clean)]
+        self._check_volts(max(volts, key=len), notes)
+        labels, signals = self._array_annotations(probe), []
+        for values, piece, found in zip(volts, pieces, flaws, strict=True):
+            start, rate = clock.start + piece.first / clock.rate, clock.rate / factor
+            for low, high in ((twice - start) * rate).clip(0):
+                values[int(low) : math.ceil(high)] = np.nan
+            signals.append(self._signal(values, start, rate, labels))
+            if factor > 1:
+                signals[-1].annotations[PASSBAND_ANNOTATION] = PASSBAND * rate
+                keep_flaws(signals[-1], found)
+        return signals
 
     def _passed_twice(self, start: float, stop: float, notes: list[Note]) -> np.ndarray:
         """Return the time that the timestamps claim twice, or refuse a clock that was reset."""
         twice = overlapping(self.clock.overlaps, start, stop)
         if (np.diff(twice) > _LONGEST_OVERLAP).any():
             raise ValueError(
-                f"the timestamps of series {self._name} step backwards and pass "
+                f"the timestamps of series {self.path} step backwards and pass "
                 f"{intervals_text(twice)} twice, which suggests a clock reset"
             )
         if len(twice):
             notes.append(
                 Note(
                     "timestamps-repeated",
-                    f"the timestamps of {self._name} pass {intervals_text(twice)} twice, which was "
+                    f"the timestamps of {self.path} pass {intervals_text(twice)} twice, which was "
                     "left out",
                 )
             )
         return twice
 
-    def _rate_to_read(self, duration: float, notes: list[Note]) -> float:
-        """Return the series' own rate, or a lower one for much wide-band data."""
+    def _factor(self, n_samples: int, max_frequency: float | None, notes: list[Note]) -> int:
+        """Return the factor to decimate by. Much wide-band data is decimated unasked."""
         rate = self.clock.rate
-        if rate >= WIDE_BAND_RATE and duration * rate * len(self._columns) > _DOUBLE_UP_TO:
-            rate /= int(rate / _DECIMATED_RATE + 1e-3)
-            notes.append(
-                Note(
-                    "wide-band-decimated",
-                    f"the wide-band series {self._name} was decimated to {rate:g} Hz, and holds "
-                    f"frequencies up to {0.25 * rate:g} Hz",
-                )
+        if max_frequency is not None:
+            return factor_for(rate, max_frequency)
+        if rate < WIDE_BAND_RATE or n_samples * len(self.columns) <= _DOUBLE_UP_TO:
+            return 1
+        factor = int(rate / _DECIMATED_RATE + 1e-3)
+        notes.append(
+            Note(
+                "wide-band-decimated",
+                f"the wide-band series {self.path} was decimated to {rate / factor:g} Hz, and "
+                f"holds frequencies up to {PASSBAND * rate / factor:g} Hz",
             )
-        return rate
+        )
+        return factor
+
+    def _allocated(self, lengths: list[int]) -> list[np.ndarray]:
+        n_values = sum(lengths) * len(self.columns)
+        if 4 * n_values > MAX_BYTES:
+            raise ValueError(
+                f"{len(self.columns)} channels of {self.path} would take "
+                f"{4 * n_values / 2**30:.1f} GiB, past the limit of {MAX_BYTES // 2**30} GiB. "
+                "Choose channels, t_start and t_stop, or a lower max_frequency"
+            )
+        dtype = np.float64 if n_values <= _DOUBLE_UP_TO else np.float32
+        return [np.full((length, len(self.columns)), np.nan, dtype) for length in lengths]
+
+    def _fill(
+        self, volts: list[np.ndarray], pieces: list[Piece], factor: int, hidden: np.ndarray
+    ) -> list[list[Flaws]]:
+        """Fill an array for each piece; return the flaws of each piece's columns."""
+        n_samples = sum(piece.length(1) for piece in pieces)
+        flaws = [[Flaws()] * len(self.columns) for _ in pieces]
+        for places in column_groups(self._data, self.columns):
+            columns = np.array(self.columns)[places]
+            stored = ChunkedColumns(self._data, columns, self.path)
+            stream = Stream(stored, self.clock, factor, hidden, n_samples)
+            is_a_range = (np.diff(places) == 1).all()
+            targets = slice(places[0], places[-1] + 1) if is_a_range else places
+            for number in sorted(range(len(pieces)), key=pieces.__getitem__):
+                for rows, values in stream.values(number, pieces[number]):
+                    volts[number][rows, targets] = values * self._gains[columns] + self._offset
+            if stream.look is None:
+                continue
+            for column, place in enumerate(places):
+                of_pieces = stream.look.flaws(column, len(pieces))
+                for of_piece, found in zip(flaws, of_pieces, strict=True):
+                    of_piece[place] = found
+        return flaws
+
+    def _fill_cleaned(
+        self,
+        volts: np.ndarray,
+        piece: Piece,
+        factor: int,
+        hidden: np.ndarray,
+        clean: Callable[[neo.AnalogSignal], neo.AnalogSignal],
+    ) -> list[Flaws]:
+        """Do the same for one piece, by way of the full rate, or 2.5 kHz of a long wide band."""
+        start, n_samples = self.clock.start + piece.first / self.clock.rate, piece.length(1)
+        first_factor = 1
+        if self.clock.rate >= WIDE_BAND_RATE and n_samples > _DOUBLE_UP_TO // 4:
+            most = int(self.clock.rate / _DECIMATED_RATE + 1e-3)
+            first_factor = max(n for n in range(1, most + 1) if factor % n == 0)
+        rate, length = self.clock.rate / first_factor, piece.length(first_factor)
+        count, flaws = max(_CLEANED_AT_ONCE // length, 1), []
+        for first in range(0, len(self.columns), count):
+            part = self.only(self.columns[first : first + count])
+            (values,) = part._allocated([length])
+            part._fill([values], [piece], first_factor, hidden)
+            part._data = clean(part._signal(values, start, rate, {})).magnitude
+            part.clock, part.columns = (
+                regular_clock(start, rate, length),
+                list(range(values.shape[1])),
+            )
+            part._gains, part._offset = np.ones(values.shape[1]), 0.0
+            target = volts[:, first : first + count]
+            flaws += part._fill([target], [Piece(0, length)], factor // first_factor, hidden)[0]
+        return flaws
 
     def _check_volts(self, volts: np.ndarray, notes: list[Note]) -> None:
         sample = np.ma.masked_invalid(volts[:: max(len(volts) // 1000, 1)])
@@ -190,69 +236,39 @@ class Series:
             notes.append(
                 Note(
                     "not-volts",
-                    f"{self._name} varies by {deviation:.3g} V, so its conversion of "
+                    f"{self.path} varies by {deviation:.3g} V, so its conversion of "
                     f"{self._series.conversion:g} seems not to give volts; coherence and phase "
                     "hold, but its power is in unknown units",
                 )
             )
 
-    def _signal(self, volts: np.ndarray, start: float, rate: float) -> neo.AnalogSignal:
-        name, single = self._series.name, (*self._data.shape, 1)[1] == 1
-        labels = {
-            "channel_names": [name if single else f"{name} {c}" for c in self._columns],
-            "electrode_id": self._labels("id"),
-            "location": self._labels("location"),
-        }
+    def _labels(self, column: str) -> list[Any] | None:
+        """Return a column of the chosen channels' electrodes, if they have it."""
+        if self._electrodes is None or not column_name(self._electrodes.table, column):
+            return None
+        return self.electrode_values(column)
+
+    def _array_annotations(self, probe: str | None) -> dict[str, np.ndarray]:
+        locations, names = self._labels("location"), []
+        for place, column in enumerate(self.columns):
+            words = [probe or self.name]
+            if probe and locations and locations[place] not in ("", "unknown"):
+                words.append(str(locations[place]))
+            names.append(" ".join(words + [str(column)] * (len(self._gains) > 1)))
+        labels = {"channel_names": names, "electrode_id": self._labels("id"), "location": locations}
+        if probe:
+            labels["probe"] = [probe] * len(names)
+        return {key: np.array(values) for key, values in labels.items() if values}
+
+    def _signal(
+        self, volts: np.ndarray, start: float, rate: float, labels: dict[str, np.ndarray]
+    ) -> neo.AnalogSignal:
         return neo.AnalogSignal(
             volts,
             units=pq.V,
             t_start=start * pq.s,
             sampling_rate=rate * pq.Hz,
-            name=name,
-            nwb_path=self._name,
-            array_annotations={key: np.array(values) for key, values in labels.items() if values},
+            name=self.name,
+            nwb_path=self.path,
+            array_annotations={key: values.copy() for key, values in labels.items()},
         )
-
-    def _fill(self, volts: np.ndarray, first: int) -> None:
-        """Fill an array with the samples from `first` on, reading a block at a time."""
-        columns = np.array(self._columns)
-        offset = float(getattr(self._series, "offset", None) or 0.0)
-        # Columns are read together unless a whole chunk of the file lies between them.
-        height, width = (*(getattr(self._data, "chunks", None) or (1, columns.max() + 1)), 1)[:2]
-        order = np.argsort(columns)
-        for own in np.split(order, 1 + np.flatnonzero(np.diff(columns[order] // width) > 1)):
-            low, high = int(columns[own[0]]), int(columns[own[-1]]) + 1
-            size = max(BLOCK // (high - low), min(height, 16 * BLOCK // (high - low)), 1)
-            for begin in range(0, len(volts), size):
-                rows = slice(first + begin, first + min(begin + size, len(volts)))
-                chosen = self._stored(rows, slice(low, high))[:, columns[own] - low]
-                gain = self._gain[own] * self._scale
-                volts[begin : begin + len(chosen), own] = chosen * gain + offset * self._scale
-
-    def _stored(self, rows: slice, columns: slice) -> np.ndarray:
-        try:
-            block = self._data[rows, columns] if len(self._data.shape) == 2 else self._data[rows]
-        except OSError as error:
-            raise ValueError(f"the data of {self._name} cannot be read: {error}") from None
-        return np.reshape(block, (len(block), -1))
-
-    def _fill_resampled(self, volts: np.ndarray, first: int, rate: float) -> None:
-        """Fill an array with values at `rate`, each run following its own clock."""
-        clock = self.clock
-        resampler = Resampler(clock.rate, rate, (0.4 if rate == clock.rate else 0.25) * rate)
-        size = max(resampler.block // len(self._columns), 256)
-        for run in clock.runs:
-            since = run.times - clock.start
-            low, high = (np.ceil(since[[0, -1]] * rate - [0.5, 1e-6]) - first).clip(0, len(volts))
-            for begin in range(int(low), int(high), size):
-                end = min(begin + size, int(high))
-                places = np.interp(np.arange(first + begin, first + end) / rate, since, run.samples)
-                volts[begin:end] = self._between_samples(places, run, resampler)
-
-    def _between_samples(self, places: np.ndarray, run: Run, resampler: Resampler) -> np.ndarray:
-        """Return the volts (place, column) at places that are given in samples of one run."""
-        low = max(int(places[0]) - resampler.halo, int(run.samples[0]))
-        high = min(int(places[-1]) + resampler.halo + 1, int(run.samples[-1]))
-        samples = np.empty((high - low, len(self._columns)), order="F")
-        self._fill(samples, low)
-        return np.column_stack([resampler(values, places - low, 1e-6) for values in samples.T])

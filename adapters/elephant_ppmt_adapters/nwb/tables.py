@@ -46,16 +46,16 @@ def column_values(table: Any, name: str) -> list[Any] | None:
     if hasattr(column, "target"):
         column, stops = column.target, np.asarray(column.data[:], dtype=int)
     data = column.data
-    if hasattr(column, "target") or name == "spike_times" or _is_pickled(data):
+    if hasattr(column, "target") or name == "spike_times" or is_pickled(data):
         return None
     if math.prod(getattr(data, "shape", None) or [1]) > len(data) or not len(data):
         return None if len(data) or stops is None else [()] * len(stops)
     single = stops is None or (np.diff(stops, prepend=0) == 1).all()
     if not (single or hasattr(column, "elements") or isinstance(data[0], str | bytes)):
         return None
-    values = _plain_values(data)
+    values = plain_values(data)
     if hasattr(column, "elements"):  # EnumData holds codes
-        elements = _plain_values(column.elements.data)
+        elements = plain_values(column.elements.data)
         values = [elements[code] for code in values]
     if not all(isinstance(value, str | Real) for value in values):
         return None
@@ -64,13 +64,28 @@ def column_values(table: Any, name: str) -> list[Any] | None:
     return [tuple(values[first:stop]) for first, stop in pairwise([0, *stops])]
 
 
+def ragged_numbers(table: Any, name: str) -> list[np.ndarray] | None:
+    """Return the numbers in each row of a ragged or padded column; None for any other column."""
+    column = table.id if name == "id" else table[name]
+    stored = getattr(column, "target", column)
+    if hasattr(stored, "target") or is_pickled(stored.data):
+        return None
+    values = np.asarray(stored.data[:])
+    if values.dtype.kind not in "iuf":
+        return None
+    if stored is column:
+        return list(as_written(values)) if values.ndim == 2 else None
+    rows = np.split(as_written(values), np.asarray(column.data[:], dtype=int))[:-1]
+    return [row.ravel() for row in rows]
+
+
 def scalar_column(table: Any, name: str) -> list[Any] | None:
     """Return a column's values, or None unless each entry is one number or text."""
     values = column_values(table, name)
     return None if values is None or any(isinstance(own, tuple) for own in values) else values
 
 
-def _is_pickled(data: Any) -> bool:
+def is_pickled(data: Any) -> bool:
     """Tell whether Zarr data would have to be unpickled, which could run the file's code."""
     filters = getattr(getattr(data, "dataset", data), "filters", None)
     return isinstance(filters, list | tuple) and any(
@@ -78,7 +93,8 @@ def _is_pickled(data: Any) -> bool:
     )
 
 
-def _plain_values(data: Any) -> list[Any]:
+def plain_values(data: Any) -> list[Any]:
+    """Return stored values as Python's numbers and texts."""
     return [_plain(value) for value in data[:]]
 
 
@@ -103,6 +119,8 @@ def _plain(value: Any) -> Any:
         value = np.ravel(value)[0]
     if isinstance(value, np.generic):
         value = float(str(value)) if isinstance(value, np.float32) else value.item()
+    if isinstance(value, float) and math.isnan(value):
+        return math.nan  # one object, so that it is listed once
     # A reference, such as to an electrode group, is known by its name.
     return as_text(value) if isinstance(value, bytes) else getattr(value, "name", value)
 
@@ -173,7 +191,7 @@ def equal(value: Any, option: Any) -> bool:
     value, option = canonical(value), canonical(option)
     try:
         if isinstance(value, float):
-            return float(option) == value
+            return float(option) == value or (math.isnan(value) and math.isnan(float(option)))
     except (TypeError, ValueError):
         return False
     return bool(value == option) or str(value).casefold() == str(option).casefold()

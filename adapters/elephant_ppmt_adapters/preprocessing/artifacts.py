@@ -9,9 +9,10 @@ import numpy as np
 import quantities as pq
 
 from ..arrays.containers import signal_list
-from ..arrays.frames import frames_of
+from ..arrays.frames import Frames, scan
+from ..arrays.full_rate import kept_flaws
 from ..arrays.samples import Samples
-from ..arrays.signal_flaws import THRESHOLD, flaws_of, is_flat
+from ..arrays.signal_flaws import THRESHOLD, Flaws, flaws_of
 from ..basics.argument_types import Signals
 from ..basics.intervals import merged
 from ..basics.neo_types import extent
@@ -26,6 +27,7 @@ def find_artifacts(
     Parameters
     ----------
     signal : neo.AnalogSignal or list of them
+        If `read_nwb` decimated it, the default threshold gives what its full rate showed.
     threshold : float
         An artefact passes so many times the column's usual deviation from its level, and lasts
         while it stays above a third of that. A dropout is a stretch of one value, such as zero.
@@ -43,14 +45,12 @@ def find_artifacts(
     if (extra := seconds(margin, "margin")) < 0:
         raise ValueError(f"margin must be zero or more; got {margin}")
     none = np.empty((0, 2))
-    flaws = [
-        flaws_of([frames], threshold)[0]
-        for own in signal_list(signal)
-        for frames in frames_of(Samples(own, list(range(own.shape[1]))), *extent(own), none)
-        if not is_flat([frames])
-    ]
+    flaws = [found for one in signal_list(signal) for found in _flaws(one, threshold)]
     kinds = {
-        kind: merged(np.vstack([none, *(own[kind] for own in flaws)]) + np.array([-extra, extra]))
+        kind: merged(
+            np.vstack([none, *(getattr(found, kind) for found in flaws)])
+            + np.array([-extra, extra])
+        )
         for kind in ("artefact", "dropout")
     }
     rows = np.vstack(list(kinds.values()))
@@ -59,3 +59,14 @@ def find_artifacts(
     return neo.Epoch(
         rows[order, 0] * pq.s, np.diff(rows[order])[:, 0] * pq.s, labels[order], name="artefacts"
     )
+
+
+def _flaws(signal: neo.AnalogSignal, threshold: float) -> list[Flaws]:
+    """Return the flaws of each column: those of its full rate, or else those that it shows."""
+    kept = kept_flaws(signal) if threshold == THRESHOLD else [None] * signal.shape[1]
+    found = [flaws for flaws in kept if flaws is not None]
+    if unknown := [column for column, flaws in enumerate(kept) if flaws is None]:
+        frames, _ = scan(Samples(signal, unknown), *extent(signal), np.empty((0, 2)))
+        for place in range(len(unknown)):
+            found += flaws_of(Frames.of([frames], [place]), list, threshold)
+    return found

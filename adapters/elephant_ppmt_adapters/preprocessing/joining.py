@@ -10,7 +10,7 @@ import numpy as np
 import quantities as pq
 
 from ..arrays.containers import signal_names
-from ..arrays.resampling import resample
+from ..arrays.resampling import resampled
 from ..arrays.samples import Samples
 from ..arrays.unusable_time import (
     EXCLUDE_ANNOTATION,
@@ -141,7 +141,7 @@ def _joined_signal(signals: Sequence[Any]) -> neo.AnalogSignal:
         else:
             grid = TimeGrid(start + (first - 0.5) / rate, 1 / rate, stop - first)
             for column in part.columns:
-                values[first:stop, column] = resample(
+                values[first:stop, column] = resampled(
                     part, column, grid, np.empty((0, 2)), 0.4 * rate
                 )
         values[first:stop] *= factor(part.signal.units, signals[0].units)

@@ -14,8 +14,9 @@ from scipy import fft
 from scipy import signal as dsp
 
 from ..arrays.containers import signal_list
-from ..arrays.resampling import resample
+from ..arrays.resampling import Stretch, resample
 from ..arrays.samples import Samples
+from ..arrays.unusable_time import marks_of
 from ..basics.argument_types import Signals
 from ..basics.notes import Note, warn_once
 from ..basics.time_grid import TimeGrid
@@ -34,7 +35,8 @@ def regress_out(signal: neo.AnalogSignal, others: Signals) -> neo.AnalogSignal:
     """Return a copy of a signal, less what other signals predict of it at any lag.
 
     Coupling that survives this is the signal's own. The others' own noise limits the prediction,
-    so a rhythm that they hold only noisily stays in part.
+    so a rhythm that they hold only noisily stays in part. Time that `read_nwb` has marked as
+    unusable has no say in the fit.
 
     Parameters
     ----------
@@ -52,10 +54,14 @@ def regress_out(signal: neo.AnalogSignal, others: Signals) -> neo.AnalogSignal:
     if not predictors:
         raise ValueError("others must hold at least one signal")
     samples = Samples(signal, list(range(signal.shape[1])))
-    known = _Others(predictors, samples)
+    notes: list[Note] = []
+    marked = [
+        rows for one in (signal, *predictors) for rows in marks_of([], [one], None, notes).values()
+    ]
+    known = _Others(predictors, samples, np.vstack([np.empty((0, 2)), *marked]))
     stored = samples.read(0, signal.shape[0])
     values = stored.astype(np.result_type(stored.dtype, np.float32))
-    before = _variance(values)
+    before = _variance(values, known.is_unusable)
     longest = known.n_samples // (_PIECES_PER_OTHER * known.n_columns) * 2
     length = min(round(_LONGEST_PIECE * samples.rate), longest) // 2 * 2
     if length < _SHORTEST_PIECE:
@@ -65,25 +71,38 @@ def regress_out(signal: neo.AnalogSignal, others: Signals) -> neo.AnalogSignal:
         )
     for _ in range(_PASSES):
         _subtract(values, known, _wiener_taps(values, known, length))
-    is_gone = _variance(values) < _NOTHING_LEFT * before
+    is_gone = _variance(values, known.is_unusable) < _NOTHING_LEFT * before
     values[:, is_gone] = np.nan
-    gone = f"the others predict all of column {np.flatnonzero(is_gone).tolist()}, which is NaN"
-    warn_once([Note("nothing-left", f"{gone}; is the signal among them?")] * bool(is_gone.any()))
+    if gone := np.flatnonzero(is_gone).tolist():
+        notes.append(
+            Note(
+                "nothing-left",
+                f"the others predict all of column {gone}, which is NaN; is the signal among them, "
+                "or do all share an average reference?",
+            )
+        )
+    warn_once(notes)
     return signal_like(signal, values, samples.start)
 
 
 class _Others:
     """The predictors at the times of a signal's samples, with a mean of zero."""
 
-    def __init__(self, signals: list[neo.AnalogSignal], like: Samples) -> None:
+    def __init__(
+        self, signals: list[neo.AnalogSignal], like: Samples, unusable: np.ndarray
+    ) -> None:
         self._sources = [Samples(own, list(range(own.shape[1]))) for own in signals]
         self._like, self._length = like, like.signal.shape[0]
+        self.is_unusable = np.zeros(self._length, dtype=bool)  # marked time, which is not fitted
+        for start, stop in unusable:
+            held = like.between(start, stop)
+            self.is_unusable[held.start : max(held.stop, 0)] = True
         self.n_columns = sum(own.shape[1] for own in signals)
         self._means = np.zeros(self.n_columns)
         total, self.n_samples = np.zeros(self.n_columns), 0
         for start, stop in self.stretches(1):
             values = self.read(start, stop)
-            values = values[np.isfinite(values).all(axis=1)]
+            values = values[np.isfinite(values).all(axis=1) & ~self.is_unusable[start:stop]]
             total += values.sum(axis=0)
             self.n_samples += len(values)
         self._means = total / max(self.n_samples, 1)
@@ -98,6 +117,13 @@ class _Others:
     def read(self, start: int, stop: int) -> np.ndarray:
         """Return (sample, column), with NaN where a predictor has none."""
         return np.hstack([self._aligned(own, start, stop) for own in self._sources]) - self._means
+
+    def usable(self, start: int, stop: int) -> np.ndarray:
+        """Return the same with NaN in marked time too."""
+        values, first = self.read(start, stop), max(start, 0)
+        is_unusable = self.is_unusable[first:stop]
+        values[first - start : first - start + len(is_unusable)][is_unusable] = np.nan
+        return values
 
     def _aligned(self, source: Samples, start: int, stop: int) -> np.ndarray:
         like, values = self._like, np.full((stop - start, source.signal.shape[1]), np.nan)
@@ -114,16 +140,15 @@ class _Others:
         grid = TimeGrid(like.start + (held.start - 0.5) / like.rate, 1 / like.rate, len(held))
         bins = range(first - held.start, last - held.start)
         passband = 0.45 * min(source.rate, like.rate)
-        for column in source.columns:
-            values[inside, column] = resample(
-                source, column, grid, np.empty((0, 2)), passband, bins
-            )
+        stretches = [Stretch(source, c, grid, np.empty((0, 2)), bins) for c in source.columns]
+        values[inside] = np.column_stack(resample(stretches, passband))
         return values
 
 
-def _variance(values: np.ndarray) -> np.ndarray:
-    """Return each column's variance, from some of its samples."""
-    return np.ma.masked_invalid(values[:: len(values) // 10_000 + 1]).var(axis=0).filled(0)
+def _variance(values: np.ndarray, is_unusable: np.ndarray) -> np.ndarray:
+    """Return each column's variance, from some of its usable samples."""
+    some = slice(None, None, len(values) // 10_000 + 1)
+    return np.ma.masked_invalid(values[some][~is_unusable[some]]).var(axis=0).filled(0)
 
 
 def _wiener_taps(values: np.ndarray, others: _Others, length: int) -> np.ndarray:
@@ -151,7 +176,7 @@ def _cross_spectra(
     for start, stop in others.stretches(length // 2):
         if (stop := min(stop + length // 2, len(values))) - start < length:
             continue
-        x, x_is_whole = _pieces(others.read(start, stop), length)
+        x, x_is_whole = _pieces(others.usable(start, stop), length)
         y, y_is_whole = _pieces(values[start:stop], length)
         for column, pieces in enumerate(x_is_whole.all(axis=0) & y_is_whole):
             own = x[..., pieces]
@@ -171,10 +196,12 @@ def _subtract(values: np.ndarray, others: _Others, taps: np.ndarray) -> None:
     """Subtract the prediction in place."""
     reach = len(taps) // 2
     for start, stop in others.stretches(reach):
-        x = others.read(start - reach + 1, stop + reach)
+        x = others.usable(start - reach + 1, stop + reach)
         is_missing = ~np.isfinite(x).all(axis=1)
         x[is_missing] = 0
         for column in range(values.shape[1]):
             parts = dsp.oaconvolve(x, taps[..., column], "valid", axes=0)
             values[start:stop, column] -= parts.sum(axis=1)
-        values[start:stop][is_missing[reach - 1 : -reach]] = np.nan
+        values[start:stop][is_missing[reach - 1 : -reach] & ~others.is_unusable[start:stop]] = (
+            np.nan
+        )

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import neo
 import numpy as np
 import quantities as pq
 
+from ..arrays.full_rate import keep_flaws, kept_flaws
 from ..arrays.recording import EVENT_ANNOTATION, TRIAL_ANNOTATION
 from ..arrays.samples import Samples
+from ..arrays.signal_flaws import Flaws
 from ..arrays.trial_overlap import TWICE
 from ..arrays.unusable_time import attach, epoch_intervals, marks_of, observed_intervals
 from ..basics.intervals import merged
-from ..basics.neo_types import is_a, loaded
+from ..basics.messages import span_text
+from ..basics.neo_types import extent, is_a, loaded
 from ..basics.notes import Note, warn_once
 from ..basics.physical_units import in_seconds, spike_seconds, time_span
 from .new_objects import (
@@ -37,6 +40,7 @@ class Cut:
     stop: float
     zero: float  # the time that becomes zero
     labels: dict[str, Any]
+    signals: list[neo.AnalogSignal] | None = field(default=None, repr=False)  # if read apart
 
 
 def cut_trials(
@@ -107,7 +111,8 @@ def usable_cuts(
     if not inside:
         raise ValueError(
             f"none of the {len(cuts)} rows of {name} is an interval within the recording, "
-            f"{min(limits)[0]:g} to {max(limits)[1]:g} s"
+            f"{span_text(min(limits)[0], max(limits)[1])}; they run from "
+            f"{span_text(*_hull(lasting))}"
         )
     if count := len(cuts) - len(lasting):
         notes.append(
@@ -134,18 +139,18 @@ def cut_block(
     home: neo.Segment | None = None,
 ) -> neo.Block:
     """Return a Block of trials. Where several Segments hold a trial, it is cut from `home`."""
-    segments = segments_of(source)
-    limits, cutters = [shared_span(own) for own in segments], dict[int, _Cutter]()
+    segments, cutters = list(getattr(source, "segments", [source])), dict[int, _Cutter]()
+    limits = [shared_span(segment) for segment in segments] if len(segments) > 1 else []
     block, parts = empty_like(source), dict[int, list[Any]]()
     for index, cut in enumerate(cuts):
-        place = _holder(cut, segments, limits, home)
+        place = _holder(cut, segments, limits, home) if limits else 0
         if place not in cutters:
             cutters[place] = _Cutter(segments[place], notes)
         trial = cutters[place](cut)
         trial.index = index
         block.segments.append(trial)
-        for old, own in zip(members_of(segments[place]), members_of(trial), strict=True):
-            parts.setdefault(id(old), []).append(own)
+        for old, new in zip(members_of(segments[place]), members_of(trial), strict=False):
+            parts.setdefault(id(old), []).append(new)
     block.groups = [
         regrouped(group, lambda old: parts.get(id(old), []))
         for group in getattr(source, "groups", ())
@@ -165,7 +170,7 @@ def _holder(
         holders = [n for n in holders if segments[n] is home]
     if not holders:
         raise ValueError(
-            f"several Segments hold the time from {cut.start:g} to {cut.stop:g} s; pass the one "
+            f"several Segments hold the time from {span_text(cut.start, cut.stop)}; pass the one "
             "that you mean, or times that belong to it"
         )
     return holders[0]
@@ -175,6 +180,7 @@ class _Cutter:
     def __init__(self, segment: neo.Segment, notes: list[Note]) -> None:
         self._segment, self._trains = segment, [loaded(train) for train in segment.spiketrains]
         self._marks = marks_of(self._trains, list(segment.analogsignals), segment, notes)
+        self._signals = [(signal, kept_flaws(signal)) for signal in segment.analogsignals]
         self._spikes = []
         for train in self._trains:
             order = np.argsort(times := spike_seconds(train), kind="stable")
@@ -183,8 +189,10 @@ class _Cutter:
     def __call__(self, cut: Cut) -> neo.Segment:
         segment, trains = neo.Segment(), []
         segment.annotations = self._segment.annotations | cut.labels
+        segment.annotations.pop("nix_name", None)  # NixIO would write only one trial of that name
         if cut.zero:
-            segment.annotations[EVENT_ANNOTATION] = cut.zero
+            earlier = self._segment.annotations.get(EVENT_ANNOTATION, 0.0)
+            segment.annotations[EVENT_ANNOTATION] = earlier + cut.zero
         # Rounding gives all trials around an event the very same ends.
         span = tuple(round(end - cut.zero, 9) if cut.zero else end for end in (cut.start, cut.stop))
         for train, (times, order, observed) in zip(self._trains, self._spikes, strict=True):
@@ -202,20 +210,31 @@ class _Cutter:
             own.waveforms = None if train.waveforms is None else train.waveforms[order[part]]
             trains.append(own)
         segment.spiketrains = trains
-        segment.analogsignals = [
-            _signal_part(signal, cut) for signal in self._segment.analogsignals
-        ]
+        if cut.signals is None:
+            segment.analogsignals = [_signal_part(*signal, cut) for signal in self._signals]
+        else:
+            segment.analogsignals = [
+                signal_like(signal, signal.magnitude, extent(signal)[0] - cut.zero)
+                for signal in cut.signals
+            ]
         marks = {cause: rows - cut.zero for cause, rows in self._marks.items()}
         attach(segment, marks, (span[0], span[1]))
         return segment
 
 
-def _signal_part(signal: Any, cut: Cut) -> neo.AnalogSignal:
+def _signal_part(signal: Any, flaws: list[Flaws | None], cut: Cut) -> neo.AnalogSignal:
     samples = Samples(signal, list(range(signal.shape[1])))
     # From the sample before the start, so that the part covers all of the trial.
     held = samples.between(cut.start - (1 - 2e-6) / samples.rate, cut.stop)
     start = samples.start + held.start / samples.rate - cut.zero
-    return signal_like(signal, samples.read(held.start, held.stop).copy(), start)
+    part = signal_like(signal, samples.read(held.start, held.stop).copy(), start)
+    if any(flaws):
+        keep_flaws(part, flaws, cut.zero)
+    return part
+
+
+def _hull(cuts: list[Cut]) -> tuple[float, float]:
+    return min((c.start for c in cuts), default=np.nan), max((c.stop for c in cuts), default=np.nan)
 
 
 def _holds(span: tuple[float, float], cut: Cut) -> bool:
