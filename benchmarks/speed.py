@@ -16,15 +16,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import neo
 import numpy as np
 import quantities as pq
 from scipy import fft
 from scipy import signal as dsp
 
-from elephant_ppmt import load, ppmt_evolutionary_spectrum, read_nwb, simulate
+from elephant_ppmt import cut_trials, load, ppmt_evolutionary_spectrum, read_nwb, simulate
 from elephant_ppmt_adapters import ensemble_means
 from measuring import Work, measure
-from workloads import SETTINGS, probe_recording, recording, write_nwb
+from workloads import SETTINGS, probe_recording, recording, write_nwb, write_probe
 
 
 def ours(minutes: float, n_jobs: int | None = None) -> Work:
@@ -157,6 +158,45 @@ def one_channel(path: Path) -> Work:
     return lambda: read_nwb(path, channels=[0])
 
 
+def neuropixels(path: Path) -> Work:
+    """Prepare one ensemble against all channels of a file, up to the table of a band."""
+    import pandas  # noqa: F401
+    import pynwb  # noqa: F401
+
+    def work() -> Any:
+        block = read_nwb(path, max_frequency=40)
+        options = {"window_size": 4 * pq.s, "max_frequency": 40, "pairs": "spike-lfp"}
+        result = ppmt_evolutionary_spectrum(block, average=True, **options)
+        result.band(6, 10)
+        return block
+
+    return work
+
+
+def decompress(path: Path) -> Work:
+    """Prepare reading each chunk of that file once."""
+    import h5py
+
+    def work() -> None:
+        with h5py.File(path) as file:
+            data = file["acquisition/LFP/data"]
+            for chunk in data.iter_chunks():
+                data[chunk]
+
+    return work
+
+
+def trials(is_cut: bool) -> Work:
+    """Prepare 1,000 s of 20 units and an LFP, as trials of 1 s or in one piece."""
+    simulation = simulate.coupling(seed=0, duration=1002 * pq.s, firing_rate=5)
+    segment = neo.Segment()
+    segment.spiketrains, segment.analogsignals = simulation.spiketrains["units"], simulation.signals
+    events = 0.5 + 1.0003 * np.arange(1000 if is_cut else 1)
+    around = 0 * pq.s, (1 if is_cut else 1000) * pq.s
+    block = cut_trials(segment, events * pq.s, around=around)
+    return lambda: ppmt_evolutionary_spectrum(block, window_size=pq.s, max_frequency=100, n_jobs=1)
+
+
 def _hour(_: Path) -> None:
     # Neighbours on a virtual machine slow single runs, so each side's quickest counts.
     runs = [(measure(ours, 60, 1), measure(classical, 60)) for _ in range(5)]
@@ -224,6 +264,22 @@ def _reading(folder: Path) -> None:
         print(f"  one channel of {label}: {measure(one_channel, path)}")
 
 
+def _neuropixels(folder: Path) -> None:
+    chunks = {"time": (2500, 384), "channels": (10**9, 1), "both": (78_125, 64)}
+    for seconds in (200, 2000):
+        for name, chunk in chunks.items():
+            write_probe(path := folder / "probe.nwb", seconds, chunk)
+            cost, least = measure(neuropixels, path), measure(decompress, path)
+            print(f"  {seconds} s, chunks along {name}\n  ours: {cost}\n  decompressing: {least}")
+            print(f"  {cost.over(least)}", flush=True)
+
+
+def _trials(_: Path) -> None:
+    runs = [(measure(trials, True), measure(trials, False)) for _ in range(3)]
+    cut, whole = (min(side, key=lambda cost: cost.user) for side in zip(*runs, strict=True))
+    print(f"  1,000 trials: {cut}\n  one piece: {whole}\n  {cut.over(whole)}")
+
+
 BENCHMARKS = {
     "hour": _hour,
     "whole-probe": _whole_probe,
@@ -235,6 +291,8 @@ BENCHMARKS = {
     "case-1": _case_1,
     "small": _small,
     "reading": _reading,
+    "neuropixels": _neuropixels,
+    "trials": _trials,
 }
 
 if __name__ == "__main__":

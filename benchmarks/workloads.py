@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -61,23 +62,55 @@ def write_nwb(
         def _get_dtype(self) -> np.dtype:
             return lfp.dtype
 
+    chunk = (12_500, n_channels)
+    data = Blocks(chunk_shape=chunk, buffer_shape=(min(12 * chunk[0], shape[0]), n_channels))
+    nwbfile = _new_file(simulation.spiketrains["units"], data, n_channels, rate)
+    with pynwb.NWBHDF5IO(path, "w") as io:
+        io.write(nwbfile)
+
+
+def write_probe(path: Path, seconds: float, chunk: tuple[int, int]) -> None:
+    """Write 20 units and 384 gzip-compressed channels at 2.5 kHz, in chunks of some shape.
+
+    Each channel is one LFP plus noise. All chunks of a time repeat, which saves compressing them.
+    """
+    import h5py
+    import pynwb
+
+    simulation = simulate.coupling(seed=0, duration=seconds * pq.s, sampling_rate=2500)
+    lfp = simulation.signals[0].magnitude.astype(np.int16)
+    height, width = min(chunk[0], len(lfp)), chunk[1]
+    data = pynwb.H5DataIO(
+        shape=(len(lfp), 384), dtype=np.int16, chunks=(height, width), compression="gzip"
+    )
+    nwbfile = _new_file(simulation.spiketrains["units"], data, 384, 2500)
+    with pynwb.NWBHDF5IO(path, "w") as io:
+        io.write(nwbfile)
+    noise = np.random.default_rng(0).normal(0, 20, (height, width)).astype(np.int16)
+    with h5py.File(path, "r+") as file:
+        stored = file["acquisition/LFP/data"].id
+        for row in range(0, len(lfp), height):
+            values = noise + np.resize(lfp[row : row + height], (height, 1))
+            packed = zlib.compress(values.tobytes(), 1)
+            for column in range(0, 384, width):
+                stored.write_direct_chunk((row, column), packed)
+
+
+def _new_file(units: list[neo.SpikeTrain], data: Any, n_channels: int, rate: float) -> Any:
+    import pynwb
+
     nwbfile = pynwb.NWBFile(
         "A simulated recording", "benchmark", datetime.datetime.now(datetime.UTC)
     )
     group = nwbfile.create_electrode_group("probe", "", "area", nwbfile.create_device(name="none"))
     for _ in range(n_channels):
         nwbfile.add_electrode(group=group, location="area")
-    for train in simulation.spiketrains["units"]:
+    for train in units:
         nwbfile.add_unit(spike_times=train.magnitude)
-    chunk = (12_500, n_channels)
+    electrodes = nwbfile.create_electrode_table_region(list(range(n_channels)), "all")
     nwbfile.add_acquisition(
         pynwb.ecephys.ElectricalSeries(
-            name="LFP",
-            data=Blocks(chunk_shape=chunk, buffer_shape=(min(12 * chunk[0], shape[0]), n_channels)),
-            electrodes=nwbfile.create_electrode_table_region(list(range(n_channels)), "all"),
-            rate=float(rate),
-            conversion=1e-6,
+            name="LFP", data=data, electrodes=electrodes, rate=float(rate), conversion=1e-6
         )
     )
-    with pynwb.NWBHDF5IO(path, "w") as io:
-        io.write(nwbfile)
+    return nwbfile
