@@ -44,8 +44,8 @@ def write(result: neo.Block, path: Path, data: bool) -> None:
         pynwb.NWBHDF5IO(file=hdf5, mode="w") as io,
     ):
         io.write(nwbfile)
-        for table, stack in zip(tables, stacks.values(), strict=True):
-            _fill(table["density"].data.dataset, [signal.magnitude for signal in stack.values()])
+        for name, stack in stacks.items():
+            _fill(hdf5[f"processing/ppmt/{name}"], [signal.magnitude for signal in stack.values()])
 
 
 def _stacks(
@@ -129,11 +129,9 @@ def _index_tables(result: neo.Block, like: neo.AnalogSignal) -> list[Any]:
 
 
 def _stack_table(name: str, stack: dict[int, Any]) -> Any:
-    from pynwb import H5DataIO
-
+    """Return the table of some spectra, with a stand-in for their values, which `_fill` writes."""
     signals = list(stack.values())
     pairs, is_complex = np.array([pair_of(signal) for signal in signals]), name == "csd"
-    shape = (len(signals), *signals[0].shape, *[2] * is_complex)
     axes = "(row, window, frequency" + (", real and imaginary part)" if is_complex else ")")
     return _table(
         name,
@@ -141,12 +139,18 @@ def _stack_table(name: str, stack: dict[int, Any]) -> Any:
         channel_i=(pairs[:, 0], "Row of 'channels'."),
         channel_j=(pairs[:, 1], "Row of 'channels'."),
         unit=([signal.dimensionality.string for signal in signals], "Unit of the density."),
-        density=(H5DataIO(shape=shape, dtype=signals[0].magnitude.real.dtype), f"Of shape {axes}."),
+        density=(np.zeros(len(signals)), f"Of shape {axes}."),
         place=(np.array(list(stack)), "Place among the signals of the Neo Segment."),
     )
 
 
-def _fill(dataset: Any, arrays: list[np.ndarray]) -> None:
+def _fill(table: Any, arrays: list[np.ndarray]) -> None:
+    """Write a table's spectra a slab at a time, so that they are never copied all at once."""
+    attributes = dict(table["density"].attrs)
+    del table["density"]
+    shape = (len(arrays), *arrays[0].shape, *[2] * np.iscomplexobj(arrays[0]))
+    dataset = table.create_dataset("density", shape, arrays[0].real.dtype)
+    dataset.attrs.update(attributes)
     size = max(_SLAB_BYTES // arrays[0].nbytes, 1)
     for first in range(0, len(arrays), size):
         slab = np.ascontiguousarray(arrays[first] if size == 1 else arrays[first : first + size])
