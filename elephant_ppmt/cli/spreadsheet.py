@@ -6,6 +6,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -59,7 +60,8 @@ def read_table(path: Path) -> pd.DataFrame:
     """Return the table, with numbers in the columns that `summarize` needs and text in the rest."""
     import pandas as pd
 
-    text = _decoded(path)
+    # Labels that look the same must stay one group, however a program has spelled them.
+    text = unicodedata.normalize("NFC", _decoded(path)).replace("\N{NO-BREAK SPACE}", " ")
     sign, separator = _sign_and_separator(text, path)
     lines = []
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)

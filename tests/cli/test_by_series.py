@@ -118,3 +118,10 @@ def test_any_label_stays_text_in_one_cell(study, tmp_path_factory, label):
         assert separator not in label or f'"{cells[0].replace(chr(34), chr(34) * 2)}"' in text
     (path := tmp_path_factory.getbasetemp() / "label.csv").write_bytes(text.encode())
     assert set(read_table(path).channel_i) == {label.strip()}
+
+
+def test_labels_that_look_the_same_are_one_group(study, tmp_path):
+    spellings = "caf\u00e9 au lait", "cafe\u0301 au\u00a0lait"
+    text = table_text([study.assign(channel_i=label) for label in spellings])
+    (tmp_path / "table.csv").write_bytes(text.encode())
+    assert set(read_table(tmp_path / "table.csv").channel_i) == {spellings[0]}
