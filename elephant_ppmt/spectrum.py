@@ -117,6 +117,30 @@ def ppmt_evolutionary_spectrum(
     EvolutionarySpectrum
         A `neo.Block` with one (window, frequency) AnalogSignal per pair of channels. It also
         keeps the spikes and the decimated signals, from which its tables are computed.
+
+    See Also
+    --------
+    EvolutionarySpectrum : The spectra, tests and tables of the result.
+    read_nwb : Spikes and LFP from an NWB file.
+    elephant.spectral.multitaper_coherence : Classical coherence of two signals.
+
+    References
+    ----------
+    Rupasinghe, A. & Babadi, B. Multitaper Analysis of Evolutionary Spectra from Multivariate
+    Spiking Observations. arXiv:1906.09359.
+
+    Thomson, D. J. (1982). Spectrum estimation and harmonic analysis. Proceedings of the IEEE,
+    70(9), 1055-1096.
+
+    Examples
+    --------
+    >>> import quantities as pq
+    >>> from elephant_ppmt import ppmt_evolutionary_spectrum, simulate
+    >>> recording = simulate.coupling(seed=0, duration=60 * pq.s)
+    >>> units, lfp = recording.spiketrains["units"], recording.signals[0]
+    >>> result = ppmt_evolutionary_spectrum(units, lfp, window_size=4 * pq.s, max_frequency=25)
+    >>> result.coherence(0, 1).shape  # windows, frequencies
+    (15, 100)
     """
     settings = check_settings(
         seconds(window_size, "window_size", positive=True),

@@ -23,14 +23,6 @@ def folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.fixture(scope="module")
-def demo_folder(tmp_path_factory):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(place := tmp_path_factory.mktemp("demo"))
-        assert main(["demo"]) == 0
-    return place / "ppmt-demo"
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.filterwarnings("ignore:.*clipped")
 def test_pages_run_and_their_links_resolve(page, demo_folder):

@@ -32,6 +32,21 @@ class Published:
     noise_variance : float, optional
         Observation noise of continuous channels, as a share of each one's variance.
         Default: estimated from the lowest point of its spectrum.
+
+    See Also
+    --------
+    Calibrated : The default estimator, which measures power and coupling.
+
+    References
+    ----------
+    Rupasinghe, A. & Babadi, B. Multitaper Analysis of Evolutionary Spectra from Multivariate
+    Spiking Observations. arXiv:1906.09359.
+
+    Examples
+    --------
+    >>> run = simulate.case_1(seed=0, duration=100 * pq.s)
+    >>> run.estimate(method=Published(n_iterations=2), max_frequency=0.5).has_statistics
+    False
     """
 
     alpha: float | Literal["auto", "cv"] = 0.4
@@ -53,7 +68,7 @@ class Published:
 
 @dataclass(frozen=True)
 class Calibrated:
-    """The default estimator, whose power and coherence depend on neither rate nor firing pattern.
+    """The default estimator, which corrects power and coherence for the noise of spiking.
 
     Parameters
     ----------
@@ -70,6 +85,24 @@ class Calibrated:
         a noise floor that is smooth in frequency. "poisson" adds the units up and takes the floor
         to be white: right only for Poisson units of one phase, but the only way to see a
         broadband drive in one unit, or in counts without units.
+
+    See Also
+    --------
+    Published : The paper's algorithm.
+    ppmt_evolutionary_spectrum : Takes this as its `method`.
+
+    References
+    ----------
+    Rupasinghe, A. & Babadi, B. Multitaper Analysis of Evolutionary Spectra from Multivariate
+    Spiking Observations. arXiv:1906.09359.
+
+    Examples
+    --------
+    Keep each window to its own data:
+
+    >>> unsmoothed = recording.estimate(method=Calibrated(time_smoothing=0))
+    >>> print(unsmoothed.pooled_time("units").max())
+    4.0 s
     """
 
     frequency_smoothing: float | Literal["auto"] = "auto"

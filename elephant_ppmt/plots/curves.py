@@ -22,7 +22,16 @@ def spectrum(
     alpha: float | None = 0.05,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw pooled power with its interval; an ensemble's where detected, over its floor."""
+    """Draw pooled power with its interval; an ensemble's where detected, over its floor.
+
+    See Also
+    --------
+    spectrogram : The same over time.
+
+    Examples
+    --------
+    >>> ax = plots.spectrum(result, "units")
+    """
     pooled = pooled_of(result)
     return draw_spectrum(pooled, i, level, Support(pooled, alpha, channels=[i]), ax)
 
@@ -36,7 +45,16 @@ def coherence(
     alpha: float | None = 0.05,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw pooled coherence with its interval where determined, beside the classical one."""
+    """Draw pooled coherence with its interval where determined, beside the classical one.
+
+    See Also
+    --------
+    coherogram : The same over time.
+
+    Examples
+    --------
+    >>> ax = plots.coherence(result, "units", "lfp")
+    """
     pooled = pooled_of(result)
     return draw_coherence(pooled, i, j, level, Support(pooled, alpha, [i, j], [(i, j)]), ax)
 

@@ -92,7 +92,16 @@ def draw_course(ax: Axes, rows: pd.DataFrame, name: str, colour: str, label: str
 
 
 def summary(table: pd.DataFrame, *, figure: Figure | None = None) -> Figure:
-    """Draw the table of `summarize`: each group's means, over the units or repeats behind them."""
+    """Draw the table of `summarize`: each group's means, over the units or repeats behind them.
+
+    See Also
+    --------
+    elephant_ppmt.summarize : Makes the table.
+
+    Examples
+    --------
+    >>> plots.summary(summarize(result.band(6, 10, per_unit=True))).savefig("summary.png")
+    """
     if not (
         isinstance(table, pd.DataFrame) and (kind := kind_of(table)).share in table and len(table)
     ):

@@ -27,6 +27,14 @@ def phase_histogram(
     """Draw how many spikes fall at each phase of a signal's band, as `phase_locking` finds it.
 
     The cycle is drawn twice, so that a peak at the trough is not cut in two.
+
+    See Also
+    --------
+    elephant_ppmt.EvolutionarySpectrum.phase_locking : The PLV and PPC of these phases.
+
+    Examples
+    --------
+    >>> ax = plots.phase_histogram(result, "units", "lfp", 6, 10)
     """
     check_count("n_bins", n_bins)
     spikes, signal = sorted(result.channel_names.index(name_of(result, c)) for c in (i, j))

@@ -40,7 +40,16 @@ _POWERS = ListedColormap(colormaps["magma"](np.linspace(0, 0.9, 256)))
 def spectrogram(
     result: EvolutionarySpectrum, i: Channel, *, alpha: float | None = 0.05, ax: Axes | None = None
 ) -> Axes:
-    """Draw a channel's power over time and frequency, in decibels; an ensemble's where detected."""
+    """Draw a channel's power over time and frequency, in decibels; an ensemble's where detected.
+
+    See Also
+    --------
+    spectrum : The same, pooled over time.
+
+    Examples
+    --------
+    >>> ax = plots.spectrogram(result, "lfp")
+    """
     return draw_spectrogram(result, i, Support(result, alpha, channels=[i]), ax)
 
 
@@ -52,7 +61,16 @@ def coherogram(
     alpha: float | None = 0.05,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw coherence over time and frequency, where it is detected; faded if known only roughly."""
+    """Draw coherence over time and frequency, where it is detected; faded if known only roughly.
+
+    See Also
+    --------
+    coherence : The same, pooled over time.
+
+    Examples
+    --------
+    >>> ax = plots.coherogram(result, "units", "lfp")
+    """
     return draw_coherogram(result, i, j, Support(result, alpha, pairs=[(i, j)]), ax)
 
 
@@ -64,7 +82,16 @@ def phase(
     alpha: float | None = 0.05,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw phase over time and frequency on a cyclic colour map, where coupling is detected."""
+    """Draw phase over time and frequency on a cyclic colour map, where coupling is detected.
+
+    See Also
+    --------
+    phase_histogram : The phases of single spikes.
+
+    Examples
+    --------
+    >>> ax = plots.phase(result, "units", "lfp")
+    """
     return draw_phase(result, i, j, Support(result, alpha, pairs=[(i, j)]), ax)
 
 

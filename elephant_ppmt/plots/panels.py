@@ -40,6 +40,14 @@ def overview(
     Without `pairs`, these are the `max_pairs` most significant, spike-signal pairs first. Coupled
     power comes first. Panels with nothing to show are left out, and so are images in which nothing
     changes. An empty `figure` is resized and used if given.
+
+    See Also
+    --------
+    band : Many pairs in one band.
+
+    Examples
+    --------
+    >>> figure = plots.overview(result, pairs=[("units", "lfp")])
     """
     check_count("max_pairs", max_pairs)
     check_level(level)

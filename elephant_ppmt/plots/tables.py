@@ -45,6 +45,14 @@ def band(
     Several tables get a row each. Where a table has spike-signal pairs, only those are drawn.
     Rows with q of `alpha` or more are grey, and have no phase. A table of `band(by=...)` is drawn
     as curves with intervals. Tables of `phase_locking` and `rhythm` are drawn in the same way.
+
+    See Also
+    --------
+    summary : Means over the units of such a table.
+
+    Examples
+    --------
+    >>> plots.band(result.band(6, 10, per_unit=True)).savefig("units.png")
     """
     tables = [spike_signal_rows(own) for own in _tables(table, "q", "band", alpha)]
     if all("group" in own for own in tables):
@@ -113,6 +121,15 @@ def comparison(
     """Draw each pair's differences between two conditions, which have these `names`.
 
     Several tables get a row each. Differences with q of `alpha` or more are grey.
+
+    See Also
+    --------
+    elephant_ppmt.compare : Makes the table.
+
+    Examples
+    --------
+    >>> early, late = result.average(t_stop=148 * pq.s), result.average(t_start=148 * pq.s)
+    >>> plots.comparison(compare(early, late, 6, 10)).savefig("comparison.png")
     """
     tables = _tables(table, "{}_difference", "compare", alpha)
     height = 1.8 + 0.14 * min(max(map(len, tables)), _MOST_LABELS)

@@ -89,6 +89,30 @@ def compare(
         the rows. A difference and its test are NaN where either coherence is undetermined.
         For "rhythm" the NAMEs are `power`, `frequency` and `own_frequency`, with a row per channel.
         For "locking" they are `ppc` and `phase`; `plv` is not compared, as few spikes raise it.
+
+    See Also
+    --------
+    compare_groups : For groups of one result's windows.
+    summarize : For a claim across animals.
+
+    References
+    ----------
+    Welch, B. L. (1951). On the comparison of several mean values: an alternative approach.
+    Biometrika, 38(3/4), 330-336.
+
+    Benjamini, Y. & Hochberg, Y. (1995). Controlling the false discovery rate: a practical and
+    powerful approach to multiple testing. Journal of the Royal Statistical Society B, 57(1),
+    289-300.
+
+    Examples
+    --------
+    In the simulated recording of ``ppmt demo``, the coupling starts at 200 s:
+
+    >>> demo = load("ppmt-demo/result.nwb")
+    >>> before, after = demo.average(t_stop=200 * pq.s), demo.average(t_start=200 * pq.s)
+    >>> compare(before, after, 6, 10)[["coherence_first", "coherence_second"]].round(1)
+       coherence_first  coherence_second
+    0              0.0               0.6
     """
     check_level(level)
     _check_results("compare takes two results", first, second)
@@ -212,6 +236,29 @@ def compare_groups(
         NAME_slope_high. A group counts for coherence if it shows latent power, and for phase if it
         is coupled; with fewer than two such groups, the test is NaN. The NAMEs of "rhythm" and
         "locking" are those of `compare`, and a group counts for a frequency if it has a peak.
+
+    See Also
+    --------
+    compare : For two results.
+    EvolutionarySpectrum.band : Each group's values.
+    read_series : A state or covariate to group by.
+
+    References
+    ----------
+    Welch, B. L. (1951). On the comparison of several mean values: an alternative approach.
+    Biometrika, 38(3/4), 330-336.
+
+    Benjamini, Y. & Hochberg, Y. (1995). Controlling the false discovery rate: a practical and
+    powerful approach to multiple testing. Journal of the Royal Statistical Society B, 57(1),
+    289-300.
+
+    Examples
+    --------
+    In the simulated recording of ``ppmt demo``, the coupling starts at 200 s:
+
+    >>> tests = compare_groups(load("ppmt-demo/result.nwb"), 6, 10, by=200 * pq.s)
+    >>> print(tests["coupled_power_p"].item() < 0.001)
+    True
     """
     check_level(level)
     _check_results("compare_groups takes a result", result)

@@ -55,11 +55,37 @@ class EvolutionarySpectrum(neo.Block):
 
     Densities are one-sided and per hertz, as in `scipy.signal.csd`. An ensemble's latent
     process is in logits, so dimensionless. A window without usable data is a row of NaN.
+
+    See Also
+    --------
+    ppmt_evolutionary_spectrum : Makes one.
+    load : Reads a saved one.
+
+    Examples
+    --------
+    >>> from elephant_ppmt import simulate
+    >>> recording = simulate.coupling(seed=0)
+    >>> result = recording.estimate()
+    >>> result.channel_names, result.times.shape, result.frequencies.shape
+    (['units', 'lfp'], (75,), (100,))
     """
 
     @classmethod
     def from_block(cls, block: neo.Block) -> EvolutionarySpectrum:
-        """Return a copy, with the accessors, of a result that Neo has read as a plain Block."""
+        """Return a copy, with the accessors, of a result that Neo has read as a plain Block.
+
+        See Also
+        --------
+        load : The same, from a path.
+
+        Examples
+        --------
+        >>> import neo
+        >>> recording.estimate(max_frequency=2, average=True).save("by_neo.nix", data=False)
+        >>> with neo.NixIO("by_neo.nix", "ro") as file:
+        ...     EvolutionarySpectrum.from_block(file.read_block()).channel_names
+        ['units', 'lfp']
+        """
         if not isinstance(block, neo.Block):
             raise TypeError(f"block must be a neo.Block; got {type(block).__name__}")
         return adopt(copy.deepcopy(block), "the Block")
@@ -99,23 +125,68 @@ class EvolutionarySpectrum(neo.Block):
         return find_signal(self, "psd").times.rescale(pq.s)
 
     def psd(self, i: Channel) -> neo.AnalogSignal:
-        """Return the power spectral density of a channel."""
+        """Return the power spectral density of a channel.
+
+        See Also
+        --------
+        psd_interval : Its limits.
+        rhythm : The power and frequency in a band.
+
+        Examples
+        --------
+        >>> print(result.psd("lfp").dimensionality)
+        uV**2/Hz
+        """
         pair = self._pair(i, i)
         signal = self._spectrum(pair)
         return self._signal("psd", pair, signal.magnitude.copy(), signal.units)
 
     def csd(self, i: Channel, j: Channel) -> neo.AnalogSignal:
-        """Return the cross-spectral density E[conj(X_i) X_j]."""
+        """Return the cross-spectral density E[conj(X_i) X_j].
+
+        See Also
+        --------
+        matrix : All pairs in one array.
+        scipy.signal.csd : The same conventions.
+
+        Examples
+        --------
+        >>> print(result.csd("units", "lfp").dimensionality)
+        uV/Hz
+        """
         pair = self._pair(i, j)
         return self._signal("csd", pair, self._cross(pair), self._spectrum(pair).units)
 
     def coherence(self, i: Channel, j: Channel) -> neo.AnalogSignal:
-        """Return the magnitude-squared coherence, from 0 to 1."""
+        """Return the magnitude-squared coherence, from 0 to 1.
+
+        See Also
+        --------
+        determined : Where it is a measurement.
+        band : One coherence for a band.
+
+        Examples
+        --------
+        >>> coherence = result.average().coherence("units", "lfp")
+        >>> print(f"{coherence.magnitude[0, result.frequencies == 8].item():.1f}")
+        0.7
+        """
         pair = self._pair(i, j)
         return self._signal("coherence", pair, self._coherence(pair))
 
     def phase(self, i: Channel, j: Channel) -> neo.AnalogSignal:
-        """Return the phase of the cross-spectrum in radians. It is negative when j lags i."""
+        """Return the phase of the cross-spectrum in radians. It is negative when j lags i.
+
+        See Also
+        --------
+        band : One phase for a band, with its interval.
+
+        Examples
+        --------
+        >>> phase = result.average().phase("units", "lfp")
+        >>> print(f"{phase.magnitude[0, result.frequencies == 8].item():.1f}")
+        -0.8
+        """
         pair = self._pair(i, j)
         return self._signal("phase", pair, np.angle(self._cross(pair)), pq.rad)
 
@@ -124,6 +195,16 @@ class EvolutionarySpectrum(neo.Block):
 
         It uses each window's own data, or if `pooled` all the windows behind a point. Where the
         smoother follows a change, it is the posterior chance of none, if that is less.
+
+        See Also
+        --------
+        peaks : Coupled bands, corrected for the search.
+
+        Examples
+        --------
+        >>> p = result.average().p_values("units", "lfp")
+        >>> print(p.magnitude[0, result.frequencies == 8] < 0.001)
+        [ True]
         """
         pair = self._pair(i, j)
         values = windows.p_values(*self._pair_moments(pair), pooled)
@@ -132,7 +213,22 @@ class EvolutionarySpectrum(neo.Block):
     def coherence_interval(
         self, i: Channel, j: Channel, level: float = 0.95
     ) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
-        """Return the limits (low, high) of the coherence. The upper is 1 where it is unknown."""
+        """Return the limits (low, high) of the coherence. The upper is 1 where it is unknown.
+
+        See Also
+        --------
+        determined : Where the interval is narrow enough to report.
+
+        References
+        ----------
+        Efron, B. & Tibshirani, R. J. (1993). An Introduction to the Bootstrap. Chapman & Hall/CRC.
+
+        Examples
+        --------
+        >>> low, high = result.average().coherence_interval("units", "lfp")
+        >>> print(low.magnitude[0, 31].round(1), high.magnitude[0, 31].round(1))  # at 8 Hz
+        0.6 0.7
+        """
         check_level(level)
         pair = self._pair(i, j)
         limits = windows.coherence_interval(*self._pair_moments(pair), float(level))
@@ -143,18 +239,53 @@ class EvolutionarySpectrum(neo.Block):
 
         There each ensemble shows latent power, as much as the coupling needs, and the 95% interval
         is no wider than 0.5. Elsewhere `coherence` is no measurement.
+
+        See Also
+        --------
+        coherence_interval : The limits themselves.
+
+        Examples
+        --------
+        The simulated rhythm is at 8 Hz, and there is none at 20 Hz:
+
+        >>> known = result.average().determined("units", "lfp")[0]
+        >>> print(known[result.frequencies == 8], known[result.frequencies == 20])
+        [ True] [False]
         """
         return windows.determined(*self._pair_moments(self._pair(i, j)))
 
     def power_p_values(self, i: Channel) -> neo.AnalogSignal:
-        """Return an ensemble's test of no latent power, in the windows behind each point."""
+        """Return an ensemble's test of no latent power, in the windows behind each point.
+
+        See Also
+        --------
+        rhythm : One test for a band.
+
+        Examples
+        --------
+        >>> p = result.average().power_p_values("units")
+        >>> print(p.magnitude[0, result.frequencies == 8] < 0.001)
+        [ True]
+        """
         pair = self._pair(i, i)
         self._check_latent(pair[0])
         values = windows.power_p_values(*self._moments(pair))
         return self._signal("power_p_value", pair, values)
 
     def noise_floor(self, i: Channel) -> neo.AnalogSignal:
-        """Return the spiking noise on top of an ensemble's `psd`, at its mean firing rate."""
+        """Return the spiking noise on top of an ensemble's `psd`, at its mean firing rate.
+
+        See Also
+        --------
+        psd : The latent power, without this noise.
+
+        Examples
+        --------
+        Poisson units that fire 40 spikes/s in all have a floor of 2 / 40 per hertz:
+
+        >>> print(f"{result.average().noise_floor('units').magnitude[0, 15]:.2f}")  # at 4 Hz
+        0.05
+        """
         pair = self._pair(i, i)
         self._check_latent(pair[0])
         signal, evidence = self._spectrum(pair), moments_of(self).pools.of(pair[0]).evidence
@@ -162,7 +293,23 @@ class EvolutionarySpectrum(neo.Block):
         return self._signal("noise_floor", pair, floor + 0 * signal.magnitude, signal.units)
 
     def classical_coherence(self, i: Channel, j: Channel) -> neo.AnalogSignal:
-        """Return the coherence of the summed spikes, with their noise, over the same windows."""
+        """Return the coherence of the summed spikes, with their noise, over the same windows.
+
+        See Also
+        --------
+        coherence : Corrected for the spiking noise.
+
+        References
+        ----------
+        Thomson, D. J. (1982). Spectrum estimation and harmonic analysis. Proceedings of the IEEE,
+        70(9), 1055-1096.
+
+        Examples
+        --------
+        >>> classical = result.average().classical_coherence("units", "lfp")
+        >>> print(f"{classical.magnitude[0, result.frequencies == 8].item():.1f}")
+        0.5
+        """
         pair = self._pair(i, j)
         values = windows.of_pair(lambda own: own.classical, *self._pair_moments(pair, True))
         return self._signal("classical_coherence", pair, values)
@@ -170,7 +317,23 @@ class EvolutionarySpectrum(neo.Block):
     def psd_interval(
         self, i: Channel, level: float = 0.95
     ) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
-        """Return the limits (low, high) of the power spectral density."""
+        """Return the limits (low, high) of the power spectral density.
+
+        See Also
+        --------
+        power_p_values : The test of no latent power.
+
+        References
+        ----------
+        Percival, D. B. & Walden, A. T. (1993). Spectral Analysis for Physical Applications.
+        Cambridge University Press.
+
+        Examples
+        --------
+        >>> low, high = result.average().psd_interval("units")
+        >>> print(low.magnitude[0, 31].round(1), high.magnitude[0, 31].round(1))  # at 8 Hz
+        0.2 0.3
+        """
         check_level(level)
         pair = self._pair(i, i)
         limits = windows.power_interval(*self._moments(pair), float(level))
@@ -182,6 +345,17 @@ class EvolutionarySpectrum(neo.Block):
 
         A point's value and tests hold for that span as a whole. Where it is long, the data was
         too little to place a change within it.
+
+        See Also
+        --------
+        Calibrated : Its `time_smoothing` sets the span.
+
+        Examples
+        --------
+        Nothing changes in the simulated recording, so all of it lies behind each point:
+
+        >>> print(result.pooled_time("units", "lfp").min())
+        300.0 s
         """
         pair = self._pair(i, i if j is None else j)
         moments, place = self._moments(pair)
@@ -199,6 +373,16 @@ class EvolutionarySpectrum(neo.Block):
         """Return a result of one window that pools the windows lying wholly in a time span.
 
         It is estimated anew from the pooled data, and so are its statistics.
+
+        See Also
+        --------
+        band : Pools over frequencies too.
+        elephant_ppmt.compare : Tests two spans against each other.
+
+        Examples
+        --------
+        >>> result.average(t_start=100 * pq.s).psd("units").shape
+        (1, 100)
         """
         span = optional_seconds(t_start, "t_start"), optional_seconds(t_stop, "t_stop")
         pooled = type(self)(rec_datetime=self.rec_datetime)
@@ -242,6 +426,29 @@ class EvolutionarySpectrum(neo.Block):
 
         With `per_unit`, each unit of a pair's first ensemble has its own row, as if it had been
         passed alone. The column `unit` has its name, or else its place in the ensemble.
+
+        See Also
+        --------
+        phase_locking : PLV and PPC in the same time.
+        elephant_ppmt.compare_groups : Tests whether the groups differ.
+        elephant_ppmt.summarize : Means over units and animals.
+
+        References
+        ----------
+        Benjamini, Y. & Hochberg, Y. (1995). Controlling the false discovery rate: a practical and
+        powerful approach to multiple testing. Journal of the Royal Statistical Society B, 57(1),
+        289-300.
+
+        Examples
+        --------
+        >>> result.band(6, 10)[["coupled_power", "coherence", "phase"]].round(1)
+           coupled_power  coherence  phase
+        0            0.3        0.6   -0.8
+        >>> result.band(6, 10, by=100 * pq.s)[["group", "seconds"]]
+                  group  seconds
+        0    0 to 100 s    100.0
+        1  100 to 200 s    100.0
+        2  200 to 300 s    100.0
         """
         return band_table(self, low, high, by, pairs, per_unit, level)
 
@@ -271,6 +478,23 @@ class EvolutionarySpectrum(neo.Block):
             run faster than their population. For a lone unit or a signal it is `frequency`.
         p, q
             The test of no latent power, and its q over the rows; NaN for a signal.
+
+        See Also
+        --------
+        band : Coupling between channels.
+        elephant_ppmt.compare_groups : Tests whether the groups differ.
+
+        References
+        ----------
+        Percival, D. B. & Walden, A. T. (1993). Spectral Analysis for Physical Applications.
+        Cambridge University Press.
+
+        Examples
+        --------
+        >>> result.rhythm(6, 10)[["channel", "frequency"]].round()
+          channel  frequency
+        0   units        8.0
+        1     lfp        8.0
         """
         question = RhythmQuestion(self, low, high, channels, level)
         return table_of(question, by, band=band_edges(low, high), level=level)
@@ -302,6 +526,28 @@ class EvolutionarySpectrum(neo.Block):
             Rayleigh's test. It takes spikes to be independent, so bursts make it too small.
         p, q
             The test of no locking by blocks of time, which does not, and its q over the rows.
+
+        See Also
+        --------
+        band : Coupled power and coherence in the same time.
+        elephant_ppmt.plots.phase_histogram : The phases behind these numbers.
+
+        References
+        ----------
+        Lachaux, J.-P., Rodriguez, E., Martinerie, J. & Varela, F. J. (1999). Measuring phase
+        synchrony in brain signals. Human Brain Mapping, 8(4), 194-208.
+
+        Vinck, M., van Wingerden, M., Womelsdorf, T., Fries, P. & Pennartz, C. M. A. (2010). The
+        pairwise phase consistency: A bias-free measure of rhythmic neuronal synchronization.
+        NeuroImage, 51, 112-122.
+
+        Mardia, K. V. & Jupp, P. E. (1999). Directional Statistics. John Wiley & Sons.
+
+        Examples
+        --------
+        >>> result.phase_locking(6, 10)[["plv", "ppc", "phase"]].round(1)
+           plv  ppc  phase
+        0  0.3  0.1   -0.8
         """
         question = LockingQuestion(self, low, high, pairs, level, per_unit)
         return table_of(question, by, band=band_edges(low, high), level=level)
@@ -314,6 +560,16 @@ class EvolutionarySpectrum(neo.Block):
         search over frequencies, though not over pairs. The other columns are those of `band`; as
         the band was chosen for its coupling, a weak one's size is overstated. Frequencies at which
         a signal holds only what the tapers leak are not searched.
+
+        See Also
+        --------
+        band : For a band that was chosen beforehand.
+
+        Examples
+        --------
+        >>> result.peaks()[["channel_i", "channel_j", "frequency"]].round()
+          channel_i channel_j  frequency
+        0     units       lfp        8.0
         """
         return peak_table(self, alpha)
 
@@ -322,6 +578,15 @@ class EvolutionarySpectrum(neo.Block):
 
         `csd` is complex, so write it with ``to_netcdf(path, auto_complex=True)``, and give that
         argument to ``xarray.open_dataset`` too.
+
+        See Also
+        --------
+        matrix : A plain array.
+
+        Examples
+        --------
+        >>> result.to_xarray()["coherence"].dims
+        ('pair', 'time', 'frequency')
         """
         return to_dataset(self)
 
@@ -332,6 +597,15 @@ class EvolutionarySpectrum(neo.Block):
         its own. Pairs that were not estimated are NaN. Each pair is estimated alone, so together
         they may not be positive semi-definite. If all pairs are there, they are changed just
         enough to be so, those between ensembles first; they then differ from `csd`.
+
+        See Also
+        --------
+        csd : One pair, with its unit.
+
+        Examples
+        --------
+        >>> result.matrix().shape
+        (75, 100, 2, 2)
         """
         return spectral_matrix(self)
 
@@ -343,7 +617,16 @@ class EvolutionarySpectrum(neo.Block):
         level: float = 0.95,
         alpha: float | None = 0.05,
     ) -> Figure:
-        """Return an overview figure: see `elephant_ppmt.plots.overview`."""
+        """Return an overview figure: see `elephant_ppmt.plots.overview`.
+
+        See Also
+        --------
+        elephant_ppmt.plots.overview : The same figure, with its options explained.
+
+        Examples
+        --------
+        >>> result.plot().savefig("overview.png")
+        """
         from ..plots import overview
 
         return overview(self, pairs, max_pairs=max_pairs, level=level, alpha=alpha)
@@ -356,6 +639,14 @@ class EvolutionarySpectrum(neo.Block):
         The file holds the spike times and the decimated signals, unless `data` is False. Without
         them it still gives the spectra and all pooled statistics, but no groups, spans, single
         units or tests of single windows.
+
+        See Also
+        --------
+        elephant_ppmt.load : Reads the file.
+
+        Examples
+        --------
+        >>> result.save("to_share.nwb", data=False)
         """
         storage.save(self, path, overwrite=overwrite, data=check_switch("data", data))
 
@@ -457,7 +748,17 @@ def pooled_of(result: EvolutionarySpectrum) -> EvolutionarySpectrum:
 
 
 def load(path: str | os.PathLike[str]) -> EvolutionarySpectrum:
-    """Read a result that `EvolutionarySpectrum.save` wrote to a `.nwb` or `.nix` file."""
+    """Read a result that `EvolutionarySpectrum.save` wrote to a `.nwb` or `.nix` file.
+
+    See Also
+    --------
+    EvolutionarySpectrum.save : Writes the file.
+
+    Examples
+    --------
+    >>> load("ppmt-demo/result.nwb").channel_names
+    ['CA1', 'LFP']
+    """
     return adopt(storage.read(path), os.fspath(path))
 
 

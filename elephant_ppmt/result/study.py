@@ -72,6 +72,25 @@ def summarize(
         A table of locking gives `ppc`, `plv` and `phase`; `plv` has no test, as few spikes raise
         it. One of rhythms gives `power`, `frequency` and `own_frequency`, and `share_rhythmic`,
         the share of rows that have a peak. A frequency is the mean of those rows.
+
+    See Also
+    --------
+    EvolutionarySpectrum.band : Makes the table.
+    elephant_ppmt.plots.summary : Draws the means over their units.
+
+    References
+    ----------
+    Welch, B. L. (1951). On the comparison of several mean values: an alternative approach.
+    Biometrika, 38(3/4), 330-336.
+
+    Mardia, K. V. & Jupp, P. E. (1999). Directional Statistics. John Wiley & Sons.
+
+    Examples
+    --------
+    >>> units = result.band(6, 10, per_unit=True)
+    >>> summarize(units)[["n_rows", "share_coupled", "coupled_power"]].round(1)
+       n_rows  share_coupled  coupled_power
+    0      20            1.0            0.3
     """
     import pandas as pd
 

@@ -55,6 +55,20 @@ def case_1(
 
     The rhythm at 0.65 Hz enters the first process at 0.4 of the duration, and the one at
     1.85 Hz loses its lag in the third halfway.
+
+    See Also
+    --------
+    table_error : The paper's score for this case.
+
+    References
+    ----------
+    Rupasinghe, A. & Babadi, B. Multitaper Analysis of Evolutionary Spectra from Multivariate
+    Spiking Observations. arXiv:1906.09359.
+
+    Examples
+    --------
+    >>> len(simulate.case_1(seed=0, duration=200 * pq.s).spiketrains)
+    3
     """
     total = seconds(duration, "duration", positive=True)
     first = [_modulated(), _paper(1.5, 1.2), _paper(0.65, 1.2, envelope=_during(0.4 * total))]
@@ -75,6 +89,20 @@ def case_2(
     They share a rhythm at 1.5 Hz, which the signal has 6 samples late. A rhythm of the ensemble
     steps down from 0.9 Hz by 0.06 Hz every tenth of the duration. The paper gives it no gain;
     here its standard deviation is 0.7.
+
+    See Also
+    --------
+    case_1 : Three ensembles without a signal.
+
+    References
+    ----------
+    Rupasinghe, A. & Babadi, B. Multitaper Analysis of Evolutionary Spectra from Multivariate
+    Spiking Observations. arXiv:1906.09359.
+
+    Examples
+    --------
+    >>> simulate.case_2(seed=0, duration=200 * pq.s).truth.channel_names
+    ['x1', 'lfp']
     """
     total = seconds(duration, "duration", positive=True)
     steps = [
@@ -89,6 +117,20 @@ def anaesthesia(*, seed: int | None = None) -> Simulation:
 
     25 units fire 0.17 spikes/s for 800 s, beside an LFP at 25 Hz. Both have rhythms at 0.5 and
     1.1 Hz from induction on. The time of induction (200 s) and the rhythms' sizes are ours.
+
+    See Also
+    --------
+    coupling : A rhythm and units of your own choice.
+
+    References
+    ----------
+    Rupasinghe, A. & Babadi, B. Multitaper Analysis of Evolutionary Spectra from Multivariate
+    Spiking Observations. arXiv:1906.09359.
+
+    Examples
+    --------
+    >>> simulate.anaesthesia(seed=0).truth.channel_names
+    ['x1', 'lfp']
     """
     rate, induced = 25.0, _during(200.0)
     process = [_scaled(0.5, 0.8, rate, induced), _scaled(1.1, 0.6, rate, induced)]

@@ -94,6 +94,16 @@ def coupling(
     phase_spread : float
         Each unit's phase is drawn within so many radians of `phase`. The truth is that of a
         unit with gain 1 at `phase`.
+
+    See Also
+    --------
+    Simulation : What this returns.
+
+    Examples
+    --------
+    >>> sparse = simulate.coupling(seed=0, n_units=5, firing_rate=0.5, duration=60 * pq.s)
+    >>> len(sparse.spiketrains["units"]), sparse.signals[0].shape
+    (5, (75000, 1))
     """
     check_count("n_units", n_units)
     peak = hertz(frequency, "frequency")

@@ -39,6 +39,16 @@ class Simulation:
         The study's keyword arguments for `ppmt_evolutionary_spectrum`.
     truth : EvolutionarySpectrum
         The true spectra on the windows and frequencies of `settings`.
+
+    See Also
+    --------
+    coupling : Makes one.
+
+    Examples
+    --------
+    >>> estimate, oracle = recording.estimate(), recording.oracle()
+    >>> estimate.psd("units").shape == oracle.psd("units").shape == recording.truth.psd(0).shape
+    True
     """
 
     spiketrains: dict[str, list[neo.SpikeTrain]]
@@ -72,6 +82,21 @@ def table_error(estimate: EvolutionarySpectrum, truth: EvolutionarySpectrum) -> 
 
     The sums run over all entries, windows and frequencies of the two-sided density's magnitude.
     The estimate may have a finer frequency grid that holds the truth's.
+
+    See Also
+    --------
+    case_1 : The simulation of the paper's Table I.
+
+    References
+    ----------
+    Rupasinghe, A. & Babadi, B. Multitaper Analysis of Evolutionary Spectra from Multivariate
+    Spiking Observations. arXiv:1906.09359.
+
+    Examples
+    --------
+    >>> run = simulate.case_1(seed=0, duration=200 * pq.s)
+    >>> print(f"{simulate.table_error(run.estimate(), run.truth):.1f}")
+    0.1
     """
     shared = np.isclose(estimate.frequencies.magnitude[:, None], truth.frequencies.magnitude)
     matrices = estimate.matrix()[:, shared.any(axis=1)], truth.matrix()

@@ -47,6 +47,21 @@ def ensemble_means(
     means : ndarray, shape (n_bins, n_ensembles)
         Spikes per observed unit and bin; NaN where no unit is observed.
     grid : TimeGrid
+
+    See Also
+    --------
+    aligned_signals : Signals on the same bins.
+
+    References
+    ----------
+    Rupasinghe, A. & Babadi, B. Multitaper Analysis of Evolutionary Spectra from Multivariate
+    Spiking Observations. arXiv:1906.09359.
+
+    Examples
+    --------
+    >>> means, grid = ensemble_means(recording.spiketrains, bin_size=10 * pq.ms)
+    >>> means.shape, grid.bin_size
+    ((30000, 1), 0.01)
     """
     recording = as_recording(spiketrains, None, exclude)
     if not recording.n_ensembles:
@@ -80,6 +95,19 @@ def aligned_signals(
     ndarray, shape (n_bins, n_columns)
         Each column in its signal's unit; NaN where data is missing. Frequencies up to 0.4 times
         the lower of the two rates keep their amplitude and phase.
+
+    See Also
+    --------
+    ensemble_means : Spikes on the same bins.
+
+    References
+    ----------
+    Oppenheim, A. V. & Schafer, R. W. (2009). Discrete-Time Signal Processing, third edition.
+
+    Examples
+    --------
+    >>> aligned_signals(recording.signals, TimeGrid(t_start=0, bin_size=0.01, n_bins=500)).shape
+    (500, 1)
     """
     if not isinstance(grid, TimeGrid):
         raise TypeError(f"grid must be a TimeGrid; got {type(grid).__name__}")

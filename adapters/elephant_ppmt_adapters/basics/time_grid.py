@@ -47,6 +47,15 @@ class TimeGrid:
         Width of a bin, in seconds.
     n_bins : int
         Number of bins.
+
+    See Also
+    --------
+    ensemble_means : Returns the grid of its bins.
+
+    Examples
+    --------
+    >>> TimeGrid(t_start=0, bin_size=0.5, n_bins=3).centres
+    array([0.25, 0.75, 1.25])
     """
 
     t_start: float

@@ -76,6 +76,20 @@ def read_nwb(
     neo.Block
         With the LFP in volts, one Group per ensemble if `group_by` is given, and unusable time
         as an Epoch that the estimator honours.
+
+    See Also
+    --------
+    read_series : Behaviour from the same file.
+    elephant_ppmt.ppmt_evolutionary_spectrum : Takes the Block.
+
+    Examples
+    --------
+    >>> block = read_nwb("ppmt-demo/recording.nwb", group_by="location", max_frequency=25)
+    >>> [group.name for group in block.groups], len(block.segments[0].spiketrains)
+    (['CA1'], 20)
+    >>> trials = read_nwb("ppmt-demo/recording.nwb", trials="trials", align="cue_time")
+    >>> print(len(trials.segments), trials.segments[0].t_start)
+    40 -2.0 s
     """
     notes: list[Note] = []
     reading = Reading(

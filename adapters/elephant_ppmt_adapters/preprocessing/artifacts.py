@@ -39,6 +39,18 @@ def find_artifacts(
     -------
     neo.Epoch
         With the label "artefact" or "dropout" on each entry.
+
+    See Also
+    --------
+    elephant_ppmt.ppmt_evolutionary_spectrum : Takes the Epoch as `exclude`.
+
+    Examples
+    --------
+    >>> lfp = recording.signals[0].copy()
+    >>> lfp[12_500:12_600] += 1e5 * lfp.units  # 10 s into the recording
+    >>> found = find_artifacts(lfp)
+    >>> print(found.labels, found.times.round())
+    ['artefact'] [10.] s
     """
     if isinstance(threshold, bool) or not isinstance(threshold, Real) or not threshold > 0:
         raise ValueError(f"threshold must be a positive number; got {threshold!r}")

@@ -43,6 +43,18 @@ def join_segments(block: neo.Block) -> neo.Block:
 
     Each Segment must hold the same trains and signals in the same order, on one clock. Events and
     Epochs of one name are joined too.
+
+    See Also
+    --------
+    cut_trials : The other way, from one recording to trials.
+
+    Examples
+    --------
+    >>> import neo
+    >>> runs = neo.Epoch([0, 50] * pq.s, [30, 30] * pq.s)
+    >>> parts = cut_trials(read_nwb("ppmt-demo/recording.nwb"), runs)
+    >>> print(len(parts.segments), len(join_segments(parts).segments))
+    2 1
     """
     notes: list[Note] = []
     segments = sorted(segments_of(block), key=shared_span)

@@ -39,6 +39,19 @@ def remove_spike_leakage(
     lags : (Quantity, Quantity)
         When a waveform begins and ends, from the time of its spike. Only what shows above
         110 Hz is removed. Real coupling up there, as to ripples, cannot be told from it.
+
+    See Also
+    --------
+    find_artifacts : Finds time to leave out instead.
+
+    Examples
+    --------
+    The simulated LFP holds no waveforms, so nothing is removed:
+
+    >>> lfp = recording.signals[0]
+    >>> cleaned = remove_spike_leakage(lfp, recording.spiketrains["units"][:3])
+    >>> print((cleaned == lfp).all())
+    True
     """
     (signal,) = signal_list([signal])
     samples = Samples(signal, list(range(signal.shape[1])))

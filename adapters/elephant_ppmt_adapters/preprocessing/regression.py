@@ -49,6 +49,25 @@ def regress_out(signal: neo.AnalogSignal, others: Signals) -> neo.AnalogSignal:
     -------
     neo.AnalogSignal
         On the clock of `signal`, and NaN wherever one of the others is NaN or has ended.
+
+    See Also
+    --------
+    remove_spike_leakage : Removes the waveforms of spikes instead.
+
+    References
+    ----------
+    Stoica, P. & Moses, R. (2005). Spectral Analysis of Signals. Prentice Hall.
+
+    Examples
+    --------
+    Two channels pick up one simulated LFP, each with a little noise of its own:
+
+    >>> import numpy as np
+    >>> lfp = recording.signals[0][:50_000]
+    >>> noise = np.random.default_rng(0).normal(size=(2, *lfp.shape)) * lfp.std() / 10
+    >>> remainder = regress_out(lfp + noise[0], lfp + noise[1])
+    >>> print(np.nanstd(remainder.magnitude) < 0.2 * np.std(lfp.magnitude))
+    True
     """
     (signal,), predictors = signal_list([signal]), signal_list(others)
     if not predictors:

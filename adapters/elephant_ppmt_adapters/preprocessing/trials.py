@@ -66,6 +66,19 @@ def cut_trials(
     -------
     neo.Block
         Trials that do not lie wholly within the recording are left out, with a warning.
+
+    See Also
+    --------
+    read_nwb : Cuts trials while it reads a file.
+    join_segments : For one recording that is split at gaps.
+
+    Examples
+    --------
+    >>> cues = [10, 20, 30] * pq.s
+    >>> block = read_nwb("ppmt-demo/recording.nwb")
+    >>> trials = cut_trials(block, cues, around=(-1 * pq.s, 2 * pq.s))
+    >>> print(len(trials.segments), trials.segments[0].t_start)
+    3 -1.0 s
     """
     segments, notes = segments_of(source), list[Note]()
     home = getattr(times, "segment", None)
