@@ -16,7 +16,7 @@ import numpy as np
 from ..multitaper.arrays import ratio, squared
 from ..multitaper.layout import Layout
 from ..multitaper.moments import Coupling
-from ..multitaper.tapers import frequency_correlation, points_per_estimate, spectral_window
+from ..multitaper.tapers import blur_matrix, correlation_matrix, points_per_estimate
 from .explained import Explained, divisor
 from .measures import Interval, Measure, agreeing, square_limits
 
@@ -84,8 +84,7 @@ class Band:
         coupling = self.moments(band_widths(self.layout, *self.edges)[0])
         if coupling.has_blocks:
             return coupling
-        distances = np.abs(self.frequencies - self.frequencies[:, None])
-        return replace(coupling, correlation=frequency_correlation(self.layout, distances))
+        return replace(coupling, correlation=correlation_matrix(self.layout, self.frequencies))
 
     @cached_property
     def p(self) -> np.ndarray:
@@ -210,8 +209,7 @@ class Band:
         """Return what the blur takes from the band, by blurring once more (Eq. 41)."""
         columns = surrounding(self.layout, *self.edges)
         around, frequencies = self.moments(columns), self.layout.frequencies[columns]
-        window = spectral_window(self.layout, frequencies[:, None] - self.frequencies)
-        window /= window.sum(axis=0)
+        window = blur_matrix(self.layout, frequencies, self.frequencies)
         second = divisor(around.second) @ window * self.widths
         whitened = ratio(around.cross @ window * self.widths, np.sqrt(second))
         blurred = total(squared(_fitted(whitened, _polynomials(self.frequencies, second), terms)))

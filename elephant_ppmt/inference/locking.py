@@ -19,8 +19,7 @@ class Locking:
         self.n_spikes = counts.sum(axis=0)
         self._mean = ratio(vectors.sum(axis=0), self.n_spikes)
         self._deviations = ratio(vectors - self._mean * counts, self.n_spikes)
-        n_blocks = np.sum(counts > 0, axis=0, dtype=float)
-        self._blocks = Blocks(ratio(counts, self.n_spikes), n_blocks, inflation=1.0)
+        self._blocks = Blocks.with_spikes(counts)
 
     @cached_property
     def p(self) -> np.ndarray:

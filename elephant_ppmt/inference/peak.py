@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from ..multitaper.arrays import ratio
 from ..multitaper.layout import Layout
-from ..multitaper.tapers import frequency_correlation
+from ..multitaper.tapers import correlation_matrix
 from .band import band_widths
 from .measures import Measure, deviate, t_quantile
 
@@ -81,7 +81,7 @@ class PeakSearch:
         grid = self._layout.frequencies[self.columns]
         frequencies = np.arange(grid[0], grid[-1] + 1e-9, deviation / _STEPS)
         kernel = np.exp(-0.5 * ((frequencies[:, None] - grid) / deviation) ** 2)
-        correlation = frequency_correlation(self._layout, np.abs(grid - grid[:, None]))
+        correlation = correlation_matrix(self._layout, grid)
         apart = np.hypot(2 * deviation, self._layout.half_bandwidth)
         n_tops = 1 + (self._edges[1] - self._edges[0]) / apart
         n_sides = 1 + (grid[-1] - grid[0]) / (2 * apart)

@@ -11,8 +11,11 @@ from ..multitaper.arrays import ratio
 from ..multitaper.evidence import DENSITIES
 from ..multitaper.layout import Layout
 from ..multitaper.moments import Calibration, Power
-from ..multitaper.sampling import Blocks
-from ..multitaper.tapers import frequency_correlation, spectral_window
+from ..multitaper.sampling import Blocks, independent_sources
+from ..multitaper.tapers import (
+    blur_matrix,
+    correlation_matrix,
+)
 from . import statistics
 from .band import band_widths, surrounding, total
 from .measures import Interval, Measure
@@ -77,22 +80,20 @@ class Rhythm:
         The spectra keep their floors, which are the background that the peak stands on.
         """
         sums, calibration = self._power.sums, self._power.calibration
-        own = sums.power - self._between * sums.shared
+        of_units = sums.power - self._between * sums.shared
         plain = calibration._replace(
-            is_noisy=np.zeros_like(calibration.is_noisy), latent_share=np.ones(own.shape[1:])
+            is_noisy=np.zeros_like(calibration.is_noisy), latent_share=np.ones(of_units.shape[1:])
         )
-        sums = sums._replace(power=own, shared=own, rate_product=sums.rate)
+        sums = sums._replace(power=of_units, shared=of_units, rate_product=sums.rate)
         return self._peak_of(Power(sums, np.ones(sums.rate.shape), plain), self._between < 1)
 
     def _peak_of(self, power: Power, wanted: np.ndarray) -> Measure:
         columns = self._search.columns
         power = _at(power, columns)
-        spectra = _measured(power, self._correlation(columns))
+        spectra = _measured(
+            power, correlation_matrix(self._layout, self._layout.frequencies[columns])
+        )
         return self._search.frequencies(replace(spectra, dof=spectra.dof * wanted), power.noise)
-
-    def _correlation(self, columns: slice) -> np.ndarray:
-        frequencies = self._layout.frequencies[columns]
-        return frequency_correlation(self._layout, np.abs(frequencies - frequencies[:, None]))
 
     @cached_property
     def _band(self) -> Power:
@@ -101,7 +102,8 @@ class Rhythm:
         by_frequency = power.calibration
         sums = power.sums._replace(**{n: total(getattr(power.sums, n) * widths) for n in DENSITIES})
         errors = power.total * widths / np.sqrt(power.dof)
-        variance = total(errors @ self._correlation(self._columns) * errors)
+        correlation = correlation_matrix(self._layout, self._layout.frequencies[self._columns])
+        variance = total(errors @ correlation * errors)
         dof = ratio(total(power.total * widths) ** 2, variance)
         weights = (power.of_rate.clip(0) + 1e-6 * power.total) * widths
 
@@ -123,8 +125,8 @@ class Rhythm:
     def _lost(self) -> np.ndarray:
         """What the blur takes from the band, by blurring once more (Eq. 41)."""
         around, grid = surrounding(self._layout, *self._edges), self._layout.frequencies
-        window = spectral_window(self._layout, grid[around, None] - grid[self._columns])
-        blurred = self._power.value[:, around] @ (window / window.sum(axis=0))
+        blur = blur_matrix(self._layout, grid[around], grid[self._columns])
+        blurred = self._power.value[:, around] @ blur
         return total((self._power.value[:, self._columns] - blurred) * self._widths)
 
 
@@ -137,9 +139,7 @@ def _measured(power: Power, correlation: np.ndarray) -> Measure:
     """Return a power with the errors of its blocks, or else of a Gaussian process."""
     rate = power.sums.rate
     if len(rate) > 1:
-        blocks = Blocks(ratio(rate, rate.sum(axis=0)), np.sum(rate > 0, axis=0), 1.0)
+        blocks = Blocks.with_spikes(rate)
         return Measure(power.value, blocks.errors(power.deviations), blocks.dof)
-    variances, shapes = np.linalg.eigh(correlation)
-    sources = (shapes * np.sqrt(variances.clip(0))).T[variances > 0.01]
-    errors = sources[:, None] * power.total / np.sqrt(power.dof)
+    errors = independent_sources(correlation)[:, None] * power.total / np.sqrt(power.dof)
     return Measure(power.value, errors, 2 * power.dof.min(axis=1, keepdims=True) * rate.any(axis=0))

@@ -42,8 +42,7 @@ def power_interval(power: Power, level: float) -> np.ndarray:
     total = power.of_rate.clip(0) + power.noise
     margin = deviate(level) / np.sqrt(power.dof)
     if len(power.sums.rate) > 1:
-        rate = power.sums.rate
-        blocks = Blocks(ratio(rate, rate.sum(axis=0)), np.sum(rate > 0, axis=0), 1.0)
+        blocks = Blocks.with_spikes(power.sums.rate)
         error = np.linalg.norm(blocks.errors(power.deviations), axis=0)
         measured = t_quantile(blocks.dof, level) * ratio(error, power.total)
         margin = np.maximum(measured, margin * power.is_noisy)

@@ -14,7 +14,7 @@ from scipy.special import log_ndtr, ndtri, ndtri_exp
 
 from .arrays import coherence_of, direction, ratio, squared
 from .evidence import Sums
-from .sampling import Blocks, Gaussian, Sampling
+from .sampling import Blocks, Gaussian, Sampling, independent_sources
 
 DETECTED = float(ndtri(0.995))  # latent power counts as seen once its 99% interval excludes zero
 
@@ -176,14 +176,14 @@ class Coupling:
     @property
     def chance(self) -> np.ndarray:
         """What chance adds to the squared magnitude of `cross`, were the noise Gaussian."""
-        first, second = (own.of_rate.clip(0) + own.noise for own in (self.first, self.second))
+        first, second = (side.of_rate.clip(0) + side.noise for side in (self.first, self.second))
         unexplained = (first * second - squared(self._mean(self.cross_sums))).clip(0)
         return np.asarray(unexplained / (self.tapers - 1).clip(1))
 
     @property
     def classical(self) -> np.ndarray:
         """The coherence of the summed spikes, with the noise left in."""
-        powers = (own.sums.summed_power.sum(axis=0) for own in (self.first, self.second))
+        powers = (side.sums.summed_power.sum(axis=0) for side in (self.first, self.second))
         return coherence_of(self.summed_sums.sum(axis=0), *powers)
 
     @property
@@ -238,24 +238,23 @@ class Coupling:
         """Split each source into independent ones that give the frequencies their correlation."""
         if self.correlation is None:
             return sources
-        variances, shapes = np.linalg.eigh(self.correlation)
-        roots = (shapes * np.sqrt(variances.clip(0))).T[variances > 0.01]
+        roots = independent_sources(self.correlation)
         return (sources[:, None] * roots[:, None]).reshape(-1, *sources.shape[1:])
 
     def _gaussian_deviations(self) -> Deviations:
         """Return those of four sources: the second power, the cross-noise (two), and the rest."""
         scale = 1 / np.sqrt((self.tapers - 1).clip(1e-9))
-        powers = [own.sums.power[0].astype(float) for own in (self.first, self.second)]
+        powers = [side.sums.power[0].astype(float) for side in (self.first, self.second)]
         coherence = coherence_of(self.cross_sums[0], *powers)
         zeros = np.zeros_like(coherence)
 
         def of_cross(sums: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-            own = coherence_of(sums, first, second)
-            noise = np.sqrt((1 - own) / 2)
+            classical = coherence_of(sums, first, second)
+            noise = np.sqrt((1 - classical) / 2)
             size = ratio(np.sqrt(first.astype(float) * second), self.joint_rate[0])
-            return scale * size * direction(sums) * [np.sqrt(own), noise, 1j * noise, zeros]
+            return scale * size * direction(sums) * [np.sqrt(classical), noise, 1j * noise, zeros]
 
-        summed_powers = (own.sums.summed_power[0] for own in (self.first, self.second))
+        summed_powers = (side.sums.summed_power[0] for side in (self.first, self.second))
         mixed = np.sqrt(2 * coherence * (1 - coherence))
         return Deviations(
             of_cross(self.cross_sums[0], *powers) * self.latent_share,

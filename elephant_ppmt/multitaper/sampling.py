@@ -26,6 +26,12 @@ class Blocks:
     count: np.ndarray  # blocks with usable rows
     inflation: float
 
+    @classmethod
+    def with_spikes(cls, amounts: np.ndarray) -> Blocks:
+        """Return blocks that do not overlap, given how many spikes each has, on any scale."""
+        count = np.sum(amounts > 0, axis=0, dtype=float)
+        return cls(ratio(amounts, amounts.sum(axis=0)), count, inflation=1.0)
+
     def unbiased_square(self, value: np.ndarray, deviations: np.ndarray) -> np.ndarray:
         """Return the squared magnitude without its chance part, from different blocks (Eq. 17)."""
         whole = squared(value)
@@ -86,8 +92,8 @@ class Gaussian:
 
     def vector_p(self, values: np.ndarray, deviations: np.ndarray) -> np.ndarray:
         """Return the test that all values along the last axis are zero."""
-        own, spread = chance_of_square(deviations, between_blocks=False)
-        return _gamma_tail(squared(values).sum(axis=-1), own, spread)
+        chance, spread = chance_of_square(deviations, between_blocks=False)
+        return _gamma_tail(squared(values).sum(axis=-1), chance, spread)
 
     def errors(self, deviations: np.ndarray) -> np.ndarray:
         """Return terms whose squares add up to the variance."""
@@ -109,10 +115,10 @@ def chance_of_square(parts: np.ndarray, between_blocks: bool) -> tuple[np.ndarra
     """
     vectors = np.moveaxis(parts, 0, -2)
     products = np.abs(vectors.conj() @ vectors.swapaxes(-1, -2))
-    own = np.einsum("...bb->...b", products)
-    variance = np.sum(products**2, axis=(-1, -2)) - between_blocks * np.sum(own**2, axis=-1)
+    squares = np.einsum("...bb->...b", products)
+    variance = np.sum(products**2, axis=(-1, -2)) - between_blocks * np.sum(squares**2, axis=-1)
     variance *= 1 if np.iscomplexobj(parts) else 2  # a real number has one random sign, not a phase
-    return own.sum(axis=-1), np.sqrt(variance.clip(0))
+    return squares.sum(axis=-1), np.sqrt(variance.clip(0))
 
 
 def _gamma_tail(value: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
@@ -126,3 +132,9 @@ def _with_neighbours(blocks: np.ndarray) -> np.ndarray:
     for shift in range(_MERGED):
         sums[shift : shift + len(blocks)] += blocks
     return sums
+
+
+def independent_sources(correlation: np.ndarray) -> np.ndarray:
+    """Return the errors (source, value) that give some values a correlation, less tiny ones."""
+    variances, shapes = np.linalg.eigh(correlation)
+    return np.asarray((shapes * np.sqrt(variances.clip(0))).T[variances > 0.01])

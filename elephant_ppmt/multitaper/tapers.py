@@ -139,6 +139,17 @@ def frequency_correlation(layout: Layout, distance: np.ndarray) -> np.ndarray:
     return np.interp(distance * layout.window_size, cycles, correlation)
 
 
+def correlation_matrix(layout: Layout, frequencies: np.ndarray) -> np.ndarray:
+    """Return the same between each two of some frequencies."""
+    return frequency_correlation(layout, np.abs(frequencies - frequencies[:, None]))
+
+
+def blur_matrix(layout: Layout, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Return the matrix (source, target) that blurs a spectrum as the tapers do."""
+    window = spectral_window(layout, sources[:, None] - targets)
+    return np.asarray(window / window.sum(axis=0))
+
+
 def points_per_estimate(layout: Layout) -> float:
     """Return how many grid points of a flat spectrum are worth one independent estimate."""
     distances = np.arange(1, 2 * layout.points_per_band + 1) * layout.frequency_resolution

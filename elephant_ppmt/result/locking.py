@@ -92,9 +92,8 @@ class LockingQuestion:
         n_spikes, level = locking.n_spikes, self._level
         ensembles = self._source.data.ensembles
         n_units = np.array([len(ensembles[min(pair)].sizes) for pair in pairs])
-        seconds = counts_of(self.result, n_units, np.full(len(pairs), rows.sum()), n_units)[
-            "seconds"
-        ]
+        n_rows = np.full(len(pairs), rows.sum())
+        seconds = counts_of(self.result, n_units, n_rows, n_spikes[:, 0])["seconds"]
         columns = {"seconds": seconds, "n_units": n_units, "n_spikes": n_spikes[:, 0].astype(int)}
         intervals = {
             "plv": locking.plv_interval(level),

@@ -32,11 +32,6 @@ class Phases(NamedTuple):
     n_choices: np.ndarray  # (cell,): as in `Profile`
     unfound: np.ndarray  # (cell,)
 
-    @property
-    def are_equal(self) -> bool:
-        """Whether no unit is turned anywhere."""
-        return bool((self.values == 1).all())
-
 
 class _Choice(NamedTuple):
     """The phases of the busiest units, in the blocks that have products."""
