@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters.arrays.recording import Recording, as_recording
+from elephant_ppmt_adapters.arrays.recording import as_recording
 from elephant_ppmt_adapters.basics.argument_types import (
     ChannelPairs,
     Epochs,
@@ -16,7 +16,7 @@ from elephant_ppmt_adapters.basics.argument_types import (
     Signals,
     SpikeInput,
 )
-from elephant_ppmt_adapters.basics.notes import Note, warn_once
+from elephant_ppmt_adapters.basics.notes import warn_once
 from elephant_ppmt_adapters.basics.physical_units import (
     hertz,
     optional_hertz,
@@ -28,7 +28,7 @@ from .analysis.methods import Method, MethodName, resolve
 from .analysis.outcomes import leakage_notes, outcome_notes
 from .analysis.plan import Request, make_plan
 from .analysis.running import run
-from .analysis.settings import Settings, check_settings
+from .analysis.settings import check_settings
 from .estimators.checks import check_number, check_switch
 from .estimators.options import Calibrated, Published
 from .result import EvolutionarySpectrum
@@ -162,37 +162,26 @@ def ppmt_evolutionary_spectrum(
     _check_workers(n_jobs, progress)
     chosen = resolve(method)
     recording = as_recording(spiketrains, signals, exclude)
-    result = EvolutionarySpectrum(rec_datetime=getattr(spiketrains, "rec_datetime", None))
     chosen = chosen if recording.n_ensembles else Method()
-    notes = _analyse(result, recording, settings, request, chosen, n_jobs, progress)
+    plan = make_plan(recording, settings, chosen, request)
+
+    estimate, annotations, notes = run(recording, plan, chosen, n_jobs, progress)
+    annotations |= {
+        "estimator_version": ESTIMATOR_VERSION,
+        "max_frequency": settings.max_frequency,
+        "pairs": "all" if pairs is None else " ".join(f"{i}:{j}" for i, j in plan.pairs),
+        **per_ensemble(estimate, recording.n_ensembles),
+    }
+    notes += outcome_notes(annotations) + leakage_notes(estimate, annotations)
+
+    result = EvolutionarySpectrum(rec_datetime=getattr(spiketrains, "rec_datetime", None))
+    layout = replace(plan.layout, pooled=plan.streams)
+    pack(result, estimate, layout, plan.t_start, recording.signal_units, annotations)
     if session_id := getattr(spiketrains, "annotations", {}).get("session_id"):
         result.annotate(session_id=str(session_id))
     keep_notes(result.annotations, notes)
     warn_once(notes)
     return result.average() if average and not result.annotations["averaged"] else result
-
-
-def _analyse(
-    result: EvolutionarySpectrum,
-    recording: Recording,
-    settings: Settings,
-    request: Request,
-    method: Method,
-    n_jobs: int | None,
-    progress: bool | None,
-) -> list[Note]:
-    """Fill an empty result, and return what the user should be warned of."""
-    plan = make_plan(recording, settings, method, request)
-    estimate, annotations, notes = run(recording, plan, method, n_jobs, progress)
-    annotations |= {
-        "estimator_version": ESTIMATOR_VERSION,
-        "max_frequency": settings.max_frequency,
-        "pairs": "all" if request.pairs is None else " ".join(f"{i}:{j}" for i, j in plan.pairs),
-        **per_ensemble(estimate, recording.n_ensembles),
-    }
-    layout = replace(plan.layout, pooled=plan.streams)
-    pack(result, estimate, layout, plan.t_start, recording.signal_units, annotations)
-    return [*notes, *outcome_notes(annotations), *leakage_notes(estimate, annotations)]
 
 
 def _check_workers(n_jobs: Any, progress: Any) -> None:
