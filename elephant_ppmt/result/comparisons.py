@@ -217,7 +217,7 @@ def compare_groups(
         One that has kept its data.
     low, high : Quantity or float
         The band.
-    by : duration, neo.Epoch, (signal, bins) or str
+    by : duration, neo.Epoch, series, (series, bins) or str
         The groups, as in `EvolutionarySpectrum.band`, which gives their values.
     pairs : list of (channel, channel), or "spike-lfp", optional
     level : float
@@ -398,14 +398,16 @@ def _table(columns: dict[str, Any], **attributes: Any) -> pd.DataFrame:
 
 def _leaking(names: list[str], *sides: Columns) -> list[str]:
     found = np.any(
-        [(own["is_leakage"] == 1) & (q_values(own["p"]) < 0.05) for own in sides], axis=0
+        [(side["is_leakage"] == 1) & (q_values(side["p"]) < 0.05) for side in sides], axis=0
     )
     return list(dict.fromkeys(names[n] for n in np.flatnonzero(found)))
 
 
 def _check_results(complaint: str, *results: Any) -> None:
-    if not all(hasattr(own, "band") for own in results):
-        raise TypeError(f"{complaint}; got {' and '.join(type(own).__name__ for own in results)}")
+    if not all(hasattr(result, "band") for result in results):
+        raise TypeError(
+            f"{complaint}; got {' and '.join(type(result).__name__ for result in results)}"
+        )
 
 
 def _unit_ratios(
@@ -413,7 +415,7 @@ def _unit_ratios(
 ) -> np.ndarray:
     """Return what brings each pair's first channel in the second result to the first's unit."""
     a, b = (
-        [pq.dimensionless] * own.annotations["n_ensembles"] + signal_units(own)
-        for own in (first, second)
+        [pq.dimensionless] * side.annotations["n_ensembles"] + signal_units(side)
+        for side in (first, second)
     )
     return np.array([factor(b[k], a[i]) for (i, _), (k, _) in zip(ours, theirs, strict=True)])

@@ -311,7 +311,7 @@ class EvolutionarySpectrum(neo.Block):
         0.5
         """
         pair = self._pair(i, j)
-        values = windows.of_pair(lambda own: own.classical, *self._pair_moments(pair, True))
+        values = windows.of_pair(lambda pair: pair.classical, *self._pair_moments(pair, True))
         return self._signal("classical_coherence", pair, values)
 
     def psd_interval(
@@ -421,8 +421,9 @@ class EvolutionarySpectrum(neo.Block):
 
         With `by`, each group of windows has its own row, from its own data, with the columns group,
         group_value (its mean time or covariate) and seconds. `by` is a duration, for consecutive
-        spans; a `neo.Epoch`, for its labels; `(signal, bins)`, for a covariate, with edges or a
-        number of bins of equal time; or the name of an annotation of the trials.
+        spans; a `neo.Epoch`, for its labels; a series of states, as `read_series` gives it;
+        `(series, bins)`, for a covariate, with edges or a number of bins of equal time; or the name
+        of an annotation of the trials. Bins also give the columns group_low and group_high.
 
         With `per_unit`, each unit of a pair's first ensemble has its own row, as if it had been
         passed alone. The column `unit` has its name, or else its place in the ensemble.

@@ -64,7 +64,7 @@ def fit_weights(
 
 
 def mean_unit_power(sums: np.ndarray, means: np.ndarray, layout: Layout) -> np.ndarray:
-    """Return the density (band, unit) of each unit's counts, which is p of Eq. 3 and 6."""
+    """Return the density (band, unit) of each unit's counts, which is U of Eq. 3 and 6."""
     n_points = _with_neighbours(np.diff(band_edges(layout)), axis=0)
     power = _with_neighbours(sums, axis=0) / (n_points[:, None] * layout.n_rows)
     return np.asarray(np.maximum(power, _LEAST_POWER * 2 * layout.bin_size * means))
