@@ -78,10 +78,10 @@ class Account:
         notes += [
             Note(
                 "channel-empty",
-                f"{self._label(own, len(own))} {state}, and is NaN",
-                [self._names[c] for c in own],
+                f"{self._label(affected, len(affected))} {state}, and is NaN",
+                [self._names[c] for c in affected],
             )
-            for state, own in reports.items()
+            for state, affected in reports.items()
         ]
         losses: dict[tuple[str, str], dict[int, float]] = {}
         for channel in sorted(self._uses.keys() - self._empty):
@@ -131,7 +131,9 @@ class Account:
             left[_ALONE] = place.seconds(place.repeated(rows))
         lost = -np.diff([self._total, *left.values()])
         kept = {
-            cause: round(float(own), 6) for cause, own in zip(left, lost, strict=True) if own > 1e-3
+            cause: round(float(length), 6)
+            for cause, length in zip(left, lost, strict=True)
+            if length > 1e-3
         }
         return _Use(round(list(left.values())[-1], 6), kept)
 
@@ -156,7 +158,7 @@ class Account:
     def _explained(self, cause: str) -> str:
         if cause != _UNSHARED:
             return cause
-        span = min(self._plan.spans, key=lambda own: own.shared - (own.offered[1] - own.offered[0]))
+        span = min(self._plan.spans, key=lambda use: use.shared - (use.offered[1] - use.offered[0]))
         hint = "; are some times in milliseconds or samples?" * bool(
             300 * span.shared < span.offered[1] - span.offered[0]
         )

@@ -31,7 +31,7 @@ def span_notes(recording: Recording, gaps: dict[int, np.ndarray]) -> list[Note]:
     `gaps` has the (start, stop) rows of each signal channel's missing time.
     """
     trial = recording.trials[0]
-    times = [spike_seconds(own) for own in trial.trains if isinstance(own, neo.SpikeTrain)]
+    times = [spike_seconds(train) for train in trial.trains if isinstance(train, neo.SpikeTrain)]
     spikes = np.concatenate([np.empty(0), *times])
     if len(recording.trials) > 1 or len(spikes) < 2:
         return []

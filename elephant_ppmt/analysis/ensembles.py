@@ -63,7 +63,7 @@ class Ensembles:
     def spikes(self, channel: int) -> Spikes:
         """Return an ensemble's units added up."""
         counted = self._count(channel)
-        self.n_clipped[channel] = sum(own.n_clipped for own in counted)
+        self.n_clipped[channel] = sum(trial.n_clipped for trial in counted)
         spikes = self._rows(counted)
         return spikes if self.n_spikes[channel] else Spikes(0 * spikes.counts, 0 * spikes.n_units)
 
@@ -146,8 +146,8 @@ class Ensembles:
         ]
 
     def _rows(self, counted: list[Counts]) -> Spikes:
-        spikes = [self._windowed(own.spikes) for own in counted]
-        sizes = [self._windowed(own.n_observed) for own in counted]
+        spikes = [self._windowed(trial.spikes) for trial in counted]
+        sizes = [self._windowed(trial.n_observed) for trial in counted]
         if all((size == size[:, :1]).all() for size in sizes):
             sizes = [size[:, :1] for size in sizes]
         counts, n_seen = self._ordered(spikes), self._ordered(sizes)

@@ -172,4 +172,6 @@ def calibrated_options(annotations: dict[str, Any]) -> Calibrated | None:
     """Return the options that a result's annotations record, if its method is calibrated."""
     if annotations["method"] != _Calibrated.name:
         return None
-    return Calibrated(*(annotations.get(own.name, own.default) for own in fields(Calibrated)))
+    return Calibrated(
+        *(annotations.get(option.name, option.default) for option in fields(Calibrated))
+    )

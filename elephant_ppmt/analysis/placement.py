@@ -40,11 +40,13 @@ class Placement(Trials):
 
     def untouched(self, intervals: list[np.ndarray | None]) -> np.ndarray:
         """Return the mask of the rows that none of their trial's (start, stop) rows overlaps."""
-        if not any(own is not None and len(own) for own in intervals):
+        if not any(of_trial is not None and len(of_trial) for of_trial in intervals):
             return np.ones(len(self.order), dtype=bool)
         touched = [
-            touched_windows(grid, np.empty((0, 2)) if own is None else own, self.length, self.step)
-            for (_, grid), own in zip(self.trials, intervals, strict=True)
+            touched_windows(
+                grid, np.empty((0, 2)) if of_trial is None else of_trial, self.length, self.step
+            )
+            for (_, grid), of_trial in zip(self.trials, intervals, strict=True)
         ]
         return ~np.concatenate(touched)[self.order]
 

@@ -51,7 +51,9 @@ def _seen(gaps: Sequence[list[np.ndarray | None]], placement: Placement) -> np.n
     sizes = np.array([len(trial) for trial in gaps])
     seen = np.arange(sizes.max())[:, None] < sizes[placement.row_trial]
     for unit, rows in enumerate(seen):
-        rows &= placement.untouched([own[unit] if unit < len(own) else None for own in gaps])
+        rows &= placement.untouched(
+            [of_trial[unit] if unit < len(of_trial) else None for of_trial in gaps]
+        )
     return seen
 
 

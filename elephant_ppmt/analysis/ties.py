@@ -65,9 +65,9 @@ def untied(ensemble: Ensemble, spikes: Timed, precision: float) -> tuple[Ensembl
 def notes_within(ties: dict[int, Ties], names: list[str]) -> list[Note]:
     """Return a note on the ensembles whose units shared many spikes."""
     parts = [
-        f"{listing(own.pairs, _LISTED)} in {names[channel]!r} ({own.share:.1%} of its spikes)"
-        for channel, own in ties.items()
-        if own.share > _WORTH_A_WORD
+        f"{listing(tied.pairs, _LISTED)} in {names[channel]!r} ({tied.share:.1%} of its spikes)"
+        for channel, tied in ties.items()
+        if tied.share > _WORTH_A_WORD
     ]
     if not parts:
         return []
@@ -76,7 +76,7 @@ def notes_within(ties: dict[int, Ties], names: list[str]) -> list[Note]:
             "sorted-twice",
             f"the units {_first_of(parts)} share spikes or bursts, as if a cell was sorted twice; "
             "these count as the busier unit's, so that they do not pass for a drive",
-            [names[channel] for channel, own in ties.items() if own.share > _WORTH_A_WORD],
+            [names[channel] for channel, tied in ties.items() if tied.share > _WORTH_A_WORD],
         )
     ]
 

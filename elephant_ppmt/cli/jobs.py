@@ -106,10 +106,12 @@ class Job:
         grouping += f" {self.measure} {self.per_unit}" * bool(self.measure or self.per_unit)
         mark = [digest(place, 12), digest(f"{request} {self.bands}{grouping}", 12)]
         if self.plot and (self.overwrite or drawn != mark):
-            tables = [own.values for own in answers]
+            tables = [answer.values for answer in answers]
             save_figure(partial(_draw, results, tables), figure_target(self.plot, redraw), mark)
         outcome.text = self._report(_summary(results, answers), outputs, skipped)
-        tables = [own.tests if self.study.compare and data.by else own.values for own in answers]
+        tables = [
+            answer.tests if self.study.compare and data.by else answer.values for answer in answers
+        ]
         outcome.tables = [self._labelled(table, results, data) for table in tables]
 
     def _answer(
@@ -177,7 +179,9 @@ class Job:
         low, high = table.attrs["band"]
         labels = {"file": public_name(self.label), "band_low": low, "band_high": high}
         if len(results) > 1:
-            labels["first"], labels["second"] = (own.annotations["condition"] for own in results)
+            labels["first"], labels["second"] = (
+                result.annotations["condition"] for result in results
+            )
         ensembles = results[0].channel_names[: results[0].annotations["n_ensembles"]]
         for column in self.study.reading.keep:
             kept = data.kept(column)
@@ -189,10 +193,10 @@ class Job:
 
 
 def _summary(results: list[EvolutionarySpectrum], answers: list[_Answer]) -> str:
-    first, names = results[0], [own.annotations.get("condition") for own in results]
+    first, names = results[0], [result.annotations.get("condition") for result in results]
     parts = [
-        f"{name}: " * (len(results) > 1) + account_text(own.annotations)
-        for name, own in zip(names, results, strict=True)
+        f"{name}: " * (len(results) > 1) + account_text(result.annotations)
+        for name, result in zip(names, results, strict=True)
     ]
     ensembles = first.channel_names[: first.annotations["n_ensembles"]]
     for answer in answers:
@@ -217,7 +221,7 @@ def _draw(results: list[EvolutionarySpectrum], tables: list[pd.DataFrame], figur
 
     if len(results) > 1:
         plots.comparison(
-            tables, names=[own.annotations["condition"] for own in results], figure=figure
+            tables, names=[result.annotations["condition"] for result in results], figure=figure
         )
     elif tables and (
         len(tables[0]) > _MANY_PAIRS or "group" in tables[0] or kind_of(tables[0]) is not COUPLING

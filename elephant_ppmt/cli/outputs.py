@@ -80,9 +80,9 @@ class Outputs:
         """Return the path of a source's result, and then those of two conditions, if compared."""
         conditions = ("", ".first", ".second") if self.compares else ("",)
         if self.output and self.one_output:
-            return [self.output.with_stem(self.output.stem + own) for own in conditions]
+            return [self.output.with_stem(self.output.stem + condition) for condition in conditions]
         return (
-            [self.output / f"{stem}{own}.ppmt{self.suffix}" for own in conditions]
+            [self.output / f"{stem}{condition}.ppmt{self.suffix}" for condition in conditions]
             if self.output
             else []
         )
@@ -137,8 +137,8 @@ def is_image(path: Path) -> bool:
 def figure_target(path: Path, overwrite: bool) -> Target:
     """Return a path as the target of a figure."""
 
-    def is_ours(own: Path) -> bool:  # those of the first release have only Matplotlib's mark
-        return bool(figure_mark(own)) or b"Matplotlib" in own.read_bytes()
+    def is_ours(existing: Path) -> bool:  # those of the first release have only Matplotlib's mark
+        return bool(figure_mark(existing)) or b"Matplotlib" in existing.read_bytes()
 
     return Target(path, "a figure", is_ours, overwrite)
 
@@ -164,8 +164,8 @@ def table_target(path: Path, overwrite: bool) -> Target:
     if path.suffix.lower() != ".csv":
         raise ValueError(f"--table must end in .csv; got {path.name}")
 
-    def is_ours(own: Path) -> bool:
-        with own.open(encoding="utf-8") as file:
+    def is_ours(existing: Path) -> bool:
+        with existing.open(encoding="utf-8") as file:
             header = file.readline().rstrip()
         return header.startswith(_TABLE_START) and bool(
             {"q", "phase_q", "power_q"} & {*header.split(",")}
@@ -177,8 +177,8 @@ def table_target(path: Path, overwrite: bool) -> Target:
 def summary_target(path: Path, overwrite: bool) -> Target:
     """Return a path as the target of a summary, which never replaces a table of pairs."""
 
-    def is_ours(own: Path) -> bool:
-        with own.open(encoding="utf-8") as file:
+    def is_ours(existing: Path) -> bool:
+        with existing.open(encoding="utf-8") as file:
             return "n_rows,n_repeats,share_" in file.readline()
 
     return replace(table_target(path, overwrite), kind="a summary", is_ours=is_ours)

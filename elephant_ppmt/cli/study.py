@@ -47,7 +47,9 @@ class Data:
         groups = {group.name: group.spiketrains for group in self.block.groups}
         found = {}
         for name, trains in (groups or {"": self.block.segments[0].spiketrains}).items():
-            values = list(dict.fromkeys(own.annotations[KEPT_PREFIX + column] for own in trains))
+            values = list(
+                dict.fromkeys(train.annotations[KEPT_PREFIX + column] for train in trains)
+            )
             found[name] = values[0] if len(values) == 1 else "mixed"
         return found
 
@@ -257,4 +259,4 @@ def _check_groups(args: argparse.Namespace) -> None:
 
 
 def _flat(lists: list[list[int]] | None) -> list[int] | None:
-    return None if lists is None else [number for own in lists for number in own]
+    return None if lists is None else [number for numbers in lists for number in numbers]

@@ -62,9 +62,9 @@ def integer_list(text: str) -> list[int]:
     if not re.fullmatch(r"\d{1,18}(-\d{1,18})?(,\d{1,18}(-\d{1,18})?)*", text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of integers, such as 0,3,8-11")
     ends = [[int(end) for end in part.split("-")] for part in text.split(",")]
-    if not all(0 <= own[-1] - own[0] < 10**6 for own in ends):
+    if not all(0 <= span[-1] - span[0] < 10**6 for span in ends):
         raise argparse.ArgumentTypeError(f"{text!r} holds a range that runs backwards or too far")
-    return [number for own in ends for number in range(own[0], own[-1] + 1)]
+    return [number for span in ends for number in range(span[0], span[-1] + 1)]
 
 
 def criterion_value(text: str) -> tuple[str, Typed | Comparison]:
@@ -89,10 +89,12 @@ def joined_criteria(given: list[tuple[str, Any]]) -> dict[str, Any]:
     """Return criteria as a dict, in which a column has one entry."""
     criteria = {}
     for column in dict(given):
-        own = tuple(criterion for name, criterion in given if name == column)
-        if len(own) > 1 and not all(isinstance(criterion, Comparison) for criterion in own):
+        on_column = tuple(criterion for name, criterion in given if name == column)
+        if len(on_column) > 1 and not all(
+            isinstance(criterion, Comparison) for criterion in on_column
+        ):
             raise ValueError(f"{column} is selected twice; list its values as {column}=a,b")
-        criteria[column] = own[0] if len(own) == 1 else _AllOf(own)
+        criteria[column] = on_column[0] if len(on_column) == 1 else _AllOf(on_column)
     return criteria
 
 

@@ -65,7 +65,7 @@ def _innovation_variance(
     forward = solve_chains(diagonal, a, np.zeros_like(path))[1]
     backward = solve_chains(diagonal[:, ::-1], a, np.zeros_like(path))[1][:, ::-1]
     # A diagonal entry of the inverse follows from the pivots of eliminating from both ends.
-    own = variance / (forward - np.pad(a**2 / backward[:, 1:], ((0, 0), (0, 1))))
-    lagged = a / forward[:, :-1] * own[:, 1:]
-    spread = own[:, 1:] + a**2 * own[:, :-1] - 2 * a * lagged
+    variances = variance / (forward - np.pad(a**2 / backward[:, 1:], ((0, 0), (0, 1))))
+    lagged = a / forward[:, :-1] * variances[:, 1:]
+    spread = variances[:, 1:] + a**2 * variances[:, :-1] - 2 * a * lagged
     return np.mean((path[:, 1:] - a * path[:, :-1]) ** 2 + spread, axis=1, keepdims=True)

@@ -157,10 +157,10 @@ class Windowed:
         first, second = map(self.power_course, self.evidence.entries[place].tolist())
         pooled = self.pooled.coupling(np.array([place]))
         return CoherencyCourse(
-            first, second, partial(self._own_coherency, place), pooled, self.layout
+            first, second, partial(self._window_coherency, place), pooled, self.layout
         )
 
-    def _own_coherency(self, place: int, around: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _window_coherency(self, place: int, around: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each window's coherency with the noise left in, and its independent tapers.
 
         It adds up the frequencies of `around`, which is (neighbour, column).
@@ -169,7 +169,7 @@ class Windowed:
         i, j = evidence.entries[place].tolist()
 
         def added(rows: np.ndarray, dtype: type) -> np.ndarray:
-            return reduce(np.add, (rows[:, own].astype(dtype) for own in around))
+            return reduce(np.add, (rows[:, columns].astype(dtype) for columns in around))
 
         first = added(self._rows(i, j, ALL).power, np.float32)
         second = added(self._rows(j, i, ALL).power, np.float32)

@@ -18,7 +18,7 @@ def compared(bands: list[Band], sets: np.ndarray, scales: np.ndarray) -> dict[st
     sizes = np.array([_size(band) for band in bands])
     most_terms = np.max([band.terms for band in bands], axis=0)
     found = [(band.explained, band.explained_by(most_terms)) for band in bands]
-    coherences = [_with_gap(own.coherence, fullest.coherence) for own, fullest in found]
+    coherences = [_with_gap(fitted.coherence, fullest.coherence) for fitted, fullest in found]
     most_terms = np.max([band.power_terms for band in bands], axis=0)
     coupled = [band.coupled_power_by(band.power_terms) for band in bands]
     powers = [
@@ -26,13 +26,15 @@ def compared(bands: list[Band], sets: np.ndarray, scales: np.ndarray) -> dict[st
         for power, band in zip(coupled, bands, strict=True)
     ]
     chances = np.array([power.chance[:, 0] for power in coupled])
-    is_sound = np.array([own.is_sound[:, 0] for own, _ in found])
+    is_sound = np.array([fitted.is_sound[:, 0] for fitted, _ in found])
     timings = [Timing(band) for band in bands]
     has_phase = np.array([timing.has_phase(0.95)[:, 0] for timing in timings])
     return {
         "coupled_power": at_common_power(Groups.of(powers, sizes, sets), chances, scales),
         "coherence": Groups.of(coherences, sizes * is_sound, sets),
-        "phase": unwrapped(Groups.of([own.phase for own in timings], sizes * has_phase, sets)),
+        "phase": unwrapped(
+            Groups.of([timing.phase for timing in timings], sizes * has_phase, sets)
+        ),
     }
 
 
@@ -44,9 +46,9 @@ def _size(band: Band) -> np.ndarray:
     return np.where(n_spikes > 0, n_spikes, sums.rate.sum(axis=0)[:, 0]) * has_data
 
 
-def _with_gap(own: Measure, fullest: Measure) -> Measure:
+def _with_gap(fitted: Measure, fullest: Measure) -> Measure:
     """Count as error what the terms that only another group asks for would add to a measure."""
-    return replace(own, errors=np.concatenate([own.errors, [fullest.value - own.value]]))
+    return replace(fitted, errors=np.concatenate([fitted.errors, [fullest.value - fitted.value]]))
 
 
 def at_common_power(groups: Groups, chances: np.ndarray, scales: np.ndarray) -> Groups:

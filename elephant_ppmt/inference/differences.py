@@ -30,12 +30,12 @@ class Groups:
         A difference gets no more degrees of freedom than one group has. Groups may share their
         blocks, and blocks are fewer than they seem where coupling wanders.
         """
-        n_terms = max(len(own.errors) for own in measures)
+        n_terms = max(len(measure.errors) for measure in measures)
         errors = np.zeros((len(measures), n_terms, len(measures[0].value)))
-        for group, own in enumerate(measures):
-            errors[group, : len(own.errors)] = own.errors[..., 0]
-        values = np.array([own.value[:, 0] for own in measures])
-        dof = np.array([own.dof[:, 0] for own in measures])
+        for group, measure in enumerate(measures):
+            errors[group, : len(measure.errors)] = measure.errors[..., 0]
+        values = np.array([measure.value[:, 0] for measure in measures])
+        dof = np.array([measure.dof[:, 0] for measure in measures])
         return cls(values, errors, dof, sizes * (dof > FEWEST_DOF), sets, dof.max(axis=0))
 
     @cached_property

@@ -146,11 +146,11 @@ def _waves(tapers: bytes, length: int, step: float, n: int) -> _Waves:
     n_fine = _n_fine(len(heights), n)
     starts = np.arange(0, n, n_fine)
     coarse, fine = (
-        np.exp(-2j * np.pi * step * np.outer(np.arange(length), own))
-        for own in (starts, np.arange(1, n_fine + 1))
+        np.exp(-2j * np.pi * step * np.outer(np.arange(length), steps))
+        for steps in (starts, np.arange(1, n_fine + 1))
     )
     coarse = (heights.T[:, :, None] * coarse[:, None]).reshape(length, -1)
     tables = np.stack([coarse.real, coarse.imag], 1), np.stack([fine, 1j * fine], 1).view(float)
     mean = fourier(heights.astype(float), step, len(starts) * n_fine + 1)[:, 1:] / length
-    coarse, fine = (np.pad(own.astype(np.float32), ((0, 1), (0, 0), (0, 0))) for own in tables)
+    coarse, fine = (np.pad(table.astype(np.float32), ((0, 1), (0, 0), (0, 0))) for table in tables)
     return _Waves(coarse, fine, mean.astype(np.complex64).ravel().view(np.float32))

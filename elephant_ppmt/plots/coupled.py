@@ -31,7 +31,7 @@ def draw_by_frequency(
     """Draw the pooled coupled power with its interval, and mark where it is `coupled`."""
     density, frequencies = density_of(result, pair), result.frequencies.magnitude
     values = density.measure.value[0]
-    low, high = (own[0] for own in square_limits(*density, level))
+    low, high = (limit[0] for limit in square_limits(*density, level))
     axes(ax, f"{title_of(result, *pair)}, pooled", "Frequency (Hz)", "Coupled power (1/Hz)")
     ax.plot(frequencies, values, linewidth=1, label=f"coupled power ({100 * level:g}% interval)")
     ax.fill_between(frequencies, low, high, alpha=0.25, linewidth=0)

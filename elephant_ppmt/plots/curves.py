@@ -77,7 +77,7 @@ def draw_spectrum(
     check_level(level)
     signal, latent, shown = pooled.psd(i), is_latent(pooled, i), support.detected(i, i)
     limits = (
-        [own.magnitude[0] for own in pooled.psd_interval(i, level)]
+        [limit.magnitude[0] for limit in pooled.psd_interval(i, level)]
         if pooled.has_statistics
         else None
     )
@@ -98,7 +98,7 @@ def draw_spectrum(
     drawn = np.concatenate(
         [
             signal.magnitude[0, slice(None) if shown is None else shown[0]],
-            *(own for own, _ in others.values()),
+            *(curve for curve, _ in others.values()),
         ]
     )
     if len(drawn := drawn[drawn > 0]):
@@ -119,11 +119,11 @@ def draw_coherence(
     check_level(level)
     limits, shown, others = None, None, dict[str, tuple[np.ndarray, str]]()
     if pooled.has_statistics:
-        limits = [own.magnitude[0] for own in pooled.coherence_interval(i, j, level)]
+        limits = [limit.magnitude[0] for limit in pooled.coherence_interval(i, j, level)]
     if latent := [c for c in (i, j) if is_latent(pooled, c)]:
         others["classical"] = pooled.classical_coherence(i, j).magnitude[0], "-"
     if (coupled := support.detected(i, j)) is not None:
-        powers = [own for c in latent if (own := support.detected(c, c)) is not None]
+        powers = [detected for c in latent if (detected := support.detected(c, c)) is not None]
         shown = pooled.determined(i, j) & (coupled | np.all(powers, axis=0))
         if (vague := (coupled & ~shown)[0]).any():
             others["coupled, size undetermined"] = np.where(vague, 0.02, np.nan), "|"
@@ -158,8 +158,8 @@ def _curve(
     # The first line holds all values, and marks those that a line would not reach.
     alone = shown & ~np.pad(shown, 1)[2:] & ~np.pad(shown, 1)[:-2]
     (dots,) = ax.plot(frequencies, values, ".", markevery=np.flatnonzero(alone).tolist())
-    for label, (own, style) in others.items():
-        ax.plot(frequencies, own, style, color=MUTED, linewidth=1, label=label)
+    for label, (curve, style) in others.items():
+        ax.plot(frequencies, curve, style, color=MUTED, linewidth=1, label=label)
     label = name + f" ({100 * level:g}% interval)" * (limits is not None)
     ax.plot(frequencies, np.where(shown, values, np.nan), color=dots.get_color(), label=label)
     if limits is not None:

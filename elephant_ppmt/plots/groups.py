@@ -30,7 +30,7 @@ _MOST_PAIRS = 6
 def draw_groups(tables: list[pd.DataFrame], figure: Figure | None) -> Figure:
     """Draw each table of groups as a row of curves, for its strongest pairs or channels."""
     kind = kind_of(tables[0])
-    names = [name for name in kind.compared if any(_known(own, name).any() for own in tables)]
+    names = [name for name in kind.compared if any(_known(drawn, name).any() for drawn in tables)]
     names = names or [kind.strength]
     figure = sized(figure, 4.6 * len(names), 3.8 * len(tables))
     rows = figure.subplots(len(tables), len(names), sharex="row", squeeze=False)
@@ -78,7 +78,7 @@ def draw_course(ax: Axes, rows: pd.DataFrame, name: str, colour: str, label: str
     if is_categorical := np.isnan(places).all():
         places = np.arange(len(rows)) + 0.06 * int(colour[1:])
         ax.set_xticks(
-            range(len(rows)), [short(str(own)) for own in rows["group"]], parse_math=False
+            range(len(rows)), [short(str(group)) for group in rows["group"]], parse_math=False
         )
         ax.set_xlim(-0.5, len(rows) - 0.3)
     if name == "phase" and np.isfinite(values).any():  # a curve must not jump at the trough

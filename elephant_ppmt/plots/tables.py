@@ -54,19 +54,19 @@ def band(
     --------
     >>> plots.band(result.band(6, 10, per_unit=True)).savefig("units.png")
     """
-    tables = [spike_signal_rows(own) for own in _tables(table, "q", "band", alpha)]
-    if all("group" in own for own in tables):
+    tables = [spike_signal_rows(given) for given in _tables(table, "q", "band", alpha)]
+    if all("group" in drawn for drawn in tables):
         return draw_groups(tables, figure)
     if kind_of(tables[0]) is RHYTHM:
         return _rhythms(tables, alpha, figure)
     strength = kind_of(tables[0]).strength
-    n_panels = 2 + any(own["channel_j"].nunique() > 1 for own in tables)
+    n_panels = 2 + any(drawn["channel_j"].nunique() > 1 for drawn in tables)
     figure = sized(figure, 5.2 * n_panels, 4.8 * len(tables))
     grid = figure.add_gridspec(len(tables), n_panels)
-    for row, own in enumerate(tables):
-        own = _ranked(own, alpha)
-        best = own.sort_values(["found", "rank"]).groupby("name").tail(1).sort_values("rank")
-        where = band_name(own) + "\neach at its strongest channel" * (n_panels > 2)
+    for row, drawn in enumerate(tables):
+        drawn = _ranked(drawn, alpha)
+        best = drawn.sort_values(["found", "rank"]).groupby("name").tail(1).sort_values("rank")
+        where = band_name(drawn) + "\neach at its strongest channel" * (n_panels > 2)
         ax = axes(figure.add_subplot(grid[row, 0]), f"Strength{where}", MEASURES[strength], "")
         points = _points(best, strength, best[strength], best["found"])
         _forest(ax, points, best["name"], _criterion("coupled", alpha))
@@ -74,7 +74,7 @@ def band(
         _phases(axes(ax, f"Preferred phase{where}", "", ""), best)
         if n_panels > 2:
             ax = figure.add_subplot(grid[row, 2])
-            _matrix(axes(ax, f"Units by channels{band_name(own)}", "", ""), own, alpha)
+            _matrix(axes(ax, f"Units by channels{band_name(drawn)}", "", ""), drawn, alpha)
     return figure
 
 
@@ -140,12 +140,12 @@ def comparison(
         name
         for name in kind.compared
         if name in (kind.strength, "phase")
-        or any(own[f"{name}_difference"].notna().any() for own in tables)
+        or any(drawn[f"{name}_difference"].notna().any() for drawn in tables)
     ]
     rows = figure.subplots(len(tables), len(measures), sharey="row", squeeze=False)
-    for own, row in zip(tables, rows, strict=True):
+    for drawn, row in zip(tables, rows, strict=True):
         for ax, name in zip(row, measures, strict=True):
-            _differences(ax, own.sort_values(f"{kind.strength}_difference"), name, alpha)
+            _differences(ax, drawn.sort_values(f"{kind.strength}_difference"), name, alpha)
     return figure
 
 

@@ -42,7 +42,7 @@ def per_ensemble(estimate: Estimate, n_ensembles: int) -> dict[str, list[Any]]:
     return {
         key: [found.get(channel, {}).get(key, default) for channel in range(n_ensembles)]
         for key, default in _DIAGNOSTICS.items()
-        if any(key in own for own in found.values())
+        if any(key in of_ensemble for of_ensemble in found.values())
     }
 
 

@@ -100,7 +100,7 @@ def _mean_spectra(arrays: dict[Pair, np.ndarray], windows: slice) -> dict[Pair, 
         return total / usable.sum() if usable.any() else total * np.nan
 
     def rescaling(channel: int, pair: Pair) -> np.ndarray:
-        own = (channel, channel)
-        return np.sqrt(mean(own, own) / np.maximum(mean(own, pair), 1e-300))
+        with_itself = (channel, channel)
+        return np.sqrt(mean(with_itself, with_itself) / np.maximum(mean(with_itself, pair), 1e-300))
 
     return {p: mean(p, p) * rescaling(p[0], p) * rescaling(p[1], p) for p in arrays}

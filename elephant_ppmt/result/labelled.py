@@ -33,7 +33,8 @@ def to_dataset(result: EvolutionarySpectrum) -> xr.Dataset:
         for name, signals in (("psd", powers), ("csd", crosses))
     }
     common = {
-        name: own[0] if len(set(own)) == 1 else f"see {name}_units" for name, own in units.items()
+        name: listed[0] if len(set(listed)) == 1 else f"see {name}_units"
+        for name, listed in units.items()
     }
     psd = {i: signal.magnitude for (i, _), signal in powers.items()}
     csd = {pair: signal.magnitude for pair, signal in crosses.items()}

@@ -134,9 +134,9 @@ def _no_rows(result: EvolutionarySpectrum, pairs: list[Pair]) -> pd.DataFrame:
 
 def _split(density: np.ndarray, first: int, stop: int) -> list[tuple[int, int]]:
     """Split a run of coupled frequencies at each valley that is well under both its sides."""
-    own = density[first:stop]
-    sides = np.minimum(np.maximum.accumulate(own), np.maximum.accumulate(own[::-1])[::-1])
-    depth = own / sides.clip(1e-300)
+    in_band = density[first:stop]
+    sides = np.minimum(np.maximum.accumulate(in_band), np.maximum.accumulate(in_band[::-1])[::-1])
+    depth = in_band / sides.clip(1e-300)
     if depth.min() > _VALLEY:
         return [(first, stop)]
     valley = first + int(depth.argmin())

@@ -90,8 +90,8 @@ class RhythmQuestion:
         rhythm = Rhythm(power, between, pooled.layout, self.edges)
         sizes = self.result.annotations.get("n_units", [])
         n_units = np.array([sizes[c] if c < len(sizes) else np.nan for c in channels])
-        own = rhythm.own_frequency.where(n_units[:, None] > 1, rhythm.frequency)
-        measures = {"power": rhythm.power, "frequency": rhythm.frequency, "own_frequency": own}
+        of_units = rhythm.own_frequency.where(n_units[:, None] > 1, rhythm.frequency)
+        measures = {"power": rhythm.power, "frequency": rhythm.frequency, "own_frequency": of_units}
 
         n_rows, n_spikes = power.sums.n_rows.sum(axis=0), power.sums.n_spikes.sum(axis=0)
         has_data = power.sums.rate.sum(axis=0) > 0

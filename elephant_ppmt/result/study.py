@@ -283,7 +283,7 @@ def _across(rows: pd.DataFrame, over: str | None, measure: str) -> _Found | None
     if over is None:
         return of_units(rows)
     found = {str(name): of_units(part) for name, part in rows.groupby(over, observed=True)}
-    means = {name: own.mean for name, own in found.items() if own}
+    means = {name: average.mean for name, average in found.items() if average}
     if not means:
         return None
     values = np.array([mean.value for mean in means.values()])
@@ -300,8 +300,8 @@ def _shared_error(rows: pd.DataFrame, name: str, level: float) -> float:
 def _margin(mean: Mean, further: float, level: float) -> float:
     if mean.dof <= FEWEST_DOF:
         return np.inf
-    own = float(t_quantile(np.array(mean.dof), level)) * float(np.linalg.norm(mean.errors))
-    return float(np.hypot(own, deviate(level) * further))
+    margin = float(t_quantile(np.array(mean.dof), level)) * float(np.linalg.norm(mean.errors))
+    return float(np.hypot(margin, deviate(level) * further))
 
 
 def _columns(
@@ -324,13 +324,15 @@ def _p(name: str, found: list[_Found | None], summary: pd.DataFrame) -> float:
 
 def _groups(found: list[_Found | None], counts: np.ndarray | bool) -> Groups:
     """Return the means, with their errors lined up by repeat or unit, so that shared ones pair."""
-    sources = np.unique(np.concatenate([own.sources for own in found if own] or [np.empty(0)]))
+    sources = np.unique(
+        np.concatenate([average.sources for average in found if average] or [np.empty(0)])
+    )
     errors = np.zeros((len(found), len(sources), 1))
     values, dof, sizes = np.zeros((3, len(found), 1))
-    for group, own in enumerate(found):
-        if own:
-            errors[group, np.searchsorted(sources, own.sources), 0] = own.mean.errors
-            values[group], dof[group] = own.mean.value, own.mean.dof
-            sizes[group] = (own.mean.dof + 1) * (own.mean.dof > FEWEST_DOF)
+    for group, average in enumerate(found):
+        if average:
+            errors[group, np.searchsorted(sources, average.sources), 0] = average.mean.errors
+            values[group], dof[group] = average.mean.value, average.mean.dof
+            sizes[group] = (average.mean.dof + 1) * (average.mean.dof > FEWEST_DOF)
     sizes *= np.reshape(counts, (-1, 1))
     return Groups(values, errors, dof, sizes, np.zeros(len(found)), most_dof=len(sources) - 1)

@@ -42,7 +42,7 @@ def account_text(notes: dict[str, Any]) -> str:
         text += f" and {sum(notes['n_spikes']):,} of {sum(notes['spikes_total']):,} spikes"
     lost = zip(notes.get("lost_seconds", ()), notes.get("lost_to", ()), strict=True)
     return "; lost ".join(
-        filter(None, [text, ", ".join(f"{own:.4g} s to {cause}" for own, cause in lost)])
+        filter(None, [text, ", ".join(f"{length:.4g} s to {cause}" for length, cause in lost)])
     )
 
 
@@ -86,7 +86,9 @@ def _largest_text(pooled: EvolutionarySpectrum) -> str:
     rows = [["pair", "peak frequency", "coherence", "phase", "p"]]
     for pair in pooled.pairs[:_MOST_ROWS]:
         at = np.nan_to_num(np.abs(pooled.csd(*pair).magnitude[0])).argmax()
-        coherence, phase = (own(*pair).magnitude[0, at] for own in (pooled.coherence, pooled.phase))
+        coherence, phase = (
+            measure(*pair).magnitude[0, at] for measure in (pooled.coherence, pooled.phase)
+        )
         name = " ~ ".join(pooled.channel_names[channel] for channel in pair)
         peak = f"{pooled.frequencies.magnitude[at]:.4g} Hz"
         rows.append([name, peak, f"{coherence:.2f}", f"{phase:+.2f} rad", "n/a"])

@@ -29,8 +29,8 @@ class Neuron:
             rescaled = [np.sort(rng.uniform(0, cumulative[-1], n)) for n in counts]
         else:
             rescaled = [self._renewal(rng, rate, cumulative[-1]) for rate in rates]
-        events = (np.interp(own, cumulative, edges) for own in rescaled)
-        return [self._recovered(self.with_bursts(rng, own, edges[-1])) for own in events]
+        events = (np.interp(of_unit, cumulative, edges) for of_unit in rescaled)
+        return [self._recovered(self.with_bursts(rng, of_unit, edges[-1])) for of_unit in events]
 
     def _renewal(self, rng: np.random.Generator, rate: float, length: float) -> np.ndarray:
         """Return gamma intervals in rescaled time, which began long before it."""

@@ -165,10 +165,10 @@ class _Rhythm:
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Return a drive and its LFP."""
         shared = self.noise(rng, self._band(self.grid))
-        own = fft.irfft(self.noise(rng, self._band(self.grid)), self.n_samples)
+        private = fft.irfft(self.noise(rng, self._band(self.grid)), self.n_samples)
         background = self.noise(rng, self._background(self.grid))
         turned = fft.irfft(shared * self._turn(self.grid).conj(), self.n_samples)
-        drive = self.modulation * (self._mixing * turned + np.sqrt(1 - self._mixing**2) * own)
+        drive = self.modulation * (self._mixing * turned + np.sqrt(1 - self._mixing**2) * private)
         return drive, _LFP_DEVIATION * fft.irfft(shared + background, self.n_samples)
 
     def density(self, start: float, stop: float, f: np.ndarray) -> np.ndarray:
@@ -264,4 +264,4 @@ def _unit_rates(given: Any, n_units: int) -> np.ndarray:
         return hertz(given, "firing_rate") * (0.5 + (np.arange(n_units) + 0.5) / n_units)
     if len(given) != n_units:
         raise ValueError(f"firing_rate has {len(given)} values, but n_units is {n_units}")
-    return np.array([hertz(own, "firing_rate") for own in given])
+    return np.array([hertz(rate, "firing_rate") for rate in given])

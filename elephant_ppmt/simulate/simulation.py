@@ -59,7 +59,7 @@ class Simulation:
 
     def __repr__(self) -> str:
         ensembles = ", ".join(
-            f"{name!r} of {len(own)} units" for name, own in self.spiketrains.items()
+            f"{name!r} of {len(trains)} units" for name, trains in self.spiketrains.items()
         )
         return (
             f"<Simulation of {float(self.latent.duration.rescale(pq.s)):g} s: ensembles "
@@ -145,4 +145,6 @@ def assemble(
 
 def as_trains(times: list[np.ndarray], duration: float) -> list[neo.SpikeTrain]:
     """Wrap each unit's spike times, in seconds."""
-    return [neo.SpikeTrain(own, units=pq.s, t_stop=duration, simulated=True) for own in times]
+    return [
+        neo.SpikeTrain(of_unit, units=pq.s, t_stop=duration, simulated=True) for of_unit in times
+    ]

@@ -35,7 +35,7 @@ def count_spikes(
     A `half` of 0 or 1 takes every other unit, in an order that their spikes alone decide.
     """
     places, hidden = unit_places(ensemble, grid)
-    bins = [own.astype(np.int64) for own in places]
+    bins = [of_unit.astype(np.int64) for of_unit in places]
     if half is not None:
         taken = sorted(range(len(bins)), key=lambda u: (len(bins[u]), bins[u].sum()))[half::2]
         bins, hidden = [bins[unit] for unit in taken], [hidden[unit] for unit in taken]
@@ -44,7 +44,7 @@ def count_spikes(
         bins, n_observed = _observe(bins, hidden, grid, ~touched_bins(grid, excluded))
     n_spikes = sum(map(len, bins))
     if clip:
-        bins = [np.unique(own) for own in bins]
+        bins = [np.unique(of_unit) for of_unit in bins]
     pooled = np.concatenate([np.empty(0, dtype=np.int64), *bins])
     spikes = np.bincount(pooled, minlength=grid.n_bins)
     return Counts(
@@ -149,8 +149,8 @@ def _observe(
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Drop unobserved spikes; return the rest, and the units observed in each bin."""
     kept, n_observed = [], np.zeros(grid.n_bins)
-    for own, gaps in zip(bins, hidden, strict=True):
+    for unit_bins, gaps in zip(bins, hidden, strict=True):
         seen = usable if gaps is None else usable & ~touched_bins(grid, gaps)
-        kept.append(own[seen[own]])
+        kept.append(unit_bins[seen[unit_bins]])
         n_observed += seen
     return kept, n_observed

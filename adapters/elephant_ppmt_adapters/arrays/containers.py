@@ -50,7 +50,9 @@ def contents_of(spiketrains: Any, signals: Any, notes: list[Note]) -> list[Conte
             "signals was given, but spiketrains is a container that supplies the signals. "
             "Put them in its Segments, or pass spike trains and signals apart"
         )
-    if irregular := [s.name for *_, own in parts if own for s in own.irregularlysampledsignals]:
+    if irregular := [
+        s.name for *_, segment in parts if segment for s in segment.irregularlysampledsignals
+    ]:
         notes.append(
             Note(
                 "inputs-left-out",
@@ -67,10 +69,10 @@ def contents_of(spiketrains: Any, signals: Any, notes: list[Note]) -> list[Conte
     return [
         Contents(
             [(name, [t for t in trains if id(t) in ids]) for name, ids in groups],
-            given or signal_list(own),
+            given or signal_list(held),
             segment,
         )
-        for trains, own, segment in parts
+        for trains, held, segment in parts
     ]
 
 
@@ -94,7 +96,9 @@ def _parts(value: Any) -> list[tuple[list[Any], list[Any], Any]] | None:
         segments = [value.get_trial_as_segment(i) for i in range(value.n_trials)]
     else:
         return None
-    return [(list(own.spiketrains), list(own.analogsignals), own) for own in segments]
+    return [
+        (list(segment.spiketrains), list(segment.analogsignals), segment) for segment in segments
+    ]
 
 
 def _groups(container: Any, trains: list[Any], notes: list[Note]) -> list[tuple[str, set[int]]]:
@@ -203,7 +207,7 @@ def signal_names(signals: Sequence[Any]) -> list[str]:
     for signal in signals:
         labels = signal.array_annotations.get("channel_names", [""] * signal.shape[1])
         for column, label in enumerate(labels):
-            own = as_text(signal.name)
-            numbered = f"{own} {column}" if own and signal.shape[1] > 1 else own
+            name = as_text(signal.name)
+            numbered = f"{name} {column}" if name and signal.shape[1] > 1 else name
             names.append(as_text(label) or numbered or f"signal {len(names)}")
     return names

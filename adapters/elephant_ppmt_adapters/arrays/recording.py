@@ -49,7 +49,9 @@ class Trial:
     @property
     def trains(self) -> list[Any]:
         """The spike trains of all ensembles that are not binned."""
-        return [train for own in self.ensembles if not is_binned(own) for train in own]
+        return [
+            train for ensemble in self.ensembles if not is_binned(ensemble) for train in ensemble
+        ]
 
     def items(self, channel: int) -> list[Any]:
         """Return the Neo or Elephant objects behind a channel."""
@@ -83,14 +85,14 @@ def as_recording(spiketrains: Any, signals: Any = None, exclude: Any = None) -> 
     notes: list[Note] = []
     contents = contents_of(spiketrains, signals, notes)
     excluded = epoch_intervals(exclude, "exclude")
-    trials = [_trial(own, excluded, notes) for own in contents]
+    trials = [_trial(held, excluded, notes) for held in contents]
     labels = signal_names(contents[0].signals)
     names = [name for name, _ in contents[0].ensembles] + labels
     if not names:
         raise ValueError("there is nothing to analyse: give spiketrains, signals or both")
-    for number, own in enumerate(contents[1:], start=1):
+    for number, other in enumerate(contents[1:], start=1):
         trials[number] = _matched(
-            trials[number], signal_names(own.signals), trials[0], labels, number
+            trials[number], signal_names(other.signals), trials[0], labels, number
         )
     if isinstance(spiketrains, neo.Block) and _is_split(contents):
         notes.append(
@@ -109,7 +111,7 @@ def as_recording(spiketrains: Any, signals: Any = None, exclude: Any = None) -> 
 
 def _trial(contents: Contents, excluded: np.ndarray, notes: list[Note]) -> Trial:
     ensembles = [ensemble for _, ensemble in contents.ensembles]
-    trains = [train for own in ensembles if not is_binned(own) for train in own]
+    trains = [train for ensemble in ensembles if not is_binned(ensemble) for train in ensemble]
     if len(set(map(_identity, trains))) < len(trains):
         notes.append(
             Note(
@@ -160,10 +162,10 @@ def _matched(
                 f"{theirs.units.dimensionality} in trial {number}; give them in one order"
             ) from None
     ensembles = [
-        own
-        if is_binned(own) or is_binned(like)
-        else _in_order(own, *([str(t.name) for t in e] for e in (own, like)))
-        for own, like in zip(trial.ensembles, first.ensembles, strict=True)
+        ensemble
+        if is_binned(ensemble) or is_binned(like)
+        else _in_order(ensemble, *([str(t.name) for t in e] for e in (ensemble, like)))
+        for ensemble, like in zip(trial.ensembles, first.ensembles, strict=True)
     ]
     return replace(trial, ensembles=ensembles, columns=columns)
 
@@ -172,18 +174,18 @@ def _in_order(items: list[Any], names: list[str], wanted: list[str]) -> list[Any
     """Reorder items if they have the wanted names in another order."""
     if names == wanted or sorted(names) != sorted(wanted):
         return items
-    ours, theirs = (np.argsort(own, kind="stable") for own in (names, wanted))
+    ours, theirs = (np.argsort(listed, kind="stable") for listed in (names, wanted))
     return [items[place] for place in ours[np.argsort(theirs)]]
 
 
 def _is_split(contents: list[Contents]) -> bool:
     """Tell whether Segments look like one recording that a reader split at its gaps."""
-    if len(contents) < 2 or any(TRIAL_ANNOTATION in own.segment.annotations for own in contents):
+    if len(contents) < 2 or any(TRIAL_ANNOTATION in held.segment.annotations for held in contents):
         return False
-    items = [[*own.signals, *own.segment.spiketrains] for own in contents]
+    items = [[*held.signals, *held.segment.spiketrains] for held in contents]
     if not all(items):
         return False
-    spans = np.array([extent(own[0]) for own in items])
+    spans = np.array([extent(of_trial[0]) for of_trial in items])
     lengths, gaps = spans[:, 1] - spans[:, 0], spans[1:, 0] - spans[:-1, 1]
     close = np.ptp(lengths) > 0.01 * lengths.mean() and gaps.sum() < 0.1 * lengths.sum()
     return bool((gaps > -0.01).all() and (close or lengths.mean() > _LONG_SEGMENT))

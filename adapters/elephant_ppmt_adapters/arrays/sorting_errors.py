@@ -61,7 +61,7 @@ def untangle(
         split = _has_split_bursts(counts, np.bincount(ranks, minlength=n_units) / lags.stride)
         if attempt == _ROUNDS or not (copies | split).any():
             break
-        pairs |= {(min(own), max(own)) for own in by_size[np.argwhere(copies | split)].tolist()}
+        pairs |= {(min(pair), max(pair)) for pair in by_size[np.argwhere(copies | split)].tolist()}
         moved = _copies_moved(times, ranks, copies)
         moved = _with_their_bursts(times, ranks, moved, _has_bursts(counts).diagonal())
         ranks = _joined(split)[moved]
@@ -172,11 +172,11 @@ def _with_their_bursts(
 ) -> np.ndarray:
     """Let each burst follow a spike of it that moved, or the two units would split it."""
     order = np.argsort(ranks, kind="stable")
-    own = ranks[order]
+    units = ranks[order]
     follows = (
         (np.diff(times[order], prepend=-np.inf) < _EDGES[_FAR])
-        & (np.diff(own, prepend=-1) == 0)
-        & bursty[own]
+        & (np.diff(units, prepend=-1) == 0)
+        & bursty[units]
     )
     result = np.empty_like(moved)
     result[order] = np.minimum.reduceat(moved[order], np.flatnonzero(~follows))[

@@ -20,13 +20,14 @@ def fixed_bin_size(recording: Recording, bin_size: float | None) -> float | None
     """Return the bin size that the caller or a BinnedSpikeTrain dictates, if any does."""
     for trial in recording.trials:
         for binned in filter(is_binned, trial.ensembles):
-            own = seconds(binned.bin_size, "bin_size")
-            if bin_size is not None and not math.isclose(own, bin_size, rel_tol=1e-9):
+            binned_size = seconds(binned.bin_size, "bin_size")
+            if bin_size is not None and not math.isclose(binned_size, bin_size, rel_tol=1e-9):
                 raise ValueError(
-                    f"a BinnedSpikeTrain has bins of {own:g} s, but bin_size is {bin_size:g} s. "
-                    "Use one bin size throughout, or pass the spike trains themselves"
+                    f"a BinnedSpikeTrain has bins of {binned_size:g} s, but bin_size is "
+                    f"{bin_size:g} s. Use one bin size throughout, or pass the spike trains "
+                    "themselves"
                 )
-            bin_size = own
+            bin_size = binned_size
     return bin_size
 
 

@@ -32,7 +32,9 @@ def overlap_notes(trains: list[list[Any]], signals: list[list[Any]]) -> list[Not
 
 def _intervals(trains: list[Any]) -> np.ndarray:
     """Return the intervals between the spikes of a trial's first trains."""
-    times = [spike_seconds(own) for own in trains[:_MOST_TRAINS] if isinstance(own, neo.SpikeTrain)]
+    times = [
+        spike_seconds(train) for train in trains[:_MOST_TRAINS] if isinstance(train, neo.SpikeTrain)
+    ]
     return np.diff(np.sort(np.concatenate([np.empty(0), *times])))
 
 

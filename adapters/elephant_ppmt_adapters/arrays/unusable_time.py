@@ -57,28 +57,28 @@ def epoch_intervals(epochs: Any, name: str) -> np.ndarray:
 
 def attach(segment: neo.Segment, marks: Marks, span: tuple[float, float]) -> None:
     """Mark time in a new Segment, and anchor what its objects carry to their present clock."""
-    own = {cause: overlapping(rows, *span) for cause, rows in marks.items()}
-    own = {cause: rows for cause, rows in own.items() if len(rows)}
-    if own:
-        rows = np.vstack(list(own.values()))
-        labels = np.repeat(list(own), list(map(len, own.values())))
+    overlaps = {cause: overlapping(rows, *span) for cause, rows in marks.items()}
+    overlaps = {cause: rows for cause, rows in overlaps.items() if len(rows)}
+    if overlaps:
+        rows = np.vstack(list(overlaps.values()))
+        labels = np.repeat(list(overlaps), list(map(len, overlaps.values())))
         epoch = neo.Epoch(
             rows[:, 0] * pq.s, np.diff(rows)[:, 0] * pq.s, labels, name="unusable time"
         )
         epoch.annotations[EXCLUDE_ANNOTATION] = True
         segment.epochs.append(epoch)
-    carried = {_KEYS[cause]: _numbers_as_text(rows) for cause, rows in own.items()}
+    carried = {_KEYS[cause]: _numbers_as_text(rows) for cause, rows in overlaps.items()}
     for item in (*segment.spiketrains, *segment.analogsignals):
         item.annotations = {
             k: v for k, v in item.annotations.items() if k not in (*_KEYS.values(), _ANCHOR, _SPAN)
         } | carried
         item.array_annotations.pop(_ANCHOR, None)
     for train in segment.spiketrains:
-        if len(train) and (own or OBSERVED_ANNOTATION in train.annotations):
+        if len(train) and (overlaps or OBSERVED_ANNOTATION in train.annotations):
             train.array_annotations[_ANCHOR] = spike_seconds(train)
         if OBSERVED_ANNOTATION in train.annotations:
             train.annotations[_ANCHOR] = _numbers_as_text(np.array(extent(train)))
-    for signal in segment.analogsignals if own else ():
+    for signal in segment.analogsignals if overlaps else ():
         rate = hertz(signal.sampling_rate, "sampling_rate")
         places = np.arange(0, len(signal), max(round(_ANCHOR_STEP * rate), 1))
         anchor = np.append(extent(signal)[0] + places / rate, signal.magnitude[places, 0])
@@ -112,7 +112,7 @@ def marks_of(trains: list[Any], signals: list[Any], segment: Any, notes: list[No
 def _in_epochs(items: list[Any], segment: Any) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the cause and the time of what is marked in a Segment, and in those of some objects."""
     parents = [segment, *(getattr(item, "segment", None) for item in items)]
-    for parent in {id(own): own for own in parents if own is not None}.values():
+    for parent in {id(parent): parent for parent in parents if parent is not None}.values():
         for epoch in (loaded(e) for e in parent.epochs if e.annotations.get(EXCLUDE_ANNOTATION)):
             rows, labels = epoch_intervals(epoch, "an Epoch to exclude"), list(epoch.labels)
             for row, label in zip(rows, labels or [EXCLUDED] * len(rows), strict=True):
@@ -125,7 +125,9 @@ def _carried(
     """Yield the same for what the trains carry, or else the signals."""
     carriers = [(train, _train_shift(train)) for train in _carrying(trains)]
     if all(shift is None for _, shift in carriers):
-        carriers = [(own, 0.0 if _is_in_place(own) else None) for own in _carrying(signals)]
+        carriers = [
+            (carried, 0.0 if _is_in_place(carried) else None) for carried in _carrying(signals)
+        ]
         if lost := [signal.name for signal, shift in carriers if shift is None]:
             notes.append(
                 Note(

@@ -45,7 +45,8 @@ def describe(source: Any) -> str:
                 *_columns(electrodes),
             ]
         series = [
-            _series(*own) for own in (electrical_series(nwbfile) | other_series(nwbfile)).items()
+            _series(*entry)
+            for entry in (electrical_series(nwbfile) | other_series(nwbfile)).items()
         ]
         lines += ["", "Electrical series:" + " none" * (not series), *series]
         behaviour = [_behaviour(*entry) for entry in behavioural_series(nwbfile).items()]

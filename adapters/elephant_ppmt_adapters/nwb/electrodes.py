@@ -121,7 +121,9 @@ class UnitElectrodes:
                 value in range(len(by_id)) for value in known
             ) and not name.lower().endswith("id")
             meanings = [by_id] * as_ids + [{row: row for row in range(len(by_id))}] * as_rows
-            return [[own[value] for own in meanings if value in own] for value in values]
+            return [
+                [meaning[value] for meaning in meanings if value in meaning] for value in values
+            ]
         return [[] for _ in self._listed]
 
     def _largest(self, unit: int) -> list[int]:
@@ -130,8 +132,8 @@ class UnitElectrodes:
             return []
         waveform = np.nan_to_num(np.asarray(self._units["waveform_mean"][unit], float))
         listed = self._listed[unit]
-        for own in (waveform, waveform.T) if waveform.ndim == 2 and waveform.any() else ():
-            sizes = np.ptp(own, axis=0)
+        for oriented in (waveform, waveform.T) if waveform.ndim == 2 and waveform.any() else ():
+            sizes = np.ptp(oriented, axis=0)
             if (
                 len(sizes) >= len(listed)
                 and not sizes[len(listed) :].any()

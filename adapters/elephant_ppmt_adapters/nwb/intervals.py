@@ -68,9 +68,11 @@ def _for_others(nwbfile: Any, used: set[Any]) -> np.ndarray:
     alike = any(_PROBE_TAG.fullmatch(name) for name in ours)
     found = []
     for tags in column_values(table, "tags") or [()] * len(table):
-        own = {str(canonical(tag)) for tag in as_list(tags)}
-        probes = {tag for tag in own if tag in known or (alike and _PROBE_TAG.fullmatch(tag))}
+        spelled = {str(canonical(tag)) for tag in as_list(tags)}
+        probes = {tag for tag in spelled if tag in known or (alike and _PROBE_TAG.fullmatch(tag))}
         found.append(
-            bool(probes) and not own & ours and not any(tag.startswith("all") for tag in own)
+            bool(probes)
+            and not spelled & ours
+            and not any(tag.startswith("all") for tag in spelled)
         )
     return np.array(found)

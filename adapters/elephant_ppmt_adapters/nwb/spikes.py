@@ -136,7 +136,12 @@ class UnitsTable:
         names -= {column_name(self.table, key) for key in chosen_by}
         columns = filter(None, (scalar_column(self.table, str(name)) for name in names))
         return sorted(
-            {self._ids[row] for own in columns for row in rows if canonical(own[row]) == "noise"}
+            {
+                self._ids[row]
+                for column in columns
+                for row in rows
+                if canonical(column[row]) == "noise"
+            }
         )
 
     def _observed(self, row: int, times: np.ndarray, flaws: list[str]) -> np.ndarray | None:

@@ -82,14 +82,14 @@ def ragged_numbers(table: Any, name: str) -> list[np.ndarray] | None:
 def scalar_column(table: Any, name: str) -> list[Any] | None:
     """Return a column's values, or None unless each entry is one number or text."""
     values = column_values(table, name)
-    return None if values is None or any(isinstance(own, tuple) for own in values) else values
+    return None if values is None or any(isinstance(value, tuple) for value in values) else values
 
 
 def is_pickled(data: Any) -> bool:
     """Tell whether Zarr data would have to be unpickled, which could run the file's code."""
     filters = getattr(getattr(data, "dataset", data), "filters", None)
     return isinstance(filters, list | tuple) and any(
-        getattr(own, "codec_id", "") == "pickle" for own in filters
+        getattr(codec, "codec_id", "") == "pickle" for codec in filters
     )
 
 

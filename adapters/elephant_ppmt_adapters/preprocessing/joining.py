@@ -58,31 +58,33 @@ def join_segments(block: neo.Block) -> neo.Block:
     """
     notes: list[Note] = []
     segments = sorted(segments_of(block), key=shared_span)
-    spans, first = np.array([shared_span(own) for own in segments]), segments[0]
+    spans, first = np.array([shared_span(segment) for segment in segments]), segments[0]
     if (spans[1:, 0] < spans[:-1, 1] - 0.01).any():
         raise ValueError("the Segments overlap in time, so they are no parts of one recording")
-    names = [(len(own.spiketrains), signal_names(own.analogsignals)) for own in segments]
-    if any(own != names[0] for own in names):
+    names = [
+        (len(segment.spiketrains), signal_names(segment.analogsignals)) for segment in segments
+    ]
+    if any(other != names[0] for other in names):
         raise ValueError(
             "the Segments differ in their numbers of trains or in their signals: "
             f"{listing(names, 3)}"
         )
     whole, segment = (spans[0, 0], spans[-1, 1]), neo.Segment(name=first.name)
     segment.spiketrains = [
-        _joined_train([loaded(t) for t in own], spans)
-        for own in zip(*(s.spiketrains for s in segments), strict=True)
+        _joined_train([loaded(t) for t in trains], spans)
+        for trains in zip(*(s.spiketrains for s in segments), strict=True)
     ]
     segment.analogsignals = [
-        _joined_signal(own) for own in zip(*(s.analogsignals for s in segments), strict=True)
+        _joined_signal(signals)
+        for signals in zip(*(s.analogsignals for s in segments), strict=True)
     ]
     marks: Marks = {GAPS: complement(spans + np.array([-1e-9, 1e-9]))[1:-1]}
-    for own in segments:
-        for cause, rows in marks_of(
-            list(own.spiketrains), list(own.analogsignals), own, notes
-        ).items():
+    for part in segments:
+        of_part = marks_of(list(part.spiketrains), list(part.analogsignals), part, notes)
+        for cause, rows in of_part.items():
             marks[cause] = np.vstack([marks.get(cause, rows[:0]), rows])
-    segment.events = _joined_times([event for own in segments for event in own.events])
-    epochs = [epoch for own in segments for epoch in own.epochs]
+    segment.events = _joined_times([event for segment in segments for event in segment.events])
+    epochs = [epoch for segment in segments for epoch in segment.epochs]
     segment.epochs = _joined_times([e for e in epochs if not e.annotations.get(EXCLUDE_ANNOTATION)])
     attach(segment, marks, whole)
     joined = empty_like(block)
@@ -105,18 +107,20 @@ def _joined_times(items: list[Any]) -> list[Any]:
         by_name.setdefault(item.name, []).append(loaded(item))
     joined = []
     for parts in by_name.values():
-        fields = {"times": np.concatenate([in_seconds(own.times, "times") for own in parts]) * pq.s}
+        fields = {
+            "times": np.concatenate([in_seconds(part.times, "times") for part in parts]) * pq.s
+        }
         if isinstance(parts[0], neo.Epoch):
-            durations = [in_seconds(own.durations, "durations") for own in parts]
+            durations = [in_seconds(part.durations, "durations") for part in parts]
             fields["durations"] = np.concatenate(durations) * pq.s
-        if any(len(own.labels) for own in parts):
-            labels = [own.labels if len(own.labels) else [""] * len(own) for own in parts]
+        if any(len(part.labels) for part in parts):
+            labels = [part.labels if len(part.labels) else [""] * len(part) for part in parts]
             fields["labels"] = np.concatenate(labels)
         whole = named_like(type(parts[0])(**fields), parts[0])
-        filled = [own for own in parts if len(own)]
+        filled = [part for part in parts if len(part)]
         for key in filled[0].array_annotations if filled else ():
-            if all(key in own.array_annotations for own in filled):
-                values = np.concatenate([own.array_annotations[key] for own in filled])
+            if all(key in part.array_annotations for part in filled):
+                values = np.concatenate([part.array_annotations[key] for part in filled])
                 whole.array_annotations[key] = values
         joined.append(whole)
     return joined
@@ -125,14 +129,15 @@ def _joined_times(items: list[Any]) -> list[Any]:
 def _joined_train(trains: list[neo.SpikeTrain], spans: np.ndarray) -> neo.SpikeTrain:
     times = [spike_seconds(train) for train in trains]
     kept = [
-        own[(own >= start) & (own <= stop)] for own, (start, stop) in zip(times, spans, strict=True)
+        spikes[(spikes >= start) & (spikes <= stop)]
+        for spikes, (start, stop) in zip(times, spans, strict=True)
     ]
     seen, observed = [observed_intervals(train) for train in trains], None
-    if any(own is not None for own in seen):
+    if any(observed is not None for observed in seen):
         observed = np.vstack(
             [
-                span[None] if own is None else own.clip(*span)
-                for own, span in zip(seen, spans, strict=True)
+                span[None] if observed is None else observed.clip(*span)
+                for observed, span in zip(seen, spans, strict=True)
             ]
         )
     return train_like(

@@ -71,14 +71,16 @@ def signal_like(like: Any, values: np.ndarray, start: float) -> neo.AnalogSignal
     signal = neo.AnalogSignal(
         values, units=like.units, t_start=start * pq.s, sampling_rate=like.sampling_rate.copy()
     )
-    signal.array_annotate(**{key: own.copy() for key, own in like.array_annotations.items()})
+    signal.array_annotate(
+        **{key: annotation.copy() for key, annotation in like.array_annotations.items()}
+    )
     return named_like(signal, like)
 
 
 def regrouped(group: neo.Group, parts: Callable[[Any], list[Any]]) -> neo.Group:
     """Return a Group of the new objects that were made from a Group's own."""
     new = named_like(neo.Group(), group)
-    new.spiketrains = [own for train in group.spiketrains for own in parts(train)]
-    new.analogsignals = [own for signal in group.analogsignals for own in parts(signal)]
+    new.spiketrains = [part for train in group.spiketrains for part in parts(train)]
+    new.analogsignals = [part for signal in group.analogsignals for part in parts(signal)]
     new.groups = [regrouped(sub, parts) for sub in group.groups]
     return new

@@ -110,13 +110,13 @@ class _Others:
     def __init__(
         self, signals: list[neo.AnalogSignal], like: Samples, unusable: np.ndarray
     ) -> None:
-        self._sources = [Samples(own, list(range(own.shape[1]))) for own in signals]
+        self._sources = [Samples(signal, list(range(signal.shape[1]))) for signal in signals]
         self._like, self._length = like, like.signal.shape[0]
         self.is_unusable = np.zeros(self._length, dtype=bool)  # marked time, which is not fitted
         for start, stop in unusable:
             held = like.between(start, stop)
             self.is_unusable[held.start : max(held.stop, 0)] = True
-        self.n_columns = sum(own.shape[1] for own in signals)
+        self.n_columns = sum(signal.shape[1] for signal in signals)
         self._means = np.zeros(self.n_columns)
         total, self.n_samples = np.zeros(self.n_columns), 0
         for start, stop in self.stretches(1):
@@ -135,7 +135,10 @@ class _Others:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Return (sample, column), with NaN where a predictor has none."""
-        return np.hstack([self._aligned(own, start, stop) for own in self._sources]) - self._means
+        return (
+            np.hstack([self._aligned(source, start, stop) for source in self._sources])
+            - self._means
+        )
 
     def usable(self, start: int, stop: int) -> np.ndarray:
         """Return the same with NaN in marked time too."""
@@ -198,9 +201,9 @@ def _cross_spectra(
         x, x_is_whole = _pieces(others.usable(start, stop), length)
         y, y_is_whole = _pieces(values[start:stop], length)
         for column, pieces in enumerate(x_is_whole.all(axis=0) & y_is_whole):
-            own = x[..., pieces]
-            among[column] += own.conj() @ own.swapaxes(1, 2)
-            with_signal[column] += np.einsum("fop,fp->fo", own.conj(), y[:, column, pieces])
+            in_pieces = x[..., pieces]
+            among[column] += in_pieces.conj() @ in_pieces.swapaxes(1, 2)
+            with_signal[column] += np.einsum("fop,fp->fo", in_pieces.conj(), y[:, column, pieces])
     return among, with_signal
 
 

@@ -92,7 +92,7 @@ def cut_trials(
     columns = dict(getattr(times, "array_annotations", {}))
     if len(getattr(times, "labels", ())):
         columns["label"] = times.labels
-    rows = [{key: _plain(own[n]) for key, own in columns.items()} for n in range(len(spans))]
+    rows = [{key: _plain(column[n]) for key, column in columns.items()} for n in range(len(spans))]
     labels = [{TRIAL_ANNOTATION: n} | row for n, row in enumerate(rows)]
     cuts = make_cuts(spans, None if around is None else spans[:, 0], around, labels)
     limits = [shared_span(segment) for segment in segments]
@@ -110,8 +110,8 @@ def make_cuts(
         spans = events[:, None] + time_span(around, "around")
     zeros = np.zeros(len(spans)) if events is None else events
     return [
-        Cut(span[0], span[1], zero, own)
-        for span, zero, own in zip(spans.tolist(), zeros.tolist(), labels, strict=True)
+        Cut(span[0], span[1], zero, label)
+        for span, zero, label in zip(spans.tolist(), zeros.tolist(), labels, strict=True)
     ]
 
 
@@ -210,18 +210,18 @@ class _Cutter:
         span = tuple(round(end - cut.zero, 9) if cut.zero else end for end in (cut.start, cut.stop))
         for train, (times, order, observed) in zip(self._trains, self._spikes, strict=True):
             part = slice(*np.searchsorted(times, [cut.start, cut.stop]))
-            own = train_like(
+            piece = train_like(
                 train,
                 np.clip(times[part] - cut.zero, span[0], span[1]),
                 span,
                 None if observed is None else observed - cut.zero,
             )
-            if len(own):
-                own.array_annotate(
+            if len(piece):
+                piece.array_annotate(
                     **{k: v[order[part]] for k, v in train.array_annotations.items()}
                 )
-            own.waveforms = None if train.waveforms is None else train.waveforms[order[part]]
-            trains.append(own)
+            piece.waveforms = None if train.waveforms is None else train.waveforms[order[part]]
+            trains.append(piece)
         segment.spiketrains = trains
         if cut.signals is None:
             segment.analogsignals = [_signal_part(*signal, cut) for signal in self._signals]

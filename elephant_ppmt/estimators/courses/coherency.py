@@ -25,7 +25,7 @@ _LEVELS = np.sin(np.linspace(0, np.pi / 2, 21)) ** 2  # closest where coherence 
 _N_PHASES = 16
 _HIGHEST = 0.998  # coherency of a window, which keeps its likelihood finite
 
-OwnCoherency = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+WindowCoherency = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Gives each window's coherency over frequencies (neighbour, column), and its tapers."""
 
 
@@ -35,7 +35,7 @@ class CoherencyCourse:
 
     first: PowerCourse
     second: PowerCourse
-    own: OwnCoherency
+    of_windows: WindowCoherency
     pooled: Coupling
     layout: Layout
 
@@ -92,8 +92,10 @@ class CoherencyCourse:
         """Return each window's coherency relative to the pooled phase, and its tapers."""
         n_frequencies = self.layout.n_frequencies
         around = np.arange(n_frequencies)[columns] + np.arange(-reach, reach + 1)[:, None]
-        own, tapers = self.own(around.clip(0, n_frequencies - 1))
-        return own * direction(self.pooled.cross[:, columns]).conj().astype(np.complex64), tapers
+        observed, tapers = self.of_windows(around.clip(0, n_frequencies - 1))
+        return observed * direction(self.pooled.cross[:, columns]).conj().astype(
+            np.complex64
+        ), tapers
 
     def _most_power(self, channel: PowerCourse, columns: np.ndarray | slice) -> np.ndarray:
         """Return the highest power that the rate may have, which the top state is measured by."""

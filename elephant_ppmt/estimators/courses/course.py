@@ -128,6 +128,6 @@ def _highest(by_level: np.ndarray) -> np.ndarray:
 def _spans(redrawn: np.ndarray, layout: Layout) -> Spans:
     """Return the windows that are joined to each one with a chance of a half or more (Eq. 33)."""
     hazard = np.cumsum(-np.log1p(-redrawn.clip(0, 0.99).astype(float)), axis=0)
-    first = [np.searchsorted(own, own - np.log(2)) for own in hazard.T]
-    stop = [np.searchsorted(own, own + np.log(2)) for own in hazard.T]
+    first = [np.searchsorted(cumulative, cumulative - np.log(2)) for cumulative in hazard.T]
+    stop = [np.searchsorted(cumulative, cumulative + np.log(2)) for cumulative in hazard.T]
     return Spans(layout, np.transpose(first), np.transpose(stop))

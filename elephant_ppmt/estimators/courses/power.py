@@ -65,7 +65,9 @@ class PowerCourse:
         """Return the rate's power in each window, and the part of its error that noise causes."""
         value, error = self.pooled.of_rate, self.pooled.error
         if self.course is not None:
-            value, error = (np.repeat(own, self.layout.n_windows, axis=0) for own in (value, error))
+            value, error = (
+                np.repeat(array, self.layout.n_windows, axis=0) for array in (value, error)
+            )
             changing, mean = self.course.columns, self.course.mean()
             noise = self.pooled.noise[:, changing]
             deviation = np.sqrt((self.course.mean(2) - mean**2).clip(0))

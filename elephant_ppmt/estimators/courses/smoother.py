@@ -59,10 +59,10 @@ def _filter(
     state = np.broadcast_to(prior, fresh.shape).copy()
     totals = np.empty((len(likelihood), *state.shape[:-1], 1), np.float32)
     ones = np.ones((state.shape[-1], 1), np.float32)
-    for window, own in enumerate(likelihood):
+    for window, of_window in enumerate(likelihood):
         state *= stays
         state += fresh
-        state *= own
+        state *= of_window
         state /= np.matmul(state, ones, out=totals[window])
         if states is not None:
             states[window] = state

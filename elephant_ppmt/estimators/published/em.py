@@ -151,9 +151,9 @@ def _second_moments(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
 
 def innovation_moments(posterior: Posterior, alpha: float) -> np.ndarray:
     """Return the diagonal of P_m = E[(w_m - alpha w_{m-1})(w_m - alpha w_{m-1})']."""
-    own, lagged = _second_moments(posterior)
-    own[1:] += alpha**2 * own[:-1] - 2 * alpha * lagged
-    return own
+    unlagged, lagged = _second_moments(posterior)
+    unlagged[1:] += alpha**2 * unlagged[:-1] - 2 * alpha * lagged
+    return unlagged
 
 
 def update_alpha(posterior: Posterior, q: np.ndarray) -> float:
@@ -163,8 +163,8 @@ def update_alpha(posterior: Posterior, q: np.ndarray) -> float:
     """
     if len(q) == 1:
         return posterior.alpha
-    own, lagged = _second_moments(posterior)
-    shared, total = (np.sum((moment / q[1:])[:, 1:]) for moment in (lagged, own[:-1]))
+    unlagged, lagged = _second_moments(posterior)
+    shared, total = (np.sum((moment / q[1:])[:, 1:]) for moment in (lagged, unlagged[:-1]))
     return float(np.clip(shared / total, 0, 1))
 
 

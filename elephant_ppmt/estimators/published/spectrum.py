@@ -41,7 +41,7 @@ def estimate(problem: Problem, options: Published, run: Runner) -> Estimate:
     fits = iter(list(run(tasks(), len(channels) * layout.n_tapers, "tapers")))
     posteriors = {channel: list(islice(fits, layout.n_tapers)) for channel in channels}
     diagnostics = {
-        c: _diagnostics(own, options) for c, own in posteriors.items() if c not in direct
+        c: _diagnostics(fits, options) for c, fits in posteriors.items() if c not in direct
     }
     return Estimate(_spectra(problem, posteriors, usable, direct), None, diagnostics)
 
@@ -57,8 +57,8 @@ def _spectra(
     missing = np.full((1, layout.n_rows, layout.n_frequencies), np.nan, complex)
     coefficients = dict.fromkeys(usable, missing)
     spectra = {(channel, channel): missing[0].real.copy() for channel in usable}
-    for channel, own in posteriors.items():
-        means, power = _eigenspectra(own, layout)
+    for channel, fits in posteriors.items():
+        means, power = _eigenspectra(fits, layout)
         means[:, ~usable[channel]] = power[~usable[channel]] = np.nan
         if channel in direct:
             gain = np.nansum(direct[channel]) / np.nansum(power)

@@ -116,10 +116,10 @@ def _read_stacks(module: Any, names: list[str]) -> dict[int, Any]:
         places = (
             _column(module, name, key).tolist() for key in ("place", "channel_i", "channel_j")
         )
-        for own, unit, place, i, j in zip(
+        for density, unit, place, i, j in zip(
             _joined(values) if name == "csd" else values, units, *places, strict=True
         ):
-            signals[place] = spectra.make(own, parsed[unit], (i, j))
+            signals[place] = spectra.make(density, parsed[unit], (i, j))
     return signals
 
 
