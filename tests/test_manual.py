@@ -1,4 +1,7 @@
-"""Run the code of the manual, the examples, and the paper's scripts at a small size."""
+"""Run the code of the manual, the examples on real data, and the paper's scripts at a small size.
+
+The simulated examples run when the manual's gallery is built.
+"""
 
 import re
 import runpy
@@ -10,10 +13,12 @@ from pathlib import Path
 import pytest
 from matplotlib import pyplot as plt
 
+from elephant_ppmt import __version__
 from elephant_ppmt.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```(python|console)\n(.*?)^```(?:\n\n```text\n(.*?)^```)?", re.M | re.S)
 
 
 @pytest.fixture(autouse=True)
@@ -25,13 +30,15 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.filterwarnings("ignore:.*clipped")
-def test_pages_run_and_their_links_resolve(page, demo_folder):
-    """Python blocks run in order, and so do the `ppmt` lines of console blocks."""
+def test_pages_run_and_their_links_resolve(page, demo_folder, capsys):
+    """Python blocks run in order and print what follows them; so do the `ppmt` lines."""
     shutil.copytree(demo_folder, "ppmt-demo")
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    for language, code in re.findall(r"^```(python|console)\n(.*?)^```", text, re.M | re.S):
+    for language, code, printed in BLOCK.findall(text):
         if language == "python":
+            capsys.readouterr()
             exec(compile(code, page.name, "exec"), namespace)
+            assert not printed or capsys.readouterr().out == printed
         else:
             for command in re.findall(r"^\$ ppmt (.*)", code, re.M):
                 assert main(shlex.split(command)) == 0
@@ -40,13 +47,6 @@ def test_pages_run_and_their_links_resolve(page, demo_folder):
     assert text.startswith("# ")
     for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
         assert (page.parent / target).exists(), target
-
-
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_examples_end_in_a_figure(script, monkeypatch):
-    monkeypatch.setattr(sys, "argv", [str(script)])
-    runpy.run_path(str(script), run_name="__main__")
-    assert plt.imread(f"{script.stem}.png").std() > 0.05
 
 
 @pytest.mark.filterwarnings("ignore:.*like mains hum")  # the drive passes 50 and 60 Hz
@@ -64,3 +64,7 @@ def test_paper_scripts_draw_their_figures(command, figures, monkeypatch):
     monkeypatch.setattr(sys, "argv", command.split())
     runpy.run_path(str(ROOT / "benchmarks" / sys.argv[0]), run_name="__main__")
     assert len(list(Path().glob("*.png"))) == figures
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
