@@ -1,4 +1,12 @@
-"""The paper's anaesthesia analysis, on a simulated recording: the real one is not public."""
+"""
+The paper's anaesthesia analysis
+================================
+
+Do the slow rhythms of the LFP show in 25 very sparse units? The paper's recording is not public, so
+this one is simulated with its settings. Rhythms at 0.5 and 1.1 Hz start at the dashed line.
+
+Each row is one method. The spectrum of the spikes themselves, in the top row, is mostly noise.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -1,4 +1,11 @@
-"""Add latent coherence to an Elephant script that uses spike_field_coherence. Simulated data."""
+"""
+Inside an Elephant script
+=========================
+
+One more call adds latent coherence to a script that uses ``spike_field_coherence``. The simulated
+unit has a true coherence of 0.64, which the star marks. Elephant's value lies far below it, because
+it counts the noise of spiking as part of the unit's power.
+"""
 
 import matplotlib.pyplot as plt
 import quantities as pq

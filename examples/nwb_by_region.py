@@ -1,8 +1,9 @@
-"""From an NWB file to a coherogram per brain region.
+"""
+A coherogram for each brain region
+==================================
 
-    python examples/nwb_by_region.py [FILE]
-
-Without a file, it simulates one in which CA1 couples to the LFP throughout, and CA3 from halfway.
+When does each region couple to the LFP? Run ``python nwb_by_region.py FILE`` on your own NWB file.
+Without a file, the script simulates one in which CA1 couples throughout, and CA3 from halfway.
 """
 
 import datetime

@@ -1,6 +1,9 @@
-"""Three simulated conditions with equal coupling, whose neurons fire in different ways.
+"""
+Equal coupling, different firing
+================================
 
-Classical coherence reports a change. The calibrated estimate does not.
+Three simulated conditions have the same coupling, but their neurons fire in different ways.
+Classical coherence, on the left, reports a difference. The calibrated estimate does not.
 """
 
 import matplotlib.pyplot as plt
@@ -26,8 +29,8 @@ for seed, (name, design) in enumerate(CONDITIONS.items(), start=1000):
     result = recording.estimate(average=True)
     frequencies, known = result.frequencies.magnitude, result.determined(0, 1)[0]
     value, low, high = (
-        np.where(known, own.magnitude[0], np.nan)
-        for own in (result.coherence(0, 1), *result.coherence_interval(0, 1))
+        np.where(known, curve.magnitude[0], np.nan)
+        for curve in (result.coherence(0, 1), *result.coherence_interval(0, 1))
     )
     axes[0].plot(frequencies, result.classical_coherence(0, 1).magnitude[0], label=name)
     axes[1].plot(frequencies, value)

@@ -1,4 +1,10 @@
-"""Which of 60 simulated bursty units couple to theta, how strongly, and at what phase."""
+"""
+Which units couple to theta?
+============================
+
+Sixty simulated bursty units follow one rhythm, each with its own strength and phase. The table has
+a row for each, and the figure shows them by strength and by phase. Grey units are not significant.
+"""
 
 import quantities as pq
 

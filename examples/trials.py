@@ -1,4 +1,10 @@
-"""A trial-based study: gamma coupling that starts a second into each of 40 simulated trials."""
+"""
+Coupling that starts within a trial
+===================================
+
+In each of 40 simulated trials, gamma coupling starts after one second. The coherogram pools the
+trials and finds that onset. The other two panels pool the time before it and after it.
+"""
 
 import matplotlib.pyplot as plt
 import quantities as pq

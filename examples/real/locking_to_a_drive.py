@@ -1,6 +1,11 @@
-"""Which frequencies entrain a pacemaker? One pallidal neuron under sine currents of 4 to 90 Hz.
+"""
+Which frequencies entrain a pacemaker?
+======================================
 
-python locking_to_a_drive.py FOLDER, which holds gpe-sine.npz.
+One neuron of the globus pallidus is driven by sine currents of 4 to 90 Hz. It locks best near its
+own firing rate, and near twice that rate.
+
+Run ``python locking_to_a_drive.py FOLDER``, where the folder holds ``gpe-sine.npz``.
 """
 
 import sys

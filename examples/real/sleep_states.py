@@ -1,6 +1,11 @@
-"""Is there a slow rhythm in each state? Head-direction cells of the thalamus, without an LFP.
+"""
+Is there a slow rhythm in each state?
+=====================================
 
-python sleep_states.py FOLDER, which holds thalamus-sleep.npz.
+Head-direction cells of the thalamus were recorded without an LFP, in running and in two states of
+sleep. All states have some slow power, but only slow-wave sleep has a peak.
+
+Run ``python sleep_states.py FOLDER``, where the folder holds ``thalamus-sleep.npz``.
 """
 
 import sys

@@ -1,6 +1,12 @@
-"""Does theta run faster when the rat does? Place cells on a linear track, without an LFP.
+"""
+Does theta run faster when the rat does?
+========================================
 
-python theta_and_speed.py FOLDER, which holds linear-track.npz and linear-track-speed.npz.
+Place cells were recorded on a linear track, without an LFP. Only the fastest third of the run has a
+peak, so this recording cannot say. There the cells run a little faster than their population.
+
+Run ``python theta_and_speed.py FOLDER``, where the folder holds ``linear-track.npz`` and
+``linear-track-speed.npz``.
 """
 
 import sys

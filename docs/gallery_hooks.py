@@ -1,0 +1,21 @@
+"""Let the gallery run the examples as a user would, and show the figures that they save."""
+
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+from sphinx_gallery.scrapers import figure_rst
+
+
+def arguments(options: dict[str, Any], script: dict[str, Any]) -> list[str]:
+    """Return an example's command line. Those on real recordings take their folder."""
+    is_real = Path(script["src_file"]).parent.name == "real"
+    return [os.environ.get("PPMT_DATA", "")] if is_real else []
+
+
+def saved_figure(block: Any, script: dict[str, Any], options: dict[str, Any]) -> str:
+    """Move the figure that an example has saved into the gallery. Without one, the build fails."""
+    target = next(script["image_path_iterator"])
+    shutil.move(Path(script["src_file"]).with_suffix(".png"), target)
+    return figure_rst([target], options["src_dir"])
