@@ -1,5 +1,7 @@
 """A band's power, its peak and phase locking, on sums that are written by hand (Eq. 46 to 49)."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import signal, stats
@@ -42,6 +44,7 @@ def test_a_flat_band_has_the_test_and_the_limits_of_a_gamma_law(n_blocks):
     assert value == pytest.approx(16 * excess)
     np.testing.assert_allclose([low, high], expected, rtol=0.03)
     assert found.power_interval(0.999).low[0, 0] == 0
+    assert found.power.dof > 0
 
 
 def test_a_signals_power_has_no_test_and_the_errors_of_its_blocks():
@@ -97,8 +100,7 @@ def test_an_ensemble_needs_latent_power_and_its_units_have_their_own_frequency()
     ensemble = power(bump(9) + noise, 1.0)
     whole = ensemble.sums.power + N_ROWS * (bump(11) - 0.2 * bump(9))
     sums = ensemble.sums._replace(power=whole, summed_power=whole)
-    ensemble = type(ensemble)(sums, ensemble.weights, ensemble.calibration)
-    found = Rhythm(ensemble, np.full((1, 1), 0.8), LAYOUT, EDGES)
+    found = Rhythm(replace(ensemble, sums=sums), np.full((1, 1), 0.8), LAYOUT, EDGES)
     assert found.frequency.value == pytest.approx(9, abs=0.01)
     assert found.own_frequency.value == pytest.approx(11, abs=0.01)
     assert np.isnan(rhythm(bump(9) + noise, 1.0).own_frequency.value)
@@ -120,6 +122,47 @@ def test_the_errors_of_a_frequency_follow_by_the_chain_rule():
     moved = [searched(spectrum + error, errors).value - found.value for error in errors]
     np.testing.assert_allclose(found.errors[:2], moved, rtol=0.05)
     assert found.errors[2, 0, 0] == pytest.approx(0.05 * 0.25, rel=0.02)
+
+
+def test_the_search_reaches_beyond_the_band_and_counts_its_tries():
+    assert GRID[[0, -1]].tolist() == [0.5, 20]  # from the blur to the end of the grid
+    narrow = PeakSearch(LAYOUT, (10, 11))
+    assert HERTZ[narrow.columns][[0, -1]].tolist() == [8, 13]
+    for search, width, span, deviations in (
+        (SEARCH, 8, 19.5, [0.25, 0.5, 1]),
+        (narrow, 1, 5, [0.25]),
+    ):
+        for scale, deviation in zip(search._scales, deviations, strict=True):
+            apart = np.hypot(2 * deviation, 0.5)
+            n_tries = len(deviations) * (1 + width / apart) * (1 + span / (2 * apart))
+            assert scale.n_tries == pytest.approx(n_tries)
+            np.testing.assert_allclose(np.diff(scale.frequencies), deviation / 4)
+            assert np.ptp(scale.frequencies) == pytest.approx(span, abs=deviation / 4)
+
+
+def test_half_of_what_the_backgrounds_slope_moves_a_peak_counts_as_error():
+    def centre(values):
+        return np.average(fine, weights=(values - values.max() / 2).clip(0))
+
+    slope, fine = -0.3, np.linspace(7, 11, 4001)
+    spectrum = 9 + slope * (GRID - 9) + 4 * bump(9, hertz=GRID)
+    found = searched(spectrum, [np.full(len(GRID), 1e-3)])
+    width = np.hypot(0.5, 0.25)  # of the smoothed peak
+    smoothed = slope * (fine - 9) + 4 * 0.5 / width * bump(9, width, fine)
+    moved = centre(smoothed - smoothed[fine < 9].min()) - 9
+    assert found.errors[-1, 0, 0] == pytest.approx(np.hypot(moved / 2, 0.0125), rel=0.1)
+
+
+def test_the_summed_spikes_give_the_frequency_before_the_turned_units_do():
+    def frequency(of_summed, n_choices):
+        turned = power(2 * bump(11) + scatter(0.02).real, 1.0, n_choices=n_choices)
+        summed = turned.sums.power + 0.8 * N_ROWS * (of_summed - 2 * bump(11))
+        turned = replace(turned, sums=turned.sums._replace(summed_power=summed))
+        return Rhythm(turned, np.full((1, 1), 0.8), LAYOUT, EDGES).frequency.value[0, 0]
+
+    assert frequency(bump(9), n_choices=2) == pytest.approx(9, abs=0.01)
+    assert frequency(0, n_choices=2) == pytest.approx(11, abs=0.01)
+    assert np.isnan(frequency(0, n_choices=1))
 
 
 def test_a_peak_must_stand_above_both_chance_and_the_scatter_of_the_blocks():
@@ -185,7 +228,7 @@ def test_without_locking_there_is_no_phase_and_no_lower_limit():
     assert found.p > 0.05
     assert found.ppc_interval(0.95).low <= 0 == found.plv_interval(0.95).low
     assert np.ptp(found.phase_interval(0.95)) == pytest.approx(2 * np.pi)
-    assert variance(found.between_blocks) >= 2 * abs(found.plv_interval(0.95).value) ** 2 * (
-        found.chance * (1 - 1e-9)
-    )
+    in_line = Locking(0.5 + 1.5j * np.array([[1], [-1], [1], [-1]]), np.full((4, 1), 2))
+    assert in_line.chance == pytest.approx(9 / 48)
+    assert variance(in_line.between_blocks) == pytest.approx(2 * 0.25**2 * 9 / 48)
     assert np.isnan(Locking(np.array([[1.0], [0]]), np.array([[1], [0]])).p)
