@@ -51,6 +51,7 @@ def test_pages_run_and_their_links_resolve(page, demo_folder, capsys):
 
 @pytest.mark.filterwarnings("ignore:.*like mains hum")  # the drive passes 50 and 60 Hz
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/real/*.py")), ids=lambda p: p.name)
+@pytest.mark.slow
 def test_examples_on_real_data_end_in_a_figure(script, data, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(script), str(data)])
     runpy.run_path(str(script), run_name="__main__")
@@ -60,6 +61,7 @@ def test_examples_on_real_data_end_in_a_figure(script, data, monkeypatch):
 @pytest.mark.parametrize(
     ("command", "figures"), [("paper_figures.py --seconds 200", 3), ("theorem_1.py --runs 2", 1)]
 )
+@pytest.mark.slow
 def test_paper_scripts_draw_their_figures(command, figures, monkeypatch):
     monkeypatch.setattr(sys, "argv", command.split())
     runpy.run_path(str(ROOT / "benchmarks" / sys.argv[0]), run_name="__main__")

@@ -12,7 +12,9 @@ from elephant_ppmt.cli import main
 from helpers import analyse, signal, train
 
 
-@pytest.mark.parametrize("method", ["calibrated", "published"])
+@pytest.mark.parametrize(
+    "method", ["calibrated", pytest.param("published", marks=pytest.mark.slow)]
+)
 @pytest.mark.filterwarnings("ignore:.*clipped")
 def test_theta_on_the_linear_track(data, method):
     stored = np.load(data / "linear-track.npz")

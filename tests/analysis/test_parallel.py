@@ -77,6 +77,7 @@ def test_a_small_call_starts_no_workers(units, lfp, monkeypatch):
     assert analyse([units[:3], units[3:]], lfp).pairs == [(0, 1), (0, 2), (1, 2)]
 
 
+@pytest.mark.slow
 def test_ensembles_run_on_a_cluster_and_survive_a_lost_worker(client, units, lfp):
     inputs = [[unit] for unit in units], lfp
     serial, pooled = analyse(*inputs, n_jobs=1), analyse(*inputs, n_jobs=1, average=True)
@@ -89,6 +90,7 @@ def test_ensembles_run_on_a_cluster_and_survive_a_lost_worker(client, units, lfp
             assert_same_result(analyse(*inputs), serial)
 
 
+@pytest.mark.slow
 def test_files_are_spread_over_a_cluster_and_survive_a_lost_worker(client, units, lfp, tmp_path):
     files = [write(plain_nwb(units[k:], lfp), tmp_path / f"{k}.nwb") for k in range(3)]
     options = f"--window 4s --max-frequency 25Hz --scheduler {client.scheduler.address}".split()
@@ -100,6 +102,7 @@ def test_files_are_spread_over_a_cluster_and_survive_a_lost_worker(client, units
         np.testing.assert_array_equal(load(saved).matrix(), expected.matrix())
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_no_workers_and_no_files(tmp_path):
     simulation = simulate.coupling(seed=0, duration=600 * pq.s, sampling_rate=1250)
     write(plain_nwb(simulation.spiketrains["units"], simulation.signals[0]), tmp_path / "a.nwb")
@@ -131,6 +134,7 @@ def test_a_whole_probe_is_refused_with_a_way_out_and_shows_progress(units, lfp, 
     assert "windows" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_file_that_kills_its_workers_fails_and_the_others_go_on(client):
     class FakeJob:
         def __init__(self, label):

@@ -17,7 +17,9 @@ def warned(units, lfp):
     values[12_500:12_600, :2] += 1e5
     flawed = signal(values, array_annotations={"channel_names": ["a\nb", "c", "sound"]})
     with pytest.warns(PPMTWarning) as caught:
-        result = analyse([*units, units[0]], flawed, pairs="spike-lfp", average=True)
+        result = analyse(
+            [*units, units[0]], flawed, pairs="spike-lfp", average=True, frequency_resolution=5
+        )
     (warning,) = caught
     return result, warning.message
 

@@ -1,4 +1,5 @@
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -11,11 +12,17 @@ from helpers import analyse, assert_matrices_close, plain_nwb, write
 RUN = ["run", "--window", "4s", "--max-frequency", "25Hz"]
 
 
+@pytest.fixture(scope="module")
+def files(tmp_path_factory, units, lfp):
+    place = tmp_path_factory.mktemp("files")
+    for name in ("a.nwb", "b.nwb"):
+        write(plain_nwb(units, lfp, snr=[1.0, 2, 3, 4, 5, 6], area=list("xyxyxy")), place / name)
+    return place
+
+
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch, units, lfp):
-    monkeypatch.chdir(tmp_path)
-    for name in ("a", "b"):
-        write(plain_nwb(units, lfp, snr=[1.0, 2, 3, 4, 5, 6], area=list("xyxyxy")), f"{name}.nwb")
+def folder(tmp_path, monkeypatch, files):
+    monkeypatch.chdir(shutil.copytree(files, tmp_path, dirs_exist_ok=True))
 
 
 def test_demo_prints_the_truth_and_never_overwrites(capsys):

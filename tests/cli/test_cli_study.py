@@ -1,6 +1,7 @@
 """A study's questions on the command line."""
 
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -30,17 +31,23 @@ def run(options):
     return main(["run", "--window", "4s", "--max-frequency", "25Hz", *options.split()])
 
 
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch, units, lfp):
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(scope="module")
+def files(tmp_path_factory, units, lfp):
+    place = tmp_path_factory.mktemp("files")
     nwbfile = plain_nwb(units, lfp, area=["=SUM(A1)"] * 3 + ["-x"] * 3)
     nwbfile.add_epoch(0.0, 28.0, ["run"])
     nwbfile.add_epoch(28.0, 60.0, ["rest"])
     nwbfile.add_trial_column("go", "go")
     for start in range(0, 60, 10):
         nwbfile.add_trial(float(start), start + 10.0, go=start + 5.0)
-    write(nwbfile, "a.nwb")
-    write(plain_nwb(units[:4], lfp, area=list("uuvv")), "b.nwb")
+    write(nwbfile, place / "a.nwb")
+    write(plain_nwb(units[:4], lfp, area=list("uuvv")), place / "b.nwb")
+    return place
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch, files):
+    monkeypatch.chdir(shutil.copytree(files, tmp_path, dirs_exist_ok=True))
 
 
 def test_many_files_go_to_one_table_that_a_spreadsheet_reads_as_text(capsys):

@@ -48,7 +48,7 @@ def test_only_a_result_is_ever_replaced(result, state):
 
 @pytest.mark.parametrize("form", ["nwb", "nix"])
 def test_a_rerun_knows_its_source_by_place_and_content(form, capsys, units, lfp):
-    options = f"--format {form} --window 1s --max-frequency 12Hz"  # NIX is slow for each frequency
+    options = f"--format {form} --max-frequency 12Hz --frequency-resolution 2Hz"  # NIX is slow
     assert run(f"a/day.nwb -o out/ {options}") == 0
     (first,) = Path("out").iterdir()
     assert run(f"a/day.nwb b/day.nwb -o out/ {options}") == 0
@@ -95,13 +95,13 @@ def test_warnings_stay_with_their_thread(units):
 
 def test_a_users_own_unit_loads_in_a_new_process(lfp):
     step = pq.UnitQuantity("converter_step", 0.195 * pq.uV, symbol="adc")
-    result = analyse(None, signal(lfp.magnitude, units=step))
+    result = analyse(None, signal(lfp.magnitude, units=step), frequency_resolution=4)
     for name in ("r.nwb", "r.nix"):
         result.save(name)
     code = """from elephant_ppmt import load
-for name in ("r.nwb", "r.nix"): print(load(name).psd(0).rescale("uV**2/Hz").magnitude[0, 31])"""
+for name in ("r.nwb", "r.nix"): print(load(name).psd(0).rescale("uV**2/Hz").magnitude[0, 1])"""
     read = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    expected = 0.195**2 * result.psd(0).magnitude[0, 31]
+    expected = 0.195**2 * result.psd(0).magnitude[0, 1]
     assert list(map(float, read)) == pytest.approx([expected] * 2)
 
 

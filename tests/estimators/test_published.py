@@ -36,7 +36,11 @@ def published(ensembles, signals, n_bins, n, n_max, method):
 
 
 @pytest.mark.parametrize(
-    ("name", "n_units", "shape"), [("small", 12, (400, 150, 30)), ("case-1", 20, (3200, 800, 100))]
+    ("name", "n_units", "shape"),
+    [
+        ("small", 12, (400, 150, 30)),
+        pytest.param("case-1", 20, (3200, 800, 100), marks=pytest.mark.slow),
+    ],
 )
 def test_matches_the_authors_code(data, name, n_units, shape):
     reference = np.load(data / "reference" / f"{name}.npz")
@@ -66,11 +70,13 @@ def test_matches_the_dense_transcription_on_a_mixed_problem(n_bins, n, gain):
     assert_matrices_close(ours, 2 * esd.conj() * np.outer(scale, scale), 1e-6)
 
 
+@pytest.mark.slow
 def test_case_1_error():
     simulation = simulate.case_1(seed=2001)
     assert simulate.table_error(simulation.estimate(method="published"), simulation.truth) < 0.21
 
 
+@pytest.mark.slow
 def test_case_2_power_units_and_phase():
     simulation = simulate.case_2(seed=2002, duration=600 * pq.s)
     result, (lfp,) = simulation.estimate(method="published"), simulation.signals

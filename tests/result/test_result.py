@@ -52,9 +52,10 @@ def test_behaves_as_a_block(result):
         assert len(clone.filter(measure="psd")) == 2
 
 
-def test_survives_nixio(result, tmp_path):
+def test_survives_nixio(simulation, tmp_path):
+    small = simulation.estimate(frequency_resolution=4).average()  # NIX is slow for each frequency
     with neo.NixIO(str(tmp_path / "r.nix"), "ow") as io:
-        io.write_block(copy.deepcopy(small := result.average()))
+        io.write_block(copy.deepcopy(small))
     with neo.NixIO(str(tmp_path / "r.nix"), "ro") as io:
         restored = EvolutionarySpectrum.from_block(io.read_block())
     restored.rec_datetime = None  # NixIO fills it in
