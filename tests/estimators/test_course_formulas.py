@@ -68,6 +68,11 @@ def test_a_step_is_followed_with_its_flanks_its_limits_and_its_spans():
     assert (found.spans.n_windows[:, 0] == 16).all()
 
 
+def test_limits_stay_on_the_grid():
+    limits = course_of(np.repeat([0.0, 1.0], 8), 0.02).limits(0.95)
+    np.testing.assert_allclose(limits[:, [0, -1], 2], [[0, 0.9], [0.1, 1]])
+
+
 def test_a_change_needs_more_support_where_more_was_searched():
     clear, weak = np.repeat([0.2, 0.8], 8), np.repeat([0.4, 0.6], 8)
     assert course_of(np.full(16, 0.45), 0.02) is None

@@ -1,5 +1,7 @@
 """The steps from measured power to reported power, against their definitions (Eq. 11 to 24)."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import optimize, signal, special, stats
@@ -94,6 +96,19 @@ def test_the_link_spares_what_is_not_clear_and_tells_when_it_ran_out():
     assert not inverted(rate_of_a_line(2.0), max_iterations=1).converged[0]
 
 
+def test_only_what_stands_above_the_plateau_counts_as_clear():
+    rate = rate_of_a_line(1.0)
+    assert inverted(rate + 2, error=rate.max() / 2.9).iterations[0] == 0
+
+
+def test_a_point_of_a_coarse_grid_stands_for_its_bandwidth():
+    coarse = replace(LAYOUT, frequency_resolution=4.0)  # the tapers' whole bandwidth is 1 Hz
+    rate = rate_of_a_line(1.0)[None] * 0.25
+    ones = np.ones(rate.shape)
+    found = link.invert_link(rate[None], np.ones((1, 1, 1)), 1e-3 * ones, 0 * ones, coarse, 60)
+    np.testing.assert_allclose(found.latent_share, inverted(4 * rate[0]).latent_share, atol=0.01)
+
+
 def test_a_plateau_goes_through_the_link_only_if_it_is_taken_for_a_drive():
     flat = np.full(len(HERTZ), 0.05)
     assert (inverted(flat).latent_share == 1).all()
@@ -152,6 +167,8 @@ def test_each_row_has_the_floor_of_its_own_spikes():
     shot = np.array([0.5, 3.0])
     rows = np.outer(shot, BURSTS[:100])
     np.testing.assert_allclose(found.of(rows * found.dip, shot), rows, rtol=0.01)
+    halved = replace(found, dip=np.full(100, 0.5))
+    np.testing.assert_allclose(halved.of(rows / 2, shot), rows, rtol=0.01)
 
 
 @pytest.mark.parametrize(("level", "taken"), [(1.019, 1), (1.022, 1.022), (0.97, 0.97)])

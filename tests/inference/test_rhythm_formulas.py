@@ -44,7 +44,14 @@ def test_a_flat_band_has_the_test_and_the_limits_of_a_gamma_law(n_blocks):
     assert value == pytest.approx(16 * excess)
     np.testing.assert_allclose([low, high], expected, rtol=0.03)
     assert found.power_interval(0.999).low[0, 0] == 0
-    assert found.power.dof > 0
+    assert n_blocks > 1 or found.power.dof == pytest.approx(2 * dof, rel=0.03)
+
+
+def test_the_lower_limit_is_zero_exactly_where_the_test_does_not_reject():
+    found = rhythm(0.2 * bump(10, 1), 2.0, latent_share=0.6)
+    p = found.p[0, 0]
+    assert 0.05 < p < 0.5
+    assert statistics.power_interval(found._band, 0.9)[0] > 0 == found.power_interval(0.95).low
 
 
 def test_a_signals_power_has_no_test_and_the_errors_of_its_blocks():
@@ -122,6 +129,27 @@ def test_the_errors_of_a_frequency_follow_by_the_chain_rule():
     moved = [searched(spectrum + error, errors).value - found.value for error in errors]
     np.testing.assert_allclose(found.errors[:2], moved, rtol=0.05)
     assert found.errors[2, 0, 0] == pytest.approx(0.05 * 0.25, rel=0.02)
+
+
+def test_the_errors_of_a_weak_peak_grow_as_fiellers_do():
+    def error(scatter):
+        spectrum = 1 + bump(9, 1, GRID)
+        return searched(spectrum, [0.001 * bump(9.5, 1, GRID), scatter * spectrum]).errors[0, 0, 0]
+
+    scale = SEARCH._scales[0]
+    top = 1 + 1 / np.hypot(1, 0.25)
+    relative = np.median(scale.scatter) * np.hypot(top, 1) / (top - 1)
+    expected = 1 / np.sqrt(1 - (1.96 * 0.14 * relative) ** 2)
+    assert error(0.14) / error(0.001) == pytest.approx(expected, rel=0.02)
+    assert expected > 1.1
+
+
+def test_a_lopsided_peak_moves_with_its_height():
+    spectrum = 1 + 4 * bump(9, 0.4, GRID) + 2.6 * bump(10.2, 0.7, GRID)
+    errors = [0.01 * bump(9, 0.1, GRID)]
+    found = searched(spectrum, errors)
+    moved = searched(spectrum + errors[0], errors).value - found.value
+    np.testing.assert_allclose(found.errors[0], moved, rtol=0.05)
 
 
 def test_the_search_reaches_beyond_the_band_and_counts_its_tries():
