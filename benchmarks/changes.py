@@ -15,7 +15,7 @@ import quantities as pq
 from elephant_ppmt import compare_groups, cut_trials, simulate
 from elephant_ppmt.multitaper.tapers import spectral_window
 from elephant_ppmt.result.contents import grid_of
-from processes import RATE, Draws, analyse
+from processes import RATE, Draws, analyse, full_rhythm
 from scenarios import near
 from studies import Scores, Studies, main
 
@@ -66,8 +66,7 @@ def power_course(seed: int, course: str, rate: float, bursts: float = 0.0) -> Sc
     level = COURSES[course](draws)
     units, _ = draws.coupled(0.0, 0.7 * np.sqrt(level), rate=rate / 20, bursts=bursts)
     result = analyse(units, window=2, average=False)
-    direct = analyse(None, draws.signal(0.7 * Draws(0, 600).rhythm()), window=2)
-    top, truth = at_8_hz(direct.psd(0))[0], by_window(level)
+    top, truth = at_8_hz(full_rhythm().psd(0))[0], by_window(level)
     limits = [own.magnitude / top for own in result.psd_interval(0)]
     return {
         "error": np.sqrt(np.mean((at_8_hz(result.psd(0)) / top - truth) ** 2)),

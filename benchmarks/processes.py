@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import neo
@@ -198,3 +199,10 @@ def up_states(seed: Any) -> Recording:
     gamma = draws.rhythm(40, 3)
     gain = (up + 0.02) * np.exp(0.5 * (0.8 * gamma + 0.6 * draws.rhythm(40, 3)))
     return draws.units(gain, 20, 5), draws.signal(up * (gamma - 1))
+
+
+@cache
+def full_rhythm() -> EvolutionarySpectrum:
+    """Return the spectrum of a drive of 0.7, from so long a run that its error hardly counts."""
+    draws = Draws(0, 6000)
+    return analyse(None, draws.signal(0.7 * draws.rhythm()), window=2)
