@@ -25,7 +25,7 @@ def test_coherence_is_followed(course):
 
 @pytest.mark.rate
 def test_episodes_of_power_are_followed_in_bursty_units():
-    scores = mean_scores(study.power_course, 5, course="10 s episodes", rate=100, bursts=0.55)
+    scores = mean_scores(study.power_course, 8, course="10 s episodes", rate=100, bursts=0.55)
     assert scores["error"] < 0.4 * scores["error if pooled"]
     assert scores["coverage"] >= 0.85
 
