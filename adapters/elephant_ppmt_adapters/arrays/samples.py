@@ -28,6 +28,14 @@ class Samples:
         first, last = (math.ceil((time - self.start) * self.rate - error) for time in (start, stop))
         return range(max(first, 0), min(last, self.signal.shape[0]))
 
+    def within(self, intervals: np.ndarray) -> np.ndarray:
+        """Return the mask of the samples that lie in some (start, stop) rows."""
+        mask = np.zeros(self.signal.shape[0], dtype=bool)
+        for start, stop in intervals:
+            held = self.between(start, stop)
+            mask[held.start : max(held.stop, 0)] = True
+        return mask
+
     def read(self, low: int, high: int, column: int | None = None) -> np.ndarray:
         """Return samples `low` to `high` of one column, or of all as (sample, column); no copy."""
         if isinstance(self.signal, neo.AnalogSignal):

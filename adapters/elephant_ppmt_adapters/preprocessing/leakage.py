@@ -70,11 +70,9 @@ def remove_spike_leakage(
         )
     stored = samples.read(0, signal.shape[0])
     values = stored.astype(np.result_type(stored.dtype, np.float32))
+    is_usable = ~samples.within(excluded)
     for number, column in enumerate(values.T):
-        known = np.isfinite(column)
-        for start, stop in excluded:
-            held = samples.between(start, stop)
-            known[held.start : max(held.stop, 0)] = False
+        known = np.isfinite(column) & is_usable
         if remove_waveforms(column, known, spikes):
             notes.append(
                 Note(

@@ -112,10 +112,7 @@ class _Others:
     ) -> None:
         self._sources = [Samples(signal, list(range(signal.shape[1]))) for signal in signals]
         self._like, self._length = like, like.signal.shape[0]
-        self.is_unusable = np.zeros(self._length, dtype=bool)  # marked time, which is not fitted
-        for start, stop in unusable:
-            held = like.between(start, stop)
-            self.is_unusable[held.start : max(held.stop, 0)] = True
+        self.is_unusable = like.within(unusable)  # marked time, which is not fitted
         self.n_columns = sum(signal.shape[1] for signal in signals)
         self._means = np.zeros(self.n_columns)
         total, self.n_samples = np.zeros(self.n_columns), 0
