@@ -21,9 +21,10 @@ from ..result.summary import (
     peaks_text,
 )
 from ..storage import result_target, saved_annotations
+from ..storage.atomic import digest
 from .messages import one_line
 from .outputs import figure_mark, figure_target, save_figure
-from .sources import digest, identity_of, public_name, source_annotations
+from .sources import identity_of, public_name, source_annotations
 from .study import Data, Study
 
 if TYPE_CHECKING:
@@ -91,7 +92,7 @@ class Job:
         # A rerun keeps this source's own figure in step with its result.
         redraw = self.overwrite or (
             self.resume
-            and drawn[:1] == [digest(place, 12)]
+            and drawn[:1] == [digest(place)]
             and any(path.exists() for path in self.outputs)
         )
         if self.plot:
@@ -104,7 +105,7 @@ class Job:
         answers = [self._answer(results, data.by, band) for band in self.bands]
         grouping = "" if self.by is None else f" {self.by}"
         grouping += f" {self.measure} {self.per_unit}" * bool(self.measure or self.per_unit)
-        mark = [digest(place, 12), digest(f"{request} {self.bands}{grouping}", 12)]
+        mark = [digest(place), digest(f"{request} {self.bands}{grouping}")]
         if self.plot and (self.overwrite or drawn != mark):
             tables = [answer.values for answer in answers]
             save_figure(partial(_draw, results, tables), figure_target(self.plot, redraw), mark)

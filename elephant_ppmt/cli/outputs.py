@@ -15,8 +15,8 @@ from urllib.parse import urlsplit
 from elephant_ppmt_adapters.nwb.remote import is_url
 
 from ..storage import SUFFIXES, saved_annotations
-from ..storage.atomic import Target
-from .sources import digest, identity_of, is_made_from
+from ..storage.atomic import Target, digest
+from .sources import identity_of, is_made_from
 from .spreadsheet import table_text
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ class Outputs:
         plain = [_stem(source) for source in sources]
         counts, found = Counter(map(str.casefold, plain)), []
         for source, stem in zip(sources, plain, strict=True):
-            numbered, owner = f"{stem}-{digest(identity_of(source))}", self._saved(stem)
+            numbered, owner = f"{stem}-{digest(identity_of(source), 6)}", self._saved(stem)
             is_alone = counts[stem.casefold()] == 1 and self._saved(numbered) is None
             is_ours = is_alone if owner is None else is_made_from(owner, source, is_alone)
             found.append(stem if is_ours else numbered)

@@ -11,6 +11,8 @@ from urllib.parse import urlsplit
 
 from elephant_ppmt_adapters.nwb.remote import is_url
 
+from ..storage.atomic import digest
+
 # The parts of a link's query by which S3, CloudFront, Google and Azure sign it for a while.
 _SIGNATURE = re.compile(
     "x-amz-.*|x-goog-.*|awsaccesskeyid|googleaccessid|signature|expires|policy|key-pair-id|"
@@ -18,11 +20,6 @@ _SIGNATURE = re.compile(
     re.IGNORECASE,
 )
 _SAMPLED_BYTES = 1 << 20  # from each end of a file
-
-
-def digest(text: str, length: int = 6) -> str:
-    """Return a short name for a text."""
-    return hashlib.sha256(os.fsencode(text)).hexdigest()[:length]
 
 
 def located(source: str) -> str:
@@ -45,20 +42,20 @@ def identity_of(source: str) -> str:
 def public_name(source: str) -> str:
     """Return a source for a table. A URL's query may hold a secret, so a digest stands for it."""
     bare, _, query = identity_of(source).partition("?")
-    return source if not is_url(source) else bare + f"#{digest(query)}" * bool(query)
+    return source if not is_url(source) else bare + f"#{digest(query, 6)}" * bool(query)
 
 
 def source_annotations(source: str) -> dict[str, str]:
     """Return what a result records of its source: a name, and digests of its place and content."""
     name = public_name(source) if is_url(source) else Path(source).name
-    place = digest(identity_of(source), 12)
+    place = digest(identity_of(source))
     return {"source": name, "source_place": place, "source_content": _content(source) or place}
 
 
 def is_made_from(saved: dict[str, Any], source: str, may_have_moved: bool) -> bool:
     """Tell whether a saved result is of a source. Releases before 0.4 kept its whole path."""
-    place = saved.get("source_place", digest(saved.get("source", ""), 12))
-    if place == digest(identity_of(source), 12):
+    place = saved.get("source_place", digest(saved.get("source", "")))
+    if place == digest(identity_of(source)):
         return True
     return may_have_moved and saved.get("source_content", "") == _content(source)
 

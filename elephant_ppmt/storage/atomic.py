@@ -61,8 +61,8 @@ class Target:
         """Yield a temporary path beside the target, and rename it once the block has succeeded."""
         self.check()
         path = self.path
-        prefix = f".ppmt-{_digest(path.name)}-"
-        writer = f"{_digest(socket.gethostname())}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
+        prefix = f".ppmt-{digest(path.name)}-"
+        writer = f"{digest(socket.gethostname())}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
         temporary = path.with_name(f"{prefix}{writer}{path.suffix.lower()}")
         try:
             yield temporary
@@ -82,14 +82,15 @@ class Target:
                     other.unlink()
 
 
-def _digest(text: str) -> str:
-    return hashlib.sha256(os.fsencode(text)).hexdigest()[:12]
+def digest(text: str, length: int = 12) -> str:
+    """Return a short name for a text."""
+    return hashlib.sha256(os.fsencode(text)).hexdigest()[:length]
 
 
 def _is_abandoned(temporary: Path, writer: str) -> bool:
     """Tell whether a temporary file's writer was killed. On another machine, only its age tells."""
     machine, process, *_ = *writer.split("-"), ""
-    if os.name == "posix" and machine == _digest(socket.gethostname()) and process.isdigit():
+    if os.name == "posix" and machine == digest(socket.gethostname()) and process.isdigit():
         try:
             os.kill(int(process), 0)  # only asks whether it runs
         except ProcessLookupError:
