@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -48,6 +48,8 @@ class LockingQuestion:
         subjects = of_units if check_switch("per_unit", per_unit) else of_channels
         self._subjects = subjects(result, self.pairs)
         self._source = self._subjects.windows or whole
+        # The last signal stays filtered, as a histogram asks for both its table and its phases.
+        self._phases_of = lru_cache(1)(partial(SpikePhases, self._source.data, edges=self.edges))
         self.names = self._subjects.names
         names = result.channel_names
         self.notes = signal_notes(moments_of(result).pools, self.pairs, self.edges, names)
@@ -63,7 +65,7 @@ class LockingQuestion:
         for pair in place:
             by_signal.setdefault(pair[1], []).append(pair)
         for signal, pairs in by_signal.items():
-            phases = SpikePhases(self._source.data, signal, self.edges)
+            phases = self._phases_of(signal)
             self._note_short_stretches(phases)
             for batch in self._source.batches(pairs):
                 positions = [place[pair] for pair in batch.pairs]
@@ -73,7 +75,7 @@ class LockingQuestion:
         """Return the signal's phase at each spike of the one pair."""
         (batch,) = self._source.batches(self.pairs)
         ((ensemble, signal),) = batch.pairs
-        return SpikePhases(self._source.data, signal, self.edges).phases(ensemble, batch.rows)
+        return self._phases_of(signal).phases(ensemble, batch.rows)
 
     def _answer(self, phases: SpikePhases, positions: list[int], rows: np.ndarray) -> Answer:
         pairs = [self._subjects.pairs[position] for position in positions]
