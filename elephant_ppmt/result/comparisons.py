@@ -9,7 +9,6 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import quantities as pq
 
 from elephant_ppmt_adapters.basics.argument_types import Channel, ChannelPairs, Frequency
 from elephant_ppmt_adapters.basics.messages import listing
@@ -22,7 +21,7 @@ from ..estimators.pooled import Pools
 from ..inference.comparison import compared
 from ..inference.differences import Groups, q_values
 from ..multitaper.layout import Pair
-from ..storage.blocks import signal_units
+from ..storage.blocks import channel_units
 from .comparable import check_channels, check_comparable, matched_pairs
 from .contents import windows_of
 from .grouping import Grouping, WindowGroups, groups_of, used_rows
@@ -414,8 +413,5 @@ def _unit_ratios(
     first: EvolutionarySpectrum, second: EvolutionarySpectrum, ours: list[Pair], theirs: list[Pair]
 ) -> np.ndarray:
     """Return what brings each pair's first channel in the second result to the first's unit."""
-    a, b = (
-        [pq.dimensionless] * side.annotations["n_ensembles"] + signal_units(side)
-        for side in (first, second)
-    )
+    a, b = channel_units(first), channel_units(second)
     return np.array([factor(b[k], a[i]) for (i, _), (k, _) in zip(ours, theirs, strict=True)])

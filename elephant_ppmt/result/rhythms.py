@@ -19,7 +19,7 @@ from ..estimators.checks import check_level
 from ..estimators.pooled import Pooled
 from ..inference.rhythm import Rhythm
 from ..multitaper.evidence import DENSITIES
-from ..storage.blocks import signal_units, stored
+from ..storage.blocks import channel_units, stored
 from .annotations import ESTIMATOR_VERSION, estimator_version
 from .contents import moments_of, source_of
 from .doubts import signal_notes
@@ -50,7 +50,7 @@ class RhythmQuestion:
         self.notes = resolution_notes(result, self.edges, [])
         alone = [(channel, channel) for channel in self.channels]
         self.notes += signal_notes(self._pools, alone, self.edges, names, "adds to its power")
-        self.units = [pq.dimensionless] * result.annotations["n_ensembles"] + signal_units(result)
+        self.units = channel_units(result)
         self._scales = np.ones((len(names), 1))
 
     def give_power_in(self, units: list[pq.Quantity]) -> None:

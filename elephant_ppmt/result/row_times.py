@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import json
+from functools import cached_property
 from typing import Any
 
 import neo
@@ -36,7 +37,7 @@ class RowTimes:
         self, item: Any, name: str, span: tuple[float, float], notes: list[Note]
     ) -> np.ndarray:
         """Return the rows' starts on the clock of a series or an Epoch, which covers a span."""
-        in_trials, in_recording = self._in_trials(), self._in_recording()
+        in_trials, in_recording = self._in_trials, self._in_recording
         clock = _declared_clock(item) or self._fitting_clock(name, span, notes)
         if clock == TRIAL_CLOCK:
             return in_trials
@@ -53,8 +54,9 @@ class RowTimes:
         """Return the time from the first to the last of some rows."""
         return float(starts.min()), float(starts.max() + self.length)
 
+    @cached_property
     def _in_trials(self) -> np.ndarray:
-        """Return each row's start on the clock that its trial had."""
+        """Each row's start on the clock that its trial had."""
         trial, window = self.layout.row_trial, self.layout.row_window
         if trial is None or not self.trials:
             return self.starts
@@ -62,13 +64,14 @@ class RowTimes:
         since = (window - first_windows[trial]) * self.step
         return np.array([row["start"] for row in self.trials])[trial] + since
 
+    @cached_property
     def _in_recording(self) -> np.ndarray | None:
-        """Return each row's start on the recording's clock; None if that is unknown."""
+        """Each row's start on the recording's clock; None if that is unknown."""
         annotations, trial = self._result.annotations, self.layout.row_trial
         if trial is None:
             is_pooled = annotations["n_trials"] > 1
             return None if is_pooled else self.starts + annotations.get(EVENT_ANNOTATION, 0.0)
-        starts = self._in_trials()
+        starts = self._in_trials
         zeros = np.array([row["labels"].get(EVENT_ANNOTATION, 0.0) for row in self.trials])
         if zeros.any():
             return np.asarray(starts + zeros[trial])
@@ -77,7 +80,7 @@ class RowTimes:
 
     def _fitting_clock(self, name: str, span: tuple[float, float], notes: list[Note]) -> str:
         """Return the clock of what does not say its own: the recording's, unless it cannot be."""
-        in_trials, in_recording = self._in_trials(), self._in_recording()
+        in_trials, in_recording = self._in_trials, self._in_recording
         low, high = self.span(in_trials)
         if span[0] < 2 * low - high or span[1] > 2 * high - low:
             return RECORDING_CLOCK

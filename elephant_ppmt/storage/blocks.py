@@ -64,6 +64,11 @@ def to_save(items: Any, data: bool) -> list[Any]:
     return [item for item in items if data or item.annotations.get("measure") not in DATA_MEASURES]
 
 
+def channel_units(block: neo.Block) -> list[Any]:
+    """Return the unit of each channel. An ensemble's latent process has none."""
+    return [pq.dimensionless] * block.annotations["n_ensembles"] + signal_units(block)
+
+
 def signal_units(block: neo.Block) -> list[Any]:
     """Return the unit of each continuous channel; dimensionless if it was not estimated."""
     powers, notes = stored(block, "psd"), block.annotations

@@ -119,6 +119,11 @@ class Session:
         """Those of the trials, or else the time that spikes and signals share."""
         return [(cut.start, cut.stop) for cut in self.cuts] if self.cuts else [self._shared]
 
+    @property
+    def _read_of_both(self) -> Span:
+        """The part of the span that is read in which there are both spikes and signals."""
+        return max(self._span[0], self._shared[0]), min(self._span[1], self._shared[1])
+
     def read(self) -> tuple[neo.Block, list[Cut] | None]:
         """Return the Block and the trials of `read_uncut`."""
         segment, marks = _segment(self._units, self._groups, self._span), self._unusable_time()
@@ -129,8 +134,7 @@ class Session:
             of_cuts = self._signals(self.analysed_spans, hidden, trains)
             cuts = [replace(cut, signals=found) for cut, found in zip(cuts, of_cuts, strict=True)]
         elif self._probes:
-            span = max(self._span[0], self._shared[0]), min(self._span[1], self._shared[1])
-            (segment.analogsignals,) = self._signals([span], hidden, trains)
+            (segment.analogsignals,) = self._signals([self._read_of_both], hidden, trains)
             segment.epochs = []
             attach(segment, marks, self._span)
         if self._table:
@@ -218,8 +222,7 @@ class Session:
 
     def _check_units(self, table: UnitsTable) -> None:
         """Note the units that may mislead, given the columns that the caller has chosen by."""
-        start, stop = max(self._span[0], self._shared[0]), min(self._span[1], self._shared[1])
-        if partial_units := partly_recorded(self._units, start, stop):
+        if partial_units := partly_recorded(self._units, *self._read_of_both):
             self._notes.append(
                 Note(
                     "units-partly-recorded",
