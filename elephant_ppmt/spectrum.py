@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
 import quantities as pq
 
 from elephant_ppmt_adapters.arrays.recording import as_recording
@@ -17,19 +15,12 @@ from elephant_ppmt_adapters.basics.argument_types import (
     SpikeInput,
 )
 from elephant_ppmt_adapters.basics.notes import warn_once
-from elephant_ppmt_adapters.basics.physical_units import (
-    hertz,
-    optional_hertz,
-    optional_seconds,
-    seconds,
-)
 
-from .analysis.methods import Method, MethodName, resolve
+from .analysis.methods import MethodName, resolve
 from .analysis.outcomes import leakage_notes, outcome_notes
-from .analysis.plan import Request, make_plan
+from .analysis.plan import make_plan
 from .analysis.running import run
 from .analysis.settings import check_settings
-from .estimators.checks import check_number, check_switch
 from .estimators.options import Calibrated, Published
 from .result import EvolutionarySpectrum
 from .result.annotations import ESTIMATOR_VERSION, per_ensemble
@@ -143,29 +134,27 @@ def ppmt_evolutionary_spectrum(
     (15, 100)
     """
     settings = check_settings(
-        seconds(window_size, "window_size", positive=True),
-        hertz(max_frequency, "max_frequency"),
-        optional_hertz(frequency_resolution, "frequency_resolution"),
-        overlap,
-        nw,
-        num_tapers,
-    )
-    request = Request(
-        bin_size=optional_seconds(bin_size, "bin_size", positive=True),
-        t_start=optional_seconds(t_start, "t_start"),
-        t_stop=optional_seconds(t_stop, "t_stop"),
+        window_size=window_size,
+        max_frequency=max_frequency,
+        frequency_resolution=frequency_resolution,
+        bin_size=bin_size,
+        overlap=overlap,
+        nw=nw,
+        num_tapers=num_tapers,
+        t_start=t_start,
+        t_stop=t_stop,
         pairs=pairs,
-        pool_trials=check_switch("pool_trials", pool_trials),
-        average=check_switch("average", average),
-        subtract_evoked=check_switch("subtract_evoked", subtract_evoked),
+        pool_trials=pool_trials,
+        average=average,
+        subtract_evoked=subtract_evoked,
+        n_jobs=n_jobs,
+        progress=progress,
     )
-    _check_workers(n_jobs, progress)
     chosen = resolve(method)
     recording = as_recording(spiketrains, signals, exclude)
-    chosen = chosen if recording.n_ensembles else Method()
-    plan = make_plan(recording, settings, chosen, request)
+    plan = make_plan(recording, settings, chosen)
 
-    estimate, annotations, notes = run(recording, plan, chosen, n_jobs, progress)
+    estimate, annotations, notes = run(recording, plan)
     annotations |= {
         "estimator_version": ESTIMATOR_VERSION,
         "max_frequency": settings.max_frequency,
@@ -182,10 +171,3 @@ def ppmt_evolutionary_spectrum(
     keep_notes(result.annotations, notes)
     warn_once(notes)
     return result.average() if average and not result.annotations["averaged"] else result
-
-
-def _check_workers(n_jobs: Any, progress: Any) -> None:
-    if not isinstance(progress, bool | np.bool_ | None):
-        raise TypeError(f"progress must be True, False or None; got {progress!r}")
-    if n_jobs is not None:
-        check_number("n_jobs", n_jobs, lambda n: n != 0, "an integer other than 0", integer=True)

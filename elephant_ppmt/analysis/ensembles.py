@@ -164,4 +164,4 @@ class Ensembles:
 
     def _pooled(self, rows: np.ndarray) -> np.ndarray:
         """Add up the trials of each window, if they are realisations of one path."""
-        return self._place.sum_trials(rows) if self._plan.pool_trials else rows
+        return self._place.sum_trials(rows) if self._plan.settings.pool_trials else rows

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
-import numpy as np
+import neo
 
 from elephant_ppmt_adapters.arrays.full_rate import PASSBAND_ANNOTATION
 from elephant_ppmt_adapters.arrays.recording import Recording
@@ -17,83 +17,83 @@ from elephant_ppmt_adapters.basics.notes import Note
 from elephant_ppmt_adapters.basics.physical_units import hertz
 from elephant_ppmt_adapters.basics.time_grid import check_bins, whole
 
+from ..estimators.data import layout_of
 from ..multitaper.layout import Layout, Pair
 from .limits import check_pairs, check_size
 from .methods import Method
+from .parallel import Workers
 from .placement import Placement
-from .settings import Settings, default_bin_size, ordered, resolve_pairs, window_bins
-
-
-@dataclass(frozen=True)
-class Request:
-    """The options of a call that say what is estimated, in seconds."""
-
-    bin_size: float | None
-    t_start: float | None
-    t_stop: float | None
-    pairs: Any
-    pool_trials: bool
-    average: bool
-    subtract_evoked: bool
+from .settings import Settings, default_bin_size, resolve_pairs, window_bins
 
 
 @dataclass(frozen=True)
 class Plan:
     """Where the windows lie, and what is estimated in them."""
 
+    settings: Settings
+    method: Method
     layout: Layout  # of the rows that the estimator sees
     placement: Placement  # of each trial's windows
     spans: list[TrialSpan]
     t_start: float  # on the result's clock
-    dropped_tail: float  # the longest, in seconds
-    channels: list[int]
+    names: list[str]  # of all the recording's channels
+    ensembles: list[int]  # those that are estimated
+    signals: list[int]
     pairs: list[Pair]  # i < j
-    pool_trials: bool
     streams: bool  # whether rows are pooled as they come
     single_precision: bool
-    seconds: float  # a rough forecast of the work on one core
+    workers: Workers
     notes: list[Note]
 
 
-def make_plan(recording: Recording, settings: Settings, method: Method, request: Request) -> Plan:
+def make_plan(recording: Recording, settings: Settings, method: Method) -> Plan:
     """Return the plan of an analysis that can be carried out."""
     notes: list[Note] = []
-    streams = request.average and method.streams
-    channels, pairs = _channels_and_pairs(recording, request.pairs, streams)
-    bin_size = fixed_bin_size(recording, request.bin_size) or default_bin_size(
-        settings, method.fine_bins
-    )
+    if not recording.n_ensembles:
+        method = Method()
+    streams = settings.average and method.streams
+    channels, pairs = _channels_and_pairs(recording, settings.pairs, streams)
+    ensembles = [channel for channel in channels if channel < recording.n_ensembles]
+    signals = channels[len(ensembles) :]
+
+    bin_size = fixed_bin_size(recording, settings.bin_size)
+    bin_size = bin_size or default_bin_size(settings, method.fine_bins)
     length = window_bins(settings, bin_size)
     step = _step_bins(length, settings.overlap, notes)
     spans, origin = trial_spans(
-        recording, bin_size, request.t_start, request.t_stop, channels, step
+        recording, bin_size, settings.t_start, settings.t_stop, channels, step
     )
     placement = _placement(recording, spans, length, step, notes)
-    layout = _layout(placement, bin_size, settings, request)
-    ensembles = [channel for channel in channels if channel < recording.n_ensembles]
-    _check_signal_rates(recording, channels, settings, notes)
-    notes += method.check(
-        layout, [sum(n_units(t.ensembles[c]) for t in recording.trials) for c in ensembles]
+    layout = _layout(placement, bin_size, settings)
+
+    sources = _sources_of(recording, signals)
+    notes += _check_signal_rates(sources, settings)
+    sizes = [sum(n_units(trial.ensembles[c]) for trial in recording.trials) for c in ensembles]
+    notes += method.check(layout, sizes)
+    is_large = check_size(layout, len(signals), len(channels), len(pairs), streams, method.streams)
+    workers = Workers(
+        n_jobs=settings.n_jobs,
+        progress=settings.progress,
+        seconds=method.forecast(layout, len(ensembles), len(channels), len(pairs)),
+        holds_lock=method.holds_lock,
+        # A proxy's file may not bear two readers.
+        threaded_inputs=all(isinstance(signal, neo.AnalogSignal) for signal, _ in sources),
+        lean=method.streams,
     )
     return Plan(
+        settings=settings,
+        method=method,
         layout=layout,
         placement=placement,
         spans=spans,
         t_start=origin + placement.skipped * step * bin_size,
-        dropped_tail=placement.tail * bin_size,
-        channels=channels,
+        names=recording.channel_names,
+        ensembles=ensembles,
+        signals=signals,
         pairs=pairs,
-        pool_trials=request.pool_trials,
         streams=streams,
-        single_precision=check_size(
-            layout,
-            len(channels) - len(ensembles),
-            len(channels),
-            len(pairs),
-            streams,
-            method.streams,
-        ),
-        seconds=method.forecast(layout, len(ensembles), len(channels), len(pairs)),
+        single_precision=is_large,
+        workers=workers,
         notes=notes,
     )
 
@@ -120,9 +120,8 @@ def _placement(
     return Placement(recording.trials, spans, counts, length, step)
 
 
-def _layout(placement: Placement, bin_size: float, settings: Settings, request: Request) -> Layout:
-    has_trials = len(placement.trials) > 1 and not request.pool_trials
-    layout = Layout(
+def _layout(placement: Placement, bin_size: float, settings: Settings) -> Layout:
+    grid = Layout(
         bin_size=bin_size,
         window_bins=placement.length,
         step_bins=placement.step,
@@ -130,11 +129,11 @@ def _layout(placement: Placement, bin_size: float, settings: Settings, request: 
         n_frequencies=settings.n_frequencies,
         nw=settings.nw,
         n_tapers=settings.n_tapers,
-        row_window=np.unique(placement.windows) if request.pool_trials else placement.windows,
-        row_trial=placement.row_trial if has_trials else None,
-        evoked_removed=request.subtract_evoked,
+        row_window=placement.windows,
+        evoked_removed=settings.subtract_evoked,
     )
-    if request.subtract_evoked and layout.n_rows == layout.n_windows:
+    layout = layout_of(grid, placement, settings.pool_trials)
+    if settings.subtract_evoked and layout.n_rows == layout.n_windows:
         raise ValueError(
             "subtract_evoked needs two or more trials, and cannot go with pool_trials, which keeps "
             "only what it would subtract"
@@ -159,26 +158,31 @@ def _channels_and_pairs(
     recording: Recording, pairs: Any, streams: bool
 ) -> tuple[list[int], list[Pair]]:
     names = recording.channel_names
-    asked = None if pairs is None else ordered(resolve_pairs(pairs, names, recording.n_ensembles))
-    check_pairs(len(names), math.comb(len(names), 2) if asked is None else len(asked), streams)
-    if asked is None:
+    if pairs is None:
+        check_pairs(len(names), math.comb(len(names), 2), streams)
         return list(range(len(names))), list(combinations(range(len(names)), 2))
-    return sorted({c for pair in asked for c in pair}), [(i, j) for i, j in asked if i != j]
+    given = resolve_pairs(pairs, names, recording.n_ensembles)
+    asked = sorted({(min(pair), max(pair)) for pair in given})
+    check_pairs(len(names), len(asked), streams)
+    channels = sorted({channel for pair in asked for channel in pair})
+    return channels, [(i, j) for i, j in asked if i != j]
 
 
-def _check_signal_rates(
-    recording: Recording, channels: list[int], settings: Settings, notes: list[Note]
-) -> None:
-    """Refuse a signal that lacks some of the frequencies, and note one that nearly does."""
-    signals = {
+def _sources_of(recording: Recording, channels: list[int]) -> list[tuple[Any, str]]:
+    """Return the Neo signals behind some channels, each with the name of its first channel."""
+    sources = {
         id(signal): (signal, recording.channel_names[channel])
         for trial in recording.trials
         for channel in reversed(channels)
-        if channel >= recording.n_ensembles
         for signal in trial.items(channel)
     }
-    highest = settings.max_frequency
-    for signal, name in signals.values():
+    return list(sources.values())
+
+
+def _check_signal_rates(sources: list[tuple[Any, str]], settings: Settings) -> list[Note]:
+    """Refuse a signal that lacks some of the frequencies, and note one that nearly does."""
+    highest, notes = settings.max_frequency, []
+    for signal, name in sources:
         rate = hertz(signal.sampling_rate, "sampling_rate")
         passband = signal.annotations.get(PASSBAND_ANNOTATION, math.inf)
         if highest > min(rate / 2, passband) * (1 + 1e-9):
@@ -197,3 +201,4 @@ def _check_signal_rates(
                     [name],
                 )
             )
+    return notes

@@ -24,24 +24,19 @@ from .signals import SignalRows
 from .trial_table import trial_table
 
 
-def run(
-    recording: Recording, plan: Plan, method: Method, n_jobs: int | None, progress: bool | None
-) -> tuple[Estimate, dict[str, Any], list[Note]]:
+def run(recording: Recording, plan: Plan) -> tuple[Estimate, dict[str, Any], list[Note]]:
     """Return the estimate, the annotations about the method and the data, and the notes on them."""
     notes = [*recording.notes, *plan.notes]
-    spiking = [channel for channel in plan.channels if channel < recording.n_ensembles]
-    continuous = plan.channels[len(spiking) :]
+    spiking, continuous = plan.ensembles, plan.signals
+    method, workers = plan.method, plan.workers
     ensembles = Ensembles(spiking, recording.channel_names, plan, method, notes)
     signals = SignalRows(continuous, recording, plan, ensembles.offset, notes)
     notes += span_notes(recording, signals.gaps)
     account = Account(recording, plan, ensembles, signals)
     account.check(notes)
-    workers = Workers(
-        n_jobs, progress, plan.seconds, method.holds_lock, signals.in_memory, method.streams
-    )
     with single_threaded_blas():
         data = _data(plan, method, ensembles, signals, workers, notes)
-    workers = replace(workers, threaded_inputs=signals.in_memory or data.is_held)
+    workers = replace(workers, threaded_inputs=workers.threaded_inputs or data.is_held)
     problem = Problem(
         layout=plan.layout,
         ensembles=spiking,
@@ -89,7 +84,7 @@ def _data(
         t_start=plan.t_start,
         ensembles=ensembles.placed,
         signals=signals.decimated(workers) if is_kept else signals.read_when_needed(),
-        pool_trials=plan.pool_trials,
+        pool_trials=plan.settings.pool_trials,
         single_precision=plan.single_precision,
     )
 
@@ -100,9 +95,9 @@ def _describe(recording: Recording, plan: Plan, ensembles: Ensembles) -> dict[st
         "channel_names": recording.channel_names,
         "n_ensembles": recording.n_ensembles,
         "n_trials": len(plan.placement.trials),
-        "pool_trials": plan.pool_trials,
+        "pool_trials": plan.settings.pool_trials,
         "subtract_evoked": plan.layout.evoked_removed,
-        "dropped_tail": plan.dropped_tail,
+        "dropped_tail": plan.placement.tail * plan.layout.bin_size,
     }
     first, _ = plan.placement.trials[0]
     if plan.layout.row_trial is not None:

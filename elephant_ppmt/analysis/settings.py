@@ -13,9 +13,15 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from elephant_ppmt_adapters.basics.messages import listing
+from elephant_ppmt_adapters.basics.physical_units import (
+    hertz,
+    optional_hertz,
+    optional_seconds,
+    seconds,
+)
 from elephant_ppmt_adapters.basics.time_grid import check_bins, whole
 
-from ..estimators.checks import check_number
+from ..estimators.checks import check_number, check_switch
 from ..multitaper.layout import Pair
 
 SPIKE_LFP = "spike-lfp"
@@ -25,30 +31,56 @@ _FEWEST_BINS = 64  # per window by default: leaves room for the tapers and for a
 
 @dataclass(frozen=True)
 class Settings:
-    """The numerical options as given, in seconds and hertz."""
+    """The arguments of a call, checked, in seconds and hertz."""
 
     window_size: float
     max_frequency: float
     frequency_resolution: float
+    n_frequencies: int  # grid points up to and including `max_frequency`
+    bin_size: float | None
     overlap: float
     nw: float
     n_tapers: int
-
-    @property
-    def n_frequencies(self) -> int:
-        """Grid points up to and including `max_frequency`."""
-        return int(self.max_frequency / self.frequency_resolution * (1 + 1e-9))
+    t_start: float | None
+    t_stop: float | None
+    pairs: Any  # as given, since only the recording has the channels' names
+    pool_trials: bool
+    average: bool
+    subtract_evoked: bool
+    n_jobs: int | None
+    progress: bool | None
 
 
 def check_settings(
-    window_size: float,
-    max_frequency: float,
-    resolution: float | None,
-    overlap: Any,
-    nw: Any,
-    num_tapers: Any,
+    *,
+    window_size: Any,
+    max_frequency: Any,
+    frequency_resolution: Any = None,
+    bin_size: Any = None,
+    overlap: Any = 0.0,
+    nw: Any = 2.0,
+    num_tapers: Any = None,
+    t_start: Any = None,
+    t_stop: Any = None,
+    pairs: Any = None,
+    pool_trials: Any = False,
+    average: Any = False,
+    subtract_evoked: Any = False,
+    n_jobs: Any = None,
+    progress: Any = None,
 ) -> Settings:
-    """Return valid settings, with the defaults filled in."""
+    """Return the settings of `ppmt_evolutionary_spectrum`, or refuse one."""
+    window_size = seconds(window_size, "window_size", positive=True)
+    max_frequency = hertz(max_frequency, "max_frequency")
+    resolution = optional_hertz(frequency_resolution, "frequency_resolution") or 1 / window_size
+    n_frequencies = int(max_frequency / resolution * (1 + 1e-9))
+    if n_frequencies < 1:
+        raise ValueError(
+            f"max_frequency is {max_frequency:g} Hz, below the lowest frequency of the grid, "
+            f"{resolution:g} Hz. Raise it, or use a longer window_size or a finer "
+            "frequency_resolution"
+        )
+
     check_number("overlap", overlap, lambda x: 0 <= x < 1, "a fraction from 0 to below 1")
     check_number("nw", nw, lambda x: x >= 1, "1 or more")
     most = math.floor(2 * nw)
@@ -56,17 +88,29 @@ def check_settings(
         num_tapers = most - 1
     wanted = f"an integer from 1 to 2 nw = {most}, since further tapers leak"
     check_number("num_tapers", num_tapers, lambda k: 1 <= k <= most, wanted, integer=True)
-    resolution = resolution or 1 / window_size
-    settings = Settings(
-        window_size, max_frequency, resolution, float(overlap), float(nw), int(num_tapers)
+
+    if not isinstance(progress, bool | np.bool_ | None):
+        raise TypeError(f"progress must be True, False or None; got {progress!r}")
+    if n_jobs is not None:
+        check_number("n_jobs", n_jobs, lambda n: n != 0, "an integer other than 0", integer=True)
+    return Settings(
+        window_size=window_size,
+        max_frequency=max_frequency,
+        frequency_resolution=resolution,
+        n_frequencies=n_frequencies,
+        bin_size=optional_seconds(bin_size, "bin_size", positive=True),
+        overlap=float(overlap),
+        nw=float(nw),
+        n_tapers=int(num_tapers),
+        t_start=optional_seconds(t_start, "t_start"),
+        t_stop=optional_seconds(t_stop, "t_stop"),
+        pairs=pairs,
+        pool_trials=check_switch("pool_trials", pool_trials),
+        average=check_switch("average", average),
+        subtract_evoked=check_switch("subtract_evoked", subtract_evoked),
+        n_jobs=n_jobs,
+        progress=None if progress is None else bool(progress),
     )
-    if settings.n_frequencies < 1:
-        raise ValueError(
-            f"max_frequency is {max_frequency:g} Hz, below the lowest frequency of the grid, "
-            f"{resolution:g} Hz. Raise it, or use a longer window_size or a finer "
-            "frequency_resolution"
-        )
-    return settings
 
 
 def default_bin_size(settings: Settings, fine: bool) -> float:
@@ -162,8 +206,3 @@ def resolve_pairs(pairs: Any, names: Sequence[str], n_ensembles: int) -> list[Pa
     if not found:
         raise ValueError(f"pairs is empty; it must be {example}")
     return list(dict.fromkeys(found))
-
-
-def ordered(pairs: list[Pair]) -> list[Pair]:
-    """Return the distinct pairs as i <= j, sorted."""
-    return sorted({(min(pair), max(pair)) for pair in pairs})

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
-import neo
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -94,18 +93,12 @@ class SignalRows:
             flaws[recording.channel_names[channel]] = found
         notes += flaw_notes(flaws)
 
-    @property
-    def in_memory(self) -> bool:
-        """Whether they can be read on threads; a proxy's file may not bear two readers."""
-        columns = (column for trials in self._sources.values() for column in trials)
-        return all(isinstance(column.samples.signal, neo.AnalogSignal) for column in columns)
-
     def read_when_needed(self) -> dict[int, Signal]:
         """Return the channels without their samples, for data that is too large to hold."""
         place, signals = self._place, {}
         for channel in self._sources:
             usable = self.finite[channel] & place.unmarked & (channel not in self.flat)
-            usable = place.sum_trials(usable) > 0 if self._plan.pool_trials else usable
+            usable = place.sum_trials(usable) > 0 if self._plan.settings.pool_trials else usable
             signals[channel] = Signal(usable, partial(self.samples, channel))
         return signals
 
@@ -128,13 +121,17 @@ class SignalRows:
         numbers = [n for n, channel in enumerate(channels) if channel not in self.flat]
         for parts in self._parts():
             run.here(partial(decimate, parts), numbers)
-        trials, pool_trials = place.windows_alone, self._plan.pool_trials
+        trials, pool_trials = place.windows_alone, self._plan.settings.pool_trials
         return {c: Signal.held(samples[n], trials, pool_trials) for n, c in enumerate(channels)}
 
     def samples(self, channel: int, rows: np.ndarray) -> np.ndarray:
         """Return a channel in some of the layout's rows, as (row, bin); NaN in unusable ones."""
         read = partial(self._resampled, channel)
-        return mean_of_trials(read, self._place, rows) if self._plan.pool_trials else read(rows)
+        return (
+            mean_of_trials(read, self._place, rows)
+            if self._plan.settings.pool_trials
+            else read(rows)
+        )
 
     def _parts(self) -> Iterator[list[tuple[int, range]]]:
         """Yield consecutive (trial, bins), as many at a time as make one stretch."""

@@ -10,7 +10,7 @@ import neo
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters.basics.physical_units import hertz, optional_hertz, seconds
+from elephant_ppmt_adapters.basics.physical_units import seconds
 
 from ..analysis.settings import check_settings
 from ..estimators.problem import Estimate
@@ -117,10 +117,8 @@ def assemble(
     density: Density,
 ) -> Simulation:
     """Return a Simulation, with `density` evaluated on the grid of `settings`."""
-    window = seconds(settings["window_size"], "window_size", positive=True)
-    top = hertz(settings["max_frequency"], "max_frequency")
-    resolution = optional_hertz(settings.get("frequency_resolution"), "frequency_resolution")
-    grid = check_settings(window, top, resolution, 0, 2, None)
+    grid = check_settings(**settings)
+    window = grid.window_size
     duration = seconds(next(iter(spiketrains.values()))[0].t_stop, "duration")
     windows = np.arange(int(duration / window + 1e-9))
     if not len(windows):
@@ -134,7 +132,7 @@ def assemble(
     }
     annotations = {
         "method": "truth",
-        "max_frequency": top,
+        "max_frequency": grid.max_frequency,
         "channel_names": [*spiketrains, *(signal.name for signal in signals)],
         "n_ensembles": len(spiketrains),
     }
