@@ -17,11 +17,12 @@ import quantities as pq
 from matplotlib import pyplot as plt
 from scipy import special
 
-from elephant_ppmt import simulate
-from elephant_ppmt.analysis.methods import resolve
+from elephant_ppmt import Calibrated, Published, simulate
 from elephant_ppmt.analysis.parallel import Workers
+from elephant_ppmt.estimators import driver
 from elephant_ppmt.estimators.data import Data, Ensemble
-from elephant_ppmt.estimators.problem import Problem, Spikes
+from elephant_ppmt.estimators.interface import Spikes
+from elephant_ppmt.estimators.published import spectrum as published
 from elephant_ppmt.multitaper.layout import Layout
 from elephant_ppmt.multitaper.tapers import eigencoefficients, power_of
 from elephant_ppmt.multitaper.trials import Trials
@@ -47,9 +48,11 @@ def from_spikes(fired: np.ndarray) -> list[np.ndarray]:
     labels, observed = list(range(len(dealt))), np.ones((len(dealt), 1), bool)
     ensemble = Ensemble((bins + 0.5) / 32, dealt.sum(axis=1), labels, observed)
     data = Data(LAYOUT, Trials(np.zeros(1, int), np.ones(1, int), 1600, 1600), 0, {0: ensemble}, {})
-    loaders = (lambda _: spikes), (lambda _: (spikes, spikes)), (lambda *_: np.empty(0))
-    problem = Problem(LAYOUT, [0], [], [], *loaders, data)
-    fits = [resolve(name).estimate(problem, Workers(1, False, 0)) for name in NAMES[1:]]
+    workers = Workers(1, False, 0)
+    fits = [
+        published.estimate({0: spikes}, {}, [], LAYOUT, Published(), workers),
+        driver.estimate(data, [], Calibrated(), workers),
+    ]
     return [
         direct(special.logit(fired.mean(axis=0, keepdims=True)).clip(-BOUND, BOUND)),
         *(f.spectra[0, 0][0] for f in fits),

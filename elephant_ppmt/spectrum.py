@@ -16,10 +16,12 @@ from elephant_ppmt_adapters.basics.argument_types import (
 )
 from elephant_ppmt_adapters.basics.notes import warn_once
 
+from .analysis.description import describe
 from .analysis.methods import MethodName, resolve
 from .analysis.outcomes import leakage_notes, outcome_notes
+from .analysis.parallel import single_threaded_blas
 from .analysis.plan import make_plan
-from .analysis.running import run
+from .analysis.reading import read_data
 from .analysis.settings import check_settings
 from .estimators.options import Calibrated, Published
 from .result import EvolutionarySpectrum
@@ -154,13 +156,14 @@ def ppmt_evolutionary_spectrum(
     recording = as_recording(spiketrains, signals, exclude)
     plan = make_plan(recording, settings, chosen)
 
-    estimate, annotations, notes = run(recording, plan)
-    annotations |= {
-        "estimator_version": ESTIMATOR_VERSION,
-        "max_frequency": settings.max_frequency,
-        "pairs": "all" if pairs is None else " ".join(f"{i}:{j}" for i, j in plan.pairs),
-        **per_ensemble(estimate, recording.n_ensembles),
-    }
+    with single_threaded_blas():
+        reading = read_data(recording, plan)
+        estimate = plan.method.estimate(reading.data, plan)
+
+    annotations = describe(recording, plan, reading)
+    annotations |= per_ensemble(estimate, recording.n_ensembles)
+    annotations["estimator_version"] = ESTIMATOR_VERSION
+    notes = recording.notes + plan.notes + reading.notes
     notes += outcome_notes(annotations) + leakage_notes(estimate, annotations)
 
     result = EvolutionarySpectrum(rec_datetime=getattr(spiketrains, "rec_datetime", None))

@@ -1,1 +1,1 @@
-"""From a request to a Problem: settings, methods, plan, channels and workers."""
+"""From a call to the estimators' data: check the settings, plan, read the channels, check them."""

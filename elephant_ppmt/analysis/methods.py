@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
-from typing import Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 
@@ -12,15 +12,18 @@ from elephant_ppmt_adapters.basics.notes import Note
 
 from ..estimators import driver
 from ..estimators.calibrated.floor import measures_white_floor
-from ..estimators.data import Signal
-from ..estimators.moments import FromData
+from ..estimators.data import Data, Signal
+from ..estimators.interface import Estimate, Spikes
 from ..estimators.options import Calibrated, Published
-from ..estimators.problem import Estimate, Problem, Runner
 from ..estimators.published import spectrum as published
 from ..estimators.published.selection import candidates, cross_validate
 from ..estimators.state_space import state_space
 from ..multitaper.layout import Layout
+from .counts import count_ensembles, count_halves
 from .limits import GIB
+
+if TYPE_CHECKING:
+    from .plan import Plan
 
 MethodName = Literal["calibrated", "published", "psth", "state-space"]
 
@@ -36,7 +39,6 @@ class Method:
 
     name: ClassVar[str] = "multitaper"
     options_type: ClassVar[type | None] = None
-    bernoulli: ClassVar[bool] = False  # whether the model allows one spike per unit and bin
     fine_bins: ClassVar[bool] = False  # whether default bins are the paper's, 16 to a cycle
     has_statistics: ClassVar[bool] = True  # whether its estimates have a known sampling law
     streams: ClassVar[bool] = True  # whether it can pool rows without holding them
@@ -63,10 +65,10 @@ class Method:
         per_row = self.seconds_per_bin * layout.window_bins * n_ensembles
         return len(layout.row_window) * (per_row + 3e-7 * layout.n_frequencies * n_pairs)
 
-    def estimate(self, problem: Problem, run: Runner) -> Estimate:
+    def estimate(self, data: Data, plan: Plan) -> Estimate:
         """Run the estimator."""
-        source = FromData(problem.data, self.options, run)
-        return driver.estimate(source, problem.pairs, problem.average)
+        workers = replace(plan.workers, threaded_inputs=True) if data.is_held else plan.workers
+        return driver.estimate(data, plan.pairs, self.options, workers, plan.streams)
 
 
 class _Calibrated(Method):
@@ -90,7 +92,7 @@ class _Calibrated(Method):
 
 class _Published(Method):
     name, options_type = "published", Published
-    bernoulli = fine_bins = holds_lock = True
+    fine_bins = holds_lock = True
     streams = has_statistics = False
 
     def check(self, layout: Layout, n_units: list[int]) -> list[Note]:
@@ -125,8 +127,16 @@ class _Published(Method):
         per_row = 5e-4 + 2e-9 * layout.n_frequencies**3 + 2e-7 * layout.window_bins
         return self.options.n_iterations * fits * len(layout.row_window) * per_row
 
-    def estimate(self, problem: Problem, run: Runner) -> Estimate:
-        return published.estimate(problem, cross_validate(problem, self.options, run), run)
+    def estimate(self, data: Data, plan: Plan) -> Estimate:
+        halves = count_halves(data, plan.placement)
+        options = cross_validate(
+            halves, len(data.ensembles), data.layout, self.options, plan.workers
+        )
+        counts = count_ensembles(data, plan.placement)
+        found = published.estimate(
+            counts, data.signals, plan.pairs, data.layout, options, plan.workers
+        )
+        return _with_clipping(found, counts, data)
 
 
 class _Psth(Method):
@@ -135,18 +145,29 @@ class _Psth(Method):
 
 class _StateSpace(Method):
     name, seconds_per_bin = "state-space", 1e-5
-    bernoulli = fine_bins = True
+    fine_bins = True
     streams = has_statistics = False
 
-    def estimate(self, problem: Problem, run: Runner) -> Estimate:
-        tasks = (partial(state_space, problem.load(c), problem.layout) for c in problem.ensembles)
-        paths = run(tasks, len(problem.ensembles), "ensembles")
+    def estimate(self, data: Data, plan: Plan) -> Estimate:
+        counts = count_ensembles(data, plan.placement)
+        tasks = (partial(state_space, spikes, data.layout) for spikes in counts.values())
+        paths = plan.workers(tasks, len(counts), "ensembles")
         signals = {
             channel: Signal(np.isfinite(path[:, 0]), path.__getitem__)
-            for path, channel in zip(paths, problem.ensembles, strict=True)
+            for path, channel in zip(paths, counts, strict=True)
         }
-        data = replace(problem.data, ensembles={}, signals=signals | problem.data.signals)
-        return Estimate(super().estimate(replace(problem, data=data), run).spectra)
+        as_signals = replace(data, ensembles={}, signals=signals | data.signals)
+        spectra = super().estimate(as_signals, plan).spectra
+        return _with_clipping(Estimate(spectra), counts, data)
+
+
+def _with_clipping(estimate: Estimate, counts: dict[int, Spikes], data: Data) -> Estimate:
+    """Return an estimate whose diagnostics have the share of spikes that counting left out."""
+    diagnostics = {}
+    for channel, spikes in counts.items():
+        share = spikes.n_clipped / max(len(data.ensembles[channel].times), 1)
+        diagnostics[channel] = estimate.diagnostics.get(channel, {}) | {"clipped_share": share}
+    return replace(estimate, diagnostics=diagnostics)
 
 
 METHODS: dict[str, type[Method]] = {

@@ -10,7 +10,7 @@ from elephant_ppmt_adapters.basics.notes import Note
 
 from ..estimators.calibrated.ensemble import NEARLY_ALL
 from ..estimators.calibrated.weights import CANCELLING
-from ..estimators.problem import Estimate
+from ..estimators.interface import Estimate
 from ..inference.leakage import leaking_pairs
 
 

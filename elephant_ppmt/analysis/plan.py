@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -44,6 +45,11 @@ class Plan:
     single_precision: bool
     workers: Workers
     notes: list[Note]
+
+    @cached_property
+    def seconds_offered(self) -> float:
+        """What any input holds of the time that was asked for, in all trials."""
+        return float(sum(span.seconds_offered for span in self.spans))
 
 
 def make_plan(recording: Recording, settings: Settings, method: Method) -> Plan:

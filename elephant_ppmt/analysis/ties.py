@@ -7,36 +7,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elephant_ppmt_adapters.arrays.sorting_errors import copies_between, untangle
+from elephant_ppmt_adapters.arrays.sorting_errors import COARSEST_TICK, copies_between, untangle
 from elephant_ppmt_adapters.basics.messages import listing
 from elephant_ppmt_adapters.basics.notes import Note
 
 from ..estimators.data import Ensemble
 from ..multitaper.layout import Layout, Pair
-from ..multitaper.trials import Trials
+from .plan import Plan
+from .spikes import PlacedSpikes
 
 _LISTED = 3
 _WORTH_A_WORD = 0.05  # of the spikes; most sorted recordings have a few percent
 _OF_CHANCE = 0.5  # copies matter from this share of the coherency that chance gives
 _TRIAL_GAP = 100.0  # seconds put between trials, so that their spikes are never close
 
+_Labels = tuple[str | int, str | int]  # of two units
 
-class Timed(NamedTuple):
+
+class _Timed(NamedTuple):
     """An ensemble's spikes in the order of their times."""
 
     times: np.ndarray
     owners: np.ndarray  # the unit of each
     order: np.ndarray  # its place in the `Ensemble`
     labels: list[str | int]  # of the units
-
-    @classmethod
-    def of(cls, ensemble: Ensemble, places: np.ndarray, trials: Trials, bin_size: float) -> Timed:
-        """Return an ensemble's spikes, given their places in bins."""
-        times = places * bin_size
-        if len(trials.n_windows) > 1:
-            times += (np.searchsorted(trials.offsets, places, side="right") - 1) * _TRIAL_GAP
-        order = np.argsort(times)
-        return cls(times[order], ensemble.sorted_as[order], order, ensemble.labels)
 
     def as_given(self, values: np.ndarray) -> np.ndarray:
         """Return a value for each spike in the order of the `Ensemble`."""
@@ -45,45 +39,59 @@ class Timed(NamedTuple):
         return ordered
 
 
-class Ties(NamedTuple):
-    """The units that shared spikes or bursts, and the share of all spikes that changed hands."""
+def repair_sorting(
+    placed: dict[int, PlacedSpikes], plan: Plan
+) -> tuple[dict[int, Ensemble], list[Note]]:
+    """Return the ensembles with the repair that the method needs, and notes on what was found."""
+    repairs = plan.method.independent_units
+    spike_pairs = [pair for pair in plan.pairs if pair[1] in placed]
+    paired = {channel for pair in spike_pairs for channel in pair}
+    ensembles = {channel: spikes.ensemble for channel, spikes in placed.items()}
+    tied: dict[int, list[_Labels]] = {}
+    compared: dict[int, _Timed] = {}
+    for channel, spikes in placed.items():
+        is_repaired = repairs and np.count_nonzero(spikes.ensemble.sizes) > 1
+        is_compared = channel in paired and spikes.precision <= COARSEST_TICK
+        if not (is_repaired or is_compared):
+            continue
+        timed = _in_time(spikes, plan)
+        if is_repaired:
+            ensembles[channel], tied[channel] = _untied(spikes, timed)
+        if is_compared:
+            compared[channel] = timed
 
-    pairs: list[tuple[str | int, str | int]]
-    share: float
-
-
-def untied(ensemble: Ensemble, spikes: Timed, precision: float) -> tuple[Ensemble, Ties]:
-    """Return the ensemble with the repair by which its units share no spikes."""
-    found = untangle(spikes.times, spikes.owners, len(spikes.labels), precision)
-    is_moved = found.owners != spikes.owners
-    counted_as = spikes.as_given(found.owners) if is_moved.any() else None
-    pairs = [(spikes.labels[u], spikes.labels[v]) for u, v in found.pairs]
-    ties = Ties(pairs, float(is_moved.sum() / max(len(is_moved), 1)))
-    return replace(ensemble, counted_as=counted_as, hidden=found.hidden), ties
-
-
-def notes_within(ties: dict[int, Ties], names: list[str]) -> list[Note]:
-    """Return a note on the ensembles whose units shared many spikes."""
-    parts = [
-        f"{listing(tied.pairs, _LISTED)} in {names[channel]!r} ({tied.share:.1%} of its spikes)"
-        for channel, tied in ties.items()
-        if tied.share > _WORTH_A_WORD
-    ]
-    if not parts:
-        return []
-    return [
-        Note(
-            "sorted-twice",
-            f"the units {_first_of(parts)} share spikes or bursts, as if a cell was sorted twice; "
-            "these count as the busier unit's, so that they do not pass for a drive",
-            [names[channel] for channel, tied in ties.items() if tied.share > _WORTH_A_WORD],
-        )
-    ]
+    sharing = _sharing_pairs(compared, spike_pairs, plan.layout)
+    if repairs:
+        for i, j in sharing:
+            ours, theirs = _copies_of_each_other(compared[i], compared[j])
+            ensembles[i] = replace(ensembles[i], shared=ensembles[i].shared | {j: ours})
+            ensembles[j] = replace(ensembles[j], shared=ensembles[j].shared | {i: theirs})
+    notes = _notes_within(ensembles, tied, plan.names)
+    notes += _notes_between(sharing, plan.names, are_left_out=repairs)
+    return ensembles, notes
 
 
-def sharing_pairs(
-    ensembles: dict[int, Timed], pairs: list[Pair], layout: Layout
-) -> dict[Pair, tuple[str | int, str | int]]:
+def _in_time(spikes: PlacedSpikes, plan: Plan) -> _Timed:
+    times = spikes.places * plan.layout.bin_size
+    if len(plan.placement.trials) > 1:
+        trials = np.searchsorted(plan.placement.offsets, spikes.places, side="right") - 1
+        times += trials * _TRIAL_GAP
+    order = np.argsort(times)
+    return _Timed(times[order], spikes.ensemble.sorted_as[order], order, spikes.ensemble.labels)
+
+
+def _untied(spikes: PlacedSpikes, timed: _Timed) -> tuple[Ensemble, list[_Labels]]:
+    """Return the ensemble with the repair by which its units share no spikes, and those units."""
+    found = untangle(timed.times, timed.owners, len(timed.labels), spikes.precision)
+    is_moved = found.owners != timed.owners
+    counted_as = timed.as_given(found.owners) if is_moved.any() else None
+    pairs = [(timed.labels[u], timed.labels[v]) for u, v in found.pairs]
+    return replace(spikes.ensemble, counted_as=counted_as, hidden=found.hidden), pairs
+
+
+def _sharing_pairs(
+    ensembles: dict[int, _Timed], pairs: list[Pair], layout: Layout
+) -> dict[Pair, _Labels]:
     """Return the pairs of ensembles that copies make coherent, and the units that share most."""
     if not ensembles:
         return {}
@@ -92,8 +100,11 @@ def sharing_pairs(
     times, owners, _ = _joined(list(ensembles.values()))
     copies = copies_between(times, owners, int(ends[-1]))
     found = {}
-    for i, j in (pair for pair in pairs if set(pair) <= ensembles.keys()):
-        shared, first, second = copies[places[i], places[j]], ensembles[i], ensembles[j]
+    for i, j in pairs:
+        if i not in ensembles or j not in ensembles:
+            continue
+        first, second = ensembles[i], ensembles[j]
+        shared = copies[places[i], places[j]]
         chance = np.sqrt(len(first.times) * len(second.times) / (layout.n_rows * layout.n_tapers))
         if shared.sum() > _OF_CHANCE * chance:
             u, v = np.unravel_index(shared.argmax(), shared.shape)
@@ -101,7 +112,7 @@ def sharing_pairs(
     return found
 
 
-def copies_of_each_other(first: Timed, second: Timed) -> tuple[np.ndarray, np.ndarray]:
+def _copies_of_each_other(first: _Timed, second: _Timed) -> tuple[np.ndarray, np.ndarray]:
     """Return the mask of each ensemble's spikes that a repair of both would give to the other."""
     times, owners, order = _joined([first, second])
     n_first = len(first.labels)
@@ -112,38 +123,55 @@ def copies_of_each_other(first: Timed, second: Timed) -> tuple[np.ndarray, np.nd
     return first.as_given(ours), second.as_given(theirs)
 
 
-def notes_between(
-    sharing: dict[Pair, tuple[str | int, str | int]], names: list[str], are_left_out: bool
-) -> list[Note]:
-    """Return a note on the `sharing_pairs`."""
-    parts = [
-        f"unit {u!r} of {names[i]!r} with unit {v!r} of {names[j]!r}"
-        for (i, j), (u, v) in sharing.items()
-    ]
-    if not parts:
-        return []
-    effect = (
-        "the copies are left out of that pair, which they would make coherent at all frequencies"
-        if are_left_out
-        else "that makes those coherent at all frequencies, so leave one of the units out"
-    )
-    return [
-        Note(
-            "spikes-in-two-ensembles",
-            "some spikes are in two ensembles, as if a cell was sorted twice "
-            f"({_first_of(parts)}); {effect}",
-            [names[c] for c in sorted({c for pair in sharing for c in pair})],
-        )
-    ]
-
-
-def _joined(ensembles: list[Timed]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _joined(ensembles: list[_Timed]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the times and units of several ensembles' spikes, and the order that sorted them."""
     firsts = np.cumsum([0, *(len(spikes.labels) for spikes in ensembles)])
     times = np.concatenate([spikes.times for spikes in ensembles])
     owners = np.concatenate([s.owners + n for s, n in zip(ensembles, firsts, strict=False)])
     order = np.argsort(times, kind="stable")  # which only merges the sorted ensembles
     return times[order], owners[order], order
+
+
+def _notes_within(
+    ensembles: dict[int, Ensemble], tied: dict[int, list[_Labels]], names: list[str]
+) -> list[Note]:
+    """Return a note on the ensembles whose units shared many spikes."""
+    shares = {channel: ensembles[channel].reassigned_share for channel in tied}
+    noted = [channel for channel, share in shares.items() if share > _WORTH_A_WORD]
+    if not noted:
+        return []
+    parts = [
+        f"{listing(tied[c], _LISTED)} in {names[c]!r} ({shares[c]:.1%} of its spikes)"
+        for c in noted
+    ]
+    message = (
+        f"the units {_first_of(parts)} share spikes or bursts, as if a cell was sorted twice; "
+        "these count as the busier unit's, so that they do not pass for a drive"
+    )
+    return [Note("sorted-twice", message, [names[channel] for channel in noted])]
+
+
+def _notes_between(
+    sharing: dict[Pair, _Labels], names: list[str], are_left_out: bool
+) -> list[Note]:
+    """Return a note on the pairs of ensembles that share spikes."""
+    if not sharing:
+        return []
+    parts = [
+        f"unit {u!r} of {names[i]!r} with unit {v!r} of {names[j]!r}"
+        for (i, j), (u, v) in sharing.items()
+    ]
+    effect = (
+        "the copies are left out of that pair, which they would make coherent at all frequencies"
+        if are_left_out
+        else "that makes those coherent at all frequencies, so leave one of the units out"
+    )
+    message = (
+        "some spikes are in two ensembles, as if a cell was sorted twice "
+        f"({_first_of(parts)}); {effect}"
+    )
+    channels = sorted({channel for pair in sharing for channel in pair})
+    return [Note("spikes-in-two-ensembles", message, [names[channel] for channel in channels])]
 
 
 def _first_of(parts: list[str]) -> str:

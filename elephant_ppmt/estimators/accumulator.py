@@ -20,7 +20,7 @@ from ..multitaper.layout import Layout
 from ..multitaper.tapers import row_blocks
 from .batches import Batch
 from .calibrated.phases import with_equal_phases
-from .problem import Runner
+from .interface import Runner
 from .sources import Leader, Series, Source, Transformed, UnitRows, flat
 from .unit_sums import UnitAccumulator
 

@@ -35,6 +35,13 @@ class Ensemble:
         """Each spike's unit, as it was given."""
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
+    @property
+    def reassigned_share(self) -> float:
+        """The share of the spikes that the repair of sorting gave to another unit."""
+        if self.counted_as is None:
+            return 0.0
+        return float(np.mean(self.counted_as != self.sorted_as))
+
     def only(self, spikes: np.ndarray) -> Ensemble:
         """Return the ensemble with the spikes of a mask."""
         return replace(

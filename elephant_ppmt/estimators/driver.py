@@ -11,14 +11,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..multitaper.layout import Pair
+from .data import Data
+from .interface import Estimate, Runner
 from .moments import FromData, Moments
+from .options import Calibrated
 from .pooled import Pooled, Pools
-from .problem import Estimate
 from .windowed import Windowed
 
 
-def estimate(source: FromData, pairs: list[Pair], average: bool) -> Estimate:
+def estimate(
+    data: Data, pairs: list[Pair], options: Calibrated | None, run: Runner, average: bool = False
+) -> Estimate:
     """Return the spectra, pooled or of each window, and the moments behind them."""
+    source = FromData(data, options, run)
     batches = source.batches(pairs, channels=source.data.channels)
     columns = source.kept_columns(pairs)
     if average:

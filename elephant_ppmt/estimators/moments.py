@@ -13,10 +13,10 @@ from ..multitaper.layout import Layout, Pair
 from .accumulator import Accumulator
 from .batches import Batch, batches_of
 from .data import Data
+from .interface import Runner
 from .options import Calibrated
 from .pooled import Pooled, Pools
 from .preparation import sources_of
-from .problem import Runner
 from .sources import Series, Source
 from .windowed import Windowed
 

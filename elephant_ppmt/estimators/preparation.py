@@ -14,8 +14,8 @@ from ..multitaper.units import Units
 from .batches import Batch
 from .calibrated.ensemble import NEARLY_ALL, as_source, largest_share
 from .data import Data
+from .interface import Runner
 from .options import Calibrated
-from .problem import Runner
 from .sources import Series, Source
 
 _HELD_VALUES = 1 << 25  # of the signals' plain transforms, which all populations can then share

@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 from ..multitaper.layout import Layout
 from ..multitaper.tapers import row_blocks
-from .problem import Spikes
+from .interface import Spikes
 from .tridiagonal import roughness_gradient, solve_chains
 
 AR_COEFFICIENT = 0.99

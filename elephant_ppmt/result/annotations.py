@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import quantities as pq
 
-from ..estimators.problem import Estimate
+from ..estimators.interface import Estimate
 
 ESTIMATOR_VERSION = 4
 """Rises when the same data gives other numbers. Up to 3, it was the version of the format."""
@@ -25,10 +25,10 @@ _DIAGNOSTICS = {  # with the entry of an ensemble that was not estimated
     "fitted_frequency_smoothing": 0.0,
     "fitted_alpha": 0.0,
     "fitted_rho": 0.0,
+    "clipped_share": 0.0,
 }
-_SHARES = ("clipped_share", "reassigned_share")
 _ACCOUNT = ("spikes_total", "lost_to", "lost_seconds")
-_LISTS = ("channel_names", "n_units", "n_spikes", *_SHARES, *_ACCOUNT, *_DIAGNOSTICS)
+_LISTS = ("channel_names", "n_units", "n_spikes", "reassigned_share", *_ACCOUNT, *_DIAGNOSTICS)
 
 
 def estimator_version(annotations: dict[str, Any]) -> int:

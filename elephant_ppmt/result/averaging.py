@@ -16,9 +16,9 @@ from ..analysis.parallel import single_threaded_blas
 from ..analysis.trial_table import trials_between
 from ..estimators import driver
 from ..estimators.batches import Batch
+from ..estimators.interface import Estimate
 from ..estimators.moments import FromData, Moments
 from ..estimators.pooled import Pools
-from ..estimators.problem import Estimate
 from ..multitaper.layout import Layout, Pair
 from ..storage.blocks import signal_units, spectra, stored
 from .annotations import estimator_version, per_ensemble
@@ -68,8 +68,10 @@ def _of_span(source: neo.Block, first: int, stop: int, notes: dict[str, Any]) ->
     if "trial_table" in notes:
         step = data.trials.step * data.layout.bin_size
         notes["trial_table"] = trials_between(notes["trial_table"], data.trials, first, stop, step)
-    of_span = FromData(data.between(first, stop), windows.options, windows.run)
-    return driver.estimate(of_span, sorted(stored(source, "csd")), average=True)
+    pairs = sorted(stored(source, "csd"))
+    return driver.estimate(
+        data.between(first, stop), pairs, windows.options, windows.run, average=True
+    )
 
 
 def _windows_within(

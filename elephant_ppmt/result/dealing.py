@@ -15,12 +15,12 @@ from elephant_ppmt_adapters.basics.messages import listing, span_text
 from elephant_ppmt_adapters.basics.neo_types import is_a, loaded
 from elephant_ppmt_adapters.basics.notes import Note
 from elephant_ppmt_adapters.basics.physical_units import seconds
+from elephant_ppmt_adapters.basics.time_grid import NOT_SECONDS
 
 from .row_times import RowTimes
 
 TIME = "time (s)"
 _UNCOVERED = 0.1  # of the time, that a series may miss at its ends without a word
-_NOT_SECONDS = 300.0  # times the recording's span
 _MOST_FOREIGN = 0.26  # of a group's time, that may lie outside the span in its label
 
 
@@ -155,7 +155,7 @@ def _check_fit(
     is_held_on = covariate.is_logged_on_change and np.isfinite(covariate.values[-1])
     if is_outside.mean() > _UNCOVERED:
         doubt = f"so it misses {is_outside.mean():.0%} of the time"
-    elif np.ptp(times) > _NOT_SECONDS * duration:
+    elif np.ptp(times) > NOT_SECONDS * duration:
         doubt = "so its times may be in milliseconds or frames"
     elif is_held_on and -late > max(2 * np.diff(times).max(initial=0), _UNCOVERED * duration):
         doubt = "so its last value was taken to hold for far longer than any other"

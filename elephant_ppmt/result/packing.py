@@ -13,8 +13,8 @@ import neo
 import quantities as pq
 
 from .._version import __version__
+from ..estimators.interface import Estimate
 from ..estimators.moments import FromData
-from ..estimators.problem import Estimate
 from ..multitaper.layout import Layout
 from ..storage.blocks import Spectra
 from ..storage.version import FORMAT_VERSION

@@ -13,7 +13,7 @@ import quantities as pq
 from elephant_ppmt_adapters.basics.physical_units import seconds
 
 from ..analysis.settings import check_settings
-from ..estimators.problem import Estimate
+from ..estimators.interface import Estimate
 from ..multitaper.layout import Layout
 from ..result import EvolutionarySpectrum
 from ..result.packing import pack

@@ -41,6 +41,11 @@ class TrialSpan:
     shared: float  # how much of that they all hold
     shortest: str  # the channel that holds least
 
+    @property
+    def seconds_offered(self) -> float:
+        """The length of `offered`."""
+        return max(self.offered[1] - self.offered[0], 0.0)
+
 
 class _Shared(NamedTuple):
     start: float

@@ -13,6 +13,9 @@ EDGE_TOLERANCE = 1e-8
 MAX_BINS = 100_000_000
 """Most bins of one channel."""
 
+NOT_SECONDS = 300.0
+"""Times that span so many times as much as the recording are probably in milliseconds."""
+
 
 def clock_error(*times: float) -> float:
     """Return the rounding error, in seconds, of a difference between such times."""

@@ -20,6 +20,7 @@ from ..basics.intervals import complement, merged
 from ..basics.messages import intervals_text, listing, span_text
 from ..basics.notes import Note
 from ..basics.physical_units import optional_seconds
+from ..basics.time_grid import NOT_SECONDS
 from ..preprocessing.leakage import remove_spike_leakage
 from ..preprocessing.trials import Cut, usable_cuts
 from .files import contents, session_of
@@ -32,7 +33,6 @@ from .tables import as_list, decided
 from .trial_rows import trial_cuts
 
 KEPT_PREFIX = "column "
-_NOT_SECONDS = 300.0  # times the LFP's span
 
 
 @dataclass(frozen=True)
@@ -298,7 +298,7 @@ def _spans(
 
 def _check_clocks(spikes: Span, lfp: Span, path: str, notes: list[Note]) -> None:
     both = f"the spikes span {span_text(*spikes)} and the LFP {span_text(*lfp)} ({path})"
-    if spikes[1] - spikes[0] > _NOT_SECONDS * (lfp[1] - lfp[0]):
+    if spikes[1] - spikes[0] > NOT_SECONDS * (lfp[1] - lfp[0]):
         raise ValueError(
             f"{both}, so the spike times seem to be in milliseconds or samples. NWB needs "
             "seconds: mend the file"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -11,8 +11,8 @@ import numpy as np
 
 from ...multitaper.layout import Layout
 from ...multitaper.tapers import tapers_of
+from ..interface import Runner, Spikes
 from ..options import Published
-from ..problem import Problem, Runner, Spikes
 from .basis import Basis
 from .spectrum import fit_spikes, spike_likelihoods
 
@@ -27,23 +27,29 @@ def candidates(options: Published) -> list[Published]:
     return [replace(options, alpha=alpha, rho=rho) for alpha, rho in product(alphas, rhos)]
 
 
-def cross_validate(problem: Problem, options: Published, run: Runner) -> Published:
+def cross_validate(
+    halves: Iterable[tuple[Spikes, Spikes]],
+    n_ensembles: int,
+    layout: Layout,
+    options: Published,
+    run: Runner,
+) -> Published:
     """Return the candidate whose fit to half of the units best predicts the other half.
 
     The score is the held-out log-likelihood of the first taper's ensemble mean, summed over
-    both halves and all ensembles.
+    both `halves` of all ensembles.
     """
     choices = candidates(options)
     if len(choices) == 1:
         return options
 
     def tasks() -> Iterator[Callable[[], float]]:
-        for channel in problem.ensembles:
-            halves = problem.load_halves(channel)
-            for (fitted, held_out), choice in product((halves, halves[::-1]), choices):
-                yield partial(held_out_likelihood, fitted, held_out, problem.layout, choice)
+        for first, second in halves:
+            both_ways = (first, second), (second, first)
+            for (fitted, held_out), choice in product(both_ways, choices):
+                yield partial(held_out_likelihood, fitted, held_out, layout, choice)
 
-    scores = list(run(tasks(), 2 * len(problem.ensembles) * len(choices), "cross-validation"))
+    scores = list(run(tasks(), 2 * n_ensembles * len(choices), "cross-validation"))
     return choices[int(np.reshape(scores, (-1, len(choices))).sum(axis=0).argmax())]
 
 

@@ -11,49 +11,57 @@ import numpy as np
 
 from ...multitaper.layout import Layout, Pair
 from ...multitaper.tapers import eigencoefficients, power_of, tapers_of
+from ..data import Signal
+from ..interface import Estimate, Runner, Spikes
 from ..options import Published
-from ..problem import Estimate, Problem, Runner, Spikes
 from .em import Posterior, fit
 from .likelihoods import Binomial, Gaussian, Likelihood, tapered_mean
 
 _LEAST_NOISE = 1e-6  # of a signal's variance; keeps the precisions well conditioned
 
 
-def estimate(problem: Problem, options: Published, run: Runner) -> Estimate:
+def estimate(
+    ensembles: dict[int, Spikes],
+    signals: dict[int, Signal],
+    pairs: list[Pair],
+    layout: Layout,
+    options: Published,
+    run: Runner,
+) -> Estimate:
     """Return the multitaper evolutionary spectral matrix. The options hold no "cv"."""
-    layout = problem.layout
-    signals = {c: problem.samples(c, np.arange(layout.n_rows)) for c in problem.signals}
-    direct = {c: power_of(eigencoefficients(rows, layout)) for c, rows in signals.items()}
+    samples = {c: signal.read(np.arange(layout.n_rows)) for c, signal in signals.items()}
+    direct = {c: power_of(eigencoefficients(rows, layout)) for c, rows in samples.items()}
     usable = {channel: np.isfinite(power[:, 0]) for channel, power in direct.items()}
-    usable |= {channel: problem.load(channel).usable for channel in problem.ensembles}
-    channels = [c for c in (*problem.ensembles, *problem.signals) if usable[c].any()]
+    usable |= {channel: spikes.usable for channel, spikes in ensembles.items()}
+    channels = [channel for channel in (*ensembles, *signals) if usable[channel].any()]
 
     def tasks() -> Iterator[Callable[[], Posterior]]:
-        for channel in (c for c in channels if c not in signals):
-            spikes = problem.load(channel)
+        for channel in channels:
+            if channel in ensembles:
+                fit_taper = partial(fit_spikes, ensembles[channel])
+            else:
+                rows = samples[channel]
+                noise = options.noise_variance or _noise_share(rows, direct[channel], layout)
+                fit_taper = partial(_fit_signal, rows, noise)
             for taper in tapers_of(layout):
-                yield partial(fit_spikes, spikes, taper, layout, options)
-        for channel, rows in ((c, signals[c]) for c in channels if c in signals):
-            noise = options.noise_variance or _noise_share(rows, direct[channel], layout)
-            for taper in tapers_of(layout):
-                yield partial(_fit_signal, rows, noise, taper, layout, options)
+                yield partial(fit_taper, taper, layout, options)
 
     fits = iter(list(run(tasks(), len(channels) * layout.n_tapers, "tapers")))
     posteriors = {channel: list(islice(fits, layout.n_tapers)) for channel in channels}
     diagnostics = {
-        c: _diagnostics(fits, options) for c, fits in posteriors.items() if c not in direct
+        c: _diagnostics(fits, options) for c, fits in posteriors.items() if c in ensembles
     }
-    return Estimate(_spectra(problem, posteriors, usable, direct), None, diagnostics)
+    return Estimate(_spectra(posteriors, usable, direct, pairs, layout), None, diagnostics)
 
 
 def _spectra(
-    problem: Problem,
     posteriors: dict[int, list[Posterior]],
     usable: dict[int, np.ndarray],
     direct: dict[int, np.ndarray],
+    pairs: list[Pair],
+    layout: Layout,
 ) -> dict[Pair, np.ndarray]:
     """Return the spectra. A signal is scaled to the total power of its `direct` estimate."""
-    layout = problem.layout
     missing = np.full((1, layout.n_rows, layout.n_frequencies), np.nan, complex)
     coefficients = dict.fromkeys(usable, missing)
     spectra = {(channel, channel): missing[0].real.copy() for channel in usable}
@@ -64,7 +72,7 @@ def _spectra(
             gain = np.nansum(direct[channel]) / np.nansum(power)
             means, power = means * np.sqrt(gain), power * gain
         coefficients[channel], spectra[channel, channel] = means, power
-    for i, j in problem.pairs:
+    for i, j in pairs:
         spectra[i, j] = np.sum(coefficients[i].conj() * coefficients[j], axis=0)
     return spectra
 

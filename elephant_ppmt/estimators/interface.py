@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 
-from ..multitaper.layout import Layout, Pair
-from .data import Data
+from ..multitaper.layout import Pair
 
 if TYPE_CHECKING:
     from .moments import Moments
@@ -19,30 +18,16 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Spikes:
-    """One ensemble."""
+    """One ensemble as the paper's methods take it: its units added up."""
 
     counts: np.ndarray  # (row, bin)
     n_units: np.ndarray  # L, (row, bin) or (row, 1); zero throughout an unusable row
+    n_clipped: int = 0  # spikes that were left out, as their unit had another in that bin
 
     @property
     def usable(self) -> np.ndarray:
         """Mask of the rows that hold data."""
         return self.n_units[:, 0] > 0
-
-
-@dataclass(frozen=True)
-class Problem:
-    """Channels to estimate, by number. Each is loaded only when its turn comes."""
-
-    layout: Layout
-    ensembles: list[int]
-    signals: list[int]
-    pairs: list[Pair]  # i < j
-    load: Callable[[int], Spikes]  # an ensemble's units added up
-    load_halves: Callable[[int], tuple[Spikes, Spikes]]  # the same, as two sets of units
-    samples: Callable[[int, np.ndarray], np.ndarray]  # a signal's (row, bin); NaN if unusable
-    data: Data  # the same channels, as the methods with statistics take them
-    average: bool = False  # whether only the pooled window is wanted
 
 
 @dataclass(frozen=True)
