@@ -212,7 +212,7 @@ def test_data_that_is_too_large_to_keep_gives_the_same_numbers(monkeypatch):
 def test_sums_of_too_many_units_to_keep_are_made_for_each_table(monkeypatch):
     inputs = mixed_gains(2000, seconds=100, count=6)
     kept = analyse(*inputs)
-    monkeypatch.setattr("elephant_ppmt.estimators.moments._MOST_UNIT_SUMS", 0)
+    monkeypatch.setattr("elephant_ppmt.estimators.driver._MOST_UNIT_SUMS", 0)
     lean = analyse(*inputs)
     assert kept.filter(measure="unit_cross") and not lean.filter(measure="unit_cross")
     assert_same_rows(lean.band(6, 10), kept.band(6, 10))

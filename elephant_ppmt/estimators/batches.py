@@ -6,12 +6,14 @@ call can share the work, but cannot change a number.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
-from ..multitaper.layout import Layout, Pair
+from ..multitaper.layout import Pair
+from .data import Data
 
 
 @dataclass(frozen=True)
@@ -30,34 +32,36 @@ class Batch:
 
 
 def batches_of(
-    channels: Iterable[int],
+    data: Data,
     pairs: Sequence[Pair],
-    usable: Callable[[int], np.ndarray],
-    layout: Layout,
-    shares_spikes: Callable[[int, int], bool] = lambda i, j: False,
+    channels: Sequence[int] = (),
+    chosen: np.ndarray | None = None,
 ) -> list[Batch]:
-    """Return the batches, given the mask of each channel's `usable` rows."""
-    channels, pairs = list(channels), sorted({(min(pair), max(pair)) for pair in pairs})
-    masks = {c: usable(c) for c in {*channels, *(c for pair in pairs for c in pair)}}
-    kinds: dict[bytes, int] = {}
-    kind = {c: kinds.setdefault(mask.tobytes(), c) for c, mask in masks.items()}
+    """Return some pairs and channels, sorted by the rows that they have among the `chosen` ones."""
+    pairs = sorted({(min(pair), max(pair)) for pair in pairs})
+    needed = {*channels, *(channel for pair in pairs for channel in pair)}
+    masks = {channel: data.usable(channel) for channel in needed}
+    if chosen is not None:
+        masks = {channel: rows & chosen for channel, rows in masks.items()}
+    # One channel stands for all that have its rows, as pairs are many and kinds of rows are few.
+    firsts: dict[bytes, int] = {}
+    like = {channel: firsts.setdefault(rows.tobytes(), channel) for channel, rows in masks.items()}
     by_rows: dict[bytes, Batch] = {}
-    by_kinds: dict[Pair, Batch] = {}
 
+    @cache
     def batch_of(i: int, j: int) -> Batch:
-        if (kind[i], kind[j]) not in by_kinds:
-            rows = masks[i] & masks[j]
-            if layout.evoked_removed:  # one trial is all mean
-                rows = layout.repeated(rows)
-            by_kinds[kind[i], kind[j]] = by_rows.setdefault(rows.tobytes(), Batch(rows))
-        return by_kinds[kind[i], kind[j]]
+        rows = masks[i] & masks[j]
+        if data.layout.evoked_removed:  # one trial is all mean
+            rows = data.layout.repeated(rows)
+        return by_rows.setdefault(rows.tobytes(), Batch(rows))
 
     disjoined = []
     for channel in channels:
-        batch_of(channel, channel).channels.append(channel)
-    for pair in pairs:
-        if shares_spikes(*pair):
-            disjoined.append(Batch(batch_of(*pair).rows, pairs=[pair], is_disjoined=True))
+        batch_of(like[channel], like[channel]).channels.append(channel)
+    for i, j in pairs:
+        batch = batch_of(like[i], like[j])
+        if data.shares_spikes(i, j):
+            disjoined.append(Batch(batch.rows, pairs=[(i, j)], is_disjoined=True))
         else:
-            batch_of(*pair).pairs.append(pair)
+            batch.pairs.append((i, j))
     return [batch for batch in (*by_rows.values(), *disjoined) if batch.needed]

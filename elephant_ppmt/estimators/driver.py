@@ -1,4 +1,4 @@
-"""The path of all estimators but the paper's: data becomes sums, and the sums become spectra.
+"""The path of all estimators but the paper's: fit, transform and sum, and infer the spectra.
 
 With `Calibrated` options the last step smooths and undoes spiking noise. Without, it is the direct
 multitaper estimate.
@@ -6,73 +6,100 @@ multitaper estimate.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
+from ..multitaper.blocks import N_BLOCKS
 from ..multitaper.layout import Pair
+from .accumulator import sum_by_block, sum_by_block_and_row
+from .batches import batches_of
 from .data import Data
-from .interface import Estimate, Runner
+from .interface import Diagnostics, Estimate, Runner
 from .moments import FromData, Moments
 from .options import Calibrated
 from .pooled import Pooled, Pools
+from .preparation import fit_batch
 from .windowed import Windowed
+
+_MOST_UNIT_SUMS = 1 << 27  # values to keep; beyond that, a table sums its own band afresh
 
 
 def estimate(
     data: Data, pairs: list[Pair], options: Calibrated | None, run: Runner, average: bool = False
 ) -> Estimate:
     """Return the spectra, pooled or of each window, and the moments behind them."""
-    source = FromData(data, options, run)
-    batches = source.batches(pairs, channels=source.data.channels)
-    columns = source.kept_columns(pairs)
-    if average:
-        pools = Pools([source.pool(batch, columns=columns) for batch in batches])
-        return pooled_estimate(Moments(pools, source))
-    followed = [source.follow(batch, columns) for batch in batches]
-    moments = Moments(Pools([windowed.pooled for windowed in followed]), source)
-    diagnostics = moments.pools.diagnostics
-    powers, spectra = dict[int, np.ndarray](), dict[Pair, np.ndarray]()
-    for windowed in followed:
+    unit_columns = _kept_columns(data, pairs)
+    batches, windows, fits = list[Pooled](), list[Windowed](), list[Diagnostics]()
+    for batch in batches_of(data, pairs, data.channels):
+        fitted = fit_batch(data, batch, options, run)
+        fits.append(fitted.diagnostics)
+        if average:
+            batches.append(Pooled(sum_by_block(fitted, unit_columns), options))
+        else:
+            by_block, by_row = sum_by_block_and_row(fitted, unit_columns, data.layout)
+            batches.append(Pooled(by_block, options))
+            windows.append(Windowed(by_row, batches[-1]))
+
+    pools = Pools(batches)
+    spectra = pooled_spectra(pools) if average else _windowed_spectra(windows, run)
+    kept = {key: windowed for windowed in windows for key in windowed.evidence.place}
+    moments = Moments(pools, FromData(data, options, run, kept))
+    return Estimate(spectra, moments, _diagnostics(batches, fits))
+
+
+def pooled_spectra(pools: Pools) -> dict[Pair, np.ndarray]:
+    """Return the spectra of all windows together, each as one window."""
+    spectra = {}
+    for pooled in pools.batches:
+        powers = pooled.spectra.astype(pooled.evidence.cross.real.dtype)
+        for channel, power in zip(pooled.evidence.channels, powers, strict=True):
+            spectra[channel, channel] = power[None]
+    for pooled in pools.batches:
+        for pair, coherency in zip(pooled.evidence.pairs, pooled.coherencies, strict=True):
+            spectra[pair] = _cross_spectrum(coherency[None], pair, spectra)
+    return spectra
+
+
+def _windowed_spectra(windows: list[Windowed], run: Runner) -> dict[Pair, np.ndarray]:
+    spectra: dict[Pair, np.ndarray] = {}
+    for windowed in windows:
         channels = windowed.evidence.channels
-        found = source.run.here(windowed.spectrum, list(range(len(channels))))
-        powers |= dict(zip(channels, found, strict=True))
-    for windowed in followed:
-        spectra |= _cross_spectra(windowed, powers, source)
-    return Estimate(_with_powers(spectra, powers), moments, diagnostics)
+        powers = run.here(windowed.spectrum, list(range(len(channels))))
+        spectra |= {(c, c): power for c, power in zip(channels, powers, strict=True)}
+    of_pairs = [(w, place, pair) for w in windows for place, pair in enumerate(w.evidence.pairs)]
+
+    def cross_spectrum(number: int) -> tuple[Pair, np.ndarray]:
+        windowed, place, pair = of_pairs[number]
+        return pair, _cross_spectrum(windowed.coherency(place), pair, spectra)
+
+    return spectra | dict(run.here(cross_spectrum, list(range(len(of_pairs)))))
 
 
-def pooled_estimate(moments: Moments) -> Estimate:
-    """Return the spectra of all windows together."""
-    batches: Sequence[Pooled] = moments.pools.batches
-    powers, spectra = dict[int, np.ndarray](), dict[Pair, np.ndarray]()
-    for pooled in batches:
-        values = pooled.spectra.astype(pooled.evidence.cross.real.dtype)
-        powers |= dict(zip(pooled.evidence.channels, values[:, None], strict=False))
-    for pooled in batches:
-        for (i, j), coherency in zip(pooled.evidence.pairs, pooled.coherencies, strict=True):
-            spectra[i, j] = _scaled(coherency[None], powers[i], powers[j])
-    return Estimate(_with_powers(spectra, powers), moments, moments.pools.diagnostics)
-
-
-def _cross_spectra(
-    windowed: Windowed, powers: dict[int, np.ndarray], source: FromData
-) -> dict[Pair, np.ndarray]:
-    pairs = windowed.evidence.pairs
-
-    def cross_spectrum(place: int) -> np.ndarray:
-        i, j = pairs[place]
-        return _scaled(windowed.coherency(place), powers[i], powers[j])
-
-    return dict(zip(pairs, source.run.here(cross_spectrum, list(range(len(pairs)))), strict=True))
-
-
-def _scaled(coherency: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _cross_spectrum(
+    coherency: np.ndarray, pair: Pair, spectra: dict[Pair, np.ndarray]
+) -> np.ndarray:
     """Return the cross-spectrum whose squared magnitude over both powers is the coherence."""
-    return np.asarray(coherency * (np.sqrt(first) * np.sqrt(second)))
+    i, j = pair
+    return np.asarray(coherency * (np.sqrt(spectra[i, i]) * np.sqrt(spectra[j, j])))
 
 
-def _with_powers(
-    spectra: dict[Pair, np.ndarray], powers: dict[int, np.ndarray]
-) -> dict[Pair, np.ndarray]:
-    return {(channel, channel): power for channel, power in powers.items()} | spectra
+def _kept_columns(data: Data, pairs: list[Pair]) -> range:
+    """Return the columns at which a result keeps the sums of single units: all, or none."""
+    sizes = {c: len(e.sizes) for c, e in data.ensembles.items() if len(e.sizes) > 1}
+    n_sums = sum(sizes.get(channel, 0) for pair in pairs for channel in pair)
+    n_values = N_BLOCKS * n_sums * data.layout.n_frequencies
+    is_too_many = data.is_held and n_values > _MOST_UNIT_SUMS
+    return range(0 if is_too_many else data.layout.n_frequencies)
+
+
+def _diagnostics(batches: list[Pooled], fits: list[Diagnostics]) -> Diagnostics:
+    """Return how each channel's own power was fitted. Phases may cancel in any of its batches."""
+    found = {
+        channel: of_batch[channel] | pooled.link_diagnostics(channel)
+        for pooled, of_batch in zip(batches, fits, strict=True)
+        for channel in pooled.evidence.channels
+    }
+    for of_batch in fits:
+        for channel, fit in of_batch.items():
+            if fit.get("phase_agreement", 1) < found[channel].get("phase_agreement", 1):
+                found[channel]["phase_agreement"] = fit["phase_agreement"]
+    return found

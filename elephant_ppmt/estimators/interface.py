@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+Diagnostics = dict[int, dict[str, Any]]
+"""How the fit of each ensemble went."""
+
 
 @dataclass(frozen=True)
 class Spikes:
@@ -36,7 +39,7 @@ class Estimate:
 
     spectra: dict[Pair, np.ndarray]
     moments: Moments | None = None  # for a method that has statistics
-    diagnostics: dict[int, dict[str, Any]] = field(default_factory=dict)  # by ensemble
+    diagnostics: Diagnostics = field(default_factory=dict)
 
 
 class Runner(Protocol):

@@ -19,17 +19,12 @@ from .calibrated.link import Link, invert_link, plateau
 from .calibrated.whittle import positive_power
 from .options import Calibrated
 
-Diagnostics = dict[int, dict[str, Any]]
-
 
 class Pooled:
     """The moments of one batch. Without options there is no spiking noise to allow for."""
 
-    def __init__(
-        self, evidence: BlockEvidence, options: Calibrated | None, fits: Diagnostics | None = None
-    ) -> None:
+    def __init__(self, evidence: BlockEvidence, options: Calibrated | None) -> None:
         self.evidence, self.options, self.layout = evidence, options, evidence.layout
-        self.fits = fits or {}  # how the fit of each channel went, if it was made just now
         self._max_iterations = (options or Calibrated()).max_iterations
 
     def power(self, places: np.ndarray) -> Power:
@@ -109,16 +104,13 @@ class Pooled:
         values[~self.has_data(places)] = np.nan
         return values
 
-    @property
-    def diagnostics(self) -> Diagnostics:
-        """How each ensemble and its link were fitted."""
-        found = {}
-        for place, channel in enumerate(self.evidence.channels):
-            found[channel] = dict(self.fits.get(channel, {}))
-            if self.evidence.is_noisy[place]:
-                found[channel]["iterations"] = int(self._link.iterations[place])
-                found[channel]["converged"] = bool(self._link.converged[place])
-        return found
+    def link_diagnostics(self, channel: int) -> dict[str, Any]:
+        """Return how undoing a channel's link went; nothing for one without spiking noise."""
+        place = self.evidence.place[channel]
+        if not self.evidence.is_noisy[place]:
+            return {}
+        iterations, converged = self._link.iterations[place], self._link.converged[place]
+        return {"iterations": int(iterations), "converged": bool(converged)}
 
     @cached_property
     def _is_rate(self) -> np.ndarray:
@@ -213,16 +205,6 @@ class Pools:
     def layout(self) -> Layout:
         """The frequencies and tapers, which all batches share."""
         return self.batches[0].layout
-
-    @property
-    def diagnostics(self) -> Diagnostics:
-        """How each ensemble was fitted. Phases may cancel against a signal of any batch."""
-        found = {c: notes for pooled in self.batches for c, notes in pooled.diagnostics.items()}
-        for pooled in self.batches:
-            for channel, fit in pooled.fits.items():
-                if fit.get("phase_agreement", 1) < found[channel].get("phase_agreement", 1):
-                    found[channel]["phase_agreement"] = fit["phase_agreement"]
-        return found
 
     def of(self, key: int | Pair) -> Pooled:
         """Return the batch of a channel, or of a pair that may be given either way round."""

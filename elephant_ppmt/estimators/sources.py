@@ -53,11 +53,12 @@ class Members(Protocol):
     means: np.ndarray  # its mean count per bin
 
 
-class Source(Protocol):
-    """A channel."""
+class Spiking(Protocol):
+    """An ensemble whose spiking noise is allowed for."""
 
-    profiles: dict[Leader, Profile]  # of each entry
-    diagnostics: dict[str, Any]
+    @property
+    def profiles(self) -> dict[Leader, Profile]:
+        """What holds for each of its entries in all rows."""
 
     @property
     def members(self) -> Members | None:
@@ -72,9 +73,10 @@ class Source(Protocol):
 
 
 class Series:
-    """A `Source` without spiking noise: a signal, or the series that stands for an ensemble."""
+    """A channel without spiking noise: a signal, or the series that stands for an ensemble."""
 
-    members, is_weighted = None, False
+    members = None
+    is_weighted = False
 
     def __init__(
         self,
@@ -84,12 +86,12 @@ class Series:
         lateness: float = 0.0,
     ) -> None:
         """`read` gives (row, bin). An ensemble has `n_spikes` in each row."""
-        self._read, self._layout, self._lateness = read, layout, lateness
-        self._n_spikes = np.zeros(layout.n_rows) if n_spikes is None else n_spikes
-        self._has_data = n_spikes is None or bool(n_spikes.any())
+        self._read, self._layout = read, layout
         self._evoked = self._mean_over_trials() if layout.evoked_removed else None
+        self.lateness = lateness
+        self.n_spikes = np.zeros(layout.n_rows) if n_spikes is None else n_spikes
+        self.has_data = n_spikes is None or bool(n_spikes.any())
         self.profiles: dict[Leader, Profile] = {None: Profile.plain(layout.n_frequencies)}
-        self.diagnostics: dict[str, Any] = {}
 
     @classmethod
     def silent(cls, layout: Layout) -> Series:
@@ -97,39 +99,14 @@ class Series:
         zeros = np.broadcast_to(np.float32(0), (layout.n_rows, layout.window_bins))
         return cls(zeros.__getitem__, layout, np.zeros(layout.n_rows))
 
-    def transform(self, chunk: Chunk) -> Transformed:
-        """Return the channel in some rows."""
-        return Series.together([self], chunk)
-
-    @staticmethod
-    def together(channels: list[Series], chunk: Chunk) -> Transformed:
-        """Return several channels in some rows, as the entries of one."""
-        layout, rows = channels[0]._layout, chunk.rows
-        samples = np.concatenate([channel._samples(rows) for channel in channels])
-        shape = layout.n_tapers, len(channels), len(rows), layout.n_frequencies
-        coefficients = eigencoefficients(samples, layout).reshape(shape)
-        for place, channel in enumerate(channels):
-            if lateness := channel._lateness:
-                coefficients[:, place] *= delayed(lateness, layout.cycles_per_bin, shape[3])
-        power, ones = power_of(coefficients).swapaxes(0, 1), np.ones((len(rows), 1, 1))
-        sums = Sums(
-            power=power,
-            summed_power=power,
-            shared=power,
-            n_rows=ones,
-            rate=ones * np.array([[channel._has_data] for channel in channels]),
-            rate_product=ones,
-            n_spikes=np.array([channel._n_spikes[rows] for channel in channels]).T[..., None],
-        )
-        return Transformed(coefficients.transpose(3, 1, 0, 2), sums)
-
     def untapered(self, rows: np.ndarray) -> np.ndarray:
         """Return the plain transform (row, Fourier frequency), to lead a population's weights."""
         layout = self._layout
         step = 1 / layout.window_bins
-        return tapered_transform(self._samples(rows), boxcar(layout), step, layout.n_fourier)[0]
+        return tapered_transform(self.samples(rows), boxcar(layout), step, layout.n_fourier)[0]
 
-    def _samples(self, rows: np.ndarray) -> np.ndarray:
+    def samples(self, rows: np.ndarray) -> np.ndarray:
+        """Return (row, bin) in single precision, less any evoked response."""
         values = self._read(rows)
         if self._evoked is not None:
             mean, scale = (part[self._layout.row_window[rows]] for part in self._evoked)
@@ -147,3 +124,35 @@ class Series:
             np.add.at(total, layout.row_window[rows], self._read(rows))
         n_trials = np.bincount(layout.row_window)[:, None]
         return total / n_trials, np.sqrt(n_trials / (n_trials - 1))
+
+
+Source = Series | Spiking
+
+
+class Fit(NamedTuple):
+    """A channel that is ready to be transformed, and how its fit went."""
+
+    source: Source
+    diagnostics: dict[str, Any]
+
+
+def transform_series(channels: list[Series], rows: np.ndarray, layout: Layout) -> Transformed:
+    """Return several channels in some rows, as the entries of one."""
+    samples = np.concatenate([channel.samples(rows) for channel in channels])
+    shape = layout.n_tapers, len(channels), len(rows), layout.n_frequencies
+    coefficients = eigencoefficients(samples, layout).reshape(shape)
+    for place, channel in enumerate(channels):
+        if channel.lateness:
+            coefficients[:, place] *= delayed(channel.lateness, layout.cycles_per_bin, shape[3])
+    power = power_of(coefficients).swapaxes(0, 1)
+    ones = np.ones((len(rows), 1, 1))
+    sums = Sums(
+        power=power,
+        summed_power=power,
+        shared=power,
+        n_rows=ones,
+        rate=ones * np.array([[channel.has_data] for channel in channels]),
+        rate_product=ones,
+        n_spikes=np.array([channel.n_spikes[rows] for channel in channels]).T[..., None],
+    )
+    return Transformed(coefficients.transpose(3, 1, 0, 2), sums)

@@ -4,14 +4,32 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..multitaper.blocks import Chunk
 from ..multitaper.evidence import UnitSums
 from ..multitaper.layout import Layout
 from ..multitaper.tapers import row_blocks
-from .sources import Members, UnitRows, flat
+from .preparation import FittedBatch
+from .sources import Members, flat
+from .transforming import Stack
 
 
-class UnitAccumulator:
+def unit_totals(fitted: FittedBatch, columns: range) -> dict[int, UnitTotals]:
+    """Return empty totals for each ensemble that has several units, and a partner."""
+    partners: dict[int, dict[int, int]] = {channel: {} for channel in fitted.sources}
+    for (i, j), (first, second) in zip(
+        fitted.batch.pairs, fitted.entries.ends.tolist(), strict=True
+    ):
+        partners[i][j] = second
+        partners[j][i] = first
+    return {
+        channel: UnitTotals(
+            source.members, partners[channel], fitted.n_blocks, columns, fitted.layout
+        )
+        for channel, source in fitted.sources.items()
+        if source.members and partners[channel]
+    }
+
+
+class UnitTotals:
     """The sums of one ensemble's units, at some `columns` of the frequency grid."""
 
     def __init__(
@@ -32,12 +50,13 @@ class UnitAccumulator:
         gain = np.sqrt(layout.binning_gain[columns.start : columns.stop])
         self._to_relative = (1 / np.outer(members.means, gain)).astype(np.float32)
 
-    def add(self, chunk: Chunk, units: UnitRows, stack: np.ndarray, rates: np.ndarray) -> None:
-        """Add some rows, given all entries' coefficients and rates as `Accumulator` has them."""
+    def add(self, stack: Stack, channel: int) -> None:
+        """Add some rows, in which the ensemble is that `channel`."""
+        units, rates = stack.units[channel], stack.rates
         entries = list(self._partners.values())
         columns = slice(self._columns.start, self._columns.stop)
-        others = stack[columns].take(entries, axis=1)
-        for block, rows in chunk.parts:
+        others = stack.coefficients[columns].take(entries, axis=1)
+        for block, rows in stack.chunk.parts:
             self._rate[block] += units.rates[rows].sum(axis=0)
             self._joint_rate[:, block] += rates[rows, entries].T @ units.rates[rows]
             if not self._columns:

@@ -41,7 +41,7 @@ def average_into(
         notes |= {"data_key": data_key(source), "estimator_version": estimator_version(notes)}
         with single_threaded_blas():
             if is_whole:
-                estimate = driver.pooled_estimate(moments_of(source))
+                estimate = _pooled(moments_of(source))
             else:
                 estimate = _of_span(source, first, stop, notes)
     elif grid.pooled:
@@ -57,13 +57,23 @@ def average_into(
     keep_identity(target, source)
 
 
+def _pooled(moments: Moments) -> Estimate:
+    """Return the estimate of sums that are already there."""
+    links = {
+        channel: pooled.link_diagnostics(channel)
+        for pooled in moments.pools.batches
+        for channel in pooled.evidence.channels
+    }
+    return Estimate(driver.pooled_spectra(moments.pools), moments, links)
+
+
 def _of_span(source: neo.Block, first: int, stop: int, notes: dict[str, Any]) -> Estimate:
     """Return the estimate from some windows alone, and cut the table of trials to them."""
     windows = windows_of(source, "the average of a span")
     if not isinstance(windows, FromData):
         numbers = windows.layout.row_window
-        pooled = windows.pool(Batch((numbers >= first) & (numbers < stop)))
-        return driver.pooled_estimate(Moments(Pools([pooled]), None))
+        pooled = windows.pool(Batch((numbers >= first) & (numbers < stop)), range(0))
+        return _pooled(Moments(Pools([pooled]), None))
     data = windows.data
     if "trial_table" in notes:
         step = data.trials.step * data.layout.bin_size

@@ -295,7 +295,7 @@ def _of_bands(groups: WindowGroups, pairs: list[Pair], edges: tuple[float, float
         positions = np.flatnonzero([(min(pair), max(pair)) in in_batch for pair in pairs])
         sides, sets = groups.sides(batch.rows)
         pools = [
-            Pools([windows.pool(replace(batch, rows=rows), blocks, needed)])
+            Pools([windows.pool(replace(batch, rows=rows), needed, blocks)])
             for rows, blocks in sides
         ]
         listed = [[pairs[n] for n in positions]] * len(sides)

@@ -14,7 +14,7 @@ from elephant_ppmt_adapters.basics.messages import listing
 from elephant_ppmt_adapters.basics.physical_units import factor
 
 from ..analysis.settings import channel_index
-from ..estimators.batches import Batch
+from ..estimators.batches import Batch, batches_of
 from ..estimators.checks import check_level
 from ..estimators.pooled import Pooled
 from ..inference.rhythm import Rhythm
@@ -72,13 +72,13 @@ class RhythmQuestion:
     def parts(self) -> Iterator[Part]:
         """Yield the channels by their rows."""
         place = {channel: position for position, channel in enumerate(self.channels)}
-        for batch in source_of(self.result, "by").batches([], channels=self.channels):
+        for batch in batches_of(source_of(self.result, "by").data, [], self.channels):
             positions = [place[channel] for channel in batch.channels]
             yield Part(positions, batch.rows, partial(self._answer_from, batch))
 
     def _answer_from(self, batch: Batch, rows: np.ndarray) -> Answer:
         source = source_of(self.result, "by")
-        (of_rows,) = source.batches([], rows, batch.channels)
+        (of_rows,) = batches_of(source.data, [], batch.channels, rows)
         return self._answer(source.pool(of_rows, columns=range(0)), batch.channels)
 
     def _answer(self, pooled: Pooled, channels: list[int]) -> Answer:

@@ -112,7 +112,7 @@ def pools_in(
 ) -> Pools:
     """Return some pairs, estimated for a band from the `chosen` rows alone."""
     columns = needed_columns(windows.layout, edges)
-    return Pools([windows.pool(batch, None, columns) for batch in windows.batches(pairs, chosen)])
+    return Pools([windows.pool(batch, columns) for batch in windows.batches(pairs, chosen)])
 
 
 def whole_pools(result: neo.Block, pairs: list[Pair], edges: tuple[float, float]) -> Pools:

@@ -15,14 +15,15 @@ class EachUnit:
     """Gives the coefficients of all units, laid out for one matrix product per frequency."""
 
     def __init__(self, units: Units, layout: Layout) -> None:
-        self.units, self._layout = units, layout
+        self.units, self.layout = units, layout
         self.n_spikes = units.counts.sum(axis=1)
         self.means = self.n_spikes / (layout.n_rows * layout.window_bins)
+        self.shares = self.means / self.means.sum()
         self.tapered = UnitTransform.tapered(units, layout)
 
     def transform(self, rows: np.ndarray) -> UnitRows:
         """Return the units in some rows."""
-        layout = self._layout
+        layout = self.layout
         shape = layout.n_frequencies, self.units.n_units
         coefficients = np.empty((*shape, layout.n_tapers, len(rows)), np.complex64)
         power = np.empty((*shape, len(rows)), np.float32)

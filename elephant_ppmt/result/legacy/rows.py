@@ -33,16 +33,14 @@ class FromRows:
     @cached_property
     def whole(self) -> Pooled:
         """All rows together."""
-        return self.pool(Batch(np.ones(self.layout.n_rows, dtype=bool)))
+        return self.pool(Batch(np.ones(self.layout.n_rows, dtype=bool)), range(0))
 
     def batches(self, pairs: Sequence[Pair], chosen: np.ndarray | None = None) -> list[Batch]:
         """Return the one batch, of the `chosen` rows that some pair has."""
         rows = self._used if chosen is None else self._used & chosen
         return [Batch(rows, pairs=sorted({(min(pair), max(pair)) for pair in pairs}))]
 
-    def pool(
-        self, batch: Batch, blocks: np.ndarray | None = None, columns: range | None = None
-    ) -> Pooled:
+    def pool(self, batch: Batch, columns: range, blocks: np.ndarray | None = None) -> Pooled:
         """Return a batch's rows together, in given blocks or in their own."""
         evidence, used = self.evidence, self._used & batch.rows
         blocks = blocks_of(self.layout, used) if blocks is None else blocks
