@@ -18,8 +18,9 @@ from elephant_ppmt_adapters import (
 from ._version import __version__
 from .estimators.options import Calibrated, Published
 from .result import EvolutionarySpectrum
-from .result.comparisons import compare, compare_groups
+from .result.comparisons import compare
 from .result.evolutionary import load
+from .result.group_tests import compare_groups
 from .result.study import summarize
 from .spectrum import ppmt_evolutionary_spectrum
 

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from elephant_ppmt_adapters.basics.notes import Note, collecting, warn_once
 
-from ..result.comparisons import compare, compare_groups
+from ..result.comparisons import compare
 from ..result.evolutionary import EvolutionarySpectrum, load, pooled_of
+from ..result.group_tests import compare_groups
 from ..result.kinds import COUPLING, KINDS, RHYTHM, Kind, kind_of
 from ..result.summary import (
     account_text,

@@ -12,8 +12,9 @@ from ..inference.band import CoupledPower
 from ..inference.measures import square_limits
 from ..inference.units import coupled_density
 from ..multitaper.layout import Pair
+from ..result.coupling import whole_pools
 from ..result.evolutionary import EvolutionarySpectrum
-from ..result.tables import half_bandwidth, whole_pools
+from ..result.tables import half_bandwidth
 from .groups import draw_course
 from .style import axes, legend, title_of
 

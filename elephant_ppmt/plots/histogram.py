@@ -39,7 +39,7 @@ def phase_histogram(
     check_count("n_bins", n_bins)
     spikes, signal = sorted(result.channel_names.index(name_of(result, c)) for c in (i, j))
     question = LockingQuestion(result, low, high, [(spikes, signal)], level=0.95)
-    row = {name: values[0] for name, values in question.whole().columns.items()}
+    row = {name: values[0] for name, values in question.whole.columns.items()}
     counts, edges = np.histogram(question.phases(), n_bins, (-np.pi, np.pi))
 
     title = "{}, {:g} to {:g} Hz".format(title_of(result, spikes, signal), *question.edges)

@@ -8,10 +8,11 @@ import numpy as np
 
 from elephant_ppmt_adapters.basics.messages import listing
 from elephant_ppmt_adapters.basics.notes import Note
+from elephant_ppmt_adapters.basics.physical_units import factor
 
 from ..multitaper.layout import Pair
+from ..storage.blocks import channel_units
 from .annotations import estimator_version
-from .contents import moments_of
 from .identity import data_key, shared_channels
 from .tables import asked_pairs, half_bandwidth
 
@@ -38,11 +39,19 @@ def check_channels(second: EvolutionarySpectrum, names: list[str]) -> None:
         )
 
 
+def unit_scales(
+    result: EvolutionarySpectrum, like: EvolutionarySpectrum, channels: list[int]
+) -> np.ndarray:
+    """Return what brings the power of some channels to their unit in another result."""
+    units, names = channel_units(result), result.channel_names
+    wanted = dict(zip(like.channel_names, channel_units(like), strict=True))
+    return np.array([factor(units[channel], wanted[names[channel]]) ** 2 for channel in channels])
+
+
 def check_comparable(
     first: EvolutionarySpectrum, second: EvolutionarySpectrum, pairs: list[Pair]
 ) -> list[Note]:
     """Refuse results that cannot be compared in some pairs of the first; return any notes."""
-    moments_of(first), moments_of(second)  # each refuses a method without statistics
     methods = first.annotations["method"], second.annotations["method"]
     if methods[0] != methods[1]:
         raise ValueError(f"the results are of different methods, {listing(methods)}")

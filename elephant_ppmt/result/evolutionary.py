@@ -30,6 +30,7 @@ from ..storage.version import check_format
 from .annotations import restore_annotations
 from .averaging import average_into
 from .contents import has_statistics, moments_of, windows_of
+from .coupling import CouplingQuestion
 from .diagnostics import diagnostics_table
 from .grouping import Grouping
 from .labelled import to_dataset
@@ -38,7 +39,6 @@ from .matrix import spectral_matrix
 from .peaks import peak_table
 from .questions import table_of
 from .rhythms import RhythmQuestion
-from .tables import band_edges, band_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -451,7 +451,7 @@ class EvolutionarySpectrum(neo.Block):
         1  100 to 200 s    100.0
         2  200 to 300 s    100.0
         """
-        return band_table(self, low, high, by, pairs, per_unit, level)
+        return table_of(CouplingQuestion(self, low, high, pairs, level, per_unit), by)
 
     def rhythm(
         self,
@@ -497,8 +497,7 @@ class EvolutionarySpectrum(neo.Block):
         0   units        8.0
         1     lfp        8.0
         """
-        question = RhythmQuestion(self, low, high, channels, level)
-        return table_of(question, by, band=band_edges(low, high), level=level)
+        return table_of(RhythmQuestion(self, low, high, channels, level), by)
 
     def phase_locking(
         self,
@@ -550,8 +549,7 @@ class EvolutionarySpectrum(neo.Block):
            plv  ppc  phase
         0  0.3  0.1   -0.8
         """
-        question = LockingQuestion(self, low, high, pairs, level, per_unit)
-        return table_of(question, by, band=band_edges(low, high), level=level)
+        return table_of(LockingQuestion(self, low, high, pairs, level, per_unit), by)
 
     def peaks(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return a table of the bands in which pairs are coupled, with a row per pair and band.

@@ -12,9 +12,8 @@ import quantities as pq
 
 from elephant_ppmt_adapters.basics.notes import Note
 
-from ..estimators.moments import Windows
 from ..multitaper.blocks import blocks_of
-from ..multitaper.layout import Pair
+from ..multitaper.layout import Layout
 from .dealing import TIME, Dealt, deal
 from .row_times import RowTimes
 
@@ -36,7 +35,7 @@ class Side(NamedTuple):
 class WindowGroups:
     """The groups of a result's rows. Each is estimated from its own rows alone."""
 
-    windows: Windows
+    layout: Layout
     used: np.ndarray  # mask of the rows that some pair has
     members: np.ndarray
     labels: list[Any]
@@ -67,7 +66,7 @@ class WindowGroups:
         The recording's blocks are long enough to see coupling wander, and they show what
         interleaved groups have in common. A group within too few of them needs its own.
         """
-        layout = self.windows.layout
+        layout = self.layout
         blocks = blocks_of(layout, rows)
         is_course = self.attributes["by"] == TIME and layout.row_trial is None
         sides, sets = [], []
@@ -82,16 +81,10 @@ class WindowGroups:
         return sides, np.array(sets)
 
 
-def used_rows(windows: Windows, pairs: list[Pair]) -> np.ndarray:
-    """Return the mask of the rows that some pair has."""
-    return np.asarray(np.any([batch.rows for batch in windows.batches(pairs)], axis=0))
-
-
 def groups_of(
-    result: neo.Block, windows: Windows, used: np.ndarray, by: Any, notes: list[Note]
+    result: neo.Block, layout: Layout, used: np.ndarray, by: Any, notes: list[Note]
 ) -> WindowGroups:
     """Return the groups that `by` makes of the `used` rows; note if much time falls into none."""
-    layout = windows.layout
     rows = RowTimes(result, layout)
     dealt = deal(rows, by, used, notes)
     grouped, lost = used & (dealt.members >= 0), _lost_seconds(dealt, used, rows.step)
@@ -112,9 +105,7 @@ def groups_of(
         attributes["event"] = 0.0
     if in_turn := _in_turn(dealt.members[layout.time_order], dealt.labels):
         attributes["order"] = in_turn
-    return WindowGroups(
-        windows, used, dealt.members, dealt.labels, values, dealt.limits, attributes
-    )
+    return WindowGroups(layout, used, dealt.members, dealt.labels, values, dealt.limits, attributes)
 
 
 def _lost_seconds(dealt: Dealt, used: np.ndarray, step: float) -> dict[str, float]:

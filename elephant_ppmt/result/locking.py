@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,16 +11,16 @@ import numpy as np
 from elephant_ppmt_adapters.basics.messages import listing
 from elephant_ppmt_adapters.basics.notes import Note
 
-from ..estimators.checks import check_level, check_switch
 from ..estimators.spike_phases import SpikePhases
 from ..inference.locking import Locking
 from ..multitaper.blocks import FEWEST_BLOCKS, blocks_of
 from ..multitaper.layout import Pair
+from .comparable import matched_pairs
 from .contents import moments_of, source_of
 from .doubts import signal_notes
-from .questions import Answer, Compared, Part, joined, with_limits
-from .subjects import of_channels, of_units
-from .tables import asked_pairs, checked_band, counts_of
+from .questions import Answer, Compared, Part, Question, joined, with_limits
+from .subjects import subjects_of
+from .tables import asked_pairs, counts_of
 
 if TYPE_CHECKING:
     from .evolutionary import EvolutionarySpectrum
@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 _RINGING = 2.0  # over the band's width in hertz: the seconds that the filter needs to settle
 
 
-class LockingQuestion:
-    """A `Question` whose subjects are pairs of spikes and a signal."""
+class LockingQuestion(Question):
+    """A question whose subjects are pairs of spikes and a signal."""
 
     def __init__(
         self,
@@ -40,22 +40,25 @@ class LockingQuestion:
         level: float,
         per_unit: bool = False,
     ) -> None:
-        check_level(level)
-        self.result: Any = result
-        self._level, self.edges = level, checked_band(result, low, high)
+        super().__init__(result, low, high, level)
         self.pairs, whole = _asked(result, pairs), source_of(result, "phase_locking")
         _check_filterable(result, self.edges, whole.layout.bin_size)
-        subjects = of_units if check_switch("per_unit", per_unit) else of_channels
-        self._subjects = subjects(result, self.pairs)
+        self._subjects = subjects_of(result, self.pairs, per_unit)
         self._source = self._subjects.windows or whole
         # The last signal stays filtered, as a histogram asks for both its table and its phases.
         self._phases_of = lru_cache(1)(partial(SpikePhases, self._source.data, edges=self.edges))
         self.names = self._subjects.names
         names = result.channel_names
-        self.notes = signal_notes(moments_of(result).pools, self.pairs, self.edges, names)
+        self.notes += signal_notes(moments_of(result).pools, self.pairs, self.edges, names)
 
+    def put_to(self, second: EvolutionarySpectrum) -> LockingQuestion:
+        """Return the same question for another result."""
+        pairs = matched_pairs(self.result, second, self.pairs)
+        return LockingQuestion(second, *self.band, pairs, self.level)
+
+    @cached_property
     def whole(self) -> Answer:
-        """Return the answer of all rows."""
+        """The answer of all rows."""
         return joined((part.positions, part.answer(part.rows)) for part in self.parts())
 
     def parts(self) -> Iterator[Part]:
@@ -91,7 +94,7 @@ class LockingQuestion:
         is_turned = np.array([i > j for i, j in pairs])
         locking = Locking(np.where(is_turned, vectors.conj(), vectors), counts)
 
-        n_spikes, level = locking.n_spikes, self._level
+        n_spikes, level = locking.n_spikes, self.level
         ensembles = self._source.data.ensembles
         n_units = np.array([len(ensembles[min(pair)].sizes) for pair in pairs])
         n_rows = np.full(len(pairs), rows.sum())

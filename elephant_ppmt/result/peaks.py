@@ -18,9 +18,10 @@ from ..multitaper.layout import Pair
 from ..multitaper.moments import Coupling
 from ..multitaper.tapers import row_blocks
 from .contents import moments_of
+from .coupling import measured, whole_pools
 from .doubts import signal_power
 from .subjects import of_channels
-from .tables import asked_pairs, measured, whole_pools
+from .tables import asked_pairs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -120,9 +121,8 @@ def _band_rows(
     columns: dict[str, Any] = dict(chosen.names)
     columns["frequency"] = [peak.frequency for peak in peaks]
     columns |= {"band_low": low, "band_high": high}
-    columns |= measured(
-        result, whole_pools(result, chosen.pairs, (low, high)), chosen, (low, high), 0.95
-    )
+    pools = whole_pools(result, chosen.pairs, (low, high))
+    columns |= measured(result, pools, chosen.pairs, chosen.n_units, (low, high), 0.95)
     columns["p"] = [peak.p for peak in peaks]
     return pd.DataFrame(columns, index=[peak.place for peak in peaks])
 

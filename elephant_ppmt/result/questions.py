@@ -1,25 +1,30 @@
-"""The steps that the tables of rhythm and of phase locking share: all windows, or groups."""
+"""The steps that all tables of a band share: for all windows, for groups, and to be compared."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-import neo
 import numpy as np
 
 from elephant_ppmt_adapters.basics.notes import Note, warn_once
 
 from ..analysis.parallel import single_threaded_blas
+from ..estimators.checks import check_level
 from ..inference.comparison import at_common_power, unwrapped
 from ..inference.differences import Groups, q_values
 from ..inference.measures import Interval, Measure
-from .contents import source_of
+from ..multitaper.layout import Pair
+from .contents import windows_of
 from .grouping import Grouping, WindowGroups, groups_of
-from .tables import LIMITS, Columns
+from .tables import LIMITS, Columns, band_edges, checked_band
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from .evolutionary import EvolutionarySpectrum
 
 
 class Compared(NamedTuple):
@@ -45,53 +50,86 @@ class Part(NamedTuple):
     answer: Callable[[np.ndarray], Answer]  # from the mask of some of those rows
 
 
-class Question(Protocol):
-    """A band, and the subjects that a table is to have."""
+ToTest = Iterator[tuple[np.ndarray, dict[str, Groups]]]
+"""The positions of some subjects at a time, with each of their measures in all groups."""
 
-    result: neo.Block
+
+class Question(ABC):
+    """A band, and the subjects that a table is to have. Each kind of table has its own answers."""
+
+    pairs: list[Pair]  # of the result's channels; a channel alone is paired with itself
     names: dict[str, list[Any]]  # the columns that name the subjects
-    notes: list[Note]
 
+    def __init__(self, result: EvolutionarySpectrum, low: Any, high: Any, level: float) -> None:
+        check_level(level)
+        self.result, self.level = result, level
+        self.band = band_edges(low, high)  # as it was asked for
+        self.edges = checked_band(result, *self.band)
+        self.notes: list[Note] = []
+
+    @abstractmethod
+    def put_to(self, second: EvolutionarySpectrum) -> Self:
+        """Return the same question for another result, whose channels are matched by name."""
+
+    @cached_property
+    @abstractmethod
     def whole(self) -> Answer:
-        """Return the answer of all rows."""
+        """The answer of all rows."""
 
+    @abstractmethod
     def parts(self) -> Iterator[Part]:
         """Yield the subjects by their rows."""
 
+    def groups(self, by: Grouping) -> WindowGroups:
+        """Return the groups that `by` makes of the rows that some subject has."""
+        used = np.any([part.rows for part in self.parts()], axis=0)
+        return groups_of(self.result, windows_of(self.result, "by").layout, used, by, self.notes)
 
-def table_of(question: Question, by: Grouping | None, **attributes: Any) -> pd.DataFrame:
-    """Return a row for each subject, or for each subject and group."""
-    import pandas as pd
+    def table(self, by: Grouping | None) -> pd.DataFrame:
+        """Return a row for each subject, or for each subject and group."""
+        import pandas as pd
 
-    with single_threaded_blas():
+        attributes = {"band": self.band, "level": self.level}
         if by is None:
-            table = pd.DataFrame(question.names | question.whole().columns).drop(columns="seconds")
+            table = pd.DataFrame(self.names | self.whole.columns).drop(columns="seconds")
         else:
-            groups = window_groups(question, by)
-            table = _grouped_table(question, groups)
+            groups = self.groups(by)
+            table = self._by_groups(groups)
             attributes |= groups.attributes
-    table["q"] = q_values(table["p"].to_numpy())
-    table.attrs = attributes
+        table["q"] = q_values(table["p"].to_numpy())
+        table.attrs.update(attributes)
+        return table
+
+    def compared_with(self, other: Self) -> ToTest:
+        """Yield the measures of this result and of another."""
+        yield np.arange(len(self.pairs)), _as_groups([self.whole, other.whole])
+
+    def compared_between(self, groups: WindowGroups) -> ToTest:
+        """Yield the measures of the groups that have data."""
+        for part in self.parts():
+            answers = [part.answer(part.rows & (groups.members == n)) for n in groups.filled]
+            yield np.array(part.positions), _as_groups(answers)
+
+    def _by_groups(self, groups: WindowGroups) -> pd.DataFrame:
+        """Return the rows of all groups, with those of one subject together."""
+        import pandas as pd
+
+        pieces = []
+        for part in self.parts():
+            for group in range(len(groups.labels)):
+                columns = part.answer(part.rows & (groups.members == group)).columns
+                labels = groups.columns(group) | {"seconds": columns.pop("seconds")}
+                pieces.append(pd.DataFrame(labels | columns, index=part.positions))
+        numbers = pd.concat(pieces).sort_index(kind="stable")
+        return pd.DataFrame(self.names).join(numbers).reset_index(drop=True)
+
+
+def table_of(question: Question, by: Grouping | None) -> pd.DataFrame:
+    """Return a question's table, and warn of its notes."""
+    with single_threaded_blas():
+        table = question.table(by)
     warn_once(question.notes, depth=2)
     return table
-
-
-def window_groups(question: Question, by: Grouping) -> WindowGroups:
-    """Return the groups that `by` makes of the rows that some subject has."""
-    used = np.any([part.rows for part in question.parts()], axis=0)
-    return groups_of(question.result, source_of(question.result, "by"), used, by, question.notes)
-
-
-def _grouped_table(question: Question, groups: WindowGroups) -> pd.DataFrame:
-    import pandas as pd
-
-    names, pieces = pd.DataFrame(question.names), []
-    for part in question.parts():
-        for group in range(len(groups.labels)):
-            columns = part.answer(part.rows & (groups.members == group)).columns
-            labels = groups.columns(group) | {"seconds": columns.pop("seconds")}
-            pieces.append(names.iloc[part.positions].assign(**labels | columns))
-    return pd.concat(pieces).sort_index(kind="stable").reset_index(drop=True)
 
 
 def with_limits(found: dict[str, Interval], has_data: np.ndarray) -> Columns:
@@ -132,7 +170,7 @@ def joined(parts: Iterable[tuple[list[int], Answer]]) -> Answer:
     return Answer(columns, compared)
 
 
-def groups_to_compare(answers: list[Answer]) -> dict[str, Groups]:
+def _as_groups(answers: list[Answer]) -> dict[str, Groups]:
     """Return each measure's groups. Each has its own blocks, so they count as independent."""
     found = {}
     for name, first in answers[0].compared.items():

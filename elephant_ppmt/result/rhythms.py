@@ -4,63 +4,69 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import quantities as pq
 
 from elephant_ppmt_adapters.basics.messages import listing
-from elephant_ppmt_adapters.basics.physical_units import factor
 
 from ..analysis.settings import channel_index
 from ..estimators.batches import Batch, batches_of
-from ..estimators.checks import check_level
 from ..estimators.pooled import Pooled
 from ..inference.rhythm import Rhythm
 from ..multitaper.evidence import DENSITIES
 from ..storage.blocks import channel_units, stored
 from .annotations import ESTIMATOR_VERSION, estimator_version
+from .comparable import check_channels, unit_scales
 from .contents import moments_of, source_of
 from .doubts import signal_notes
-from .questions import Answer, Compared, Part, joined, with_limits
-from .tables import checked_band, counts_of, half_bandwidth, resolution_notes
+from .questions import Answer, Compared, Part, Question, joined, with_limits
+from .tables import counts_of, half_bandwidth, resolution_notes
 
 if TYPE_CHECKING:
     from .evolutionary import EvolutionarySpectrum
 
 
-class RhythmQuestion:
-    """A `Question` whose subjects are channels."""
+class RhythmQuestion(Question):
+    """A question whose subjects are channels. Power is in the units of a result to be `like`."""
 
     def __init__(
-        self, result: EvolutionarySpectrum, low: Any, high: Any, channels: Any, level: float
+        self,
+        result: EvolutionarySpectrum,
+        low: Any,
+        high: Any,
+        channels: Any,
+        level: float,
+        like: EvolutionarySpectrum | None = None,
     ) -> None:
-        check_level(level)
-        self.result: Any = result
-        self._pools, self._level = moments_of(result).pools, level
-        self.edges, self.channels = checked_band(result, low, high), _asked(result, channels)
+        self._pools = moments_of(result).pools
+        super().__init__(result, low, high, level)
+        self.channels = _asked(result, channels)
         if estimator_version(result.annotations) < ESTIMATOR_VERSION:
             raise ValueError(
                 "rhythm needs a result of this release, as in earlier ones an ensemble's power "
                 "depended on its partners; analyse the recording again"
             )
         names = result.channel_names
-        self.names: dict[str, list[Any]] = {"channel": [names[c] for c in self.channels]}
-        self.notes = resolution_notes(result, self.edges, [])
-        alone = [(channel, channel) for channel in self.channels]
-        self.notes += signal_notes(self._pools, alone, self.edges, names, "adds to its power")
-        self.units = channel_units(result)
+        self.pairs = [(channel, channel) for channel in self.channels]
+        self.names = {"channel": [names[channel] for channel in self.channels]}
+        self.notes += resolution_notes(result, self.edges, [])
+        self.notes += signal_notes(self._pools, self.pairs, self.edges, names, "adds to its power")
+        self._units = channel_units(result)
         self._scales = np.ones((len(names), 1))
+        if like is not None:
+            self._scales[self.channels, 0] = unit_scales(result, like, self.channels)
 
-    def give_power_in(self, units: list[pq.Quantity]) -> None:
-        """Let the answers have the power of each channel in the square of another unit."""
-        for channel, unit in zip(self.channels, units, strict=True):
-            self._scales[channel] *= factor(self.units[channel], unit) ** 2
-            self.units[channel] = unit
+    def put_to(self, second: EvolutionarySpectrum) -> RhythmQuestion:
+        """Return the same question for another result."""
+        names = self.names["channel"]
+        check_channels(second, names)
+        return RhythmQuestion(second, *self.band, names, self.level, like=self.result)
 
+    @cached_property
     def whole(self) -> Answer:
-        """Return the answer of all rows, which needs no data."""
+        """The answer of all rows, which needs no data."""
         positions: dict[Pooled, list[int]] = {}
         for position, channel in enumerate(self.channels):
             positions.setdefault(self._pools.of(channel), []).append(position)
@@ -96,10 +102,11 @@ class RhythmQuestion:
         n_rows, n_spikes = power.sums.n_rows.sum(axis=0), power.sums.n_spikes.sum(axis=0)
         has_data = power.sums.rate.sum(axis=0) > 0
         columns = counts_of(self.result, n_units, n_rows[:, 0], n_spikes[:, 0])
-        columns |= with_limits({"power": rhythm.power_interval(self._level)}, has_data)
-        columns["power_unit"] = np.array([_unit_text(self.units[c] ** 2) for c in channels])
+        columns |= with_limits({"power": rhythm.power_interval(self.level)}, has_data)
+        squares = (self._units[channel] ** 2 for channel in channels)
+        columns["power_unit"] = np.array([unit.dimensionality.string for unit in squares])
         for name in ("frequency", "own_frequency"):
-            columns |= with_limits({name: measures[name].interval(self._level)}, has_data)
+            columns |= with_limits({name: measures[name].interval(self.level)}, has_data)
         columns["p"] = np.where(has_data, rhythm.p, np.nan)[:, 0]
         size = np.where(n_spikes > 0, n_spikes, n_rows) * has_data
         return Answer(columns, {name: Compared(found, size) for name, found in measures.items()})
@@ -112,17 +119,13 @@ def peak_frequencies(result: EvolutionarySpectrum, channels: list[int]) -> list[
     top = result.frequencies.magnitude[-1]
     while result.has_statistics and low < top:
         high = min(max(2 * low, low + 4 * blur), top)
-        columns = RhythmQuestion(result, low, high, channels, 0.95).whole().columns
+        columns = RhythmQuestion(result, low, high, channels, 0.95).whole.columns
         widths = columns["frequency_high"] - columns["frequency_low"]
         for peaks, peak, width in zip(found, columns["frequency"], widths, strict=True):
             if np.isfinite(peak) and all(abs(peak - seen) > blur + width for seen in peaks):
                 peaks.append(float(peak))
         low = top if high == top else (low + high) / 2
     return [sorted(peaks) for peaks in found]
-
-
-def _unit_text(unit: pq.Quantity) -> str:
-    return str(unit.dimensionality.string)
 
 
 def _asked(result: EvolutionarySpectrum, channels: Any) -> list[int]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import neo
 import numpy as np
 
+from ..estimators.checks import check_switch
 from ..estimators.moments import FromData
 from ..multitaper.layout import Pair
 from .contents import source_of
@@ -21,6 +22,13 @@ class Subjects(NamedTuple):
     windows: FromData | None = None  # where the pairs are to be found, if not in the result
 
 
+def subjects_of(result: neo.Block, pairs: list[Pair], per_unit: bool) -> Subjects:
+    """Return a row for each pair, or for each of its units."""
+    if check_switch("per_unit", per_unit):
+        return _of_units(result, pairs)
+    return of_channels(result, pairs)
+
+
 def of_channels(result: neo.Block, pairs: list[Pair]) -> Subjects:
     """Return a row for each pair."""
     names, sizes = result.annotations["channel_names"], result.annotations.get("n_units", [])
@@ -29,7 +37,7 @@ def of_channels(result: neo.Block, pairs: list[Pair]) -> Subjects:
     return Subjects(pairs, columns, n_units)
 
 
-def of_units(result: neo.Block, pairs: list[Pair]) -> Subjects:
+def _of_units(result: neo.Block, pairs: list[Pair]) -> Subjects:
     """Return a row for each unit of each pair's first ensemble. Two signals keep their one row."""
     source = source_of(result, "per_unit")
     data, numbers = source.data.with_single_units()

@@ -43,8 +43,8 @@ def stored(data, kind=TimeSeries, unit="cm/s", **options):
 
 def dealt(result, by):
     """Return the group of each window, without estimating any."""
-    windows, notes = windows_of(result, "by"), []
-    groups = groups_of(result, windows, np.ones(windows.layout.n_rows, bool), by, notes)
+    layout, notes = windows_of(result, "by").layout, []
+    groups = groups_of(result, layout, np.ones(layout.n_rows, bool), by, notes)
     labels = [groups.labels[n] if n >= 0 else None for n in groups.members]
     codes = {note.code: note.message for note in notes}
     return SimpleNamespace(
@@ -247,7 +247,7 @@ def test_aligning_does_not_change_the_groups_of_a_series(units, lfp, events):
     state = read_series(holding(stored(STATES, timestamps=CHANGES)), "s")
     for by in (state, signal(on(FRAMES), 30)):
         found = dealt(analyse(trials, average=True), by)
-        order = found.groups.windows.layout.time_order
+        order = found.groups.layout.time_order
         assert (np.array(found.members)[order].tolist(), found.notes) == (IS_ON[2:14], {})
     assert dealt(analyse(again, average=True), state).members == IS_ON[2 : 2 + length // 4]
 

@@ -6,7 +6,7 @@ import pytest
 import quantities as pq
 from scipy import signal as dsp
 
-from elephant_ppmt import find_artifacts, remove_spike_leakage
+from elephant_ppmt import compare, compare_groups, find_artifacts, remove_spike_leakage
 from helpers import analyse, signal, simulated, train
 
 GAMMA = {"window_size": 0.5 * pq.s, "max_frequency": 100, "average": True}
@@ -79,6 +79,11 @@ def test_mains_hum_is_named_only_in_its_band(gamma):
     with pytest.warns(UserWarning, match="60 Hz, like mains hum"):
         result.band(50, 70)
     assert result.band(40, 52).p[0] < 0.01
+    middle = result.annotations["t_stop"] / 2
+    with pytest.warns(UserWarning, match="60 Hz, like mains hum"):
+        compare(result.average(t_stop=middle), result.average(t_start=middle), 50, 70)
+    with pytest.warns(UserWarning, match="60 Hz, like mains hum"):
+        compare_groups(result, 50, 70, by=middle)
 
 
 def test_clipping_is_named_with_its_share(units, lfp):
