@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..estimators.calibrated.phases import with_equal_phases
 from ..multitaper.arrays import ratio
 from ..multitaper.evidence import DENSITIES
 from ..multitaper.layout import Layout
@@ -65,9 +66,7 @@ class Rhythm:
         cells that precess, and so give their frequency and not the population's.
         """
         power, has_power = self._power, ~(self.p >= 0.05)
-        sums = power.sums
-        shared = sums.shared + (sums.summed_power - sums.power) / self._between
-        summed = replace(power, sums=sums._replace(power=sums.summed_power, shared=shared))
+        summed = replace(power, sums=with_equal_phases(power.sums, self._between**-0.5))
         found = self._peak_of(summed, has_power)
         is_turned = power.calibration.n_choices.max(axis=1, keepdims=True) > 1
         is_open = has_power & is_turned & np.isnan(found.value)
