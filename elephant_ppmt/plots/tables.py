@@ -13,7 +13,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from ..result.kinds import RHYTHM, kind_of
-from ..result.study import FEWEST_SPIKES, spike_signal_rows
+from ..result.study import FEWEST_SPIKES
+from ..result.study_table import spike_signal_rows
 from .groups import draw_groups
 from .style import (
     MASKED,
