@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import quantities as pq
 
-from elephant_ppmt import regress_out, summarize
+from elephant_ppmt import regress_out, simulate, summarize
 from populations import THETA, explained_share
 from processes import Draws, analyse
+from questions import true_band
 from studies import Scores, Studies, main
 
 
@@ -32,13 +34,17 @@ def animal(seed: Any, rates: np.ndarray, strength: float = 1.0) -> pd.DataFrame:
     return single_units(units, draws.lfp(shared)).band(*THETA)
 
 
-def _mean_scores(summary: pd.DataFrame) -> Scores:
+def _animals_power() -> float:
     # A rate is held around each of 100 samples a second, which keeps this much of it at 8 Hz.
-    row, truth = summary.iloc[0], 0.2 * explained_share() * np.sinc(0.08) ** 2
+    return 0.2 * explained_share() * np.sinc(0.08) ** 2
+
+
+def _mean_scores(summary: pd.DataFrame, truth: float, phase: float = 0.0) -> Scores:
+    row = summary.iloc[0]
     return {
         "mean / truth": row["coupled_power"] / truth,
         "covered": row["coupled_power_low"] <= truth <= row["coupled_power_high"],
-        "phase covered": row["phase_low"] <= 0 <= row["phase_high"],
+        "phase covered": row["phase_low"] <= phase <= row["phase_high"],
     }
 
 
@@ -53,7 +59,16 @@ def one_recording(seed: int) -> Scores:
     """Score 60 units from 0.002 to 30 spikes/s, and two classes of tenfold rate."""
     classes = animal([seed, 1], np.repeat([0.5, 5], 20)).assign(kind=np.repeat(["a", "b"], 20))
     whole = summarize(animal([seed, 0], np.geomspace(0.002, 30, 60)))
-    return _mean_scores(whole) | _class_scores(summarize(classes, by="kind"))
+    return _mean_scores(whole, _animals_power()) | _class_scores(summarize(classes, by="kind"))
+
+
+def short_recording(seed: int) -> Scores:
+    """Score 8 busy units in a minute, whose errors are mostly those of the one rhythm."""
+    design = {"n_units": 8, "firing_rate": 10, "coherence": 0.25, "sampling_rate": 100}
+    run = simulate.coupling(seed=seed, duration=60 * pq.s, **design)
+    table = run.estimate(average=True, max_frequency=15).band(*THETA, per_unit=True)
+    truth = true_band(run, *THETA, 0)
+    return _mean_scores(summarize(table), truth["coupled_power"], truth["phase"])
 
 
 def five_animals(seed: int) -> Scores:
@@ -65,7 +80,7 @@ def five_animals(seed: int) -> Scores:
         for n, strength in enumerate(strengths)
     )
     whole, classes = (summarize(table, by=by, over="animal") for by in (None, "kind"))
-    return _mean_scores(whole) | _class_scores(classes)
+    return _mean_scores(whole, _animals_power()) | _class_scores(classes)
 
 
 def volume_conduction(seed: int, lag: float) -> Scores:
@@ -107,6 +122,7 @@ def found_bands(seed: int, bursts: float) -> Scores:
 
 STUDIES: Studies = {
     "summarize": {"one recording": one_recording, "over 5 animals": five_animals},
+    "one minute": {"8 busy units": short_recording},
     "regress_out": {f"lag of {lag} s": partial(volume_conduction, lag=lag) for lag in (0.02, 0.3)},
     "peaks": {
         "Poisson": partial(found_bands, bursts=0),

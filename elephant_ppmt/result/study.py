@@ -44,7 +44,8 @@ def summarize(
         Columns to group by, such as a cell class.
     over : str, optional
         The column of independent repeats, such as `file` or an animal. Errors are then those
-        between repeats. Without it they are those between units, and speak of these recordings.
+        between repeats. Without it they are those between units, with the most that they can
+        have in common, and speak of these recordings.
     level : float
         Of the intervals.
 

@@ -59,13 +59,18 @@ def mean_of(rows: pd.DataFrame, over: str | None, measure: str) -> GroupMean | N
 
 
 def shared_error(rows: pd.DataFrame, name: str, study: Study) -> float:
-    """Return the relative error from the one LFP, which is at most that of the best unit."""
-    if name != study.kind.strength:
-        return 0.0
+    """Return the most error that a group's units can have in common, relative to their mean.
+
+    They face one stretch of one rhythm, and their scatter cannot show how unusual that was. But
+    each unit's own interval includes it, so it is at most the error of the best measured unit.
+    For a phase, it is in radians.
+    """
+    if name == "phase":  # noise turns a vector by at most half of what it does to its square
+        return shared_error(rows, study.kind.strength, study) / 2
     level = study.table.attrs.get("level", 0.95)
     errors = (rows[f"{name}_high"] - rows[f"{name}_low"]) / (2 * deviate(level))
-    relative = (errors / rows[name])[rows[name] > 0]
-    return float(np.nanmin([0.05, *relative]))
+    relative = (errors / rows[name])[rows[name] > 0].dropna()
+    return float(relative.min()) if len(relative) else 0.0
 
 
 def interval_of(
@@ -77,7 +82,8 @@ def interval_of(
     mean, margin = found.mean, np.inf
     if mean.dof > FEWEST_DOF:
         between = float(t_quantile(np.array(mean.dof), level)) * np.linalg.norm(mean.errors)
-        margin = float(np.hypot(between, deviate(level) * shared * mean.value))
+        in_common = shared if name == "phase" else shared * mean.value
+        margin = float(np.hypot(between, deviate(level) * in_common))
     if name == "phase":
         margin = np.arcsin(margin) if margin < 1 else np.pi
     return mean.value, mean.value - margin, mean.value + margin

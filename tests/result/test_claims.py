@@ -79,6 +79,25 @@ def test_the_mean_phase_is_of_coupled_units_at_any_level_of_the_table():
         assert row.phase_high - 1 == pytest.approx(np.arcsin(stats.t.isf(0.025, 2) * error), 1e-3)
 
 
+def test_units_that_agree_are_known_no_better_than_the_best_of_them():
+    errors = 0.2 * np.linspace(0.15, 0.6, 10) * stats.norm.isf(0.025)
+    table = rows([0.2] * 10, coupled_power_low=0.2 - errors, coupled_power_high=0.2 + errors)
+    row = summarize(table).iloc[0]
+    assert (row.coupled_power_low, row.coupled_power_high) == pytest.approx(
+        (0.2 - errors[0], 0.2 + errors[0])
+    )
+    assert row.phase_high == pytest.approx(np.arcsin(0.075 * stats.norm.isf(0.025)))
+    between_animals = summarize(table.assign(animal=range(10)), over="animal").iloc[0]
+    assert between_animals.coupled_power_high == pytest.approx(0.2)
+
+
+@pytest.mark.rate
+def test_the_mean_of_busy_units_in_a_short_recording_is_covered():
+    scores = mean_scores(study.short_recording, 24)
+    assert_at_least(scores["covered"], 0.95, n=24)
+    assert_at_least(scores["phase covered"], 0.95, n=24)
+
+
 def test_a_unit_counts_once_however_many_channels_it_is_paired_with():
     table = rows(np.linspace(0.1, 0.5, 8), channel_i=[*"abcdefgh"], channel_j="x", n_units=1)
     twice = pd.concat([table, table.assign(channel_j="y")])
