@@ -70,6 +70,9 @@ def main() -> None:
     parser.add_argument("--kinds", default="", help="a pattern of the recordings' names")
     args = parser.parse_args()
     names = [name for name in CORRECTIONS if re.search(args.pattern, name)]
+    for name in names:  # before minutes of work, and not after them
+        for edit in CORRECTIONS[name]:
+            edit.find(PACKAGE)
     seeds = range(args.first_seed, args.first_seed + args.seeds)
     kinds = [kind for kind in SAMPLES if re.search(args.kinds, kind)]
     samples = {(kind, seed): SAMPLES[kind](seed) for kind in kinds for seed in seeds}

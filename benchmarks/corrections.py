@@ -13,13 +13,17 @@ class Edit(NamedTuple):
     old: str
     new: str
 
+    def find(self, package: Path) -> Path:
+        """Return the module's file; refuse an edit that no longer fits the source."""
+        (path,) = package.glob(f"**/{self.module}.py")
+        if path.read_text().count(self.old) != 1:
+            raise ValueError(f"{self.module} does not hold {self.old!r} once")
+        return path
+
     def apply(self, package: Path) -> None:
         """Change the module in a copy of the package."""
-        (path,) = package.glob(f"**/{self.module}.py")
-        text = path.read_text()
-        if text.count(self.old) != 1:
-            raise ValueError(f"{self.module} does not hold {self.old!r} once")
-        path.write_text(text.replace(self.old, self.new))
+        path = self.find(package)
+        path.write_text(path.read_text().replace(self.old, self.new))
 
 
 CORRECTIONS: dict[str, list[Edit]] = {
@@ -35,11 +39,11 @@ CORRECTIONS: dict[str, list[Edit]] = {
     ],
     "Eq. 3: the least power": [Edit("weights", "_LEAST_POWER = 0.3", "_LEAST_POWER = 1e-9")],
     "Eq. 4: a spread must be clear": [Edit("weights", "_CLEAR = 2.5", "_CLEAR = 0")],
-    "Eq. 5: gains of their own": [Edit("weights", "(fit.spread > 0) &", "False &")],
+    "Eq. 5: gains of their own": [Edit("weights", "fit.spread > 0", "fit.spread < 0")],
     "Eq. 6: phases that cancel": [Edit("weights", "None] < CANCELLING", "None] < 0")],
     "Eq. 7: products of different units' rates": [
-        Edit("population", "rate_product[:, None]", "(rate**2)[:, None]"),
-        Edit("lone_unit", " - floor[:, :1] / (self._poisson * self._mean_count)", ""),
+        Edit("population", "rate_product=rate_product[", "rate_product=(rate**2)["),
+        Edit("lone_unit", " - floor[:, :1] / (self.poisson * self.mean_count)", ""),
     ],
     "Eq. 11: valleys stay in the fit": [Edit("floor", " & ~valleys", "")],
     "Eq. 11: a peak's skirts": [Edit("floor", "(stop - first + 2) // 4", "0")],
@@ -90,7 +94,7 @@ CORRECTIONS: dict[str, list[Edit]] = {
     "Eq. 37: the parabola": [Edit("band", "min(3, len(frequencies))", "1")],
     "Eq. 41: the blur": [Edit("band", "return Loss(", "return Loss(0 * seen, 0 * seen) or Loss(")],
     "Eq. 43: Tweedie's formula": [Edit("timing", "1 + blur * ratio", "1 + 0 * ratio")],
-    "Eq. 44: further terms": [Edit("comparison", "fullest.value - own.value", "0 * own.value")],
+    "Eq. 44: further terms": [Edit("comparison", "fullest.value - fitted.value", "0 * fitted.value")],
     "Eq. 9: the pull to the mean phase": [Edit("alignment", " + pull * mean", "")],
     "Eq. 10: the strongest partner": [
         Edit("alignment", "partners, units] = 0", "partners, units]")
