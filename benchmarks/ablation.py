@@ -50,8 +50,10 @@ def readings_without(edits: list[Edit], samples: Path) -> pd.DataFrame:
 
 def largest_moves(whole: pd.DataFrame, without: pd.DataFrame, count: int) -> list[str]:
     """Describe the means that move most, in standard deviations between recordings."""
-    tables = [own.mask(own.abs() == float("inf")).groupby(level=0) for own in (whole, without)]
-    before, after = (own.mean().stack() for own in tables)
+    tables = [
+        table.mask(table.abs() == float("inf")).groupby(level=0) for table in (whole, without)
+    ]
+    before, after = (table.mean().stack() for table in tables)
     scatter = ((tables[0].var() + tables[1].var()) / 2).stack() ** 0.5
     moves = ((after - before).abs() / (scatter + 0.01 * before.abs())).nlargest(count)
     return [

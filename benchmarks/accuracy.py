@@ -69,8 +69,8 @@ def coupling(
         "power / oracle": band_power(pooled, 0, frequency) / band_power(oracle, 0, frequency),
         "per window": band_power(result, 0, frequency) / band_power(oracle, 0, frequency),
     }
-    for name, own in (("pooled", pooled), ("window", result)):
-        low, high = (at_peak(limit, frequency) for limit in own.coherence_interval(0, 1))
+    for name, estimate in (("pooled", pooled), ("window", result)):
+        low, high = (at_peak(limit, frequency) for limit in estimate.coherence_interval(0, 1))
         scores[f"{name} coverage"] = np.mean((low <= truth) & (truth <= high))
         scores[f"{name} width"] = np.mean(high - low)
     return scores
@@ -105,12 +105,12 @@ def null(
         )
     result = ppmt_evolutionary_spectrum(*inputs, **simulation.settings | options)
     scores = {}
-    for name, own in (("window", result), ("pooled", result.average())):
-        p = own.p_values(0, 1)
+    for name, estimate in (("window", result), ("pooled", result.average())):
+        p = estimate.p_values(0, 1)
         scores[f"{name} p < 0.05"] = np.mean(p.magnitude < 0.05)
         scores[f"{name}, at peak"] = np.mean(at_peak(p, 8.0) < 0.05)
-        scores[f"{name} coverage"] = np.mean(own.coherence_interval(0, 1)[0].magnitude == 0)
-        scores[f"{name} coherence"] = own.coherence(0, 1).magnitude.mean()
+        scores[f"{name} coverage"] = np.mean(estimate.coherence_interval(0, 1)[0].magnitude == 0)
+        scores[f"{name} coherence"] = estimate.coherence(0, 1).magnitude.mean()
     return scores
 
 
@@ -130,7 +130,7 @@ def block(seed: int, minutes: float, rate: float) -> Scores:
         *(run.spiketrains["units"] for run in (coupled, uncoupled)), strict=True
     ):
         within, around = (
-            (own.magnitude > start) & (own.magnitude < stop) for own in (inner, outer)
+            (limit.magnitude > start) & (limit.magnitude < stop) for limit in (inner, outer)
         )
         times = np.sort(np.append(inner.magnitude[within], outer.magnitude[~around]))
         trains.append(neo.SpikeTrain(times, inner.t_stop, "s"))
@@ -145,8 +145,8 @@ def induction(seed: int) -> Scores:
     result = simulate.anaesthesia(seed=seed).estimate()
     powers = {f: result.psd(0).magnitude[:, near(result, f, 0.02)] for f in (0.5, 1.1)}
     return {
-        f"{f} Hz under a quarter": float(4 * own[:4].mean() < own[6:].mean())
-        for f, own in powers.items()
+        f"{f} Hz under a quarter": float(4 * power[:4].mean() < power[6:].mean())
+        for f, power in powers.items()
     }
 
 

@@ -41,7 +41,7 @@ def _kind(seed: int, kind: str, options: Any = None, **design: Any) -> Sample:
 def _missorted(seed: int, flaw: Any) -> Sample:
     units, lfp = _kind(seed, "Poisson", **FIVE_BURSTY).inputs
     times = flaw([unit.magnitude for unit in units], np.random.default_rng(seed))
-    trains = [neo.SpikeTrain(own[(own > 0) & (own < 300)], 300, "s") for own in times]
+    trains = [neo.SpikeTrain(unit[(unit > 0) & (unit < 300)], 300, "s") for unit in times]
     return Sample((trains, lfp))
 
 

@@ -67,7 +67,7 @@ def power_course(seed: int, course: str, rate: float, bursts: float = 0.0) -> Sc
     units, _ = draws.coupled(0.0, 0.7 * np.sqrt(level), rate=rate / 20, bursts=bursts)
     result = analyse(units, window=2, average=False)
     top, truth = at_8_hz(full_rhythm().psd(0))[0], by_window(level)
-    limits = [own.magnitude / top for own in result.psd_interval(0)]
+    limits = [limit.magnitude / top for limit in result.psd_interval(0)]
     return {
         "error": np.sqrt(np.mean((at_8_hz(result.psd(0)) / top - truth) ** 2)),
         "error if pooled": truth.std(),
@@ -162,7 +162,7 @@ def false_episodes(seed: int, window: float = 2, swing: float = 0.0, **design: A
 
 def _rejections(table: Any) -> Scores:
     p = {name: table[f"{name}_p"][0] for name in COMPARED}
-    return {name: np.nan if np.isnan(own) else own < 0.05 for name, own in p.items()}
+    return {name: np.nan if np.isnan(p_value) else p_value < 0.05 for name, p_value in p.items()}
 
 
 def no_difference(seed: int, bins: Any, wander: float = 0.0, period: float = 100) -> Scores:

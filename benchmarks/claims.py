@@ -86,7 +86,7 @@ def five_animals(seed: int) -> Scores:
 def volume_conduction(seed: int, lag: float) -> Scores:
     """Score a channel that picks up another's rhythm, without and with a rhythm of its own."""
     draws = Draws(seed, 300)
-    far, own = draws.rhythm(), draws.rhythm()
+    far, local = draws.rhythm(), draws.rhythm()
     source = draws.lfp(far)
     pickup = 0.7 * np.roll(source.magnitude[:, 0], round(lag * draws.rate))
     # Each unit has a rhythm of its own too, so that their tests are nearly independent.
@@ -95,7 +95,7 @@ def volume_conduction(seed: int, lag: float) -> Scores:
         single_units(followers, lfp).band(*THETA)
         for lfp in (draws.lfp(pickup), regress_out(draws.lfp(pickup), source))
     ]
-    locals_, alone = draws.units(np.exp(0.5 * own), 20, 2), draws.lfp(own)
+    locals_, alone = draws.units(np.exp(0.5 * local), 20, 2), draws.lfp(local)
     cleaned = regress_out(draws.signal(alone.magnitude[:, 0] + pickup), source)
     kept, whole = (
         analyse(locals_, lfp).band(*THETA)["coupled_power"][0] for lfp in (cleaned, alone)

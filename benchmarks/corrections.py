@@ -94,7 +94,9 @@ CORRECTIONS: dict[str, list[Edit]] = {
     "Eq. 37: the parabola": [Edit("band", "min(3, len(frequencies))", "1")],
     "Eq. 41: the blur": [Edit("band", "return Loss(", "return Loss(0 * seen, 0 * seen) or Loss(")],
     "Eq. 43: Tweedie's formula": [Edit("timing", "1 + blur * ratio", "1 + 0 * ratio")],
-    "Eq. 44: further terms": [Edit("comparison", "fullest.value - fitted.value", "0 * fitted.value")],
+    "Eq. 44: further terms": [
+        Edit("comparison", "fullest.value - fitted.value", "0 * fitted.value")
+    ],
     "Eq. 9: the pull to the mean phase": [Edit("alignment", " + pull * mean", "")],
     "Eq. 10: the strongest partner": [
         Edit("alignment", "partners, units] = 0", "partners, units]")

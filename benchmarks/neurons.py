@@ -95,7 +95,7 @@ def missorted(seed: int, flaw: str) -> Scores:
         units = run.spiketrains["units"]
         stop, rng = float(units[0].t_stop), np.random.default_rng([seed, 2])
         times = edit([unit.magnitude for unit in units], rng)
-        trains = [neo.SpikeTrain(own[(own > 0) & (own < stop)], stop, "s") for own in times]
+        trains = [neo.SpikeTrain(unit[(unit > 0) & (unit < stop)], stop, "s") for unit in times]
         return ppmt_evolutionary_spectrum(trains, run.signals, average=True, **run.settings)
 
     driven, idle = map(estimate, runs)

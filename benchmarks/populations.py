@@ -70,7 +70,7 @@ def nothing_differs(
     """Score the tests of no coupling, and those of two recordings of one process."""
     recordings = [simulate([seed, n], coupled=n > 0) for n in range(3)]
     alone, first, second = (
-        analyse(*_as_trials(own) if trials else own, **options) for own in recordings
+        analyse(*_as_trials(inputs) if trials else inputs, **options) for inputs in recordings
     )
     frequencies = alone.frequencies.magnitude
     inside = (frequencies >= band[0]) & (frequencies <= band[1])
@@ -138,7 +138,7 @@ def beside_rayleigh(seed: int, even: bool, strength: float, n_units: int = 25) -
         units, lfp = Draws(seed, 600).coupled(1.0, strength, count=n_units, rate=0.5)
     table = analyse([[unit] for unit in units], lfp, pairs="spike-lfp").band(*THETA)
     phases = [band_phases(unit, lfp, *THETA) for unit in units]
-    counts, squares = np.array([(len(own), abs(own.sum()) ** 2) for own in phases]).T
+    counts, squares = np.array([(len(of_unit), abs(of_unit.sum()) ** 2) for of_unit in phases]).T
     # For a Gaussian rhythm, phase alone holds pi / 4 of the coupled power.
     consistency = 2 * (squares - counts) / (counts * (counts - 1)) / (1 if even else np.pi / 4)
     return {

@@ -122,8 +122,8 @@ def place_cells(seed: Any, count: int = 30, locking: float = 0.4) -> tuple[Recor
     for centre in np.arange(count) / count:
         distance = (position - centre + 0.5) % 1 - 0.5
         field = np.exp(-0.5 * (distance / 0.05) ** 2) + 0.01
-        own = theta + 2 * np.pi * distance / 0.08
-        gain = field * np.exp(locking * np.cos(theta - 2) + np.cos(own))
+        precessing = theta + 2 * np.pi * distance / 0.08
+        gain = field * np.exp(locking * np.cos(theta - 2) + np.cos(precessing))
         units += draws.units(gain, 1, 1.0)
         resultants.append(np.average(np.exp(1j * theta), weights=gain))
     return (units, draws.lfp(np.sqrt(2) * np.cos(theta))), 2 * abs(np.mean(resultants)) ** 2

@@ -65,8 +65,8 @@ def measured(
     return {
         "coupled power / truth": row["coupled_power"] / true_band(run, *band)["coupled_power"],
         **{
-            f"covers {key}": row[f"{key}_low"] <= own <= row[f"{key}_high"]
-            for key, own in truth.items()
+            f"covers {key}": row[f"{key}_low"] <= true_value <= row[f"{key}_high"]
+            for key, true_value in truth.items()
         },
         "coherence determined": np.isfinite(row["coherence"]),
         "delay error (ms)": 1000 * abs(row["delay"] - truth["delay"]),
@@ -109,7 +109,7 @@ def mixed_population(seed: int, neuron: str = "Poisson", **options: Any) -> Scor
         simulate.coupling(seed=[seed, n + 1], n_units=1, firing_rate=rate, **study)
         for n, rate in enumerate(np.geomspace(0.3, 30, 30))
     ]
-    units = [*run.spiketrains["units"], *(own.spiketrains["units"][0] for own in others)]
+    units = [*run.spiketrains["units"], *(other.spiketrains["units"][0] for other in others)]
     result = each_unit(units, run, **options)
     table, wide = result.band(*THETA), result.band(12, 24)
     found = table["q"] < 0.05
@@ -138,8 +138,8 @@ def phase_consistency(run: Simulation) -> float:
 def conditions(seed: int, first: dict[str, Any], second: dict[str, Any]) -> Scores:
     """Score the comparison of two conditions of 20 units and 150 s."""
     runs = [
-        neurons("Poisson", 2 * seed + n, duration=150 * pq.s, **own)
-        for n, own in enumerate((first, second))
+        neurons("Poisson", 2 * seed + n, duration=150 * pq.s, **half)
+        for n, half in enumerate((first, second))
     ]
     results = [run.estimate(average=True) for run in runs]
     row = compare(results[0], results[1], *THETA).iloc[0]
@@ -179,7 +179,7 @@ def evoked(seed: int, **design: Any) -> Scores:
         ppmt_evolutionary_spectrum, window_size=2 * pq.s, max_frequency=25, average=True
     )
     alone, induced = (evoked_trials(seed, coherence, **design) for coherence in (0, 0.64))
-    kept, removed = (analyse(alone, subtract_evoked=own) for own in (False, True))
+    kept, removed = (analyse(alone, subtract_evoked=subtracts) for subtracts in (False, True))
     plain = analyse(evoked_trials(seed, 0.64, **design | {"size": 0}))
     return {
         "p < 0.05, left in": kept.band(*THETA)["p"][0] < 0.05,
@@ -205,9 +205,9 @@ STUDIES: Studies = {
     "band": {
         **{
             f"{name}, {rate} spikes/s": partial(
-                measured, firing_rate=rate / (2.11 if name == "bursty" else 1), **own
+                measured, firing_rate=rate / (2.11 if name == "bursty" else 1), **kind
             )
-            for name, own in NEURONS.items()
+            for name, kind in NEURONS.items()
             for rate in (0.3, 3, 30)
         },
         "20 units": partial(measured, n_units=20, duration=300 * pq.s),

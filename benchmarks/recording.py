@@ -109,7 +109,7 @@ def episodes_off_the_lines(result: EvolutionarySpectrum) -> bool:
 def random_halves(seconds: int, seed: int) -> list[np.ndarray]:
     """Return two sets of (start, stop) rows, into which pieces of 20 s are dealt."""
     starts = np.random.default_rng(seed).permutation(np.arange(0, seconds, 20))
-    return [np.sort(own)[:, None] + [0, 20] for own in np.array_split(starts, 2)]
+    return [np.sort(half)[:, None] + [0, 20] for half in np.array_split(starts, 2)]
 
 
 def halves_p(result: EvolutionarySpectrum, seed: int, of: str = "coupling") -> np.ndarray:
@@ -122,7 +122,9 @@ def halves_p(result: EvolutionarySpectrum, seed: int, of: str = "coupling") -> n
 
 def _halves_analysed_apart(units: Any, lfp: neo.AnalogSignal, seed: int) -> np.ndarray:
     halves = random_halves(int(lfp.t_stop), seed)
-    sides = (analyse(units, lfp, exclude=neo.Epoch(own[:, 0] * pq.s, 20 * pq.s)) for own in halves)
+    sides = (
+        analyse(units, lfp, exclude=neo.Epoch(half[:, 0] * pq.s, 20 * pq.s)) for half in halves
+    )
     return compare(*sides, 6, 10).filter(regex="_p$").to_numpy()[0]
 
 
@@ -146,18 +148,21 @@ def tetrodes(folder: Path) -> None:
     units, lfp = load(folder)
     result = analyse(units, lfp, average=False)
     _show(result.band(6, 10), "power|coherence|phase")
-    moved = [analyse(units, shifted(lfp, own), average=False) for own in range(100, 2300, 55)]
-    p = np.array([own.average().p_values(0, 1).magnitude[0] for own in moved])
+    moved = [analyse(units, shifted(lfp, shift), average=False) for shift in range(100, 2300, 55)]
+    p = np.array([estimate.average().p_values(0, 1).magnitude[0] for estimate in moved])
     print(
         "shifted: p < 0.05",
         np.mean(p < 0.05),
         "off the lines",
         np.mean(p[:, off_the_lines(result)] < 0.05),
     )
-    print("false episodes", np.mean([episodes_off_the_lines(own) for own in moved]))
+    print("false episodes", np.mean([episodes_off_the_lines(estimate) for estimate in moved]))
     grouped = [halves_p(result, seed) for seed in range(1000, 1200)]
     apart = [_halves_analysed_apart(units, lfp, seed) for seed in range(1000, 1100)]
-    print("halves differ", *(np.mean(np.less(own, 0.05), axis=0) for own in (grouped, apart)))
+    print(
+        "halves differ",
+        *(np.mean(np.less(p_values, 0.05), axis=0) for p_values in (grouped, apart)),
+    )
     for band in ((6, 10), (12.8, 13.8)):
         _show(result.band(*band, by=60 * pq.s), "value|^coupled|^coherence$|^phase$|^q")
         _show(compare_groups(result, *band, by=60 * pq.s), "_p$")
@@ -214,7 +219,9 @@ def rhythm_and_locking(folder: Path) -> None:
     ]
     for name in ("rayleigh_p", "p"):
         print(
-            name, "< 0.05, shifted", np.mean([own[name].dropna().lt(0.05).mean() for own in tables])
+            name,
+            "< 0.05, shifted",
+            np.mean([table[name].dropna().lt(0.05).mean() for table in tables]),
         )
     for kind in ("rhythm", "locking"):
         p = [halves_p(result, seed, of=kind) for seed in range(1000, 1060)]

@@ -63,13 +63,15 @@ def plain_numpy(minutes: float) -> Work:
         for start in range(0, len(lfp), size):
             y = spectra(lfp.magnitude[start : start + size].T.astype(np.float32))
             parts = [
-                own[slice(*np.searchsorted(own, [start, start + size]))] - start for own in bins
+                unit[slice(*np.searchsorted(unit, [start, start + size]))] - start for unit in bins
             ]
             counts = (
-                np.array([np.bincount(own, minlength=size) for own in parts[n : n + 4]], np.float32)
+                np.array(
+                    [np.bincount(unit, minlength=size) for unit in parts[n : n + 4]], np.float32
+                )
                 for n in range(0, len(parts), 4)
             )
-            x = np.concatenate([spectra(own) for own in counts], axis=1)
+            x = np.concatenate([spectra(of_units) for of_units in counts], axis=1)
             cross = cross + x @ y.conj().swapaxes(1, 2)
             first = first + np.sum(np.abs(x) ** 2, axis=2)
             second = second + np.sum(np.abs(y) ** 2, axis=2)
@@ -200,15 +202,15 @@ def trials(is_cut: bool) -> Work:
 def _hour(_: Path) -> None:
     # Neighbours on a virtual machine slow single runs, so each side's quickest counts.
     runs = [(measure(ours, 60, 1), measure(classical, 60)) for _ in range(5)]
-    own, peer = (min(side, key=lambda cost: cost.user) for side in zip(*runs, strict=True))
-    print(f"  one worker: {own}\n  spectral_connectivity: {peer}\n  {own.over(peer)}")
+    cost, peer = (min(side, key=lambda run: run.user) for side in zip(*runs, strict=True))
+    print(f"  one worker: {cost}\n  spectral_connectivity: {peer}\n  {cost.over(peer)}")
     print(f"  all cores: {measure(ours, 60)}")
 
 
 def _whole_probe(folder: Path) -> None:
-    own, plain, short = measure(whole_probe, 60), measure(plain_numpy, 60), measure(whole_probe, 6)
-    print(f"  ours: {own}\n  plain NumPy: {plain}\n  {own.over(plain)}")
-    print(f"  6 min: {short}\n  60 min over that, {own.over(short)}")
+    cost, plain, short = measure(whole_probe, 60), measure(plain_numpy, 60), measure(whole_probe, 6)
+    print(f"  ours: {cost}\n  plain NumPy: {plain}\n  {cost.over(plain)}")
+    print(f"  6 min: {short}\n  60 min over that, {cost.over(short)}")
     write_nwb(path := folder / "probe.nwb", 400, 32, 60, 500, firing_rate=5)
     print(f"  from an NWB file: {measure(whole_probe, path)}")
 
@@ -226,10 +228,10 @@ def _tables(_: Path) -> None:
 
 def _saving(folder: Path) -> None:
     for average in (False, True):
-        own, pickled = (
+        cost, pickled = (
             measure(round_trip, folder / name, average) for name in ("r.nwb", "r.pickle")
         )
-        print(f"  average={average}\n  NWB: {own}\n  pickle: {pickled}\n  {own.over(pickled)}")
+        print(f"  average={average}\n  NWB: {cost}\n  pickle: {pickled}\n  {cost.over(pickled)}")
 
 
 def _growth(_: Path) -> None:

@@ -41,7 +41,7 @@ def main(studies: Studies, about: str | None) -> None:
                 print(f"\n| {study} | {' | '.join(runs[0])} |\n{'|---' * (len(runs[0]) + 1)}|")
             values = np.array([list(run.values()) for run in runs]).T
             cells = [
-                f"{np.nanmean(own):.3f}" + f" ({np.nanstd(own):.3f})" * args.spread
-                for own in values
+                f"{np.nanmean(of_score):.3f}" + f" ({np.nanstd(of_score):.3f})" * args.spread
+                for of_score in values
             ]
             print(f"| {label} | {' | '.join(cells)} |", flush=True)

@@ -60,7 +60,7 @@ class Archive(BaseHTTPRequestHandler):
 
 
 if __name__ == "__main__":
-    with ThreadingHTTPServer(("127.0.0.1", 0), Archive) as own:
-        own.content, own.sent, own.requests = Path(sys.argv[1]).read_bytes(), 0, 0
-        print(own.server_port, flush=True)
-        own.serve_forever()
+    with ThreadingHTTPServer(("127.0.0.1", 0), Archive) as server:
+        server.content, server.sent, server.requests = Path(sys.argv[1]).read_bytes(), 0, 0
+        print(server.server_port, flush=True)
+        server.serve_forever()

@@ -31,8 +31,8 @@ def signal(values, rate=1250.0, t_start=0.0, units="uV", **options):
 def segment_of(trains, *signals):
     """Return a Segment of copies, as a Segment becomes the parent of what it holds."""
     segment = neo.Segment()
-    segment.spiketrains = [own.time_slice(None, None) for own in trains]
-    segment.analogsignals = [own.time_slice(None, None) for own in signals]
+    segment.spiketrains = [unit.time_slice(None, None) for unit in trains]
+    segment.analogsignals = [channel.time_slice(None, None) for channel in signals]
     return segment
 
 

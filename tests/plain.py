@@ -157,7 +157,7 @@ class Plain:
 
     def coupled_power(self, widths):
         """Eq. 16, 17, 20, 25 and 35 for a constant gain: the value, and its limits at 95%."""
-        cross, _, power = (widths @ own for own in self.spectra())
+        cross, _, power = (widths @ spectrum for spectrum in self.spectra())
         share = self.rate / self.rate.sum()
         of_cross = self.cross @ widths / self.rate.sum() - share * cross
         of_power = share * (self.signal_power @ widths / self.n - power)

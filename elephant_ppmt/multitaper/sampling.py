@@ -35,13 +35,13 @@ class Blocks:
     def unbiased_square(self, value: np.ndarray, deviations: np.ndarray) -> np.ndarray:
         """Return the squared magnitude without its chance part, from different blocks (Eq. 17)."""
         whole = squared(value)
-        between = whole - self._own_products(value, deviations)
+        between = whole - self._within_blocks(value, deviations)
         unbiased = ratio(between, (1 - np.sum(self.shares**2, axis=0)).round(9))
         return np.asarray(whole - self.inflation * (whole - unbiased))
 
     def surprise(self, value: np.ndarray, deviations: np.ndarray) -> np.ndarray:
         """Return -log p of the test that a complex value is zero (Eq. 18)."""
-        statistic = ratio(squared(value), self.inflation * self._own_products(value, deviations))
+        statistic = ratio(squared(value), self.inflation * self._within_blocks(value, deviations))
         rest = 1 - ratio(statistic, self.count)
         return np.asarray(-(self.count - 1).clip(0) * np.log(rest.clip(1e-15)))
 
@@ -70,7 +70,7 @@ class Blocks:
     def _merged_shares(self) -> np.ndarray:
         return np.asarray(np.sum(_with_neighbours(self.shares) ** 2, axis=0))
 
-    def _own_products(self, value: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    def _within_blocks(self, value: np.ndarray, deviations: np.ndarray) -> np.ndarray:
         return np.asarray(squared(deviations + self.shares * value).sum(axis=0))
 
 

@@ -35,7 +35,7 @@ def parse_unit(text: str) -> pq.Quantity:
     return unit.units if gain == 1 else unit.units * pq.CompoundUnit(f"{gain!r}*dimensionless")
 
 
-def own_units(block: neo.Block) -> dict[str, list[Any]]:
+def user_units(block: neo.Block) -> dict[str, list[Any]]:
     """Return the units that a user defined for a Block's signals, by their symbols."""
     stock, found = {id(unit) for unit in vars(pq.units).values()}, dict[str, list[Any]]()
 
@@ -53,7 +53,7 @@ def own_units(block: neo.Block) -> dict[str, list[Any]]:
 
 
 def define_units(definitions: dict[str, list[Any]]) -> None:
-    """Define those of `own_units` that this process lacks; refuse one that it defines otherwise."""
+    """Define those `user_units` that this process lacks; refuse one that it defines otherwise."""
     for symbol, (name, *made) in definitions.items():
         try:
             known = _definition(pq.unit_registry[symbol])

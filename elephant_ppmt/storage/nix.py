@@ -11,7 +11,7 @@ import numpy as np
 import quantities as pq
 
 from .blocks import to_save
-from .encoding import define_units, from_json, own_units, parse_unit, to_json
+from .encoding import define_units, from_json, parse_unit, to_json, user_units
 from .full_disk import check_room
 from .version import check_format
 
@@ -19,7 +19,7 @@ EXACT_FIELDS = "ppmt_exact_fields"
 """In a .nix file, the Block's annotations as JSON: NixIO alone fails on or mangles some types."""
 
 
-_OWN_UNITS = "ppmt_own_units"
+_USER_UNITS = "ppmt_own_units"
 
 
 def _open(path: Path, mode: str) -> Any:
@@ -57,7 +57,7 @@ def write(result: neo.Block, path: Path, data: bool) -> None:
     undo_nix(block)
     exact = to_json({"annotations": block.annotations, "rec_datetime": block.rec_datetime})
     block.annotations = {k: v for k, v in block.annotations.items() if _is_flat(v)}
-    block.annotations |= {EXACT_FIELDS: exact, _OWN_UNITS: to_json(own_units(block))}
+    block.annotations |= {EXACT_FIELDS: exact, _USER_UNITS: to_json(user_units(block))}
     check_room(path, _most_bytes(block))
     with _open(path, "ow") as io:
         io.write_block(block)
@@ -78,8 +78,8 @@ def read(path: Path) -> neo.Block:
     try:
         with _open(path, "ro") as io:
             for section in (block.metadata for block in io.nix_file.blocks):
-                if section is not None and _OWN_UNITS in section:
-                    define_units(from_json(section[_OWN_UNITS]))
+                if section is not None and _USER_UNITS in section:
+                    define_units(from_json(section[_USER_UNITS]))
             block = io.read_block() if len(io.nix_file.blocks) else neo.Block()
     except Exception as error:  # nixio has no common base for what it raises
         cause = (
@@ -101,7 +101,7 @@ def _is_flat(value: Any) -> bool:
 def undo_nix(block: neo.Block) -> None:
     """Undo what NixIO did to a Block. It would lose objects that share a nix_name."""
     for item in (block, *block.children_recur):
-        for key in ("nix_name", "neo_name", _OWN_UNITS):
+        for key in ("nix_name", "neo_name", _USER_UNITS):
             item.annotations.pop(key, None)
     for signal in (s for s in block.data_children_recur if "measure" in s.annotations):
         if (text := signal.dimensionality.string).startswith("("):  # made a CompoundUnit

@@ -35,7 +35,7 @@ FORMS = {
     "Segment and signal": lambda units, lfp: (segment_of(units), lfp),
     "Block": lambda units, lfp: (block_of(segment_of(units, lfp)),),
     "mixed time units": lambda units, lfp: (
-        [own.rescale(unit) for own, unit in zip(units, ["s", "ms", "us"] * 2, strict=True)],
+        [spikes.rescale(unit) for spikes, unit in zip(units, ["s", "ms", "us"] * 2, strict=True)],
         lfp,
     ),
     "a silent unit": lambda units, lfp: ([*units, train([])], lfp),
@@ -185,7 +185,7 @@ def test_proxies_load_only_the_needed_span(monkeypatch):
     }
     lazy = analyse(segment.spiketrains, proxy, **options)
     assert loaded == [(20_000, 1)]
-    eager = analyse([own.load() for own in segment.spiketrains], proxy.load(), **options)
+    eager = analyse([unit.load() for unit in segment.spiketrains], proxy.load(), **options)
     assert_matrices_close(lazy.matrix(), eager.matrix(), 1e-6)
 
 

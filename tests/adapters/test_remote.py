@@ -49,7 +49,9 @@ def bytes_sent(server):
 
 @pytest.mark.parametrize("place", ["/assets/1/download/", "/drops-once", "/expiring", "/busy"])
 def test_one_channel_is_read_from_a_fraction_of_the_bytes(server, path, place):
-    streamed, local = (read_nwb(own, channels=[7]).segments[0] for own in (server + place, path))
+    streamed, local = (
+        read_nwb(source, channels=[7]).segments[0] for source in (server + place, path)
+    )
     np.testing.assert_array_equal(streamed.analogsignals[0], local.analogsignals[0])
     np.testing.assert_array_equal(streamed.spiketrains[0], local.spiketrains[0])
     assert bytes_sent(server) < path.stat().st_size / 5

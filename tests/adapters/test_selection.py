@@ -25,7 +25,7 @@ PLACES = ["CA1", "CA1", "V1", "V1"]
 
 
 def names(block):
-    return [own.name for own in block.segments[0].spiketrains]
+    return [unit.name for unit in block.segments[0].spiketrains]
 
 
 def regions(source):
@@ -61,8 +61,8 @@ def test_columns_are_read_as_their_values(units, tmp_path):
     for name in ("snr", "onset"):
         nwbfile.add_unit_column(name, name)
     for row in range(3):
-        own = {name: values[row] for name, values in columns.items()}
-        nwbfile.add_unit(spike_times=units[row].magnitude, **own)
+        of_row = {name: values[row] for name, values in columns.items()}
+        nwbfile.add_unit(spike_times=units[row].magnitude, **of_row)
     path = write(nwbfile, tmp_path / "a.nwb")
     assert names(read_nwb(path, units={"layer": 5})) == ["unit 0"]
     assert names(read_nwb(path, units={"snr": lambda snr: snr > 2})) == ["unit 1"]

@@ -19,7 +19,7 @@ from scenarios import KINDS, neurons
 def untangled(units):
     times = np.concatenate(units)
     order = np.argsort(times, kind="stable")
-    owners = np.repeat(np.arange(len(units)), [len(own) for own in units])[order]
+    owners = np.repeat(np.arange(len(units)), [len(unit) for unit in units])[order]
     return untangle(times[order], owners, len(units)), owners
 
 
@@ -52,7 +52,7 @@ def test_ripples_are_left_alone():
 
 @given(st.sampled_from([1e-4, 5e-4, 8e-4, 1e-3, 2e-3, 0.01, 1 / 30, 0.1]), st.integers(2000, 2100))
 def test_a_coarse_clock_is_taken_for_no_flaw(tick, seed):
-    found = untangled([np.round(own / tick) * tick for own in poisson(seed, duration=50)])[0]
+    found = untangled([np.round(unit / tick) * tick for unit in poisson(seed, duration=50)])[0]
     assert (found.pairs, found.hidden) == ([], 0)
 
 
@@ -78,7 +78,7 @@ def test_copies_go_to_the_busier_unit_in_any_order():
 
 def test_the_hidden_spikes_are_those_of_the_dead_time():
     units = missorting.one_dead_time(poisson(2000), None)
-    rates = np.array([len(own) / 200 for own in units])
+    rates = np.array([len(unit) / 200 for unit in units])
     expected = 2e-3 * (rates.sum() ** 2 - rates @ rates) / rates.sum()
     assert untangled(units)[0].hidden == pytest.approx(expected, rel=0.2)
 
@@ -108,8 +108,8 @@ def test_spikes_in_excluded_time_decide_nothing(units, lfp):
     noise = np.random.default_rng(2000).uniform(0, 4, 40)
     noisy = [train(np.sort(np.append(unit.magnitude, noise)), 60) for unit in units]
     options = {"exclude": epoch((0, 4))}
-    results = [analyse(own, lfp, **options) for own in (noisy, units)]
-    np.testing.assert_allclose(*(own.psd(0).magnitude for own in results), rtol=1e-4)
+    results = [analyse(trains, lfp, **options) for trains in (noisy, units)]
+    np.testing.assert_allclose(*(estimate.psd(0).magnitude for estimate in results), rtol=1e-4)
 
 
 def test_spikes_in_two_ensembles_are_named_and_left_out_of_that_pair(units, lfp, tmp_path):

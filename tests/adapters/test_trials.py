@@ -28,7 +28,7 @@ def test_each_window_uses_the_trials_that_cover_it(units, lfp):
     lists = [[*(u.time_slice(*span) for u in units), lfp.time_slice(*span)] for span in spans]
     with pytest.warns(UserWarning, match="1 trials are shorter than a window"):
         ragged = analyse(TrialsFromLists(lists))
-    first, second = (analyse(None, own[-1]).psd(0).magnitude for own in lists[:2])
+    first, second = (analyse(None, items[-1]).psd(0).magnitude for items in lists[:2])
     expected = [(first[0] + second[0]) / 2, *first[1:]]
     np.testing.assert_allclose(ragged.psd(1).magnitude, expected, rtol=1e-6)
 

@@ -19,8 +19,8 @@ def gamma():
     rhythm = dsp.filtfilt(*dsp.butter(2, [45, 75], "band", fs=1000), rng.normal(size=100_000))
     rhythm /= rhythm.std()
     counts = rng.poisson(0.008 * np.exp(0.5 * rhythm), (10, len(rhythm)))
-    times = [np.repeat(np.arange(len(rhythm)) / 1000, own) for own in counts]
-    units = [neo.SpikeTrain(own, 100, "s") for own in times]
+    times = [np.repeat(np.arange(len(rhythm)) / 1000, of_unit) for of_unit in counts]
+    units = [neo.SpikeTrain(of_unit, 100, "s") for of_unit in times]
     return units, counts.sum(axis=0), 30 * rhythm + 60 * rng.normal(size=len(rhythm))
 
 
@@ -39,7 +39,7 @@ def test_a_rounded_ensemble_does_not_shift_an_exact_one(gamma):
     lfp = signal(values, 1000)
     with pytest.warns(UserWarning, match="two ensembles"):
         both = analyse([units, exact], lfp, **GAMMA).band(50, 70, pairs="spike-lfp")
-    alone = [analyse(own, lfp, **GAMMA).band(50, 70).phase[0] for own in (units, exact)]
+    alone = [analyse(trains, lfp, **GAMMA).band(50, 70).phase[0] for trains in (units, exact)]
     np.testing.assert_allclose(both.phase, alone, atol=0.01)  # a shared offset is 0.09 rad off
 
 
@@ -52,7 +52,8 @@ def test_single_precision_spike_times_keep_their_phase(gamma, start):
     phases = []
     for dtype in (np.float64, np.float32):
         trains = [
-            neo.SpikeTrain(own.astype(dtype), start + 100, "s", t_start=start) for own in times
+            neo.SpikeTrain(of_unit.astype(dtype), start + 100, "s", t_start=start)
+            for of_unit in times
         ]
         phases.append(analyse(trains, signal(values, 1000, start), **GAMMA).band(50, 70).phase[0])
     assert phases[1] == pytest.approx(phases[0], abs=0.02)  # half a step is up to 0.18 rad
@@ -95,7 +96,7 @@ def test_clipping_is_named_with_its_share(units, lfp):
 def test_a_stimulus_line_is_a_signal_without_flaws():
     light = (np.arange(60_000) // 100 % 2).astype(float)
     fired = np.random.default_rng(2000).random((5, len(light))) < 0.002 + 0.02 * light
-    units = [neo.SpikeTrain(np.flatnonzero(own) / 1000, 60, "s") for own in fired]
+    units = [neo.SpikeTrain(np.flatnonzero(of_unit) / 1000, 60, "s") for of_unit in fired]
     assert not len(find_artifacts(signal(light, 1000)))
     assert analyse(units, signal(light, 1000), average=True).band(4, 6).p[0] < 1e-6
 

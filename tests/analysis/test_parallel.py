@@ -30,8 +30,8 @@ def client():
         "dashboard_address": None,
         "silence_logs": 50,
     }
-    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as own:
-        yield own
+    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as connected:
+        yield connected
 
 
 def wait_for(condition):

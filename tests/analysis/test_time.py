@@ -37,7 +37,7 @@ def test_marks_survive_slicing_and_shifting(marked, whole, shift):
     if whole:
         part = marked.time_slice(*span, reset_time=bool(shift))
     else:
-        part = [own.time_slice(*span).time_shift(shift * pq.s) for own in marked.spiketrains]
+        part = [unit.time_slice(*span).time_shift(shift * pq.s) for unit in marked.spiketrains]
     assert missing_windows(analyse(part)) == [20 + shift, 24 + shift, 40 + shift]
 
 
@@ -46,7 +46,7 @@ def test_elephants_trials_keep_marks_and_change_nothing(marked):
     trains = list(marked.spiketrains)
     trials = TrialsFromLists([trains])
     assert missing_windows(analyse(trials)) == [16, 20, 24, 40]
-    assert all(own.segment is marked for own in trains)
+    assert all(unit.segment is marked for unit in trains)
 
 
 def test_the_account_adds_up_and_names_the_cause(marked, units):
@@ -54,7 +54,7 @@ def test_the_account_adds_up_and_names_the_cause(marked, units):
         notes = analyse(marked).annotations
     assert (float(notes["seconds_total"]), float(notes["seconds_used"])) == (60, 44)
     assert sorted(map(float, notes["lost_seconds"])) == [4, 12]
-    times = np.hstack([own.magnitude for own in units])
+    times = np.hstack([unit.magnitude for unit in units])
     assert notes["spikes_total"][0] == len(times)
     assert notes["n_spikes"][0] == np.sum(~np.isin(times // 4, [4, 5, 6, 10]))
 
@@ -69,7 +69,7 @@ def test_refusals_and_warnings_name_the_true_cause(units, lfp):
     brief = [[[float(start), start + 2.0] for start in range(0, 60, 5)]] * len(units)
     with pytest.raises(ValueError, match="obs_intervals"):
         analyse(read_nwb(plain_nwb(units, lfp, obs_intervals=brief)))
-    mislabelled = [train(1000 * own.magnitude, 60_000) for own in units]
+    mislabelled = [train(1000 * unit.magnitude, 60_000) for unit in units]
     with pytest.warns(UserWarning, match="milliseconds"):
         analyse([*mislabelled, train(np.arange(1, 60_000, 7), 60_000)], lfp)
 
@@ -84,7 +84,7 @@ def test_trials_that_neo_cut_around_events_keep_their_clock(units, lfp):
     for event in np.array([10.0003, 20.0001, 30.0006]) * pq.s:
         span = event - 1 * pq.s, event + 2 * pq.s
         block.segments.append(part := neo.Segment())
-        part.spiketrains = [own.time_slice(*span).time_shift(-event) for own in units]
+        part.spiketrains = [unit.time_slice(*span).time_shift(-event) for unit in units]
         part.analogsignals = [lfp.time_slice(*span).time_shift(-event)]
     assert_close(analyse(block, window_size=1 * pq.s).times, [-0.5, 0.5, 1.5] * pq.s, atol=1e-3)
 
@@ -123,7 +123,9 @@ def test_a_silent_trial_that_neo_shifted_stays_observed(units, lfp):
     alone = analyse(trials_by_neo([sparse], lfp, [[[0.0, 60]]]))
     assert theta(alone, "firing_rate") == pytest.approx(4 / 60)
     block = trials_by_neo([sparse, units[0]], lfp, [[[8.0, 60]], [[0.0, 60]]])
-    block.groups = [neo.Group([own.spiketrains[n] for own in block.segments]) for n in (0, 1)]
+    block.groups = [
+        neo.Group([segment.spiketrains[n] for segment in block.segments]) for n in (0, 1)
+    ]
     table = analyse(block, pairs="spike-lfp").band(6, 10)
     assert table.firing_rate[0] == pytest.approx(4 / 52)
 

@@ -139,8 +139,8 @@ def test_given_smoothing_is_used(simulation):
 
 
 def test_steady_coherent_signals_have_no_chance_episodes():
-    shared, *own = np.random.default_rng(2000).standard_normal((3, 120_000))
-    both = signal(3 * shared[:, None] + np.transpose(own), rate=100)
+    shared, *private = np.random.default_rng(2000).standard_normal((3, 120_000))
+    both = signal(3 * shared[:, None] + np.transpose(private), rate=100)
     units = [train(np.sort(np.random.default_rng(0).uniform(0, 1200, 2000)), 1200)]
     pooled = analyse(units, both, pairs=[(1, 2), (0, 0)]).coherence(1, 2).magnitude
     assert np.abs(pooled - 0.81).max() < 0.1

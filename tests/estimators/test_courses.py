@@ -60,8 +60,8 @@ def test_steady_coupling_stays_steady_while_the_rate_swings():
 def test_real_spikes_show_no_episodes_against_a_shifted_lfp(data):
     units, lfp = recording.load(data)
     shifted = (recording.shifted(lfp, seconds) for seconds in (310, 1130))
-    for own in shifted:
-        assert not recording.episodes_off_the_lines(analyse(units, own, average=False))
+    for moved in shifted:
+        assert not recording.episodes_off_the_lines(analyse(units, moved, average=False))
 
 
 @given(st.integers(0, 10_000), st.floats(0.01, 0.9))
@@ -73,7 +73,7 @@ def test_the_smoother_gives_the_posterior_of_all_paths(seed, chance):
         "a,a,ab,b,bc,c,cd,d->abcd",
         prior,
         likelihood[0],
-        *[part for own in likelihood[1:] for part in (step, own)],
+        *[part for of_window in likelihood[1:] for part in (step, of_window)],
     )
     expected = [np.einsum(paths, range(4), [window]) / paths.sum() for window in range(4)]
     found = _posterior(likelihood[:, None], prior[None], np.array([[chance]]))[0]

@@ -29,11 +29,11 @@ def test_coherence_and_power_of_each_kind(kind):
 @pytest.mark.rate
 def test_intervals_cover_and_tests_hold_their_level_over_all_kinds():
     low = [mean_scores(study.coupled, 2, kind=kind, truth=0.25) for kind in OF_THE_DESIGN]
-    assert np.mean([own["coherence"] for own in low]) == pytest.approx(0.25, abs=0.05)
-    assert_at_least(np.mean([own["coverage"] for own in low]), 0.95, n=2 * len(low))
+    assert np.mean([run["coherence"] for run in low]) == pytest.approx(0.25, abs=0.05)
+    assert_at_least(np.mean([run["coverage"] for run in low]), 0.95, n=2 * len(low))
     null = [mean_scores(study.uncoupled, 3, kind=kind) for kind in OF_THE_DESIGN]
     for key in ("p per window", "pooled", "power p per window", "power p pooled"):
-        assert_rate(np.mean([own[key] for own in null]), 0.05, n=3 * len(null) * 50)
+        assert_rate(np.mean([run[key] for run in null]), 0.05, n=3 * len(null) * 50)
 
 
 def test_two_bursty_ensembles():
@@ -64,7 +64,7 @@ def test_a_ruling_unit_is_reported():
 def test_the_private_rhythms_of_two_units_are_not_taken_for_a_drive():
     design = {"n_units": 2, "firing_rate": [10, 10], "modulation": 0}
     runs = [neurons("private", seed, **design).estimate(average=True) for seed in range(2000, 2040)]
-    is_false = [at_peak(own.power_p_values(0), 8.5) < 0.05 for own in runs]
+    is_false = [at_peak(run.power_p_values(0), 8.5) < 0.05 for run in runs]
     assert_at_most(np.mean(is_false), 0.05, n=len(runs))
 
 
@@ -80,7 +80,7 @@ def test_a_broadband_drive_needs_several_units_or_the_white_floor():
     times = (np.arange(60_000) + 0.5) / 100
     trains = [train(np.repeat(times, rng.poisson(0.1 * np.exp(drive))), 600) for _ in range(10)]
     lfp, options = signal(drive, 100, 0.005), {"max_frequency": 10, "bin_size": 10 * pq.ms}
-    merged = train(np.sort(np.concatenate([own.magnitude for own in trains])), 600)
+    merged = train(np.sort(np.concatenate([unit.magnitude for unit in trains])), 600)
     several = analyse(trains, lfp, **options).average()
     assert several.coherence(0, 1).magnitude.mean() > 0.8
     alone = analyse(merged, lfp, **options).average()
@@ -100,10 +100,10 @@ def test_where_the_spikes_contradict_the_white_floor_coherence_is_undetermined()
 
 def test_no_interval_of_a_sparse_unit_has_zero_width():
     result = simulate.coupling(seed=12, n_units=1, firing_rate=1).estimate()
-    for own in (result, result.average()):
-        for low, high in (own.coherence_interval(0, 1), own.psd_interval(0)):
+    for estimate in (result, result.average()):
+        for low, high in (estimate.coherence_interval(0, 1), estimate.psd_interval(0)):
             assert (high.magnitude - low.magnitude).min() > 0.05
-        assert not own.determined(0, 1)[:, 29:34].any()
+        assert not estimate.determined(0, 1)[:, 29:34].any()
 
 
 def test_windows_with_little_data_rest_on_the_pooled_value():
@@ -130,20 +130,20 @@ def test_the_power_interval_covers_the_latent_spectrum():
 
 
 def test_only_an_ensemble_has_a_test_of_power(result, simulation):
-    for own, channel in ((result, "lfp"), (simulation.estimate(method="psth"), 0)):
+    for estimate, channel in ((result, "lfp"), (simulation.estimate(method="psth"), 0)):
         with pytest.raises(ValueError, match="no noise floor"):
-            own.power_p_values(channel)
+            estimate.power_p_values(channel)
 
 
 @pytest.mark.filterwarnings("ignore:.*has dropouts")
 def test_real_theta_coherence_bears_edits_and_the_stimulus_line_is_found(data):
     results = {e: analyse(*recording.load(data, e, seed=2000)) for e in recording.EDITS}
-    moved = np.array([recording.theta(own.average()) for own in results.values()])
+    moved = np.array([recording.theta(estimate.average()) for estimate in results.values()])
     assert (np.abs(moved[1:] - moved[0]) < [0.15, 0.1, 0.15]).all()
     first, *edited = (
-        own.average(t_stop=600 * pq.s).band(6, 10).iloc[0] for own in results.values()
+        estimate.average(t_stop=600 * pq.s).band(6, 10).iloc[0] for estimate in results.values()
     )
-    assert all(own.coherence_low < first.coherence < own.coherence_high for own in edited)
+    assert all(row.coherence_low < first.coherence < row.coherence_high for row in edited)
     before, during = (results["as recorded"].average(*s * pq.s) for s in ([0, 600], [600, 1800]))
     line = near(before, 13.33, 0.125)
     assert during.power_p_values(0).magnitude[0, line] < 0.05 / len(line)

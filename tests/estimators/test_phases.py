@@ -43,7 +43,7 @@ def test_a_block_has_no_part_in_its_own_phases_or_its_neighbours():
     products = products_of(np.zeros(5), 1, 2, seed=2000)
     changed = products.copy()
     changed[7] *= -3
-    before, after = (alignment.of_other_blocks(own, 1) for own in (products, changed))
+    before, after = (alignment.of_other_blocks(given, 1) for given in (products, changed))
     assert np.flatnonzero((before == after).all(axis=(1, 2))).tolist() == [6, 7, 8]
 
 

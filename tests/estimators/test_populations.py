@@ -30,10 +30,10 @@ def by_scipy(units, lfp):
     counts = np.bincount(places, minlength=len(samples))
     options = {"fs": rate, "nperseg": round(4 * rate)}
     f, cross = dsp.csd(counts / counts.mean(), samples, **options)
-    own, power = (dsp.welch(x, **options)[1] for x in (counts / counts.mean(), samples))
+    of_spikes, power = (dsp.welch(x, **options)[1] for x in (counts / counts.mean(), samples))
     band = (f >= 6) & (f <= 10)
     coupled = np.sum(np.abs(cross[band]) ** 2 / power[band])
-    return coupled / 4, coupled / own[band].sum(), np.angle(cross[band].sum())
+    return coupled / 4, coupled / of_spikes[band].sum(), np.angle(cross[band].sum())
 
 
 def assert_model_free_properties(units, lfp, seed):
@@ -104,7 +104,7 @@ def test_random_halves_of_a_real_recording_seldom_differ(data):
     p = np.array([recording.halves_p(result, seed) for seed in range(2000, 2040)])
     assert_at_most(np.mean(p < 0.05, axis=0).max(), 0.05, n=len(p))
     first, second = (
-        analyse(units, lfp, exclude=epoch(*own)) for own in recording.random_halves(2400, 0)
+        analyse(units, lfp, exclude=epoch(*half)) for half in recording.random_halves(2400, 0)
     )
     assert compare(first, second, 6, 10).coupled_power_p[0] > 0.01
 
@@ -180,5 +180,5 @@ def test_a_pair_takes_the_signals_power_from_the_time_that_both_have():
         unit.annotate(obs_intervals=[[start, start + 4] for start in range(0, 400, 8)] * pq.s)
     louder = draws.signal(lfp.magnitude[:, 0] * np.where(is_observed, 1, 3))
     for average in (False, True):
-        rows = [theta(units, own, average=average) for own in (lfp, louder)]
+        rows = [theta(units, channel, average=average) for channel in (lfp, louder)]
         assert rows[1].coupled_power == pytest.approx(rows[0].coupled_power, rel=0.01)

@@ -37,6 +37,6 @@ def test_terms_that_only_one_group_asks_for_are_an_error_of_the_other():
     bend = (HERTZ - 10) ** 2 / 16
     clear, faint = band(1 + bend + scatter(0.01)), band(1 + 0.3 * bend + scatter(1.0))
     assert (clear.terms, faint.terms) == (PARABOLA, CONSTANT)
-    own, fullest = faint.explained.coherence, faint.explained_by(PARABOLA).coherence
-    expected = variance(own) + (fullest.value - own.value) ** 2
+    fitted, fullest = faint.explained.coherence, faint.explained_by(PARABOLA).coherence
+    expected = variance(fitted) + (fullest.value - fitted.value) ** 2
     assert_close(groups_of(clear, faint)["coherence"].covariance[0, 1, 1], expected.item())

@@ -108,7 +108,7 @@ def test_a_sparse_unit_is_shown_by_its_coupled_power_without_empty_panels():
 
 def test_units_of_a_few_spikes_do_not_set_the_scale_and_phases_lie_on_a_circle(units, lfp):
     strays = [train([5.01, 30.0]), train([9.0, 20.07, 44.0])]
-    table = analyse([[own] for own in (*units, *strays)], lfp, pairs="spike-lfp").band(6, 10)
+    table = analyse([[unit] for unit in (*units, *strays)], lfp, pairs="spike-lfp").band(6, 10)
     table.loc[6, "coupled_power"] = -2.5
     strength, phases = plots.band(table).axes
     assert strength.get_xlim()[0] > -0.2
@@ -123,7 +123,7 @@ def test_groups_are_curves_that_mark_the_event_and_a_summary_has_its_figure(unit
     curve, event = plots.band(table).axes[0].lines
     np.testing.assert_array_equal(curve.get_xydata(), table[["group_value", "coupled_power"]])
     assert list(event.get_xdata()) == [0, 0]
-    means = summarize(analyse([[own] for own in units], lfp, pairs="spike-lfp").band(6, 10))
+    means = summarize(analyse([[unit] for unit in units], lfp, pairs="spike-lfp").band(6, 10))
     assert plots.summary(means).axes[0].lines[0].get_xdata() == means.coupled_power[0]
 
 

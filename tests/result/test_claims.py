@@ -74,7 +74,7 @@ def test_the_mean_phase_is_of_coupled_units_at_any_level_of_the_table():
     table = rows([0.1] * 4, phase=np.array([0.9, 1.1, 1.0, -2]), p=[0.01, 0.04, 1e-9, 0.06])
     wide = table.assign(phase_low=table.phase - [np.pi, 1, 2, 0.1], phase_high=table.phase + np.pi)
     error = np.sqrt(2 * np.sin(0.1) ** 2 / 6) / np.mean(np.cos([0.1, 0.1, 0]))
-    for row in (summarize(own).iloc[0] for own in (table, wide)):
+    for row in (summarize(variant).iloc[0] for variant in (table, wide)):
         assert row.phase == pytest.approx(1)
         assert row.phase_high - 1 == pytest.approx(np.arcsin(stats.t.isf(0.025, 2) * error), 1e-3)
 
@@ -136,8 +136,8 @@ def test_a_picked_up_rhythm_goes_and_a_channels_own_stays():
 
 def test_gaps_other_rates_and_collinear_channels():
     draws = Draws(2000, 200, 1000)
-    far, own = draws.rhythm(12, 2), 0.1 * draws.rng.standard_normal(200_000)
-    mixed = signal(own + 0.5 * np.roll(far, 37) + 300, 1000, name="ca1")
+    far, local = draws.rhythm(12, 2), 0.1 * draws.rng.standard_normal(200_000)
+    mixed = signal(local + 0.5 * np.roll(far, 37) + 300, 1000, name="ca1")
     slower = dsp.resample_poly(far, 1, 4)[250:]
     others = signal(np.column_stack([slower, 1e-3 * slower + 5]), 250, 1.0, "mV")
     others.magnitude[20_000:20_500] = np.nan
@@ -149,7 +149,7 @@ def test_gaps_other_rates_and_collinear_channels():
     values, times = cleaned.magnitude[:, 0], draws.times
     assert np.isnan(values[(times < 0.99) | ((times > 81.01) & (times < 82.99))]).all()
     far_from_gaps = ((times > 4) & (times < 78)) | ((times > 86) & (times < 197))
-    assert np.std((values - own)[far_from_gaps]) < 0.015
+    assert np.std((values - local)[far_from_gaps]) < 0.015
 
 
 def test_regress_out_needs_little_beyond_its_result():

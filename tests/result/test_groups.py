@@ -98,7 +98,7 @@ def test_trials_group_by_annotation_by_their_clock_and_by_the_recordings(recordi
 
 def test_what_cannot_be_grouped_is_refused_with_its_cause(result):
     still = signal(np.zeros(2400), 10)
-    for own, by, cause in (
+    for estimate, by, cause in (
         (result, 1 * pq.s, "less than the 4 s"),
         (result, labelled((0, 100, "a"), (50, 240, "b")), "'a', 'b' overlap, first at 52 s"),
         (result, epoch((500, 600)), "no window into a group"),
@@ -108,7 +108,7 @@ def test_what_cannot_be_grouped_is_refused_with_its_cause(result):
         (result, "side", "keeps no trials"),
     ):
         with pytest.raises(ValueError, match=cause):
-            own.band(6, 10, by=by)
+            estimate.band(6, 10, by=by)
     with pytest.raises(TypeError, match="by must be a duration"):
         result.band(6, 10, by=30)
     with pytest.raises(ValueError, match="needs two groups"):
@@ -119,11 +119,13 @@ def test_what_cannot_be_grouped_is_refused_with_its_cause(result):
 def test_two_independent_groups_give_welchs_test(seed, first, second):
     rng = np.random.default_rng(seed)
     samples, errors = [rng.normal(0, 1, first), rng.normal(1, 2, second)], np.zeros((2, 20, 1))
-    for group, own in enumerate(samples):
-        errors[group, : len(own), 0] = (own - own.mean()) / np.sqrt(len(own) * (len(own) - 1))
+    for group, sample in enumerate(samples):
+        errors[group, : len(sample), 0] = (sample - sample.mean()) / np.sqrt(
+            len(sample) * (len(sample) - 1)
+        )
     sizes = np.array([[first], [second]], float)
     groups = Groups(
-        np.array([[own.mean()] for own in samples]), errors, sizes - 1, sizes, np.arange(2)
+        np.array([[sample.mean()] for sample in samples]), errors, sizes - 1, sizes, np.arange(2)
     )
     welch = stats.ttest_ind(*samples[::-1], equal_var=False)
     assert groups.p_of_no_difference()[0] == pytest.approx(welch.pvalue)

@@ -157,7 +157,7 @@ def unplaced_notes(trains: list[Any]) -> list[Note]:
     observed = [t for t in trains if t.annotations.get(OBSERVED_ANNOTATION) is not None]
     silent = [train for train in observed if not train.shape[0]]
     lost = [t for t in silent if _train_shift(t) is None and not _was_observed_throughout(t)]
-    if not lost or not any(map(_own_shift, observed)):
+    if not lost or not any(map(_shift_from_anchor, observed)):
         return []
     return [
         Note(
@@ -201,12 +201,12 @@ def _carrying(items: Iterable[Any]) -> list[Any]:
 def _train_shift(train: Any) -> float | None:
     """Return how far a train has moved since it was anchored; None if that cannot be told."""
     if train.shape[0] or train.segment is None:
-        return _own_shift(train)
-    shifts = map(_own_shift, train.segment.spiketrains)
+        return _shift_from_anchor(train)
+    shifts = map(_shift_from_anchor, train.segment.spiketrains)
     return next((shift for shift in shifts if shift is not None), None)
 
 
-def _own_shift(train: Any) -> float | None:
+def _shift_from_anchor(train: Any) -> float | None:
     anchor = train.array_annotations.get(_ANCHOR) if isinstance(train, neo.SpikeTrain) else None
     if anchor is None or not len(anchor):
         return None

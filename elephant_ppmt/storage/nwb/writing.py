@@ -13,7 +13,7 @@ import numpy as np
 from elephant_ppmt_adapters.basics.physical_units import in_seconds
 
 from ..blocks import Spectra, find_signal, pair_of, signal_units, to_save
-from ..encoding import own_units, to_json
+from ..encoding import to_json, user_units
 from ..full_disk import failing_late
 from ..version import FORMAT_VERSION
 from .descriptions import MEASURES, MODULE_ABOUT, TABLES
@@ -106,7 +106,7 @@ def _index_tables(result: neo.Block, like: neo.AnalogSignal) -> list[Any]:
                 [to_json([like.t_start, like.sampling_rate, like.array_annotations["frequency"]])],
                 "JSON: the axes of the Neo signals.",
             ),
-            units=([to_json(own_units(result))], "JSON: units that the user defined."),
+            units=([to_json(user_units(result))], "JSON: units that the user defined."),
         ),
         _table(
             "windows",
