@@ -30,12 +30,15 @@ def check_size(
     size = (layout.n_windows + layout.n_rows) * per_window  # spectra and evidence
     per_row = 8 * layout.window_bins + 16 * layout.n_tapers * layout.n_frequencies
     sizes = {"the result": size / 2, "the resampled signals": n_signals * layout.n_rows * per_row}
-    for name, needed in ({"the result": 7 * per_window} if streams else sizes).items():
+    if streams:
+        sizes = {"the result": 7 * per_window}
+    first_way = _AVERAGE if could_stream and not streams else ""
+    last_way = "" if streams else ", or a shorter span"
+    for name, needed in sizes.items():
         if needed > _MAX_BYTES:
             raise ValueError(
                 f"{name} would take {needed / GIB:.1f} GiB, past the limit of {_MAX_BYTES // GIB} "
-                f"GiB. Use {_AVERAGE * (could_stream and not streams)}fewer channels or `pairs`, "
-                "a coarser frequency_resolution or a lower max_frequency"
-                f"{', or a shorter span' * (not streams)}"
+                f"GiB. Use {first_way}fewer channels or `pairs`, a coarser frequency_resolution "
+                f"or a lower max_frequency{last_way}"
             )
     return size > SINGLE_PRECISION_FROM

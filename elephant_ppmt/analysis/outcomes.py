@@ -70,12 +70,12 @@ def leakage_notes(estimate: Estimate, annotations: dict[str, Any]) -> list[Note]
     names, first_signal = annotations["channel_names"], annotations["n_ensembles"]
     leaking = (leaking_pairs(pooled.evidence) for pooled in estimate.moments.pools.batches)
     found = sorted((i, j) for pairs in leaking for i, j in pairs if i < first_signal <= j)
-    return [
-        Note(
-            "spike-leakage",
-            f"{listing(f'{names[i]} ~ {names[j]}' for i, j in found)} are coherent at all high "
-            "frequencies, the signature of spike waveforms that leak into the LFP; use "
-            "remove_spike_leakage, or another electrode",
-            [names[c] for c in sorted({c for pair in found for c in pair})],
-        )
-    ] * bool(found)
+    if not found:
+        return []
+    message = (
+        f"{listing(f'{names[i]} ~ {names[j]}' for i, j in found)} are coherent at all high "
+        "frequencies, the signature of spike waveforms that leak into the LFP; use "
+        "remove_spike_leakage, or another electrode"
+    )
+    channels = sorted({channel for pair in found for channel in pair})
+    return [Note("spike-leakage", message, [names[channel] for channel in channels])]

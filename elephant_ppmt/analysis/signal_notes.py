@@ -23,7 +23,7 @@ def flaw_notes(flaws: dict[str, list[Flaws]]) -> list[Note]:
             continue
         times = [merged(np.vstack(trial)) for trial in zip(*flawed.values(), strict=True)]
         trials = [number for number, rows in enumerate(times) if len(rows)]
-        where = f" (trials {listing(trials)})" * (len(times) > 1)
+        where = f" (trials {listing(trials)})" if len(times) > 1 else ""
         notes.append(
             Note(
                 kind,

@@ -41,10 +41,8 @@ def run(args: argparse.Namespace) -> int:
     if table and done:
         tables = [rows for job in jobs for rows in done.get(job.label, ())]
         save_table(tables, table, only_adds=not args.overwrite)
-        say(
-            f"table: {args.table}" + ", without the files that failed" * (len(done) < len(jobs)),
-            sys.stdout,
-        )
+        lacking = ", without the files that failed" if len(done) < len(jobs) else ""
+        say(f"table: {args.table}{lacking}", sys.stdout)
     return int(len(done) < len(jobs))
 
 

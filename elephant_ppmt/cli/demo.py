@@ -29,7 +29,7 @@ def demo(args: argparse.Namespace) -> int:
     """Write and analyse a simulated recording in a new folder; return the exit code."""
     times = {"duration": 2 * _ONSET * pq.s, "onset": _ONSET * pq.s}
     simulation = coupling(seed=args.seed, firing_rate=0.7, bursts=0.4, **times)
-    names = (f"ppmt-demo{f'-{n}' * (n > 1)}" for n in count(1))
+    names = (f"ppmt-demo-{n}" if n > 1 else "ppmt-demo" for n in count(1))
     folder = next(Path(name) for name in names if not Path(name).exists())
     folder.mkdir()
     source, output = folder / "recording.nwb", folder / "result.nwb"

@@ -105,7 +105,8 @@ class Job:
         results, request, skipped = self._results(data, outputs)
         answers = [self._answer(results, data.by, band) for band in self.bands]
         grouping = "" if self.by is None else f" {self.by}"
-        grouping += f" {self.measure} {self.per_unit}" * bool(self.measure or self.per_unit)
+        if self.measure or self.per_unit:
+            grouping += f" {self.measure} {self.per_unit}"
         mark = [digest(place), digest(f"{request} {self.bands}{grouping}")]
         if self.plot and (self.overwrite or drawn != mark):
             tables = [answer.values for answer in answers]
@@ -157,7 +158,9 @@ class Job:
         self, data: Data, outputs: list[Path]
     ) -> tuple[list[EvolutionarySpectrum], str, bool]:
         """Return the results, what identifies them, and whether they were there already."""
-        request = self.study.fingerprint(data) + " without data" * (not self.keeps_data)
+        request = self.study.fingerprint(data)
+        if not self.keeps_data:
+            request += " without data"
         finished = [path for path in outputs if path.exists() and not self.overwrite]
         for path in finished:
             if (saved_annotations(path) or {}).get("request") != request:
@@ -196,10 +199,9 @@ class Job:
 
 def _summary(results: list[EvolutionarySpectrum], answers: list[_Answer]) -> str:
     first, names = results[0], [result.annotations.get("condition") for result in results]
-    parts = [
-        f"{name}: " * (len(results) > 1) + account_text(result.annotations)
-        for name, result in zip(names, results, strict=True)
-    ]
+    parts = [account_text(result.annotations) for result in results]
+    if len(results) > 1:
+        parts = [f"{name}: {account}" for name, account in zip(names, parts, strict=True)]
     ensembles = first.channel_names[: first.annotations["n_ensembles"]]
     for answer in answers:
         title = "{:g} to {:g} Hz".format(*answer.values.attrs["band"])

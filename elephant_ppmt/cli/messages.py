@@ -48,7 +48,8 @@ def in_flags(text: str) -> str:
         if not name:
             return match[0]
         value_follows = bool(match["set"] and not match["flag"])
-        return "--" + name.replace("window_size", "window").replace("_", "-") + " " * value_follows
+        flag = "--" + name.replace("window_size", "window").replace("_", "-")
+        return f"{flag} " if value_follows else flag
 
     text = " ".join(text.split())
     for phrase, ours in _PHRASES.items():

@@ -41,8 +41,10 @@ def identity_of(source: str) -> str:
 
 def public_name(source: str) -> str:
     """Return a source for a table. A URL's query may hold a secret, so a digest stands for it."""
+    if not is_url(source):
+        return source
     bare, _, query = identity_of(source).partition("?")
-    return source if not is_url(source) else bare + f"#{digest(query, 6)}" * bool(query)
+    return f"{bare}#{digest(query, 6)}" if query else bare
 
 
 def source_annotations(source: str) -> dict[str, str]:

@@ -51,7 +51,9 @@ def _cell(value: object) -> str:
     """Return an entry. Quotes protect it from each separator that some spreadsheet uses."""
     if isinstance(value, Real):
         return str(value)
-    text = "'" * bool(re.match(_FORMULA, str(value))) + str(value)
+    text = str(value)
+    if re.match(_FORMULA, text):
+        text = "'" + text
     is_plain = text == text.strip() and text.isprintable() and not re.search('[,;|"]', text)
     return text if is_plain else '"' + text.replace('"', '""') + '"'
 

@@ -160,7 +160,7 @@ def _curve(
     (dots,) = ax.plot(frequencies, values, ".", markevery=np.flatnonzero(alone).tolist())
     for label, (curve, style) in others.items():
         ax.plot(frequencies, curve, style, color=MUTED, linewidth=1, label=label)
-    label = name + f" ({100 * level:g}% interval)" * (limits is not None)
+    label = name if limits is None else f"{name} ({100 * level:g}% interval)"
     ax.plot(frequencies, np.where(shown, values, np.nan), color=dots.get_color(), label=label)
     if limits is not None:
         _shade(ax, frequencies, np.where(shown, limits, np.nan), dots.get_color())

@@ -67,7 +67,9 @@ def band(
     for row, drawn in enumerate(tables):
         drawn = _ranked(drawn, alpha)
         best = drawn.sort_values(["found", "rank"]).groupby("name").tail(1).sort_values("rank")
-        where = band_name(drawn) + "\neach at its strongest channel" * (n_panels > 2)
+        where = band_name(drawn)
+        if n_panels > 2:
+            where += "\neach at its strongest channel"
         ax = axes(figure.add_subplot(grid[row, 0]), f"Strength{where}", MEASURES[strength], "")
         points = _points(best, strength, best[strength], best["found"])
         _forest(ax, points, best["name"], _criterion("coupled", alpha))
@@ -101,7 +103,7 @@ def _rhythms(tables: list[pd.DataFrame], alpha: float | None, figure: Figure | N
         units = power_units(table)  # one axis holds one unit: that of spikes, if there are any
         for ax, name in zip(row, RHYTHM.compared, strict=True):
             is_power = name == "power"
-            label = MEASURES[name] + f" ({units.iloc[-1]})" * is_power
+            label = f"{MEASURES[name]} ({units.iloc[-1]})" if is_power else MEASURES[name]
             axes(ax, measure_title(name) + band_name(table), label, "")
             values = table[name].where(units == units.iloc[-1]) if is_power else table[name]
             found = table["found"] | table["q"].isna() if is_power else values.notna()
@@ -275,4 +277,5 @@ def _matrix(ax: Axes, table: pd.DataFrame, alpha: float | None) -> None:
     _label(ax.yaxis, [short(name) for name in grid.index])
     _label(ax.xaxis, [short(name) for name in grid.columns])
     ax.tick_params("x", rotation=90)
-    legend(ax, [Patch(fc=MASKED, ec="0.5", label=f"not detected (q \u2265 {alpha})")] * bool(alpha))
+    masked = Patch(fc=MASKED, ec="0.5", label=f"not detected (q \u2265 {alpha})")
+    legend(ax, [masked] if alpha else [])

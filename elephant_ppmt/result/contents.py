@@ -104,7 +104,7 @@ def _read_moments(block: neo.Block) -> Moments:
 
 def _lacking(block: neo.Block, purpose: str) -> str:
     if estimator_version(block.annotations) < ESTIMATOR_VERSION:
-        kind = "is pooled, and " * bool(block.annotations["averaged"])
+        kind = "is pooled, and " if block.annotations["averaged"] else ""
         cause = f"{kind}was made by a release that kept none; analyse the recording again"
     else:
         cause = (

@@ -653,9 +653,10 @@ class EvolutionarySpectrum(neo.Block):
         if "ppmt_format_version" not in self.annotations or not len(self.segments):
             return "<EvolutionarySpectrum, empty>"
         frequencies, n_windows = self.frequencies.magnitude, len(self.times)
+        windows_text = "1 window" if n_windows == 1 else f"{n_windows} windows"
         return (
             f"<EvolutionarySpectrum ({self.annotations['method']}): "
-            f"{len(self.channel_names)} channels, {n_windows} window{'s' * (n_windows != 1)}, "
+            f"{len(self.channel_names)} channels, {windows_text}, "
             f"{len(frequencies)} frequencies from {frequencies[0]:g} to {frequencies[-1]:g} Hz; "
             f"channels {listing(self.channel_names, most=6)}>"
         )

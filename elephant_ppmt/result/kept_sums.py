@@ -60,13 +60,15 @@ def _arrays(evidence: BlockEvidence) -> list[tuple[str, np.ndarray]]:
         (_INDEX, np.array(evidence.profiles)),
         ("block_counts", np.concatenate([getattr(sums, name) for name in COUNTS], axis=2)),
         ("block_power", sums.power),
-        *[("block_shared", sums.shared)] * (sums.shared is not sums.power),
-        *[("block_summed_power", sums.summed_power)] * (sums.summed_power is not sums.power),
-        ("block_cross", evidence.cross),
-        *[("block_summed_cross", evidence.summed_cross)]
-        * (evidence.summed_cross is not evidence.cross),
-        ("block_joint_rates", evidence.joint_rate),
     ]
+    if sums.shared is not sums.power:
+        arrays.append(("block_shared", sums.shared))
+    if sums.summed_power is not sums.power:
+        arrays.append(("block_summed_power", sums.summed_power))
+    arrays.append(("block_cross", evidence.cross))
+    if evidence.summed_cross is not evidence.cross:
+        arrays.append(("block_summed_cross", evidence.summed_cross))
+    arrays.append(("block_joint_rates", evidence.joint_rate))
     for units in evidence.units.values():
         counts = np.vstack([units.n_spikes, units.rate, units.joint_rate])
         arrays += [("unit_counts", counts[..., None])]

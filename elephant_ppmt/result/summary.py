@@ -34,16 +34,16 @@ def account_text(notes: dict[str, Any]) -> str:
     text = "pooled from {:.10g} to {:.10g} s".format(
         *(float(notes[key]) for key in ("t_start", "t_stop"))
     )
-    text += f" of {notes['n_trials']} trials" * (notes.get("n_trials", 1) > 1)
+    if notes.get("n_trials", 1) > 1:
+        text += f" of {notes['n_trials']} trials"
     if "seconds_used" not in notes:
         return text
     text += f"\nused {notes['seconds_used']:.6g} of {notes['seconds_total']:.6g} s"
     if "n_spikes" in notes:
         text += f" and {sum(notes['n_spikes']):,} of {sum(notes['spikes_total']):,} spikes"
     lost = zip(notes.get("lost_seconds", ()), notes.get("lost_to", ()), strict=True)
-    return "; lost ".join(
-        filter(None, [text, ", ".join(f"{length:.4g} s to {cause}" for length, cause in lost)])
-    )
+    losses = ", ".join(f"{length:.4g} s to {cause}" for length, cause in lost)
+    return f"{text}; lost {losses}" if losses else text
 
 
 def channels_text(pooled: EvolutionarySpectrum) -> str:
@@ -166,7 +166,7 @@ def comparison_text(table: pd.DataFrame, ensembles: list[str]) -> str:
     kind = kind_of(table)
     rows = [[_subject(kind)]]
     for name in kind.compared:
-        rows[0] += [_words(name) + " (rad)" * (name == "phase"), "q"]
+        rows[0] += ["phase (rad)" if name == "phase" else _words(name), "q"]
     for row in _clearest(table, ensembles, f"{kind.strength}_p", f"{kind.strength}_first"):
         entries = [_name(row)]
         for name in kind.compared:
@@ -254,4 +254,6 @@ def _aligned(rows: list[list[str]], total: int) -> str:
     rows = [[text if text.isprintable() else repr(text) for text in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return "\n".join(lines + [f"and {total - len(rows) + 1:,} more"] * (total >= len(rows)))
+    if (n_more := total - len(rows[1:])) > 0:
+        lines.append(f"and {n_more:,} more")
+    return "\n".join(lines)

@@ -121,5 +121,6 @@ def _scalar(values: np.ndarray, given: Any, name: str, positive: bool) -> float:
         raise ValueError(f"{name} must be a single value; got {values.size} values")
     value = float(values.item())
     if not math.isfinite(value) or (positive and value <= 0):
-        raise ValueError(f"{name} must be finite{' and positive' * positive}; got {given}")
+        wanted = "finite and positive" if positive else "finite"
+        raise ValueError(f"{name} must be {wanted}; got {given}")
     return value

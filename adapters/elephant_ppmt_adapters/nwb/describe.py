@@ -48,14 +48,14 @@ def describe(source: Any) -> str:
             _series(*entry)
             for entry in (electrical_series(nwbfile) | other_series(nwbfile)).items()
         ]
-        lines += ["", "Electrical series:" + " none" * (not series), *series]
+        lines += ["", "Electrical series:" if series else "Electrical series: none", *series]
         behaviour = [_behaviour(*entry) for entry in behavioural_series(nwbfile).items()]
-        lines += ["", "Other series:" + " none" * (not behaviour), *behaviour]
+        lines += ["", "Other series:" if behaviour else "Other series: none", *behaviour]
         for path, table in event_sources(nwbfile).items():
             if hasattr(table, "colnames"):
                 lines += ["", f"Events {path}: {len(table)} rows", *_columns(table)]
         tables = interval_tables(nwbfile)
-        lines += ["", "Interval tables:" + " none" * (not tables)]
+        lines += ["", "Interval tables:" if tables else "Interval tables: none"]
         for path, table in tables.items():
             lengths = np.diff(intervals_of(table))[:, 0].round(6).tolist()
             lines += [
@@ -128,6 +128,6 @@ def _behaviour(path: str, series: Any) -> str:
     if is_a_direction(series):
         parts.append("an angle")
     elif is_of_type(series, "SpatialSeries") or len(names) > 1:
-        derived = [SPEED] * (is_of_type(series, "SpatialSeries") and len(names) <= 3)
+        derived = [SPEED] if is_of_type(series, "SpatialSeries") and len(names) <= 3 else []
         parts.append(f"columns {listing(dict.fromkeys(names + derived), 20)}")
     return f"  {path}: {', '.join(parts)}"

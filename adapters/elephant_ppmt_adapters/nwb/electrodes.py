@@ -116,11 +116,12 @@ class UnitElectrodes:
             if any(isinstance(value, str) for value in values):
                 continue
             known = [value for value in values if value >= 0]
-            as_ids = all(value in by_id for value in known) or name.lower().endswith("id")
-            as_rows = all(
-                value in range(len(by_id)) for value in known
-            ) and not name.lower().endswith("id")
-            meanings = [by_id] * as_ids + [{row: row for row in range(len(by_id))}] * as_rows
+            is_named_id = name.lower().endswith("id")
+            meanings = []
+            if is_named_id or all(value in by_id for value in known):
+                meanings.append(by_id)
+            if not is_named_id and all(value in range(len(by_id)) for value in known):
+                meanings.append({row: row for row in range(len(by_id))})
             return [
                 [meaning[value] for meaning in meanings if value in meaning] for value in values
             ]

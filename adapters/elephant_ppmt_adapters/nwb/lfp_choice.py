@@ -84,7 +84,7 @@ def _doubt(chosen: Any, candidates: list[Any], has_a_board: bool) -> str:
     others = [series for series in candidates if series is not chosen]
     if others and not any(_groups(series) & _groups(chosen) for series in others):
         return "but is of other electrodes than the wide-band series, and may be a board's inputs"
-    return "as the others seem to hold the inputs of an auxiliary board" * has_a_board
+    return "as the others seem to hold the inputs of an auxiliary board" if has_a_board else ""
 
 
 def _groups(series: Any) -> set[str]:

@@ -254,7 +254,9 @@ class Series:
             words = [probe or self.name]
             if probe and locations and locations[place] not in ("", "unknown"):
                 words.append(str(locations[place]))
-            names.append(" ".join(words + [str(column)] * (len(self._gains) > 1)))
+            if len(self._gains) > 1:
+                words.append(str(column))
+            names.append(" ".join(words))
         labels = {"channel_names": names, "electrode_id": self._labels("id"), "location": locations}
         if probe:
             labels["probe"] = [probe] * len(names)

@@ -148,7 +148,9 @@ def _fill(table: Any, arrays: list[np.ndarray]) -> None:
     """Write a table's spectra a slab at a time, so that they are never copied all at once."""
     attributes = dict(table["density"].attrs)
     del table["density"]
-    shape = (len(arrays), *arrays[0].shape, *[2] * np.iscomplexobj(arrays[0]))
+    shape = (len(arrays), *arrays[0].shape)
+    if np.iscomplexobj(arrays[0]):
+        shape += (2,)  # the real and the imaginary part
     dataset = table.create_dataset("density", shape, arrays[0].real.dtype)
     dataset.attrs.update(attributes)
     size = max(_SLAB_BYTES // arrays[0].nbytes, 1)
