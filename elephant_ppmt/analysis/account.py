@@ -142,7 +142,7 @@ def _time_left(masks: dict[str, np.ndarray], plan: Plan) -> tuple[float, dict[st
         rows = rows & mask
         left[cause] = placement.seconds(rows)
     if plan.layout.evoked_removed:
-        left[_ALONE] = placement.seconds(placement.repeated(rows))
+        left[_ALONE] = placement.seconds(plan.layout.repeated(rows))
     seconds = [plan.seconds_offered, *left.values()]
     lost = {
         cause: round(float(length), 6)

@@ -50,11 +50,6 @@ class Placement(Trials):
         ]
         return ~np.concatenate(touched)[self.order]
 
-    def repeated(self, usable: np.ndarray) -> np.ndarray:
-        """Return a mask (..., row) without the rows that are alone in their window."""
-        counts = self.sum_trials(usable.T).T
-        return usable & (counts > 1)[..., self.windows]
-
     def seconds(self, rows: np.ndarray) -> float:
         """Return the time that a mask of rows covers."""
         bins = np.diff(np.sort(self.starts[rows]), append=np.inf).clip(None, self.length).sum()

@@ -57,7 +57,7 @@ def place_spikes(recording: Recording, channel: int, plan: Plan) -> PlacedSpikes
     observed = _observed_rows(gaps, placement)
     usable = observed & placement.unmarked
     if plan.layout.evoked_removed:  # one trial is all mean
-        usable = placement.repeated(usable)
+        usable = plan.layout.repeated(usable)
     ensemble = Ensemble(
         times=spike_times(places, plan.t_start, plan.layout.bin_size),
         sizes=sizes,
