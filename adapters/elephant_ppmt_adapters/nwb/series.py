@@ -18,11 +18,11 @@ from ..basics.decimation import PASSBAND, factor_for
 from ..basics.intervals import overlapping
 from ..basics.messages import intervals_text, listing
 from ..basics.notes import Note
-from .chunks import ChunkedColumns, column_groups
 from .clock import Clock, clock_of, regular_clock
 from .files import path_of, volts_per_unit
-from .stream import Piece, Stream
+from .stream import Piece
 from .tables import column_name, named_column
+from .volts import StoredVolts, fill_volts
 
 Span = tuple[float, float]
 
@@ -64,6 +64,13 @@ class Series:
                 )
             self._gains *= factors
         self.clock: Clock = clock_of(series, shape[0], shift)
+        self.probe: str | None = None  # which names its channels, if several series are read
+
+    def of_probe(self, name: str) -> Series:
+        """Return the series with its channels named after a probe."""
+        named = copy.copy(self)
+        named.probe = name
+        return named
 
     def only(self, columns: list[int]) -> Series:
         """Return the series with some of its stored columns."""
@@ -94,14 +101,13 @@ class Series:
         spans: Sequence[Span],
         max_frequency: float | None,
         hidden: np.ndarray,
-        probe: str | None,
         notes: list[Note],
         clean: Callable[[neo.AnalogSignal], neo.AnalogSignal] | None = None,
     ) -> list[neo.AnalogSignal]:
         """Return the regular samples that cover each span, with NaN where the series has none.
 
-        `hidden` time is kept out of the filter. Channels are named after the `probe`, if one is
-        given. A function to `clean` them gets a few at a time, at the full rate.
+        `hidden` time is kept out of the filter. A function to `clean` the channels gets a few at a
+        time, at the full rate.
         """
         clock = self.clock
         pieces = [
@@ -113,14 +119,14 @@ class Series:
         ]
         twice = self._passed_twice(min(spans)[0], max(stop for _, stop in spans), notes)
         factor = self._factor(sum(piece.length(1) for piece in pieces), max_frequency, notes)
-        volts = self._allocated([piece.length(factor) for piece in pieces])
+        volts = self._allocated([piece.length(factor) for piece in pieces], len(self.columns))
         with threadpool_limits(1, "blas"):  # more threads only wait for the file
             if clean is None:
-                flaws = self._fill(volts, pieces, factor, hidden)
+                flaws = fill_volts(volts, self._stored(self.columns), pieces, factor, hidden)
             else:
                 flaws = [self._fill_cleaned(volts[0], pieces[0], factor, hidden, clean)]
         self._check_volts(max(volts, key=len), notes)
-        labels, signals = self._array_annotations(probe), []
+        labels, signals = self._array_annotations(), []
         for values, piece, found in zip(volts, pieces, flaws, strict=True):
             start, rate = clock.start + piece.first / clock.rate, clock.rate / factor
             for low, high in ((twice - start) * rate).clip(0):
@@ -166,39 +172,19 @@ class Series:
         )
         return factor
 
-    def _allocated(self, lengths: list[int]) -> list[np.ndarray]:
-        n_values = sum(lengths) * len(self.columns)
+    def _allocated(self, lengths: list[int], n_columns: int) -> list[np.ndarray]:
+        n_values = sum(lengths) * n_columns
         if 4 * n_values > MAX_BYTES:
             raise ValueError(
-                f"{len(self.columns)} channels of {self.path} would take "
+                f"{n_columns} channels of {self.path} would take "
                 f"{4 * n_values / 2**30:.1f} GiB, past the limit of {MAX_BYTES // 2**30} GiB. "
                 "Choose channels, t_start and t_stop, or a lower max_frequency"
             )
         dtype = np.float64 if n_values <= _DOUBLE_UP_TO else np.float32
-        return [np.full((length, len(self.columns)), np.nan, dtype) for length in lengths]
+        return [np.full((length, n_columns), np.nan, dtype) for length in lengths]
 
-    def _fill(
-        self, volts: list[np.ndarray], pieces: list[Piece], factor: int, hidden: np.ndarray
-    ) -> list[list[Flaws]]:
-        """Fill an array for each piece; return the flaws of each piece's columns."""
-        n_samples = sum(piece.length(1) for piece in pieces)
-        flaws = [[Flaws()] * len(self.columns) for _ in pieces]
-        for places in column_groups(self._data, self.columns):
-            columns = np.array(self.columns)[places]
-            stored = ChunkedColumns(self._data, columns, self.path)
-            stream = Stream(stored, self.clock, factor, hidden, n_samples)
-            is_a_range = (np.diff(places) == 1).all()
-            targets = slice(places[0], places[-1] + 1) if is_a_range else places
-            for number in sorted(range(len(pieces)), key=pieces.__getitem__):
-                for rows, values in stream.values(number, pieces[number]):
-                    volts[number][rows, targets] = values * self._gains[columns] + self._offset
-            if stream.look is None:
-                continue
-            for column, place in enumerate(places):
-                of_pieces = stream.look.flaws(column, len(pieces))
-                for of_piece, found in zip(flaws, of_pieces, strict=True):
-                    of_piece[place] = found
-        return flaws
+    def _stored(self, columns: list[int]) -> StoredVolts:
+        return StoredVolts(self._data, columns, self._gains, self._offset, self.clock, self.path)
 
     def _fill_cleaned(
         self,
@@ -208,7 +194,7 @@ class Series:
         hidden: np.ndarray,
         clean: Callable[[neo.AnalogSignal], neo.AnalogSignal],
     ) -> list[Flaws]:
-        """Do the same for one piece, by way of the full rate, or 2.5 kHz of a long wide band."""
+        """Fill one piece by way of the full rate, or of 2.5 kHz of a long wide band."""
         start, n_samples = self.clock.start + piece.first / self.clock.rate, piece.length(1)
         first_factor = 1
         if self.clock.rate >= WIDE_BAND_RATE and n_samples > _DOUBLE_UP_TO // 4:
@@ -217,17 +203,19 @@ class Series:
         rate, length = self.clock.rate / first_factor, piece.length(first_factor)
         count, flaws = max(_CLEANED_AT_ONCE // length, 1), []
         for first in range(0, len(self.columns), count):
-            part = self.only(self.columns[first : first + count])
-            (values,) = part._allocated([length])
-            part._fill([values], [piece], first_factor, hidden)
-            part._data = clean(part._signal(values, start, rate, {})).magnitude
-            part.clock, part.columns = (
-                regular_clock(start, rate, length),
-                list(range(values.shape[1])),
+            columns = self.columns[first : first + count]
+            (values,) = self._allocated([length], len(columns))
+            fill_volts([values], self._stored(columns), [piece], first_factor, hidden)
+            cleaned = StoredVolts(
+                data=clean(self._signal(values, start, rate, {})).magnitude,
+                columns=list(range(len(columns))),
+                gains=np.ones(len(columns)),
+                offset=0.0,
+                clock=regular_clock(start, rate, length),
+                path=self.path,
             )
-            part._gains, part._offset = np.ones(values.shape[1]), 0.0
-            target = volts[:, first : first + count]
-            flaws += part._fill([target], [Piece(0, length)], factor // first_factor, hidden)[0]
+            target, rest = volts[:, first : first + count], factor // first_factor
+            flaws += fill_volts([target], cleaned, [Piece(0, length)], rest, hidden)[0]
         return flaws
 
     def _check_volts(self, volts: np.ndarray, notes: list[Note]) -> None:
@@ -248,8 +236,8 @@ class Series:
             return None
         return self.electrode_values(column)
 
-    def _array_annotations(self, probe: str | None) -> dict[str, np.ndarray]:
-        locations, names = self._labels("location"), []
+    def _array_annotations(self) -> dict[str, np.ndarray]:
+        probe, locations, names = self.probe, self._labels("location"), []
         for place, column in enumerate(self.columns):
             words = [probe or self.name]
             if probe and locations and locations[place] not in ("", "unknown"):

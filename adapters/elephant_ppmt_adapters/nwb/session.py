@@ -168,10 +168,9 @@ class Session:
             )
         shifts = {id(file): shift for file, shift in self._other_files}
         probes = [Series(series, shifts.get(id(file), 0.0)) for file, series in chosen]
-        self._names: dict[int, str] = {}  # by the clock, which a choice of channels keeps
         if len(probes) > 1:
             names = zip(probes, probe_names(probes), strict=True)
-            self._names = {id(probe.clock): name for probe, name in names}
+            probes = [probe.of_probe(name) for probe, name in names]
         return with_channels(probes, reading.channels, notes)
 
     def _signals(
@@ -183,8 +182,7 @@ class Session:
             partial(remove_spike_leakage, spiketrains=trains) if reading.remove_leakage else None
         )
         for probe in self._probes:
-            name = self._names.get(id(probe.clock))
-            signals = probe.read(spans, reading.max_frequency, hidden, name, self._notes, clean)
+            signals = probe.read(spans, reading.max_frequency, hidden, self._notes, clean)
             for of_span, signal in zip(of_spans, signals, strict=True):
                 of_span.append(signal)
         return of_spans
