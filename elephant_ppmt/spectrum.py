@@ -158,9 +158,9 @@ def ppmt_evolutionary_spectrum(
 
     with single_threaded_blas():
         reading = read_data(recording, plan)
+        annotations = describe(recording, plan, reading)
         estimate = plan.method.estimate(reading.data, plan)
 
-    annotations = describe(recording, plan, reading)
     annotations |= per_ensemble(estimate, recording.n_ensembles)
     annotations["estimator_version"] = ESTIMATOR_VERSION
     notes = recording.notes + plan.notes + reading.notes

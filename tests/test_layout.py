@@ -1,14 +1,17 @@
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from importlib.util import resolve_name
+from itertools import groupby
 from pathlib import Path
 
 import pytest
 
 import elephant_ppmt
 import elephant_ppmt_adapters
+from call_path import calls_of
 from elephant_ppmt import plots, simulate
 
 ROOT = Path(__file__).parents[1]
@@ -73,6 +76,29 @@ def test_each_folder_of_the_adapters_imports_only_from_those_below_it():
         names = {name for path in folder.glob(f"{layer}/*.py") for name in imports(path)}
         used = {name.split(".")[1] for name in names if name.startswith(package)}
         assert used <= set(order[: place + 1]), layer
+
+
+STAGES = {
+    "reading": "arrays/(containers|binning|frames)|analysis/(spikes|signals)",
+    "checking": "arrays/sorting_errors|analysis/(ties|clocks|signal_notes)",
+    "decimating": "arrays/resampling|analysis/decimation",
+    "fitting": "calibrated/(ensemble|survey|weights|alignment)",
+    "transforming and summing": "estimators/(transforming|accumulator|unit_sums)",
+    "inferring": "estimators/(pooled|windowed|courses/.*)|calibrated/(link|whittle|coherency)",
+    "packing": "result/(packing|kept_.*|identity)",
+}
+
+
+def test_a_call_passes_once_through_each_stage(simulation):
+    calls = calls_of(lambda: simulation.estimate(n_jobs=1))
+    modules = [module for module, _ in groupby(call.module for call in calls)]
+    stages = [
+        stage
+        for module in modules
+        for stage, pattern in STAGES.items()
+        if re.search(rf"({pattern})\.py$", module)
+    ]
+    assert [stage for stage, _ in groupby(stages)] == list(STAGES)
 
 
 def test_public_signatures_say_what_they_take():

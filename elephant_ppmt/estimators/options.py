@@ -117,3 +117,8 @@ class Calibrated:
         check_count("max_iterations", self.max_iterations)
         if not _is_word(self.noise, "measured", "poisson"):
             raise ValueError(f'noise must be "measured" or "poisson"; got {self.noise!r}')
+
+
+def smoothing_weight(smoothing: float | Literal["auto"]) -> float:
+    """Return the weight of a `frequency_smoothing`. "auto" lets log power change by 1 per blur."""
+    return 1.0 if smoothing == "auto" else float(smoothing)

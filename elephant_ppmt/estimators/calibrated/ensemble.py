@@ -6,12 +6,11 @@ import numpy as np
 
 from ...multitaper.layout import Layout
 from ...multitaper.units import Units
-from ..options import Calibrated
+from ..options import Calibrated, smoothing_weight
 from ..sources import Fit, Series
 from .lone_unit import fit_lone_unit
 from .population import fit_population
 from .survey import Leaders
-from .whittle import smoothing_weight
 
 NEARLY_ALL = 0.8  # of the spikes; a unit with more has too few partners to share power with
 

@@ -11,15 +11,11 @@ from ...multitaper.arrays import ratio
 from ...multitaper.layout import Layout
 from ...multitaper.moments import DETECTED, Power
 from ...multitaper.tapers import row_blocks
+from ..options import smoothing_weight
 from ..tridiagonal import roughness_gradient, solve_chains
 
 RESTING_LEVEL = 0.01  # of the noise: about the standard error of hours of data
 _ANCHOR_WEIGHT = 0.005  # towards that level: a deviation of 60 dB, so it acts only without data
-
-
-def smoothing_weight(smoothing: float | Literal["auto"]) -> float:
-    """Return the prior's weight. By default log power changes by about 1 over a half-bandwidth."""
-    return 1.0 if smoothing == "auto" else float(smoothing)
 
 
 def positive_power(power: Power, layout: Layout, smoothing: float | Literal["auto"]) -> np.ndarray:
