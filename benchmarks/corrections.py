@@ -64,7 +64,7 @@ CORRECTIONS: dict[str, list[Edit]] = {
         )
     ],
     "Eq. 14: above the plateau": [Edit("link", "0 if broadband else", "0 if True else")],
-    "Eq. 14: with the evoked response": [Edit("link", "evoked - (0 if", "-(0 if")],
+    "Eq. 14: with the evoked response": [Edit("link", "evoked - (0 if", "0 * evoked - (0 if")],
     "Eq. 14: between ensembles": [Edit("pooled", "if not len(both):", "if True:")],
     "Eq. 17: overlap": [Edit("multitaper/blocks", "overlap.item() * ", "")],
     "Eq. 20: merged blocks": [Edit("sampling", "_MERGED = 3", "_MERGED = 1")],
