@@ -195,6 +195,15 @@ def test_real_theta_bears_turned_phases_and_fewer_spikes(data, name):
         assert_intervals_overlap(whole, analyse(thinned(units, seed, 0.25), lfp))
 
 
+def test_each_unit_against_its_own_channel_is_as_among_all_pairs():
+    """So few of the possible pairs are summed one by one, and not by a matrix product."""
+    units, lfp = mixed_gains(2000, seconds=40, count=10)
+    channels = signal(np.hstack([np.roll(lfp.magnitude, n) for n in range(10)]), 250)
+    inputs, pairs = ([[unit] for unit in units], channels), [(n, 19 - n) for n in range(10)]
+    few, every = analyse(*inputs, pairs=pairs), analyse(*inputs, pairs="spike-lfp")
+    assert_same_rows(few.band(6, 10, pairs=pairs), every.band(6, 10, pairs=pairs))
+
+
 def test_data_that_is_too_large_to_keep_gives_the_same_numbers(monkeypatch):
     units, lfp = mixed_gains(2000, seconds=100, count=6)
     inputs = {"a": units[:5], "b": units[5:]}, [lfp, with_gap(lfp, 900, 4000)]

@@ -129,6 +129,9 @@ def test_what_the_first_release_pickled_still_works():
     np.testing.assert_array_equal(result.matrix(), saved["matrix"])
     np.testing.assert_array_equal(averaged.coherence(0, 1).magnitude, saved["pooled_coherence"])
     np.testing.assert_allclose(result.p_values(0, 1).magnitude, saved["p_values"], rtol=1e-5)
+    spans = result.average(t_stop=result.times[3]), result.average(t_start=result.times[2])
+    of_spans = np.mean([span.psd("lfp").magnitude for span in spans], axis=0)
+    np.testing.assert_allclose(of_spans, result.average().psd("lfp").magnitude, rtol=1e-5)
     for pooled in (averaged, result.average()):
         p = pooled.p_values(0, 1).magnitude  # its Beta law allowed for uneven power; ours is plain
         np.testing.assert_allclose(np.log(p), np.log(saved["pooled_p_values"]), atol=0.7)

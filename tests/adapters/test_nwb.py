@@ -19,6 +19,7 @@ from helpers import (
     add_units,
     analyse,
     assert_matrices_close,
+    missing_windows,
     new_nwb,
     plain_nwb,
     series,
@@ -147,6 +148,18 @@ def test_gaps_and_invalid_times_are_missing(units, lfp, result):
         np.testing.assert_allclose(
             at_peak(gapped.psd(1), 8)[11:] * 1e12, at_peak(result.psd(1), 8)[11:], rtol=0.005
         )
+
+
+def test_invalid_times_that_are_tagged_for_another_probe_are_not_applied(units, lfp):
+    nwbfile = plain_nwb(units, lfp, electrodes=[[0]] * len(units))
+    nwbfile.create_electrode_group("other", "other", "brain", nwbfile.create_device(name="probeB"))
+    tags = {1: ["probeB"], 9: ["g"], 17: ["other", "g"], 25: ["all_probes", "other"], 33: ["licks"]}
+    for start, names in tags.items():
+        nwbfile.add_invalid_time_interval(float(start), start + 1.0, tags=names)
+    with pytest.warns(UserWarning, match="at 1 to 2 s are tagged for other probes"):
+        block = read_nwb(nwbfile)
+    with pytest.warns(UserWarning, match="was lost, mostly to invalid_times"):
+        assert missing_windows(analyse(block)) == [8, 16, 24, 32]
 
 
 def test_several_candidates_are_listed(units, lfp, result):

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 import quantities as pq
+from elephant.trials import TrialsFromLists
 from scipy import optimize, signal
 
 from elephant_ppmt import simulate
 from elephant_ppmt.estimators import state_space
 from elephant_ppmt_adapters import ensemble_means
-from helpers import analyse
+from helpers import analyse, segment_of
 from scenarios import near
 
 
@@ -49,6 +50,13 @@ def test_psth_is_the_direct_estimate_of_the_ensemble_mean(units):
     expected = 2 * 0.01 * np.mean(np.abs(np.fft.rfft(tapered)[..., 1:101]) ** 2, axis=1)
     psth = analyse(units, method="psth", bin_size=10 * pq.ms)
     np.testing.assert_allclose(psth.psd(0).magnitude, expected, rtol=2e-6)  # single precision
+
+
+def test_psth_of_pooled_trials_is_that_of_all_their_units_at_once(units):
+    halves = [list(segment_of(half).spiketrains) for half in (units[:3], units[3:])]
+    pooled = analyse(TrialsFromLists(halves), method="psth", pool_trials=True)
+    at_once = analyse(units, method="psth")
+    np.testing.assert_allclose(pooled.psd(0).magnitude, at_once.psd(0).magnitude, rtol=1e-6)
 
 
 def test_state_space_steps_match_dense_algebra():
