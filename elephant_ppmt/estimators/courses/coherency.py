@@ -29,6 +29,11 @@ WindowCoherency = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Gives each window's coherency over frequencies (neighbour, column), and its tapers."""
 
 
+def _levels(columns: np.ndarray) -> np.ndarray:
+    """Return the states (column, level), as shares of the top state's coherence."""
+    return np.broadcast_to(_LEVELS, (len(columns), len(_LEVELS)))
+
+
 @dataclass(frozen=True)
 class CoherencyCourse:
     """Two channels, and what their products in each window say."""
@@ -72,7 +77,7 @@ class CoherencyCourse:
 
     def margins(self, columns: np.ndarray, level: float) -> np.ndarray:
         """Return how far below and above the pooled coherence each window's may lie."""
-        levels = np.broadcast_to(_LEVELS, (len(columns), len(_LEVELS)))
+        levels = _levels(columns)
         log_likelihood = partial(self._log_likelihood, phases=np.zeros(1))
         margins = window_margins(log_likelihood, levels, columns, self.layout.n_windows, level)
         return np.asarray(margins * self._scale(columns))
@@ -80,22 +85,16 @@ class CoherencyCourse:
     def _fit(
         self, screened: np.ndarray, is_rhythm: np.ndarray, phases: np.ndarray
     ) -> Course | None:
-        def log_likelihood(columns: np.ndarray) -> np.ndarray:
-            return self._log_likelihood(columns, phases)
-
-        def levels(columns: np.ndarray) -> np.ndarray:
-            return np.broadcast_to(_LEVELS, (len(columns), len(_LEVELS)))
-
-        return fit_course(Model(log_likelihood, levels, phases), screened, is_rhythm, self.layout)
+        model = Model(partial(self._log_likelihood, phases=phases), _levels, phases)
+        return fit_course(model, screened, is_rhythm, self.layout)
 
     def _turned(self, columns: np.ndarray | slice, reach: int) -> tuple[np.ndarray, np.ndarray]:
         """Return each window's coherency relative to the pooled phase, and its tapers."""
         n_frequencies = self.layout.n_frequencies
         around = np.arange(n_frequencies)[columns] + np.arange(-reach, reach + 1)[:, None]
         observed, tapers = self.of_windows(around.clip(0, n_frequencies - 1))
-        return observed * direction(self.pooled.cross[:, columns]).conj().astype(
-            np.complex64
-        ), tapers
+        pooled = direction(self.pooled.cross[:, columns]).astype(np.complex64)
+        return observed * pooled.conj(), tapers
 
     def _most_power(self, channel: PowerCourse, columns: np.ndarray | slice) -> np.ndarray:
         """Return the highest power that the rate may have, which the top state is measured by."""
@@ -121,12 +120,10 @@ class CoherencyCourse:
         for channel in (self.first, self.second):
             if channel.pooled.is_noisy.any():
                 power, error = channel.of_rate(columns)
-                latent = np.maximum(
-                    power * channel.pooled.calibration.latent_share[:, columns], error
-                )
-                scale = (
-                    scale * self._most_power(channel, columns) * ratio(latent, latent**2 + error**2)
-                )
+                latent_share = channel.pooled.calibration.latent_share[:, columns]
+                latent = np.maximum(power * latent_share, error)
+                most = self._most_power(channel, columns)
+                scale = scale * most * ratio(latent, latent**2 + error**2)
         return np.asarray(scale)
 
     def _overdispersion(self) -> tuple[np.ndarray, np.ndarray]:

@@ -54,7 +54,8 @@ class PowerCourse:
         variances = ratio(1 + ratio(1 / 6, dof), dof)  # with Bartlett's correction
         p = overdispersion_p(relative - 1, weights, variances, self.layout, gamma_deviance)
         p[self.is_harmonic] = 1
-        return fit_course(self._model, p, self.pooled.score[0] > DETECTED, self.layout)
+        model = Model(self._log_likelihood, self._levels, np.zeros(1))
+        return fit_course(model, p, self.pooled.score[0] > DETECTED, self.layout)
 
     @property
     def is_harmonic(self) -> np.ndarray:
@@ -63,17 +64,21 @@ class PowerCourse:
 
     def of_rate(self, columns: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
         """Return the rate's power in each window, and the part of its error that noise causes."""
-        value, error = self.pooled.of_rate, self.pooled.error
-        if self.course is not None:
-            value, error = (
-                np.repeat(array, self.layout.n_windows, axis=0) for array in (value, error)
-            )
-            changing, mean = self.course.columns, self.course.mean()
-            noise = self.pooled.noise[:, changing]
-            deviation = np.sqrt((self.course.mean(2) - mean**2).clip(0))
-            value[:, changing] = mean
-            error[:, changing] = np.hypot(error[:, changing], deviation * noise / (mean + noise))
+        value, error = self._of_rate
         return value[:, columns], error[:, columns]
+
+    @cached_property
+    def _of_rate(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.course is None:
+            return self.pooled.of_rate, self.pooled.error
+        value = np.repeat(self.pooled.of_rate, self.layout.n_windows, axis=0)
+        error = np.repeat(self.pooled.error, self.layout.n_windows, axis=0)
+        changing, mean = self.course.columns, self.course.mean()
+        noise = self.pooled.noise[:, changing]
+        deviation = np.sqrt((self.course.mean(2) - mean**2).clip(0))
+        value[:, changing] = mean
+        error[:, changing] = np.hypot(error[:, changing], deviation * noise / (mean + noise))
+        return value, error
 
     def margins(self, level: float) -> np.ndarray:
         """Return how far each window's power of the rate may lie below and above its estimate.
@@ -93,10 +98,6 @@ class PowerCourse:
             relative = window_margins(about_course, factors, places, n_windows, level)
             margins[..., course.columns] = mean * relative
         return margins
-
-    @property
-    def _model(self) -> Model:
-        return Model(self._log_likelihood, self._levels, np.zeros(1))
 
     @cached_property
     def _seen(self) -> np.ndarray:
