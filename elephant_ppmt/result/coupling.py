@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import neo
 import numpy as np
 
 from ..analysis.parallel import single_threaded_blas
-from ..estimators.batches import Batch
 from ..estimators.moments import Windows
 from ..estimators.pooled import Pooled, Pools
 from ..inference.band import Band, surrounding
@@ -27,7 +26,7 @@ from .contents import moments_of, windows_of
 from .doubts import signal_notes, turning_notes
 from .grouping import Grouping, WindowGroups
 from .questions import Answer, Part, Question, ToTest
-from .subjects import subjects_of
+from .subjects import Subjects, subjects_of
 from .tables import LIMITS, Columns, asked_pairs, counts_of, resolution_notes
 
 if TYPE_CHECKING:
@@ -72,18 +71,13 @@ class CouplingQuestion(Question):
     @cached_property
     def whole(self) -> Answer:
         """The answer of all rows."""
-        subjects = self._subjects
-        columns = measured(
-            self.result, self._whole_pools, subjects.pairs, subjects.n_units, self.edges, self.level
-        )
-        for end in LIMITS:
-            columns[f"coupled_power{end}"] *= self._scales
-        return Answer(columns, {})
+        return self._answer(self._whole_pools)
 
     def parts(self) -> Iterator[Part]:
-        """Yield the pairs by their rows."""
-        for batch, positions in self._batches():
-            yield Part(positions, batch.rows, partial(self._answer, positions))
+        """Yield all pairs as one part, since more of them have the same rows within a group."""
+        pairs = self._subjects.pairs
+        used = np.any([batch.rows for batch in self.windows.batches(pairs)], axis=0)
+        yield Part(list(range(len(pairs))), used, self._answer_from)
 
     def table(self, by: Grouping | None) -> pd.DataFrame:
         """Return the table, and note what lowers or mimics its coupling."""
@@ -110,7 +104,9 @@ class CouplingQuestion(Question):
         """Yield the measures of all groups, which may share the recording's blocks."""
         self._note_resolution(self.whole)
         columns = _needed_columns(self.windows.layout, self.edges)
-        for batch, positions in self._batches():
+        for batch in self.windows.batches(self.pairs):
+            in_batch = set(batch.pairs)
+            positions = np.flatnonzero([(min(pair), max(pair)) in in_batch for pair in self.pairs])
             sides, sets = groups.sides(batch.rows)
             pools = [
                 Pools([self.windows.pool(replace(batch, rows=rows), columns, blocks)])
@@ -119,7 +115,7 @@ class CouplingQuestion(Question):
             pairs = [self.pairs[position] for position in positions]
             for places, bands in bands_of(pools, [pairs] * len(sides), self.edges):
                 scales = np.ones((len(sides), len(places)))
-                yield np.array(positions)[places], compared(bands, sets, scales)
+                yield positions[places], compared(bands, sets, scales)
 
     @cached_property
     def _whole_pools(self) -> Pools:
@@ -127,19 +123,14 @@ class CouplingQuestion(Question):
             return _pools_in(self._subjects.windows, self._subjects.pairs, self.edges)
         return whole_pools(self.result, self.pairs, self.edges)
 
-    def _batches(self) -> Iterator[tuple[Batch, list[int]]]:
-        """Yield each batch with the positions of its pairs, which may be asked both ways round."""
-        positions: dict[Pair, list[int]] = {}
-        for position, pair in enumerate(self._subjects.pairs):
-            positions.setdefault((min(pair), max(pair)), []).append(position)
-        for batch in self.windows.batches(self._subjects.pairs):
-            yield batch, sorted(n for pair in batch.pairs for n in positions[pair])
+    def _answer_from(self, rows: np.ndarray) -> Answer:
+        return self._answer(_pools_in(self.windows, self._subjects.pairs, self.edges, rows))
 
-    def _answer(self, positions: list[int], rows: np.ndarray) -> Answer:
-        pairs = [self._subjects.pairs[position] for position in positions]
-        pools = _pools_in(self.windows, pairs, self.edges, rows)
-        n_units = self._subjects.n_units[positions]
-        return Answer(measured(self.result, pools, pairs, n_units, self.edges, self.level), {})
+    def _answer(self, pools: Pools) -> Answer:
+        columns = measured(self.result, pools, self._subjects, self.edges, self.level)
+        for end in LIMITS:
+            columns[f"coupled_power{end}"] *= self._scales
+        return Answer(columns, {})
 
     def _note_resolution(self, *answers: Answer) -> None:
         is_leaking = np.zeros(len(self.pairs), dtype=bool)
@@ -210,22 +201,21 @@ def bands_of(
 def measured(
     result: EvolutionarySpectrum,
     pools: Pools,
-    pairs: list[Pair],
-    n_units: np.ndarray,
+    subjects: Subjects,
     edges: tuple[float, float],
     level: float,
 ) -> Columns:
-    """Return the numbers of a band's table, given the units of each pair's first channel."""
-    n_pairs = len(pairs)
+    """Return the numbers of a band's table."""
+    n_pairs = len(subjects.pairs)
     columns: Columns = defaultdict(lambda: np.full(n_pairs, np.nan))
     n_rows, n_spikes = np.zeros((2, n_pairs))
-    for positions, (band,) in bands_of([pools], [pairs], edges):
+    for positions, (band,) in bands_of([pools], [subjects.pairs], edges):
         n_rows[positions] = band.coupling.first.sums.n_rows.sum(axis=0)[:, 0]
         n_spikes[positions] = band.coupling.first.sums.n_spikes.sum(axis=0)[:, 0]
         has_spikes = band.coupling.joint_rate.any(axis=0)
         for name, values in _columns(band, level).items():
             columns[name][positions] = np.where(has_spikes, values, np.nan)[:, 0]
-    return counts_of(result, n_units, n_rows, n_spikes) | columns
+    return counts_of(result, subjects.n_units, n_rows, n_spikes) | columns
 
 
 def _columns(band: Band, level: float) -> Columns:

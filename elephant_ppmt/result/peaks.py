@@ -122,7 +122,7 @@ def _band_rows(
     columns["frequency"] = [peak.frequency for peak in peaks]
     columns |= {"band_low": low, "band_high": high}
     pools = whole_pools(result, chosen.pairs, (low, high))
-    columns |= measured(result, pools, chosen.pairs, chosen.n_units, (low, high), 0.95)
+    columns |= measured(result, pools, chosen, (low, high), 0.95)
     columns["p"] = [peak.p for peak in peaks]
     return pd.DataFrame(columns, index=[peak.place for peak in peaks])
 

@@ -43,10 +43,10 @@ class Answer(NamedTuple):
 
 
 class Part(NamedTuple):
-    """Subjects that have the same rows."""
+    """Subjects that are answered together."""
 
     positions: list[int]  # among all subjects
-    rows: np.ndarray  # their mask
+    rows: np.ndarray  # the mask of those that any of them has
     answer: Callable[[np.ndarray], Answer]  # from the mask of some of those rows
 
 
@@ -78,7 +78,7 @@ class Question(ABC):
 
     @abstractmethod
     def parts(self) -> Iterator[Part]:
-        """Yield the subjects by their rows."""
+        """Yield the subjects in parts. All groups of one part are answered before the next."""
 
     def groups(self, by: Grouping) -> WindowGroups:
         """Return the groups that `by` makes of the rows that some subject has."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +12,8 @@ import numpy as np
 from elephant_ppmt_adapters.basics.messages import listing
 
 from ..analysis.settings import channel_index
-from ..estimators.batches import Batch, batches_of
-from ..estimators.pooled import Pooled
+from ..estimators.batches import batches_of
+from ..estimators.pooled import Pooled, Pools
 from ..inference.rhythm import Rhythm
 from ..multitaper.evidence import DENSITIES
 from ..storage.blocks import channel_units, stored
@@ -67,25 +67,27 @@ class RhythmQuestion(Question):
     @cached_property
     def whole(self) -> Answer:
         """The answer of all rows, which needs no data."""
+        return self._of_pools(self._pools)
+
+    def parts(self) -> Iterator[Part]:
+        """Yield all channels as one part."""
+        data = source_of(self.result, "by").data
+        used = np.any([batch.rows for batch in batches_of(data, [], self.channels)], axis=0)
+        yield Part(list(range(len(self.channels))), used, self._answer_from)
+
+    def _answer_from(self, rows: np.ndarray) -> Answer:
+        source = source_of(self.result, "by")
+        batches = batches_of(source.data, [], self.channels, rows)
+        return self._of_pools(Pools([source.pool(batch, range(0)) for batch in batches]))
+
+    def _of_pools(self, pools: Pools) -> Answer:
         positions: dict[Pooled, list[int]] = {}
         for position, channel in enumerate(self.channels):
-            positions.setdefault(self._pools.of(channel), []).append(position)
+            positions.setdefault(pools.of(channel), []).append(position)
         return joined(
             (listed, self._answer(pooled, [self.channels[n] for n in listed]))
             for pooled, listed in positions.items()
         )
-
-    def parts(self) -> Iterator[Part]:
-        """Yield the channels by their rows."""
-        place = {channel: position for position, channel in enumerate(self.channels)}
-        for batch in batches_of(source_of(self.result, "by").data, [], self.channels):
-            positions = [place[channel] for channel in batch.channels]
-            yield Part(positions, batch.rows, partial(self._answer_from, batch))
-
-    def _answer_from(self, batch: Batch, rows: np.ndarray) -> Answer:
-        source = source_of(self.result, "by")
-        (of_rows,) = batches_of(source.data, [], batch.channels, rows)
-        return self._answer(source.pool(of_rows, columns=range(0)), batch.channels)
 
     def _answer(self, pooled: Pooled, channels: list[int]) -> Answer:
         places = np.array([pooled.evidence.place[channel] for channel in channels])
