@@ -148,10 +148,8 @@ def _arranged(figure: Figure | None, courses: list[Panel], curves: list[Panel]) 
     n_rows = max(len(courses), len(curves))
     figure = sized(figure, 13, 0.6 + 2.2 * n_rows)
     halves, first = figure.add_gridspec(1, 2, width_ratios=(1.55, 1)), None
-    left, right = (
-        halves[0].subgridspec(len(courses), 1),
-        halves[1].subgridspec(max(len(curves), 1), 1),
-    )
+    left = halves[0].subgridspec(len(courses), 1)
+    right = halves[1].subgridspec(max(len(curves), 1), 1)
     for row, draw in enumerate(courses):
         ax = figure.add_subplot(left[row], sharex=first)
         first = first or ax

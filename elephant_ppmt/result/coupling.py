@@ -93,10 +93,8 @@ class CouplingQuestion(Question):
     def compared_with(self, other: CouplingQuestion) -> ToTest:
         """Yield the measures of both results. They are fitted together, to have the same terms."""
         self._note_resolution(self.whole, other.whole)
-        sides, scales = (
-            [self._whole_pools, other._whole_pools],
-            np.array([self._scales, other._scales]),
-        )
+        sides = [self._whole_pools, other._whole_pools]
+        scales = np.array([self._scales, other._scales])
         for positions, bands in bands_of(sides, [self.pairs, other.pairs], self.edges):
             yield positions, compared(bands, np.arange(2), scales[:, positions])
 

@@ -56,11 +56,9 @@ def still_in_use(flaws: Flaws, grid: TimeGrid, excluded: np.ndarray) -> Flaws:
     """Return the flaws that lie on a grid, and whose core is not excluded."""
     if not len(flaws.artefact) and not len(flaws.dropout):
         return flaws
-    usable, left = (
-        complement(excluded + np.array([-_MARGIN, _MARGIN])).clip(grid.t_start, grid.t_stop),
-        [],
-    )
+    usable = complement(excluded + np.array([-_MARGIN, _MARGIN])).clip(grid.t_start, grid.t_stop)
     usable = usable[usable[:, 1] > usable[:, 0]]
+    left = []
     for rows in flaws[:2]:
         margin = np.minimum(_MARGIN, np.diff(rows) / 2.01)
         cores = rows + margin * [1, -1]

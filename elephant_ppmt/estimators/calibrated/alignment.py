@@ -37,9 +37,8 @@ def aligned(
     for _ in range(steps):
         mean = np.sum(shares * phases, axis=-1, keepdims=True)
         toward = (total @ phases[..., None])[..., 0] + pull * mean
-        phases = _unit(
-            phases / 2 + _unit(toward)
-        )  # with a full step, two units would swap for ever
+        # With a full step, two units would swap for ever.
+        phases = _unit(phases / 2 + _unit(toward))
     return phases
 
 
