@@ -85,14 +85,13 @@ class CouplingQuestion(Question):
         if by is None:
             names = self.result.channel_names
             self.notes += turning_notes(self._pools, self.pairs, self.edges, names)
-        is_leaking = table.pop("is_leakage").eq(1) & (table["q"] < 0.05)
-        leaking = table["channel_i"][is_leaking].unique().tolist()
-        self.notes += resolution_notes(self.result, self.edges, leaking)
+        columns = {"is_leakage": table.pop("is_leakage").to_numpy(), "p": table["p"].to_numpy()}
+        self._note_resolution(table["channel_i"].tolist(), columns)
         return table
 
     def compared_with(self, other: CouplingQuestion) -> ToTest:
         """Yield the measures of both results. They are fitted together, to have the same terms."""
-        self._note_resolution(self.whole, other.whole)
+        self._note_resolution(self.names["channel_i"], self.whole.columns, other.whole.columns)
         sides = [self._whole_pools, other._whole_pools]
         scales = np.array([self._scales, other._scales])
         for positions, bands in bands_of(sides, [self.pairs, other.pairs], self.edges):
@@ -100,7 +99,7 @@ class CouplingQuestion(Question):
 
     def compared_between(self, groups: WindowGroups) -> ToTest:
         """Yield the measures of all groups, which may share the recording's blocks."""
-        self._note_resolution(self.whole)
+        self._note_resolution(self.names["channel_i"], self.whole.columns)
         columns = _needed_columns(self.windows.layout, self.edges)
         for batch in self.windows.batches(self.pairs):
             in_batch = set(batch.pairs)
@@ -130,11 +129,12 @@ class CouplingQuestion(Question):
             columns[f"coupled_power{end}"] *= self._scales
         return Answer(columns, {})
 
-    def _note_resolution(self, *answers: Answer) -> None:
-        is_leaking = np.zeros(len(self.pairs), dtype=bool)
-        for columns, _ in answers:
+    def _note_resolution(self, names: list[str], *sides: Columns) -> None:
+        """Note what the tapers cannot resolve. `names` has the first channel of each row."""
+        is_leaking = np.zeros(len(names), dtype=bool)
+        for columns in sides:
             is_leaking |= (columns["is_leakage"] == 1) & (q_values(columns["p"]) < 0.05)
-        leaking = dict.fromkeys(self.names["channel_i"][n] for n in np.flatnonzero(is_leaking))
+        leaking = dict.fromkeys(names[row] for row in np.flatnonzero(is_leaking))
         self.notes += resolution_notes(self.result, self.edges, list(leaking))
 
 
