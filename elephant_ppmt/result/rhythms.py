@@ -53,7 +53,8 @@ class RhythmQuestion(Question):
         self.names = {"channel": [names[channel] for channel in self.channels]}
         self.notes += resolution_notes(result, self.edges, [])
         self.notes += signal_notes(self._pools, self.pairs, self.edges, names, "adds to its power")
-        self._units = channel_units(result)
+        in_units = result if like is None else like
+        self._units = dict(zip(in_units.channel_names, channel_units(in_units), strict=True))
         self._scales = np.ones((len(names), 1))
         if like is not None:
             self._scales[self.channels, 0] = unit_scales(result, like, self.channels)
@@ -105,7 +106,8 @@ class RhythmQuestion(Question):
         has_data = power.sums.rate.sum(axis=0) > 0
         columns = counts_of(self.result, n_units, n_rows[:, 0], n_spikes[:, 0])
         columns |= with_limits({"power": rhythm.power_interval(self.level)}, has_data)
-        squares = (self._units[channel] ** 2 for channel in channels)
+        names = self.result.channel_names
+        squares = (self._units[names[channel]] ** 2 for channel in channels)
         columns["power_unit"] = np.array([unit.dimensionality.string for unit in squares])
         for name in ("frequency", "own_frequency"):
             columns |= with_limits({name: measures[name].interval(self.level)}, has_data)
