@@ -11,20 +11,20 @@ from elephant_ppmt_adapters.basics.neo_types import n_units
 
 from .account import account_annotations
 from .plan import Plan
-from .reading import Reading
+from .reading import CheckedData
 from .trial_table import trial_table
 
 
-def describe(recording: Recording, plan: Plan, reading: Reading) -> dict[str, Any]:
+def describe(recording: Recording, plan: Plan, reading: CheckedData) -> dict[str, Any]:
     """Return the annotations about the method and the data. Lists have one entry per ensemble."""
     settings, trials = plan.settings, plan.placement.trials
-    pairs = " ".join(f"{i}:{j}" for i, j in plan.pairs)
+    pairs = "all" if settings.pairs is None else " ".join(f"{i}:{j}" for i, j in plan.pairs)
     described = plan.method.annotations | {
         "channel_names": recording.channel_names,
         "n_ensembles": recording.n_ensembles,
         "n_trials": len(trials),
         "max_frequency": settings.max_frequency,
-        "pairs": "all" if settings.pairs is None else pairs,
+        "pairs": pairs,
         "pool_trials": settings.pool_trials,
         "subtract_evoked": settings.subtract_evoked,
         "dropped_tail": plan.placement.tail * plan.layout.bin_size,

@@ -28,10 +28,10 @@ def check_size(
     """Refuse too large a result or signals; return whether to work in single precision."""
     per_window = layout.n_frequencies * (8 * n_channels + 16 * n_pairs)
     size = (layout.n_windows + layout.n_rows) * per_window  # spectra and evidence
-    per_row = 8 * layout.window_bins + 16 * layout.n_tapers * layout.n_frequencies
-    sizes = {"the result": size / 2, "the resampled signals": n_signals * layout.n_rows * per_row}
-    if streams:
-        sizes = {"the result": 7 * per_window}
+    sizes = {"the result": 7 * per_window if streams else size / 2}
+    if not streams:
+        per_row = 8 * layout.window_bins + 16 * layout.n_tapers * layout.n_frequencies
+        sizes["the resampled signals"] = n_signals * layout.n_rows * per_row
     first_way = _AVERAGE if could_stream and not streams else ""
     last_way = "" if streams else ", or a shorter span"
     for name, needed in sizes.items():

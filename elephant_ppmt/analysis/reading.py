@@ -19,7 +19,7 @@ from .spikes import lateness_of, place_spikes
 from .ties import repair_sorting
 
 
-class Reading(NamedTuple):
+class CheckedData(NamedTuple):
     """The data of an analysis, and what was found on the way to it."""
 
     data: Data
@@ -27,7 +27,7 @@ class Reading(NamedTuple):
     notes: list[Note]
 
 
-def read_data(recording: Recording, plan: Plan) -> Reading:
+def read_data(recording: Recording, plan: Plan) -> CheckedData:
     """Return the data, or refuse a recording that leaves none."""
     placed = {channel: place_spikes(recording, channel, plan) for channel in plan.ensembles}
     scanned = scan_signals(recording, plan)
@@ -55,7 +55,7 @@ def read_data(recording: Recording, plan: Plan) -> Reading:
         pool_trials=plan.settings.pool_trials,
         single_precision=plan.single_precision,
     )
-    return Reading(data, uses, notes)
+    return CheckedData(data, uses, notes)
 
 
 def _signals_to_keep(

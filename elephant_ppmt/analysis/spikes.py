@@ -32,7 +32,7 @@ class Rounding(NamedTuple):
 
 
 class PlacedSpikes(NamedTuple):
-    """An ensemble as it was read. No later step of the default method needs its spike trains."""
+    """An ensemble as it was read, before the repair of its sorting."""
 
     ensemble: Ensemble  # the spikes that lie in a usable row, by unit and then by time
     places: np.ndarray  # the same spikes in bins, with their fractions

@@ -117,7 +117,7 @@ def fit_population(
     bands, cells = on_grid(band_edges(layout), layout), on_grid(cell_edges(layout), layout)
     survey = untapered.survey(leaders, min(units.n_units, MOST_ALIGNED) if turned else 0)
     unit_power = mean_unit_power(survey.unit_power, members.means, layout)
-    shadow = _hidden_density(members, layout)
+    shadow = _hidden_density(members)
 
     entries: dict[Leader, _Entry] = {}
     phases = fit_phases(survey.products, untapered) if turned else None
@@ -193,9 +193,9 @@ def _rates_by_block(units: Units, blocks: np.ndarray) -> np.ndarray:
     return ratio(counts, n_bins[:, None])
 
 
-def _hidden_density(members: EachUnit, layout: Layout) -> float:
+def _hidden_density(members: EachUnit) -> float:
     """Return the power that two units lack because their spikes hide each other."""
-    units = members.units
+    units, layout = members.units, members.layout
     if not units.hidden:
         return 0.0
     rates = units.counts / layout.window_bins
