@@ -13,7 +13,7 @@ from ..estimators.checks import check_level
 from ..inference.comparison import unwrapped
 from .kinds import RHYTHM
 from .study_means import GroupMean, as_groups, interval_of, mean_of, shared_error
-from .study_table import Study, checked_study
+from .study_table import StudyTable, checked_study
 from .tables import LIMITS
 
 if TYPE_CHECKING:
@@ -123,7 +123,7 @@ def summarize(
     return summary
 
 
-def _counts(study: Study, labels: tuple[Any, ...], rows: pd.DataFrame) -> dict[str, Any]:
+def _counts(study: StudyTable, labels: tuple[Any, ...], rows: pd.DataFrame) -> dict[str, Any]:
     """Return the columns that name a group and count its rows."""
     is_found = rows["frequency"].notna() if study.kind is RHYTHM else rows["q"].dropna().lt(0.05)
     columns = dict(zip(study.keys, labels, strict=True))
@@ -137,7 +137,7 @@ def _counts(study: Study, labels: tuple[Any, ...], rows: pd.DataFrame) -> dict[s
 
 
 def _add_tests(
-    summary: pd.DataFrame, means: dict[str, list[GroupMean | None]], study: Study, level: float
+    summary: pd.DataFrame, means: dict[str, list[GroupMean | None]], study: StudyTable, level: float
 ) -> None:
     """Add the tests that the groups' means are equal, and their slopes along a covariate."""
     compared = [name for name in means if name in study.kind.compared]

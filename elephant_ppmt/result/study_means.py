@@ -10,7 +10,7 @@ import numpy as np
 from ..inference.differences import Groups
 from ..inference.means import Mean, circular_mean, plain_mean
 from ..inference.measures import FEWEST_DOF, deviate, t_quantile
-from .study_table import Study
+from .study_table import StudyTable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,7 +58,7 @@ def mean_of(rows: pd.DataFrame, over: str | None, measure: str) -> GroupMean | N
     return GroupMean(of_repeats(values), np.array(list(means)), values)
 
 
-def shared_error(rows: pd.DataFrame, name: str, study: Study) -> float:
+def shared_error(rows: pd.DataFrame, name: str, study: StudyTable) -> float:
     """Return the most error that a group's units can have in common, relative to their mean.
 
     They face one stretch of one rhythm, and their scatter cannot show how unusual that was. But

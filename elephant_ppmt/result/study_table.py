@@ -19,7 +19,7 @@ _Group = tuple[tuple[Any, ...], "pd.DataFrame"]  # its labels and its rows
 
 
 @dataclass(frozen=True)
-class Study:
+class StudyTable:
     """The rows to summarize. The column `_unit` numbers their units."""
 
     table: pd.DataFrame
@@ -56,7 +56,7 @@ class Study:
 
 def checked_study(
     table: pd.DataFrame, keys: list[str], over: str | None, notes: list[Note]
-) -> Study:
+) -> StudyTable:
     """Return the study that a table holds, or refuse it."""
     table = table.rename(columns=lambda c: c if usual_name(c) in table else usual_name(c))
     keys = [_column(table, key) for key in keys]
@@ -70,7 +70,7 @@ def checked_study(
         message = f"{len(table) - len(kept)} rows that are not of {wanted} were left out"
         notes.append(Note("rows-left-out", message))
     kept = kept.assign(_unit=_unit_numbers(kept, kind, over))
-    return Study(kept, kind, keys, over, is_binned="group" in keys and _has_bins(kept, notes))
+    return StudyTable(kept, kind, keys, over, is_binned="group" in keys and _has_bins(kept, notes))
 
 
 def _column(table: pd.DataFrame, wanted: str) -> str:
