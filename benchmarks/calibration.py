@@ -21,10 +21,10 @@ import quantities as pq
 from scipy import signal as dsp
 
 from elephant_ppmt import compare, compare_groups, simulate, summarize
-from processes import Draws, analyse
-from questions import THETA, true_band
-from scenarios import at_peak
+from populations import THETA
+from simulations import Draws, analyse, at_peak
 from studies import Scores
+from table_studies import true_band
 
 COMPARED = ("coupled_power", "coherence", "phase")
 DESIGNS: dict[str, dict[str, Any]] = {

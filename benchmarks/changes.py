@@ -13,10 +13,9 @@ import numpy as np
 import quantities as pq
 
 from elephant_ppmt import compare_groups, cut_trials, simulate
-from elephant_ppmt.multitaper.tapers import spectral_window
-from elephant_ppmt.result.contents import grid_of
-from processes import RATE, Draws, analyse, full_rhythm
-from scenarios import near
+from elephant_ppmt.core.multitaper import spectral_window
+from elephant_ppmt.io.packing import grid_of
+from simulations import RATE, Draws, analyse, full_rhythm, near
 from studies import Scores, Studies, main
 
 THETA = (6, 10)

@@ -15,7 +15,7 @@ import quantities as pq
 from scipy import special
 
 from elephant_ppmt import compare, cut_trials
-from processes import (
+from simulations import (
     Draws,
     Recording,
     analyse,

@@ -1,6 +1,6 @@
 """Time and memory, each beside its peer in one run. Needs psutil and spectral_connectivity.
 
-    python benchmarks/speed.py [NAME ...]
+python benchmarks/speed.py [NAME ...]
 
 Every measurement runs in a fresh process. Memory is the peak of that process and its workers.
 """
@@ -8,24 +8,202 @@ Every measurement runs in a fresh process. Memory is the peak of that process an
 from __future__ import annotations
 
 import argparse
+import datetime
+import multiprocessing
+import os
 import pickle
 import subprocess
 import sys
 import tempfile
+import threading
+import warnings
+import zlib
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import neo
 import numpy as np
+import psutil
 import quantities as pq
 from scipy import fft
 from scipy import signal as dsp
 
 from elephant_ppmt import cut_trials, load, ppmt_evolutionary_spectrum, read_nwb, simulate
 from elephant_ppmt_adapters import ensemble_means
-from measuring import Work, measure
-from workloads import SETTINGS, probe_recording, recording, write_nwb, write_probe
+
+Work = Callable[[], Any]
+SETTINGS: dict[str, Any] = {"window_size": 4 * pq.s, "max_frequency": 100 * pq.Hz}
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Seconds, with those of all workers in the CPU times, and gigabytes."""
+
+    wall: float
+    user: float
+    system: float
+    peak: float
+    added: float  # at the peak, beyond the input
+    kept: float  # of that, in the result
+
+    def __str__(self) -> str:
+        return (
+            f"wall {self.wall:.2f} s, user {self.user:.2f} s, system {self.system:.2f} s; peak "
+            f"{self.peak:.2f} GB, {self.added:.2f} beyond the input, {self.kept:.2f} in the result"
+        )
+
+    def over(self, other: Cost) -> str:
+        """Return the ratios of the times to another's."""
+        cpu = (self.user + self.system) / (other.user + other.system)
+        wall, user = self.wall / other.wall, self.user / other.user
+        return f"ratios: wall {wall:.2f}, user {user:.2f}, all CPU {cpu:.2f}"
+
+
+def _resident() -> float:
+    total = 0
+    for process in (psutil.Process(), *psutil.Process().children(recursive=True)):
+        try:
+            total += process.memory_info().rss
+        except psutil.NoSuchProcess:
+            continue
+    return total / 1e9
+
+
+def _measure(prepare: Callable[..., Work], *args: Any) -> Cost:
+    warnings.simplefilter("ignore")
+    work, done = prepare(*args), threading.Event()
+    samples = [_resident()]
+
+    def watch() -> None:
+        while not done.wait(0.1):
+            samples.append(_resident())
+
+    threading.Thread(target=watch, daemon=True).start()
+    start = np.array(os.times())
+    result = work()
+    wall = os.times().elapsed - start[4]
+    done.set()
+    peak = max(*samples, _resident())
+    _stop_workers()  # their times count once they have ended
+    used = np.array(os.times()) - start
+    kept = sum(item.nbytes for item in getattr(result, "data_children_recur", ())) / 1e9
+    return Cost(wall, used[0] + used[2], used[1] + used[3], peak, peak - samples[0], kept)
+
+
+def _stop_workers() -> None:
+    from joblib.externals.loky import get_reusable_executor
+
+    get_reusable_executor().shutdown()
+
+
+def measure(prepare: Callable[..., Work], *args: Any) -> Cost:
+    """Return the cost of the work that `prepare(*args)` returns, in a fresh process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure, prepare, *args).result()
+
+
+def recording(minutes: float) -> tuple[list[list[neo.SpikeTrain]], neo.AnalogSignal]:
+    """Return 4 ensembles of 25 units at 2 spikes/s on one rhythm, and 4 LFP channels at 1250 Hz."""
+    simulation = simulate.coupling(seed=0, n_units=100, duration=60 * minutes * pq.s)
+    units, (lfp,) = simulation.spiketrains["units"], simulation.signals
+    columns = 50 * np.random.default_rng(0).standard_normal((len(lfp), 4)) + lfp.magnitude
+    signal = neo.AnalogSignal(columns, units=pq.uV, sampling_rate=lfp.sampling_rate)
+    return [units[first::4] for first in range(4)], signal
+
+
+def probe_recording(
+    minutes: float, n_units: int = 400, n_channels: int = 32
+) -> tuple[list[list[neo.SpikeTrain]], neo.AnalogSignal]:
+    """Return single units at 5 spikes/s on one rhythm, and LFP channels at 500 Hz."""
+    design = {"n_units": n_units, "firing_rate": 5, "sampling_rate": 500}
+    simulation = simulate.coupling(seed=0, duration=60 * minutes * pq.s, **design)
+    (lfp,) = simulation.signals
+    columns = 50 * np.random.default_rng(0).standard_normal((len(lfp), n_channels), np.float32)
+    columns += lfp.magnitude
+    signal = neo.AnalogSignal(columns, units=pq.uV, sampling_rate=lfp.sampling_rate)
+    return [[unit] for unit in simulation.spiketrains["units"]], signal
+
+
+def write_nwb(
+    path: Path, n_units: int, n_channels: int, minutes: float, rate: float, firing_rate: float = 2
+) -> None:
+    """Write units and an int16 series whose channels repeat one LFP, a block at a time."""
+    import pynwb
+    from hdmf.data_utils import GenericDataChunkIterator
+
+    simulation = simulate.coupling(
+        seed=0, n_units=n_units, firing_rate=firing_rate, duration=60 * minutes * pq.s
+    )
+    lfp = simulation.signals[0].magnitude[:, 0].astype(np.int16)
+    shape = (round(60 * minutes * rate), n_channels)
+
+    class Blocks(GenericDataChunkIterator):
+        def _get_data(self, selection: Any) -> np.ndarray:
+            rows = (np.arange(selection[0].start, selection[0].stop) * 1250 // rate).astype(int)
+            return np.repeat(lfp[rows, None], selection[1].stop - selection[1].start, axis=1)
+
+        def _get_maxshape(self) -> tuple[int, int]:
+            return shape
+
+        def _get_dtype(self) -> np.dtype:
+            return lfp.dtype
+
+    chunk = (12_500, n_channels)
+    data = Blocks(chunk_shape=chunk, buffer_shape=(min(12 * chunk[0], shape[0]), n_channels))
+    nwbfile = _new_file(simulation.spiketrains["units"], data, n_channels, rate)
+    with pynwb.NWBHDF5IO(path, "w") as io:
+        io.write(nwbfile)
+
+
+def write_probe(path: Path, seconds: float, chunk: tuple[int, int]) -> None:
+    """Write 20 units and 384 gzip-compressed channels at 2.5 kHz, in chunks of some shape.
+
+    Each channel is one LFP plus noise. All chunks of a time repeat, which saves compressing them.
+    """
+    import h5py
+    import pynwb
+
+    simulation = simulate.coupling(seed=0, duration=seconds * pq.s, sampling_rate=2500)
+    lfp = simulation.signals[0].magnitude.astype(np.int16)
+    height, width = min(chunk[0], len(lfp)), chunk[1]
+    data = pynwb.H5DataIO(
+        shape=(len(lfp), 384), dtype=np.int16, chunks=(height, width), compression="gzip"
+    )
+    nwbfile = _new_file(simulation.spiketrains["units"], data, 384, 2500)
+    with pynwb.NWBHDF5IO(path, "w") as io:
+        io.write(nwbfile)
+    noise = np.random.default_rng(0).normal(0, 20, (height, width)).astype(np.int16)
+    with h5py.File(path, "r+") as file:
+        stored = file["acquisition/LFP/data"].id
+        for row in range(0, len(lfp), height):
+            values = noise + np.resize(lfp[row : row + height], (height, 1))
+            packed = zlib.compress(values.tobytes(), 1)
+            for column in range(0, 384, width):
+                stored.write_direct_chunk((row, column), packed)
+
+
+def _new_file(units: list[neo.SpikeTrain], data: Any, n_channels: int, rate: float) -> Any:
+    import pynwb
+
+    nwbfile = pynwb.NWBFile(
+        "A simulated recording", "benchmark", datetime.datetime.now(datetime.UTC)
+    )
+    group = nwbfile.create_electrode_group("probe", "", "area", nwbfile.create_device(name="none"))
+    for _ in range(n_channels):
+        nwbfile.add_electrode(group=group, location="area")
+    for train in units:
+        nwbfile.add_unit(spike_times=train.magnitude)
+    electrodes = nwbfile.create_electrode_table_region(list(range(n_channels)), "all")
+    nwbfile.add_acquisition(
+        pynwb.ecephys.ElectricalSeries(
+            name="LFP", data=data, electrodes=electrodes, rate=float(rate), conversion=1e-6
+        )
+    )
+    return nwbfile
 
 
 def ours(minutes: float, n_jobs: int | None = None) -> Work:
@@ -296,6 +474,7 @@ BENCHMARKS = {
     "neuropixels": _neuropixels,
     "trials": _trials,
 }
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -4,6 +4,8 @@ The names exported here, and those of `elephant_ppmt.plots` and `elephant_ppmt.s
 public. The other modules are not.
 """
 
+import sys
+
 from elephant_ppmt_adapters import (
     PPMTWarning,
     cut_trials,
@@ -16,12 +18,11 @@ from elephant_ppmt_adapters import (
 )
 
 from ._version import __version__
-from .estimators.options import Calibrated, Published
+from .core.options import Calibrated, Published
 from .result import EvolutionarySpectrum
-from .result.comparisons import compare
+from .result.compare import compare, compare_groups
 from .result.evolutionary import load
-from .result.group_tests import compare_groups
-from .result.study import summarize
+from .result.summarize import summarize
 from .spectrum import ppmt_evolutionary_spectrum
 
 __all__ = [
@@ -43,3 +44,11 @@ __all__ = [
     "remove_spike_leakage",
     "summarize",
 ]
+
+
+# A pickle names the module that held a class or function, so those of earlier releases lead here.
+_FORMER_MODULES = (
+    *("estimators", "estimators.options", "storage"),
+    *("result.comparisons", "result.group_tests", "result.study"),
+)
+sys.modules.update({f"{__name__}.{name}": sys.modules[__name__] for name in _FORMER_MODULES})

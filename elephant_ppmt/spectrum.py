@@ -6,28 +6,20 @@ from dataclasses import replace
 
 import quantities as pq
 
-from elephant_ppmt_adapters.arrays.recording import as_recording
-from elephant_ppmt_adapters.basics.argument_types import (
-    ChannelPairs,
-    Epochs,
-    Frequency,
-    Signals,
-    SpikeInput,
-)
-from elephant_ppmt_adapters.basics.notes import warn_once
+from elephant_ppmt_adapters.diagnostics import warn_once
+from elephant_ppmt_adapters.neo_types import ChannelPairs, Epochs, Frequency, Signals, SpikeInput
+from elephant_ppmt_adapters.recording import as_recording
 
-from .analysis.description import describe
-from .analysis.methods import MethodName, resolve
-from .analysis.outcomes import leakage_notes, outcome_notes
-from .analysis.parallel import single_threaded_blas
-from .analysis.plan import make_plan
-from .analysis.reading import read_data
-from .analysis.settings import check_settings
-from .estimators.options import Calibrated, Published
+from .checks.estimates import leakage_notes, outcome_notes
+from .core.options import Calibrated, Published
+from .core.parallel import single_threaded_blas
+from .io.annotations import ESTIMATOR_VERSION, keep_notes, per_ensemble
+from .io.packing import pack
+from .prepare.methods import MethodName, resolve
+from .prepare.plan import make_plan
+from .prepare.reading import describe, read_data
+from .prepare.settings import check_settings
 from .result import EvolutionarySpectrum
-from .result.annotations import ESTIMATOR_VERSION, per_ensemble
-from .result.diagnostics import keep_notes
-from .result.packing import pack
 
 
 def ppmt_evolutionary_spectrum(
@@ -159,7 +151,9 @@ def ppmt_evolutionary_spectrum(
     with single_threaded_blas():
         reading = read_data(recording, plan)
         annotations = describe(recording, plan, reading)
-        estimate = plan.method.estimate(reading.data, plan)
+        estimate = plan.method.estimate(
+            reading.data, plan.pairs, plan.workers, plan.streams, plan.placement.trials
+        )
 
     annotations |= per_ensemble(estimate, recording.n_ensembles)
     annotations["estimator_version"] = ESTIMATOR_VERSION

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from elephant_ppmt.inference.band import Band
-from elephant_ppmt.multitaper.evidence import Sums
-from elephant_ppmt.multitaper.layout import Layout
-from elephant_ppmt.multitaper.moments import Calibration, Coupling, power_from
+from elephant_ppmt.core.block_sums import Sums
+from elephant_ppmt.core.moments import Calibration, Coupling, power_from
+from elephant_ppmt.core.windows import Layout
+from elephant_ppmt.stats.band import Band
 
 N_BLOCKS, N_ROWS = 24, 10
 LAYOUT = Layout(0.005, 800, 800, 0.25, 80, 2.0, 3, np.arange(N_BLOCKS * N_ROWS))

@@ -7,12 +7,11 @@ import quantities as pq
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-import recording
+import real_recordings
+from accuracy import power_in, shifted
 from elephant_ppmt import cut_trials
 from helpers import assert_close, epoch, seconds, segment_of, signal, train
-from phases import power_in, shifted
-from processes import Draws, analyse, mixed_gains
-from scenarios import near
+from simulations import Draws, analyse, mixed_gains, near
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:[\\s\\S]*(phases of the|has dropouts|was lost|nearly all of|sorted twice)"
@@ -75,7 +74,7 @@ def test_no_other_channel_changes_a_channel_or_a_pair(seed, average, overlap):
 
 
 def test_no_other_channel_changes_a_real_channel_or_pair(data):
-    units, lfp = recording.load(data)
+    units, lfp = real_recordings.load(data)
     ensembles = {"a": units[::2], "b": units[1::2], "c": units[3:4]}
     signals = [lfp, with_gap(lfp, 20_000, 50_000)]
     assert_channels_and_pairs_stand_alone(ensembles, signals, average=False, t_stop=800 * pq.s)
@@ -104,7 +103,7 @@ def test_a_group_is_what_its_windows_give_alone(seed):
 
 
 def test_a_real_group_is_what_its_windows_give_alone(data):
-    units, lfp = recording.load(data)
+    units, lfp = real_recordings.load(data)
     # These have no flaw of sorting, which is judged once for the recording.
     ensembles = {"a": [units[n] for n in (0, 3, 6, 7)], "b": units[1:2]}
     assert_groups_stand_alone(ensembles, lfp, states_of(0, 2400))
@@ -145,7 +144,7 @@ def test_coupled_power_is_the_mean_of_the_units(seed, count):
 
 
 def test_real_coupled_power_is_the_mean_of_the_units(data):
-    units, lfp = recording.load(data)
+    units, lfp = real_recordings.load(data)
     table = assert_mean_of_units(analyse(units, lfp))
     assert table.unit.tolist() == [unit.name for unit in units]
 
@@ -186,7 +185,11 @@ def test_neither_turned_phases_nor_fewer_spikes_change_a_latent_measure(seed, ke
 
 @pytest.mark.parametrize("name", ["tetrodes", "track"])
 def test_real_theta_bears_turned_phases_and_fewer_spikes(data, name):
-    units, lfp = recording.load(data) if name == "tetrodes" else (recording.track_units(data), None)
+    units, lfp = (
+        real_recordings.load(data)
+        if name == "tetrodes"
+        else (real_recordings.track_units(data), None)
+    )
     whole = analyse(units, lfp)
     for seed in range(2000, 2003):
         turned = analyse(shifted(units, 1 / 8, seed), lfp)
@@ -208,8 +211,8 @@ def test_data_that_is_too_large_to_keep_gives_the_same_numbers(monkeypatch):
     units, lfp = mixed_gains(2000, seconds=100, count=6)
     inputs = {"a": units[:5], "b": units[5:]}, [lfp, with_gap(lfp, 900, 4000)]
     kept = analyse(*inputs, exclude=epoch((50, 53)))
-    monkeypatch.setattr("elephant_ppmt.analysis.limits.MOST_KEPT_BYTES", 0)
-    monkeypatch.setattr("elephant_ppmt.estimators.preparation._HELD_VALUES", 0)
+    monkeypatch.setattr("elephant_ppmt.prepare.settings.MOST_KEPT_BYTES", 0)
+    monkeypatch.setattr("elephant_ppmt.core.fitting._HELD_VALUES", 0)
     with pytest.warns(UserWarning, match="does not keep its data"):
         lean = analyse(*inputs, exclude=epoch((50, 53)))
     assert not lean.segments[0].spiketrains
@@ -221,7 +224,7 @@ def test_data_that_is_too_large_to_keep_gives_the_same_numbers(monkeypatch):
 def test_sums_of_too_many_units_to_keep_are_made_for_each_table(monkeypatch):
     inputs = mixed_gains(2000, seconds=100, count=6)
     kept = analyse(*inputs)
-    monkeypatch.setattr("elephant_ppmt.estimators.driver._MOST_UNIT_SUMS", 0)
+    monkeypatch.setattr("elephant_ppmt.core.analysis._MOST_UNIT_SUMS", 0)
     lean = analyse(*inputs)
     assert kept.filter(measure="unit_cross") and not lean.filter(measure="unit_cross")
     assert_same_rows(lean.band(6, 10), kept.band(6, 10))

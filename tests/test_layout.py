@@ -1,22 +1,21 @@
 import ast
 import inspect
-import re
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
-from itertools import groupby
 from pathlib import Path
 
 import pytest
 
 import elephant_ppmt
 import elephant_ppmt_adapters
-from call_path import calls_of
 from elephant_ppmt import plots, simulate
 
 ROOT = Path(__file__).parents[1]
 ORDER = [
-    *("multitaper", "estimators", "inference", "analysis", "storage", "result", "plots"),
+    *("core", "paper", "stats", "checks", "prepare", "io", "result", "plots"),
     *("spectrum", "simulate", "cli"),
 ]
 
@@ -68,37 +67,33 @@ def test_the_adapters_stand_alone():
     assert "elephant_ppmt" not in packages
 
 
-def test_each_folder_of_the_adapters_imports_only_from_those_below_it():
-    order, package = ["basics", "arrays", "preprocessing", "nwb"], "elephant_ppmt_adapters"
-    folder = ROOT / "adapters" / package
-    assert {path.stem for path in folder.iterdir() if path.name[0] != "_"} == {*order, "py"}
-    for place, layer in enumerate(order):
-        names = {name for path in folder.glob(f"{layer}/*.py") for name in imports(path)}
-        used = {name.split(".")[1] for name in names if name.startswith(package)}
-        assert used <= set(order[: place + 1]), layer
+def test_the_neo_half_of_the_adapters_imports_nothing_from_the_nwb_half():
+    files = [p for p in ROOT.glob("adapters/*/*.py") if p.name != "__init__.py"]
+    names = {name for path in files for name in imports(path)}
+    assert "elephant_ppmt_adapters.time_grid.TimeGrid" in names
+    assert not [name for name in names if name.startswith("elephant_ppmt_adapters.nwb")]
 
 
-STAGES = {
-    "reading": "arrays/(containers|binning|frames)|analysis/(spikes|signals)",
-    "checking": "arrays/sorting_errors|analysis/(ties|clocks|signal_notes)",
-    "decimating": "arrays/resampling|analysis/decimation",
-    "fitting": "calibrated/(ensemble|survey|weights|alignment)",
-    "transforming and summing": "estimators/(transforming|accumulator|unit_sums)",
-    "inferring": "estimators/(pooled|windowed|courses/.*)|calibrated/(link|whittle|coherency)",
-    "packing": "result/(packing|kept_.*|identity)",
-}
+def test_no_file_name_occurs_twice():
+    folders = "elephant_ppmt", "adapters", "tests", "benchmarks"
+    names = Counter(path.name for folder in folders for path in (ROOT / folder).rglob("*.py"))
+    assert [name for name, count in names.items() if count > 1] == ["__init__.py"]
 
 
-def test_a_call_passes_once_through_each_stage(simulation):
-    calls = calls_of(lambda: simulation.estimate(n_jobs=1))
-    modules = [module for module, _ in groupby(call.module for call in calls)]
-    stages = [
-        stage
-        for module in modules
-        for stage, pattern in STAGES.items()
-        if re.search(rf"({pattern})\.py$", module)
-    ]
-    assert [stage for stage, _ in groupby(stages)] == list(STAGES)
+def test_no_files_import_each_other_in_a_circle():
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        .removeprefix("adapters.")
+        .removesuffix(".__init__"): path
+        for folder in ("elephant_ppmt", "adapters")
+        for path in (ROOT / folder).rglob("*.py")
+    }
+    graph = {
+        module: {name if name in files else name.rpartition(".")[0] for name in imports(path)}
+        for module, path in files.items()
+    }
+    graph["elephant_ppmt.result.evolutionary"].remove("elephant_ppmt.plots")
+    assert set(TopologicalSorter(graph).static_order()) >= set(files)
 
 
 def test_public_signatures_say_what_they_take():

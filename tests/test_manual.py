@@ -59,7 +59,8 @@ def test_examples_on_real_data_end_in_a_figure(script, data, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("command", "figures"), [("paper_figures.py --seconds 200", 3), ("theorem_1.py --runs 2", 1)]
+    ("command", "figures"),
+    [("paper_results.py figures --seconds 200", 3), ("paper_results.py theorem-1 --runs 2", 1)],
 )
 @pytest.mark.slow
 def test_paper_scripts_draw_their_figures(command, figures, monkeypatch):

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.signal import upfirdn
 
 from elephant_ppmt import Published, simulate
-from elephant_ppmt.multitaper.definite import repair
-from elephant_ppmt_adapters.basics.filtering import _filtered
+from elephant_ppmt.core.semidefinite import repair
+from elephant_ppmt_adapters.resampling import _filtered
 from helpers import SINGLE_PRECISION, analyse, assert_close, assert_matrices_close, signal, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(clipped|did not converge|too few frequencies)")

@@ -5,6 +5,8 @@ import json
 import pickle
 import pkgutil
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -147,10 +149,20 @@ def test_what_the_first_release_pickled_still_works():
     [
         *("arrays.aligned_signals", "arrays.ensemble_means", "artifacts.find_artifacts"),
         *("grid.TimeGrid", "joining.join_segments", "leakage.remove_spike_leakage"),
-        *("nwb.reader.read_nwb", "trials.cut_trials"),
+        *("nwb.reader.read_nwb", "trials.cut_trials", "basics.notes.PPMTWarning"),
+        *("basics.time_grid.TimeGrid", "preprocessing.trials.cut_trials"),
     ],
 )
 def test_released_pickles_find_the_adapters(path):
     module, name = path.rsplit(".", 1)
     found = pickle.loads(f"celephant_ppmt_adapters.{module}\n{name}\n.".encode())
     assert found is getattr(elephant_ppmt_adapters, name)
+
+
+@pytest.mark.parametrize(
+    "path", ["estimators.options.Calibrated", "result.study.summarize", "simulate.rhythm.coupling"]
+)
+def test_released_pickles_open_before_the_package_is_imported(path):
+    module, name = path.rsplit(".", 1)
+    code = f"import pickle; print(pickle.loads(b'celephant_ppmt.{module}\\n{name}\\n.').__name__)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == name

@@ -5,18 +5,15 @@ The names exported here are public. The modules behind them are not.
 
 import sys
 
-from .arrays import aligned_signals, ensemble_means
-from .basics import time_grid as grid
-from .basics.notes import PPMTWarning
-from .basics.time_grid import TimeGrid
+from .artifacts import find_artifacts
+from .diagnostics import PPMTWarning
+from .leakage import remove_spike_leakage
 from .nwb.behaviour import read_series
 from .nwb.reader import read_nwb
-from .preprocessing import artifacts, joining, leakage, trials
-from .preprocessing.artifacts import find_artifacts
-from .preprocessing.joining import join_segments
-from .preprocessing.leakage import remove_spike_leakage
-from .preprocessing.regression import regress_out
-from .preprocessing.trials import cut_trials
+from .on_grid import aligned_signals, ensemble_means
+from .regression import regress_out
+from .time_grid import TimeGrid
+from .trials import cut_trials, join_segments
 
 __all__ = [
     "PPMTWarning",
@@ -32,13 +29,11 @@ __all__ = [
     "remove_spike_leakage",
 ]
 
-# Pickles and programs of 0.1 and 0.2 may reach a public name through the module that then held it.
-sys.modules.update(
-    {
-        f"{__name__}.grid": grid,
-        f"{__name__}.artifacts": artifacts,
-        f"{__name__}.joining": joining,
-        f"{__name__}.leakage": leakage,
-        f"{__name__}.trials": trials,
-    }
+# A pickle names the module that held a class or function, so those of earlier releases lead here.
+_FORMER_MODULES = (
+    *("arrays", "arrays.on_grid", "grid", "joining"),
+    *("basics", "basics.notes", "basics.time_grid"),
+    *("preprocessing", "preprocessing.artifacts", "preprocessing.joining"),
+    *("preprocessing.leakage", "preprocessing.regression", "preprocessing.trials"),
 )
+sys.modules.update({f"{__name__}.{name}": sys.modules[__name__] for name in _FORMER_MODULES})

@@ -8,12 +8,9 @@ import threading
 from collections.abc import Sequence
 
 from .arguments import build_parser
-from .batch import run
-from .compare import compare
-from .demo import demo
-from .info import info
-from .messages import one_line, say
-from .summarize import summarize
+from .commands import compare, demo, info, summarize
+from .report import one_line, say
+from .run import run
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -11,7 +11,7 @@ from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..result.kinds import KINDS, usual_name
+from ..result.tables import KINDS, usual_name
 
 if TYPE_CHECKING:
     import pandas as pd

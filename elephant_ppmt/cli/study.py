@@ -10,26 +10,129 @@ from typing import Any
 import neo
 import numpy as np
 
-from elephant_ppmt_adapters import find_artifacts, regress_out
-from elephant_ppmt_adapters.arrays.unusable_time import epoch_intervals
-from elephant_ppmt_adapters.basics.notes import Note, collecting, warn_once
-from elephant_ppmt_adapters.nwb.session import KEPT_PREFIX, Reading, read_uncut
-from elephant_ppmt_adapters.preprocessing.trials import Cut, cut_block
+from elephant_ppmt_adapters import find_artifacts, read_series, regress_out
+from elephant_ppmt_adapters.covariates import DEFAULT_BINS, Covariate, bin_edges
+from elephant_ppmt_adapters.diagnostics import Note, collecting, listing, warn_once
+from elephant_ppmt_adapters.nwb.contents import as_list, canonical, equal
+from elephant_ppmt_adapters.nwb.reader import KEPT_PREFIX, Reading, open_session, read_uncut
+from elephant_ppmt_adapters.physical_units import named_unit
+from elephant_ppmt_adapters.trials import Cut, cut_block
+from elephant_ppmt_adapters.unusable_time import epoch_intervals
 
 from .._version import __version__
-from ..analysis.methods import METHODS
+from ..io.annotations import keep_notes, kept_notes
+from ..prepare.methods import METHODS
 from ..result import EvolutionarySpectrum
-from ..result.diagnostics import keep_notes, kept_notes
 from ..spectrum import ppmt_evolutionary_spectrum
-from .by_series import BySeries
-from .conditions import split
-from .sources import located
-from .values import joined_criteria
+from .arguments import Edges, joined_criteria
+from .outputs import located
 
 _PASSED_ON = (
     *("max_frequency", "frequency_resolution", "bin_size", "overlap", "nw", "num_tapers"),
     *("method", "pairs", "pool_trials", "average", "subtract_evoked"),
 )
+
+
+def split(cuts: list[Cut], column: str, chosen: dict[str, Any]) -> tuple[str, dict[str, list[Cut]]]:
+    """Return a column's name, and the trials of each of its values: as `chosen`, or sorted."""
+    key = next((name for name in cuts[0].labels if canonical(name) == canonical(column)), None)
+    if key is None:
+        raise ValueError(
+            f"--compare: the trials have no column {column!r}; they have "
+            f"{listing(cuts[0].labels, 40)}"
+        )
+    held = {canonical(v): v for cut in cuts for v in as_list(cut.labels[key]) if v == v}
+    values = sorted(held)
+    for name, typed in chosen.items():
+        if canonical(name) == canonical(key) and isinstance(typed, str):
+            values = [v for option in typed.split(",") for v in held if equal(v, option)] or values
+    if len(values) < 2:
+        raise ValueError(
+            f"--compare needs two values of {key!r} or more, but the trials have {listing(values)}"
+        )
+    sides = {
+        str(held[value]): [cut for cut in cuts if value in map(canonical, as_list(cut.labels[key]))]
+        for value in values
+    }
+    members = [id(cut) for side in sides.values() for cut in side]
+    if len(set(members)) < len(members):
+        raise ValueError(
+            f"--compare: some trials have several of {listing(values)}, so they are no separate "
+            f"conditions; choose some with --trial-where {key}=A,B"
+        )
+    return key, sides
+
+
+@dataclass(frozen=True)
+class BySeries:
+    """A series to group by, with its bins and the unit that they are in."""
+
+    name: str
+    bins: int | tuple[float, ...] | None = None
+    unit: str | None = None  # None for that of each file
+
+    @classmethod
+    def of(cls, name: str, bins: int | Edges | None) -> BySeries:
+        """Return what the flags ask for."""
+        if isinstance(bins, Edges):
+            return cls(name, bins.values, bins.unit or None)
+        return cls(name, bins)
+
+    def read(self, source: str) -> Any:
+        """Return a file's series, as `by` takes it."""
+        series = self._in_unit(read_series(source, self.name))
+        return series if self.bins is None else (series, self.bins)
+
+    def shared(self, sources: list[str], reading: Reading, window: float) -> BySeries:
+        """Return the same with one unit and one set of edges, from the time of all files.
+
+        A file that cannot be read has no say. Its own job will tell why.
+        """
+        if isinstance(self.bins, tuple) and self.unit is not None:
+            return self
+        common, covariates, means = self, list[Covariate](), []
+        for source in sources:
+            try:
+                with collecting():
+                    series = read_series(source, self.name)
+                with open_session(source, reading, []) as session:
+                    spans = session.analysed_spans
+                unit = Covariate.of(series).unit_text
+                common = common if covariates else replace(self, unit=unit)
+                covariate = Covariate.of(common._in_unit(series))
+            except Exception:
+                continue
+            if isinstance(self.bins, tuple) and unit != common.unit:
+                raise ValueError(
+                    f"{self.name!r} is in {common.unit} in one file and in {unit} in another, so "
+                    "--bins needs a unit, as in 0,5,15cm/s"
+                )
+            starts = np.concatenate(
+                [np.arange(a, max(b - window, a) + 1e-6, window) for a, b in spans]
+            )
+            covariates.append(covariate)
+            means.append(covariate.means(starts, window))
+        are_states = self.bins is None and all(covariate.is_state for covariate in covariates)
+        if not covariates or are_states or isinstance(self.bins, tuple):
+            return common
+        count = DEFAULT_BINS if self.bins is None else self.bins
+        edges = bin_edges(count, np.concatenate(means), covariates[0])
+        if not covariates[0].period:  # the analysis may have other windows, with other extremes
+            every = np.concatenate([covariate.distinct for covariate in covariates])
+            edges[[0, -1]] = every.min(), every.max()
+        return replace(common, bins=tuple(edges.tolist()))
+
+    def _in_unit(self, series: neo.IrregularlySampledSignal) -> neo.IrregularlySampledSignal:
+        covariate = Covariate.of(series)
+        if self.unit is None or self.unit.casefold() == covariate.unit_text.casefold():
+            return series
+        try:
+            return series.rescale(named_unit(self.unit))
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{covariate.name!r} is in {covariate.unit_text or 'no unit'}, but its bins are in "
+                f"{self.unit or 'none'}"
+            ) from None
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ by index or name. What the data does not support is masked, with the false disco
 `alpha` over the figure; `alpha=None` shows everything.
 """
 
-from .curves import coherence, spectrum
-from .groups import summary
-from .histogram import phase_histogram
+import sys
+
+from .curves import coherence, phase_histogram, spectrum
 from .images import coherogram, phase, spectrogram
 from .panels import overview
-from .tables import band, comparison
+from .table_plots import band, comparison, summary
 
 __all__ = [
     "band",
@@ -24,3 +24,8 @@ __all__ = [
     "spectrum",
     "summary",
 ]
+
+
+# A pickle names the module that held a function, so those of earlier releases lead here.
+_FORMER_MODULES = "groups", "histogram", "tables"
+sys.modules.update({f"{__name__}.{name}": sys.modules[__name__] for name in _FORMER_MODULES})

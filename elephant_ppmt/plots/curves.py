@@ -1,17 +1,37 @@
-"""Power and coherence, pooled over time."""
+"""Curves that pool all windows: power, coherence, coupled power and the spikes' phases."""
 
 from __future__ import annotations
 
 import numpy as np
+import quantities as pq
 from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
-from elephant_ppmt_adapters.basics.argument_types import Channel
+from elephant_ppmt_adapters.diagnostics import collecting, warn_once
+from elephant_ppmt_adapters.neo_types import Channel, Frequency
 
-from ..estimators.checks import check_level
+from ..core.options import check_count, check_level
+from ..core.windows import Pair
 from ..result.evolutionary import EvolutionarySpectrum, pooled_of
-from .style import MUTED, axes, legend, title_of, unit_of
-from .support import Support, is_latent
+from ..result.measures import LockingQuestion, whole_pools
+from ..result.tables import half_bandwidth
+from ..stats.band import CoupledPower, coupled_density
+from ..stats.estimate import square_limits
+from .style import (
+    MUTED,
+    Support,
+    axes,
+    is_latent,
+    label_phases,
+    legend,
+    name_of,
+    short,
+    title_of,
+    unit_of,
+)
+from .table_plots import draw_course
+
+_SPANS = 15  # over the recording
 
 
 def spectrum(
@@ -173,3 +193,88 @@ def _shade(ax: Axes, frequencies: np.ndarray, limits: np.ndarray, colour: ColorT
     edges = np.ravel(frequencies[:, None] + frequencies[0] * np.array([-0.25, 0.25]))
     low, high = np.repeat(limits, 2, axis=1)
     ax.fill_between(edges, low, high, color=colour, alpha=0.25, linewidth=0)
+
+
+def density_of(result: EvolutionarySpectrum, pair: Pair) -> CoupledPower:
+    """Return the pooled coupled power per hertz."""
+    return coupled_density(whole_pools(result, [pair], (0, np.inf)).of(pair), pair)
+
+
+def draw_by_frequency(
+    result: EvolutionarySpectrum, pair: Pair, level: float, coupled: np.ndarray | None, ax: Axes
+) -> None:
+    """Draw the pooled coupled power with its interval, and mark where it is `coupled`."""
+    density, frequencies = density_of(result, pair), result.frequencies.magnitude
+    values = density.measure.value[0]
+    low, high = (limit[0] for limit in square_limits(*density, level))
+    axes(ax, f"{title_of(result, *pair)}, pooled", "Frequency (Hz)", "Coupled power (1/Hz)")
+    ax.plot(frequencies, values, linewidth=1, label=f"coupled power ({100 * level:g}% interval)")
+    ax.fill_between(frequencies, low, high, alpha=0.25, linewidth=0)
+    if coupled is not None and coupled.any():
+        ax.plot(frequencies[coupled[0]], values[coupled[0]], "k.", markersize=3, label="detected")
+    ax.axhline(0, color="black", linewidth=0.6)
+    ax.set_xlim(0, frequencies[-1])
+    legend(ax)
+
+
+def draw_by_time(
+    result: EvolutionarySpectrum, pair: Pair, level: float, coupled: np.ndarray, ax: Axes
+) -> None:
+    """Draw the coupled power of the strongest rhythm in consecutive spans."""
+    frequencies, blur = result.frequencies.magnitude, half_bandwidth(result)
+    density = density_of(result, pair).measure.value[0]
+    peak = frequencies[np.where(coupled[0] & (frequencies > blur), density, -np.inf).argmax()]
+    reach = max(peak / 4, blur)
+    low, high = max(peak - reach, 0), min(peak + reach, frequencies[-1])
+    step = float(result.times[1] - result.times[0])
+    with collecting():  # the band is ours, so its notes are nothing for the user to mend
+        by = -(-len(result.times) // _SPANS) * step * pq.s
+        table = result.band(low, high, by=by, pairs=[pair], level=level)
+    title = f"{title_of(result, *pair)}, {low:.3g} to {high:.3g} Hz"
+    draw_course(axes(ax, title, "Time (s)", "Coupled power"), table, "coupled_power", "C0")
+    ax.axhline(0, color="black", linewidth=0.6)
+
+
+def phase_histogram(
+    result: EvolutionarySpectrum,
+    i: Channel,
+    j: Channel,
+    low: Frequency,
+    high: Frequency,
+    *,
+    n_bins: int = 18,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw how many spikes fall at each phase of a signal's band, as `phase_locking` finds it.
+
+    The cycle is drawn twice, so that a peak at the trough is not cut in two.
+
+    See Also
+    --------
+    elephant_ppmt.EvolutionarySpectrum.phase_locking : The PLV and PPC of these phases.
+
+    Examples
+    --------
+    >>> ax = plots.phase_histogram(result, "units", "lfp", 6, 10)
+    """
+    check_count("n_bins", n_bins)
+    spikes, signal = sorted(result.channel_names.index(name_of(result, c)) for c in (i, j))
+    question = LockingQuestion(result, low, high, [(spikes, signal)], level=0.95)
+    row = {name: values[0] for name, values in question.whole.columns.items()}
+    counts, edges = np.histogram(question.phases(), n_bins, (-np.pi, np.pi))
+
+    title = "{}, {:g} to {:g} Hz".format(title_of(result, spikes, signal), *question.edges)
+    title += "\n{n_spikes:,} spikes, PLV {plv:.2f}, PPC {ppc:.3f}, p = {p:.2g}".format(**row)
+    ax = axes(ax, title, f"Phase of {short(name_of(result, signal))}", "Spikes")
+    for turn, opacity in ((0, 1), (2 * np.pi, 0.55)):
+        ax.bar(edges[:-1] + turn, counts, np.diff(edges), align="edge", color="C0", alpha=opacity)
+    ax.axhline(counts.mean(), color=MUTED, linestyle="--", label="no locking")
+    if row["phase_high"] - row["phase_low"] < np.pi:
+        ax.axvline(row["phase"], color="black", label="mean phase (95% interval)")
+        ax.axvspan(row["phase_low"], row["phase_high"], color="black", alpha=0.15, linewidth=0)
+    label_phases(ax.xaxis, turns=3)
+    ax.set_xlim(-np.pi, 3 * np.pi)
+    ax.tick_params(axis="x", labelsize="x-small")
+    legend(ax)
+    warn_once(question.notes)
+    return ax

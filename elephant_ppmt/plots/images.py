@@ -12,15 +12,16 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch, Rectangle
 
-from elephant_ppmt_adapters.basics.argument_types import Channel
-from elephant_ppmt_adapters.basics.intervals import runs_of
-from elephant_ppmt_adapters.basics.physical_units import seconds
+from elephant_ppmt_adapters.neo_types import Channel
+from elephant_ppmt_adapters.physical_units import seconds
+from elephant_ppmt_adapters.time_grid import runs_of
 
 from ..result import EvolutionarySpectrum
 from .style import (
     MASKED,
     PHASES,
     UNDETERMINED,
+    Support,
     axes,
     label_phases,
     legend,
@@ -29,7 +30,6 @@ from .style import (
     title_of,
     unit_of,
 )
-from .support import Support
 
 _DECIBEL_RANGE = 40.0
 _FADED = 0.6  # the opacity of a value whose interval is wide

@@ -9,18 +9,22 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from elephant_ppmt_adapters.basics.argument_types import ChannelPairs
+from elephant_ppmt_adapters.neo_types import ChannelPairs
 
-from ..analysis.settings import resolve_pairs
-from ..estimators.checks import check_count, check_level
-from ..multitaper.layout import Pair
+from ..core.options import check_count, check_level
+from ..core.windows import Pair
+from ..prepare.settings import resolve_pairs
 from ..result.evolutionary import EvolutionarySpectrum, pooled_of
 from ..result.peaks import surprises
-from .coupled import draw_by_frequency, draw_by_time
-from .curves import draw_coherence, draw_pooled_phase, draw_spectrum
+from .curves import (
+    draw_by_frequency,
+    draw_by_time,
+    draw_coherence,
+    draw_pooled_phase,
+    draw_spectrum,
+)
 from .images import draw_coherogram, draw_phase, draw_spectrogram, steady_columns
-from .style import sized
-from .support import Support, is_latent
+from .style import Support, is_latent, sized
 
 _MOST_CHANNELS = 4
 Panel = Callable[[Axes], object]

@@ -9,22 +9,20 @@ from typing import Any
 import neo
 import numpy as np
 
-from elephant_ppmt_adapters.basics.physical_units import seconds
-from elephant_ppmt_adapters.basics.time_grid import clock_error
+from elephant_ppmt_adapters.physical_units import seconds
+from elephant_ppmt_adapters.time_grid import clock_error
 
-from ..analysis.parallel import single_threaded_blas
-from ..analysis.trial_table import trials_between
-from ..estimators import driver
-from ..estimators.batches import Batch
-from ..estimators.interface import Estimate
-from ..estimators.moments import FromData, Moments
-from ..estimators.pooled import Pools
-from ..multitaper.layout import Layout, Pair
-from ..storage.blocks import signal_units, spectra, stored
-from .annotations import estimator_version, per_ensemble
-from .contents import grid_of, has_statistics, moments_of, windows_of
-from .identity import data_key, keep_identity
-from .packing import pack
+from ..core import analysis
+from ..core.analysis import Estimate, FromData, Moments
+from ..core.fitting import Batch
+from ..core.parallel import single_threaded_blas
+from ..core.spectra import Pools
+from ..core.windows import Layout, Pair
+from ..io.annotations import estimator_version, per_ensemble
+from ..io.fingerprints import keep_identity
+from ..io.neo_block import signal_units, spectra, stored
+from ..io.packing import data_key, grid_of, has_statistics, moments_of, pack, windows_of
+from ..prepare.reading import trials_between
 
 
 def average_into(
@@ -64,7 +62,7 @@ def _pooled(moments: Moments) -> Estimate:
         for pooled in moments.pools.batches
         for channel in pooled.evidence.channels
     }
-    return Estimate(driver.pooled_spectra(moments.pools), moments, links)
+    return Estimate(analysis.pooled_spectra(moments.pools), moments, links)
 
 
 def _of_span(source: neo.Block, first: int, stop: int, notes: dict[str, Any]) -> Estimate:
@@ -79,7 +77,7 @@ def _of_span(source: neo.Block, first: int, stop: int, notes: dict[str, Any]) ->
         step = data.trials.step * data.layout.bin_size
         notes["trial_table"] = trials_between(notes["trial_table"], data.trials, first, stop, step)
     pairs = sorted(stored(source, "csd"))
-    return driver.estimate(
+    return analysis.estimate(
         data.between(first, stop), pairs, windows.options, windows.run, average=True
     )
 

@@ -2,55 +2,45 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
+import neo
 import numpy as np
 
-from elephant_ppmt_adapters.basics.messages import listing
-from elephant_ppmt_adapters.basics.notes import Note
-from elephant_ppmt_adapters.basics.physical_units import factor
+from elephant_ppmt_adapters.diagnostics import Note, listing
+from elephant_ppmt_adapters.physical_units import factor
 
-from ..multitaper.layout import Pair
-from ..storage.blocks import channel_units
-from .annotations import estimator_version
-from .identity import data_key, shared_channels
+from ..core.windows import Pair
+from ..io.annotations import estimator_version
+from ..io.fingerprints import shared_channels
+from ..io.neo_block import channel_names, channel_units
+from ..io.packing import data_key
 from .tables import asked_pairs, half_bandwidth
 
-if TYPE_CHECKING:
-    from .evolutionary import EvolutionarySpectrum
 
-
-def matched_pairs(
-    first: EvolutionarySpectrum, second: EvolutionarySpectrum, pairs: list[Pair]
-) -> list[Pair]:
+def matched_pairs(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> list[Pair]:
     """Return the pairs of the second result that have the names of some of the first."""
-    names = first.channel_names
+    names = channel_names(first)
     named = [(names[i], names[j]) for i, j in pairs]
     check_channels(second, [name for pair in named for name in pair])
     return asked_pairs(second, named)
 
 
-def check_channels(second: EvolutionarySpectrum, names: list[str]) -> None:
+def check_channels(second: neo.Block, names: list[str]) -> None:
     """Refuse a second result that lacks some channels of the first."""
-    if absent := {*names} - {*second.channel_names}:
+    if absent := {*names} - {*channel_names(second)}:
         raise ValueError(
             f"the second result lacks the channels {listing(sorted(absent))}; it has "
-            f"{listing(second.channel_names)}"
+            f"{listing(channel_names(second))}"
         )
 
 
-def unit_scales(
-    result: EvolutionarySpectrum, like: EvolutionarySpectrum, channels: list[int]
-) -> np.ndarray:
+def unit_scales(result: neo.Block, like: neo.Block, channels: list[int]) -> np.ndarray:
     """Return what brings the power of some channels to their unit in another result."""
-    units, names = channel_units(result), result.channel_names
-    wanted = dict(zip(like.channel_names, channel_units(like), strict=True))
+    units, names = channel_units(result), channel_names(result)
+    wanted = dict(zip(channel_names(like), channel_units(like), strict=True))
     return np.array([factor(units[channel], wanted[names[channel]]) ** 2 for channel in channels])
 
 
-def check_comparable(
-    first: EvolutionarySpectrum, second: EvolutionarySpectrum, pairs: list[Pair]
-) -> list[Note]:
+def check_comparable(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> list[Note]:
     """Refuse results that cannot be compared in some pairs of the first; return any notes."""
     methods = first.annotations["method"], second.annotations["method"]
     if methods[0] != methods[1]:
@@ -63,11 +53,9 @@ def check_comparable(
     ]
 
 
-def _check_independent(
-    first: EvolutionarySpectrum, second: EvolutionarySpectrum, pairs: list[Pair]
-) -> list[Note]:
+def _check_independent(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> list[Note]:
     """Refuse a pair that both results have from the same data, and note spikes that both have."""
-    notes, names = (first.annotations, second.annotations), first.channel_names
+    notes, names = (first.annotations, second.annotations), channel_names(first)
     overlap = min(side["t_stop"] for side in notes) - max(side["t_start"] for side in notes)
     spans_overlap = data_key(first) == data_key(second) and overlap > notes[0]["bin_size"] / 2
     shared = shared_channels(first, second)
@@ -89,13 +77,13 @@ def _check_independent(
     ]
 
 
-def _identity_notes(first: EvolutionarySpectrum, second: EvolutionarySpectrum) -> list[Note]:
+def _identity_notes(first: neo.Block, second: neo.Block) -> list[Note]:
     """Return a note if single units of one name may well be different cells."""
     ours, theirs = (
         {
             name
             for name, n_units in zip(
-                side.channel_names, side.annotations.get("n_units", []), strict=False
+                channel_names(side), side.annotations.get("n_units", []), strict=False
             )
             if n_units == 1
         }
@@ -122,7 +110,7 @@ def _identity_notes(first: EvolutionarySpectrum, second: EvolutionarySpectrum) -
     ]
 
 
-def _estimator_notes(first: EvolutionarySpectrum, second: EvolutionarySpectrum) -> list[Note]:
+def _estimator_notes(first: neo.Block, second: neo.Block) -> list[Note]:
     versions = estimator_version(first.annotations), estimator_version(second.annotations)
     if versions[0] == versions[1] or first.annotations["method"] != "calibrated":
         return []
@@ -135,7 +123,7 @@ def _estimator_notes(first: EvolutionarySpectrum, second: EvolutionarySpectrum) 
     ]
 
 
-def _blur_notes(first: EvolutionarySpectrum, second: EvolutionarySpectrum) -> list[Note]:
+def _blur_notes(first: neo.Block, second: neo.Block) -> list[Note]:
     blurs = half_bandwidth(first), half_bandwidth(second)
     same_tapers = first.annotations["num_tapers"] == second.annotations["num_tapers"]
     if np.isclose(*blurs, rtol=0.01) and same_tapers:

@@ -11,34 +11,29 @@ import neo
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters.basics.argument_types import Channel, ChannelPairs, Frequency
-from elephant_ppmt_adapters.basics.messages import listing
-from elephant_ppmt_adapters.basics.physical_units import optional_seconds
+from elephant_ppmt_adapters.diagnostics import listing
+from elephant_ppmt_adapters.neo_types import Channel, ChannelPairs, Frequency
+from elephant_ppmt_adapters.physical_units import optional_seconds
 
-from .. import storage
-from ..analysis.methods import calibrated_options
-from ..analysis.parallel import single_threaded_blas
-from ..analysis.settings import channel_index
-from ..estimators.checks import check_level, check_switch
-from ..estimators.windowed import Windowed
-from ..inference import windows
-from ..multitaper.arrays import coherence_of
-from ..multitaper.layout import Pair
-from ..storage.blocks import find_signal, signal_labels, stored
-from ..storage.nix import undo_nix
-from ..storage.version import check_format
-from .annotations import restore_annotations
+from ..core.numerics import coherence_of
+from ..core.options import check_level, check_switch
+from ..core.parallel import single_threaded_blas
+from ..core.time_course import Windowed
+from ..core.windows import Pair
+from ..io import files
+from ..io.annotations import check_format, diagnostics_table, restore_annotations
+from ..io.neo_block import find_signal, signal_labels, stored
+from ..io.nix import undo_nix
+from ..io.packing import has_statistics, moments_of, windows_of
+from ..prepare.methods import calibrated_options
+from ..prepare.settings import channel_index
+from ..stats import pointwise
 from .averaging import average_into
-from .contents import has_statistics, moments_of, windows_of
-from .coupling import CouplingQuestion
-from .diagnostics import diagnostics_table
-from .grouping import Grouping
-from .labelled import to_dataset
-from .locking import LockingQuestion
-from .matrix import spectral_matrix
+from .convert import spectral_matrix, to_dataset
+from .groups import Grouping
+from .measures import CouplingQuestion, LockingQuestion, RhythmQuestion
 from .peaks import peak_table
-from .questions import table_of
-from .rhythms import RhythmQuestion
+from .tables import table_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -207,7 +202,7 @@ class EvolutionarySpectrum(neo.Block):
         [ True]
         """
         pair = self._pair(i, j)
-        values = windows.p_values(*self._pair_moments(pair), pooled)
+        values = pointwise.window_p_values(*self._pair_moments(pair), pooled)
         return self._signal("p_value", pair, values)
 
     def coherence_interval(
@@ -231,7 +226,7 @@ class EvolutionarySpectrum(neo.Block):
         """
         check_level(level)
         pair = self._pair(i, j)
-        limits = windows.coherence_interval(*self._pair_moments(pair), float(level))
+        limits = pointwise.window_coherence_interval(*self._pair_moments(pair), float(level))
         return self._limits("coherence", pair, limits, self._coherence(pair), level)
 
     def determined(self, i: Channel, j: Channel) -> np.ndarray:
@@ -252,7 +247,7 @@ class EvolutionarySpectrum(neo.Block):
         >>> print(known[result.frequencies == 8], known[result.frequencies == 20])
         [ True] [False]
         """
-        return windows.determined(*self._pair_moments(self._pair(i, j)))
+        return pointwise.window_determined(*self._pair_moments(self._pair(i, j)))
 
     def power_p_values(self, i: Channel) -> neo.AnalogSignal:
         """Return an ensemble's test of no latent power, in the windows behind each point.
@@ -269,7 +264,7 @@ class EvolutionarySpectrum(neo.Block):
         """
         pair = self._pair(i, i)
         self._check_latent(pair[0])
-        values = windows.power_p_values(*self._moments(pair))
+        values = pointwise.window_power_p_values(*self._moments(pair))
         return self._signal("power_p_value", pair, values)
 
     def noise_floor(self, i: Channel) -> neo.AnalogSignal:
@@ -311,7 +306,7 @@ class EvolutionarySpectrum(neo.Block):
         0.5
         """
         pair = self._pair(i, j)
-        values = windows.of_pair(lambda pair: pair.classical, *self._pair_moments(pair, True))
+        values = pointwise.of_pair(lambda pair: pair.classical, *self._pair_moments(pair, True))
         return self._signal("classical_coherence", pair, values)
 
     def psd_interval(
@@ -336,7 +331,7 @@ class EvolutionarySpectrum(neo.Block):
         """
         check_level(level)
         pair = self._pair(i, i)
-        limits = windows.power_interval(*self._moments(pair), float(level))
+        limits = pointwise.window_power_interval(*self._moments(pair), float(level))
         signal = self._spectrum(pair)
         return self._limits("psd", pair, limits, signal.magnitude, level, signal.units)
 
@@ -362,7 +357,7 @@ class EvolutionarySpectrum(neo.Block):
         notes = self.annotations
         span = notes["t_stop"] - notes["t_start"]
         if isinstance(moments, Windowed):
-            count = windows.pooled_windows(moments, place, is_pair=pair[0] != pair[1])
+            count = pointwise.pooled_windows(moments, place, is_pair=pair[0] != pair[1])
             span = notes["window_size"] * (1 + (count - 1) * (1 - notes["overlap"]))
         values = np.where(np.isnan(self._spectrum(pair).magnitude), np.nan, span.magnitude)
         return self._signal("pooled_time", pair, values, pq.s)
@@ -647,7 +642,7 @@ class EvolutionarySpectrum(neo.Block):
         --------
         >>> result.save("to_share.nwb", data=False)
         """
-        storage.save(self, path, overwrite=overwrite, data=check_switch("data", data))
+        files.save(self, path, overwrite=overwrite, data=check_switch("data", data))
 
     def __repr__(self) -> str:
         if "ppmt_format_version" not in self.annotations or not len(self.segments):
@@ -683,17 +678,17 @@ class EvolutionarySpectrum(neo.Block):
         first, second = (self._spectrum((c, c)).magnitude for c in pair)
         return coherence_of(self._spectrum(pair).magnitude, first, second)
 
-    def _moments(self, pair: Pair, classical: bool = False) -> tuple[windows.Resolved, int]:
+    def _moments(self, pair: Pair, classical: bool = False) -> tuple[pointwise.Resolved, int]:
         """Return the moments, and the place in them of a pair or of a channel given twice."""
         self._spectrum(pair)  # refuses a pair that was not estimated
         key = pair[0] if pair[0] == pair[1] else (min(pair), max(pair))
-        moments: windows.Resolved = moments_of(self).pools.of(key)
+        moments: pointwise.Resolved = moments_of(self).pools.of(key)
         if not self.annotations["averaged"]:
             with single_threaded_blas():
                 moments = windows_of(self, "a statistic of single windows").windowed(key, classical)
         return moments, moments.evidence.place[key]
 
-    def _pair_moments(self, pair: Pair, classical: bool = False) -> tuple[windows.Resolved, int]:
+    def _pair_moments(self, pair: Pair, classical: bool = False) -> tuple[pointwise.Resolved, int]:
         found = self._moments(pair, classical)
         if pair[0] == pair[1]:
             raise ValueError(f"statistics need two different channels; got {pair[0]} twice")
@@ -759,7 +754,7 @@ def load(path: str | os.PathLike[str]) -> EvolutionarySpectrum:
     >>> load("ppmt-demo/result.nwb").channel_names
     ['CA1', 'LFP']
     """
-    return adopt(storage.read(path), os.fspath(path))
+    return adopt(files.read(path), os.fspath(path))
 
 
 def adopt(block: neo.Block, source: str) -> EvolutionarySpectrum:

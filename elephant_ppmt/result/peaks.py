@@ -5,28 +5,25 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import neo
 import numpy as np
 
-from elephant_ppmt_adapters.basics.intervals import runs_of
+from elephant_ppmt_adapters.time_grid import runs_of
 
-from ..estimators.checks import check_number
-from ..estimators.pooled import Pools
-from ..inference.doubts import leaked_power
-from ..inference.statistics import surprise
-from ..multitaper.arrays import squared
-from ..multitaper.layout import Pair
-from ..multitaper.moments import Coupling
-from ..multitaper.tapers import row_blocks
-from .contents import moments_of
-from .coupling import measured, whole_pools
-from .doubts import signal_power
-from .subjects import of_channels
-from .tables import asked_pairs
+from ..checks.estimates import leaked_power, signal_power
+from ..core.moments import Coupling
+from ..core.numerics import row_blocks, squared
+from ..core.options import check_number
+from ..core.spectra import Pools
+from ..core.windows import Pair
+from ..io.packing import moments_of
+from ..stats.coherence import surprise
+from .measures import measured, whole_pools
+from .tables import asked_pairs, of_channels
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .evolutionary import EvolutionarySpectrum
 
 _FLANK_P = 0.01  # a band reaches from its peak as far as each frequency's p-value is under this
 _MOST_LEAKED = 0.25  # of a signal's power; near a line, about half of the leakage is accounted for
@@ -39,7 +36,7 @@ class _Peak(NamedTuple):
     p: float  # corrected for the search
 
 
-def surprises(result: EvolutionarySpectrum, pairs: list[Pair]) -> np.ndarray:
+def surprises(result: neo.Block, pairs: list[Pair]) -> np.ndarray:
     """Return -log p of no coupling in all windows together, as (pair, frequency)."""
     pools = moments_of(result).pools
     found = np.empty((len(pairs), pools.layout.n_frequencies))
@@ -49,7 +46,7 @@ def surprises(result: EvolutionarySpectrum, pairs: list[Pair]) -> np.ndarray:
     return found
 
 
-def peak_table(result: EvolutionarySpectrum, alpha: float) -> pd.DataFrame:
+def peak_table(result: neo.Block, alpha: float) -> pd.DataFrame:
     """Return the table of `EvolutionarySpectrum.peaks`."""
     import pandas as pd
 
@@ -109,7 +106,7 @@ def _peaks_of(
 
 
 def _band_rows(
-    result: EvolutionarySpectrum, pairs: list[Pair], band: tuple[int, int], peaks: list[_Peak]
+    result: neo.Block, pairs: list[Pair], band: tuple[int, int], peaks: list[_Peak]
 ) -> pd.DataFrame:
     """Return the rows of the pairs that have the same band, with their places as the index."""
     import pandas as pd
@@ -127,7 +124,7 @@ def _band_rows(
     return pd.DataFrame(columns, index=[peak.place for peak in peaks])
 
 
-def _no_rows(result: EvolutionarySpectrum, pairs: list[Pair]) -> pd.DataFrame:
+def _no_rows(result: neo.Block, pairs: list[Pair]) -> pd.DataFrame:
     """Return an empty table that still has its columns."""
     return _band_rows(result, pairs, (0, 1), [_Peak(0, 0, 1.0)])[:0]
 

@@ -1,7 +1,13 @@
 """Simulated recordings as Neo objects, with their true spectra."""
 
+import sys
+
+from .coupling_study import coupling
 from .paper import anaesthesia, case_1, case_2
-from .rhythm import coupling
 from .simulation import Simulation, table_error
 
 __all__ = ["Simulation", "anaesthesia", "case_1", "case_2", "coupling", "table_error"]
+
+
+# A pickle names the module that held a function, so that of earlier releases leads here.
+sys.modules[f"{__name__}.rhythm"] = sys.modules[__name__]

@@ -13,9 +13,9 @@ import quantities as pq
 from scipy import signal as dsp
 from scipy.special import expit, logit
 
-from elephant_ppmt_adapters.basics.physical_units import seconds
+from elephant_ppmt_adapters.physical_units import seconds
 
-from ..estimators.checks import check_count
+from ..core.options import check_count
 from .simulation import Simulation, as_trains, assemble
 
 _INPUT_DEVIATION = 1e-6

@@ -10,13 +10,13 @@ import neo
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters.basics.physical_units import seconds
+from elephant_ppmt_adapters.physical_units import seconds
 
-from ..analysis.settings import check_settings
-from ..estimators.interface import Estimate
-from ..multitaper.layout import Layout
+from ..core.analysis import Estimate
+from ..core.windows import Layout
+from ..io.packing import pack
+from ..prepare.settings import check_settings
 from ..result import EvolutionarySpectrum
-from ..result.packing import pack
 from ..spectrum import ppmt_evolutionary_spectrum
 
 Density = Callable[[float, float, np.ndarray], np.ndarray]

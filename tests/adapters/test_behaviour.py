@@ -14,10 +14,10 @@ from pynwb.behavior import CompassDirection, Position, SpatialSeries
 from pynwb.misc import IntervalSeries
 
 from elephant_ppmt import PPMTWarning, compare_groups, cut_trials, read_nwb, read_series
-from elephant_ppmt.result.contents import windows_of
-from elephant_ppmt.result.grouping import groups_of
-from elephant_ppmt_adapters.basics.unit_names import named_unit
+from elephant_ppmt.io.packing import windows_of
+from elephant_ppmt.result.groups import groups_of
 from elephant_ppmt_adapters.nwb.describe import describe
+from elephant_ppmt_adapters.physical_units import named_unit
 from helpers import START, analyse, epoch, new_nwb, plain_nwb, seconds, segment_of, signal
 
 FRAMES = np.arange(0, 60, 1 / 30)

@@ -11,7 +11,7 @@ from neo.io.proxyobjects import AnalogSignalProxy
 from elephant_ppmt import Calibrated
 from elephant_ppmt_adapters import TimeGrid, aligned_signals, ensemble_means
 from helpers import analyse, assert_matrices_close, segment_of, signal, train
-from scenarios import at_peak, band_power
+from simulations import at_peak, band_power
 
 
 def missing(result, *pair):

@@ -12,7 +12,7 @@ from pynwb.ecephys import LFP, FilteredEphys, SpikeEventSeries
 from pynwb.misc import Units
 
 from elephant_ppmt import read_nwb
-from elephant_ppmt_adapters.nwb import series as series_module
+from elephant_ppmt_adapters.nwb import lfp as series_module
 from helpers import (
     SINGLE_PRECISION,
     START,
@@ -26,7 +26,7 @@ from helpers import (
     signal,
     write,
 )
-from scenarios import as_trials, at_peak
+from simulations import as_trials, at_peak
 
 TIMES = np.arange(75_000) / 1250
 TO_MICROVOLTS = np.outer([1, 1e6], [1, 1e6])

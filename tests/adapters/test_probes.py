@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy import signal as dsp
 
 from elephant_ppmt import PPMTWarning, cut_trials, find_artifacts, read_nwb, regress_out
-from elephant_ppmt_adapters.basics.decimation import decimate, needed
-from elephant_ppmt_adapters.nwb.chunks import ChunkedColumns, column_groups
+from elephant_ppmt_adapters.nwb.stream import ChunkedColumns, column_groups
+from elephant_ppmt_adapters.resampling import decimate, needed
 from helpers import (
     START,
     add_units,

@@ -14,8 +14,8 @@ from pynwb import H5DataIO
 
 from elephant_ppmt import read_nwb
 from elephant_ppmt.cli import main
-from elephant_ppmt.cli.sources import identity_of, public_name, source_annotations
-from elephant_ppmt_adapters.nwb import opening, remote
+from elephant_ppmt.cli.outputs import identity_of, public_name, source_annotations
+from elephant_ppmt_adapters.nwb import opening
 from helpers import add_units, new_nwb, series, write
 
 
@@ -82,8 +82,8 @@ def test_garbage_is_collected_while_a_url_is_open(server):
 
 
 def test_no_byte_is_fetched_twice(server, path, monkeypatch):
-    monkeypatch.setattr(remote, "_IN_MEMORY", 2**17)
-    with remote.open_url(server + "/blob") as stream:
+    monkeypatch.setattr(opening, "_IN_MEMORY", 2**17)
+    with opening.open_url(server + "/blob") as stream:
         for _ in range(2):
             stream.seek(0)
             assert b"".join(iter(lambda: stream.read(50_000), b"")) == path.read_bytes()

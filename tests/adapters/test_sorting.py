@@ -8,12 +8,12 @@ from elephant.conversion import BinnedSpikeTrain
 from hypothesis import given
 from hypothesis import strategies as st
 
-import missorting
-import neurons as study
+import accuracy as study
+import simulations
 from elephant_ppmt import Calibrated, load, simulate
-from elephant_ppmt_adapters.arrays.sorting_errors import untangle
+from elephant_ppmt_adapters.sorting_errors import untangle
 from helpers import analyse, epoch, mean_scores, train
-from scenarios import KINDS, neurons
+from simulations import KINDS, neurons
 
 
 def untangled(units):
@@ -77,7 +77,7 @@ def test_copies_go_to_the_busier_unit_in_any_order():
 
 
 def test_the_hidden_spikes_are_those_of_the_dead_time():
-    units = missorting.one_dead_time(poisson(2000), None)
+    units = simulations.one_dead_time(poisson(2000), None)
     rates = np.array([len(unit) / 200 for unit in units])
     expected = 2e-3 * (rates.sum() ** 2 - rates @ rates) / rates.sum()
     assert untangled(units)[0].hidden == pytest.approx(expected, rel=0.2)

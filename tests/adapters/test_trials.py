@@ -6,7 +6,7 @@ from elephant.trials import TrialsFromBlock, TrialsFromLists
 
 from elephant_ppmt import Published
 from helpers import SINGLE_PRECISION, analyse, assert_matrices_close, segment_of
-from scenarios import as_trials, at_peak
+from simulations import as_trials, at_peak
 
 
 def test_trials_on_their_own_clocks_pool_like_one_recording(simulation, result):

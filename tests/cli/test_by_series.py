@@ -11,10 +11,10 @@ from pynwb.behavior import Position, SpatialSeries
 
 from elephant_ppmt import PPMTWarning, load, summarize
 from elephant_ppmt.cli import main
+from elephant_ppmt.cli.arguments import bins_value
 from elephant_ppmt.cli.spreadsheet import read_table, table_text
-from elephant_ppmt.cli.values import bins_value
 from helpers import add_units, new_nwb, series, write
-from processes import Draws
+from simulations import Draws
 
 RUN = "run a.nwb b.nwb --window 2s --max-frequency 25Hz --band 6-12Hz --by-series head:speed"
 

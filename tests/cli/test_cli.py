@@ -91,7 +91,7 @@ def test_a_batch_passes_a_bad_file_and_resumes(capsys):
 
 
 def test_a_missing_extra_is_reported_before_the_file_is_read(capsys, monkeypatch):
-    monkeypatch.setattr("elephant_ppmt.storage.find_spec", lambda name: None)
+    monkeypatch.setattr("elephant_ppmt.io.files.find_spec", lambda name: None)
     assert main([*RUN, "absent.nwb", "-o", "r.nix"]) == 1
     assert "'nix' extra" in capsys.readouterr().err
 

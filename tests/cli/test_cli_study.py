@@ -24,7 +24,7 @@ from helpers import (
     signal,
     write,
 )
-from processes import Draws
+from simulations import Draws
 
 
 def run(options):

@@ -12,7 +12,7 @@ import quantities as pq
 
 from elephant_ppmt import load
 from elephant_ppmt.cli import main
-from elephant_ppmt_adapters.basics.notes import collecting
+from elephant_ppmt_adapters.diagnostics import collecting
 from helpers import analyse, plain_nwb, signal, train, write
 
 

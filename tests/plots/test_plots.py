@@ -8,8 +8,7 @@ from matplotlib import pyplot as plt
 
 from elephant_ppmt import Published, compare, cut_trials, plots, summarize
 from helpers import analyse, epoch, seconds, segment_of, signal, simulated, train
-from processes import Draws
-from scenarios import as_trials
+from simulations import Draws, as_trials
 
 
 @pytest.fixture(autouse=True)

@@ -11,9 +11,9 @@ from scipy import signal as dsp
 from scipy import stats
 
 from elephant_ppmt import Published, compare
-from elephant_ppmt.inference.band import Band
+from elephant_ppmt.stats.band import Band
 from helpers import analyse, epoch, seconds, signal, simulated
-from processes import Draws
+from simulations import Draws
 
 NUMBERS = ["coupled_power", "coherence", "classical_coherence", "phase", "delay"]
 

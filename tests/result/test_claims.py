@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from scipy import signal as dsp
 from scipy import stats
 
-import claims as study
+import table_studies as study
 from elephant_ppmt import regress_out, summarize
 from helpers import mean_scores, signal
-from processes import Draws, analyse
 from rates import assert_at_least
+from simulations import Draws, analyse
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is NaN$")
 

@@ -11,9 +11,9 @@ from scipy import stats
 
 import changes as study
 from elephant_ppmt import compare_groups, cut_trials, load
-from elephant_ppmt.inference.differences import Groups
+from elephant_ppmt.stats.contrasts import Groups
 from helpers import epoch, mean_scores, seconds, segment_of, signal
-from processes import Draws, analyse
+from simulations import Draws, analyse
 
 NUMBERS = ["n_spikes", "coupled_power", "coupled_power_low", "coherence", "phase", "p"]
 

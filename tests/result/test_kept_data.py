@@ -14,8 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from elephant_ppmt import compare, compare_groups, load, plots
-from elephant_ppmt.estimators.data import spike_times
-from elephant_ppmt.inference.differences import Groups
+from elephant_ppmt.core.data import spike_times
+from elephant_ppmt.stats.contrasts import Groups
 from helpers import (
     analyse,
     assert_close,
@@ -165,6 +165,6 @@ def test_the_memory_of_many_groups_does_not_grow_with_the_pairs(monkeypatch):
     monkeypatch.setattr(
         Groups, "p_of_no_difference", lambda g: shapes.append(g.covariance.shape) or test(g)
     )
-    monkeypatch.setattr("elephant_ppmt.multitaper.tapers._BLOCK", 1100)
+    monkeypatch.setattr("elephant_ppmt.core.numerics._BLOCK", 1100)
     assert compare_groups(result, 6, 10, by=1 * pq.s).coupled_power_p.notna().all()
     assert set(shapes) == {(2, 60, 60)}

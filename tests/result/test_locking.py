@@ -7,12 +7,12 @@ import pytest
 import quantities as pq
 from scipy import signal as dsp
 
-import recording
-import rhythms as study
+import real_recordings
+import table_studies as study
 from elephant_ppmt import compare, compare_groups, summarize
 from helpers import analyse, assert_close, epoch, mean_scores, signal, train
 from rates import assert_at_least, assert_at_most
-from scenarios import as_trials
+from simulations import as_trials
 
 TIMES = np.arange(60 * 500) / 500
 COSINE = signal(np.cos(2 * np.pi * 8 * TIMES), 500)
@@ -46,7 +46,7 @@ def test_known_phases_give_the_closed_forms():
 
 @pytest.mark.filterwarnings("ignore:.*has dropouts")
 def test_real_units_agree_with_scipy(data):
-    units, lfp = recording.load(data)
+    units, lfp = real_recordings.load(data)
     table = analyse(units, lfp, average=True).phase_locking(6, 10, per_unit=True)
     expected = np.array([by_scipy(unit, lfp, 6, 10) for unit in units])
     assert_close(table.plv, abs(expected), atol=0.01)

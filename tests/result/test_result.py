@@ -8,7 +8,6 @@ import quantities as pq
 
 import elephant_ppmt
 from elephant_ppmt import EvolutionarySpectrum
-from elephant_ppmt.analysis import limits
 from helpers import analyse, assert_close, assert_matrices_close, assert_same_result
 
 
@@ -94,7 +93,7 @@ def test_pairs_limit_what_is_estimated(units, lfp):
 
 
 def test_large_results_are_kept_in_single_precision(units, lfp, result, monkeypatch):
-    monkeypatch.setattr(limits, "SINGLE_PRECISION_FROM", 0)
+    monkeypatch.setattr("elephant_ppmt.prepare.settings.SINGLE_PRECISION_FROM", 0)
     single = analyse(units, lfp)
     assert single.segments[0].analogsignals[1].dtype == np.complex64
     assert_matrices_close(single.matrix(), result.matrix(), 1e-4)

@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 import quantities as pq
 
-import recording
-import rhythms as study
+import real_recordings
+import table_studies as study
 from elephant_ppmt import compare, compare_groups, load, summarize
-from elephant_ppmt.result.rhythms import peak_frequencies
+from elephant_ppmt.result.measures import peak_frequencies
 from helpers import assert_close, epoch, mean_scores, signal, train
-from processes import Draws, analyse
 from rates import assert_at_least, assert_at_most
+from simulations import Draws, analyse
 
 MEASURES = ["power", "power_low", "power_high", "frequency", "frequency_high", "own_frequency"]
 
@@ -66,7 +66,7 @@ def test_precessing_cells_run_faster_than_their_population():
 
 @pytest.mark.filterwarnings("ignore:.*has dropouts")
 def test_a_real_channels_rhythm_depends_on_its_own_data_alone(data):
-    units, lfp = recording.load(data)
+    units, lfp = real_recordings.load(data)
     span = {"t_start": 0 * pq.s, "t_stop": 1200 * pq.s}
     result = analyse(units, lfp, **span)
     table, alone = result.rhythm(6, 10), analyse(units, **span).rhythm(6, 10)

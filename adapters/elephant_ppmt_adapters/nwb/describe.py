@@ -6,22 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from ..basics.messages import listing, span_text
-from ..basics.notes import Note, warn_once
-from .behaviour import SPEED
-from .clock import nominal_rate
-from .files import (
+from ..diagnostics import Note, listing, span_text, warn_once
+from .behaviour import SPEED, column_names, continuity_of, is_a_direction, marks_events, shape_of
+from .contents import (
+    as_list,
     behavioural_series,
+    column_values,
     electrical_series,
     event_sources,
     interval_tables,
+    intervals_of,
     is_of_type,
     other_series,
+    ragged_numbers,
     units_tables,
 )
 from .opening import open_nwb
-from .stored_series import column_names, continuity_of, is_a_direction, marks_events, shape_of
-from .tables import as_list, column_values, intervals_of, ragged_numbers
+from .stream import nominal_rate
 
 
 def describe(source: Any) -> str:

@@ -1,1 +1,0 @@
-"""What all adapters build on: physical units, Neo's types, time grids, filters and messages."""

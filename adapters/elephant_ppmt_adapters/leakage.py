@@ -1,0 +1,406 @@
+"""Fit the waveforms that spikes leave in an LFP, and take them out.
+
+Leakage is a short kernel on each spike train. Real coupling looks the same at low frequencies, so
+the kernel is first fitted to the high ones alone, and then also to those that it leaves uncoupled.
+Each counts by one over the cleaned signal's spectrum. The rest follows from a prior that a waveform
+fades with the lag, whose size and speed are fitted too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any, NamedTuple
+
+import neo
+import numpy as np
+import quantities as pq
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, linalg, ndimage
+from scipy import signal as dsp
+from scipy.interpolate import BSpline
+
+from .diagnostics import Note, warn_once
+from .neo_types import SpikeInput, is_binned, loaded
+from .physical_units import spike_seconds, time_span
+from .recording import Trial, as_recording, signal_list
+from .resampling import Samples
+from .time_grid import overlapping, runs_of
+from .trials import signal_like
+from .unusable_time import marks_of
+
+_LOWEST_RATE = 500.0  # hertz; under it there are too few high frequencies
+_SPECTRUM_SECONDS = 0.5  # per piece of the weighting spectrum, which resolves 2 Hz
+_BLOCK = 1 << 16  # samples to work on at a time, at least
+_GATHERED = 1 << 17  # values around spikes, at a time
+_MOST_PIECES = 1000  # of which the median spectrum is taken; more would not change it
+_FIRST_PASSES = 3  # which take the high frequencies alone
+_PASSES = 10  # of weighting and fitting
+_HIGH = (110.0, 150.0)  # hertz; the fit's weight rises from nothing to full between them
+_RISING = (0.0002, 0.0005, 0.0015)  # seconds; the prior's time constants before the peak
+_FADING = (0.0005, 0.001, 0.002, 0.004)  # and after it
+_LOOSENESS = 30.0  # widens the prior, or what it shrinks would add up over the units
+_MOST_SHAPES = 64  # that a waveform is made of, as the work grows with their cube
+_SHARP = 0.0005  # seconds around its peak, within which they are finest
+_GAMMA = (25.0, 110.0)  # hertz
+_BROAD = 30.0  # hertz of coupling, across which a waveform cannot be interpolated
+_CONVINCING = 6.0  # the log-likelihood by which a waveform must beat none
+
+
+def remove_spike_leakage(
+    signal: neo.AnalogSignal,
+    spiketrains: SpikeInput,
+    *,
+    lags: tuple[pq.Quantity, pq.Quantity] = (-5 * pq.ms, 15 * pq.ms),
+) -> neo.AnalogSignal:
+    """Return a copy of a signal without the waveforms that spikes leave in it.
+
+    Parameters
+    ----------
+    signal : neo.AnalogSignal
+        Each column is cleaned on its own. Clean the whole recording before cutting trials,
+        and at its full rate. Time that `read_nwb` has marked as unusable has no say in the fit.
+    spiketrains
+        The units that may leak, in any form of one trial. Each gets its own waveform.
+    lags : (Quantity, Quantity)
+        When a waveform begins and ends, from the time of its spike. Only what shows above
+        110 Hz is removed. Real coupling up there, as to ripples, cannot be told from it.
+
+    See Also
+    --------
+    find_artifacts : Finds time to leave out instead.
+
+    Examples
+    --------
+    The simulated LFP holds no waveforms, so nothing is removed:
+
+    >>> lfp = recording.signals[0]
+    >>> cleaned = remove_spike_leakage(lfp, recording.spiketrains["units"][:3])
+    >>> print((cleaned == lfp).all())
+    True
+    """
+    (signal,) = signal_list([signal])
+    samples = Samples(signal, list(range(signal.shape[1])))
+    trial = _only_trial(spiketrains)
+    spikes = LaggedSpikes(trial.trains, samples, time_span(lags, "lags"))
+    notes: list[Note] = []
+    excluded = np.vstack([trial.excluded, *marks_of([], [signal], None, []).values()])
+    if samples.rate < _LOWEST_RATE:
+        notes.append(
+            Note(
+                "leakage-rate-too-low",
+                f"at a sampling rate of {samples.rate:g} Hz, waveforms cannot be told from real "
+                f"coupling, so some or all of them stay; clean a signal of {_LOWEST_RATE:g} Hz or "
+                "more",
+            )
+        )
+    stored = samples.read(0, signal.shape[0])
+    values = stored.astype(np.result_type(stored.dtype, np.float32))
+    is_usable = ~samples.within(excluded)
+    for number, column in enumerate(values.T):
+        known = np.isfinite(column) & is_usable
+        if remove_waveforms(column, known, spikes):
+            notes.append(
+                Note(
+                    "leakage-confounded",
+                    f"in column {number}, broad gamma coupling cannot be told from the slow part "
+                    "of the waveforms, so its coherence may be off by 0.1 or more; use another "
+                    "electrode",
+                )
+            )
+    warn_once(notes)
+    return signal_like(signal, values, samples.start)
+
+
+def _only_trial(spiketrains: SpikeInput) -> Trial:
+    trials = as_recording(spiketrains).trials
+    if len(trials) > 1 or not trials[0].ensembles or any(map(is_binned, trials[0].ensembles)):
+        raise ValueError("spiketrains must hold the spike times of one trial, and no binned counts")
+    return trials[0]
+
+
+class LaggedSpikes:
+    """Each unit's spikes on the signal's samples, shared between the two nearest."""
+
+    def __init__(self, trains: list[Any], samples: Samples, lags: tuple[float, float]) -> None:
+        self.rate, self.n_samples = samples.rate, samples.signal.shape[0]
+        first, last = int(np.floor(lags[0] * self.rate)), int(np.ceil(lags[1] * self.rate))
+        self.offsets = np.arange(first, last + 1)  # the lags in samples
+        self.piece = max(round(_SPECTRUM_SECONDS * self.rate), 4 * len(self.offsets))
+        if self.n_samples < 4 * self.piece:
+            raise ValueError(
+                f"the signal must last {4 * self.piece / self.rate:g} s or more, to show its "
+                "spectrum"
+            )
+        distinct = {id(train): train for train in trains}.values()
+        units = [self._impulses(spike_seconds(loaded(t)) - samples.start) for t in distinct]
+        units = [unit for unit in units if len(unit[0])]
+        if not units:
+            raise ValueError("no spike lies within the signal's time; put them on one clock")
+        reach = self.piece + len(self.offsets)
+        self.correlations = np.array([_correlation(*unit, reach) for unit in units])
+        places, heights = (np.concatenate(part) for part in zip(*units, strict=True))
+        owners = np.repeat(np.arange(len(units)), [len(unit[0]) for unit in units])
+        order = np.argsort(places, kind="stable")
+        self._places, self._heights, self._owners = places[order], heights[order], owners[order]
+
+    def blocks(self) -> Iterator[tuple[int, int]]:
+        """Yield the first and stop samples of the blocks in which a long signal is worked on."""
+        size = max(_BLOCK // self.piece, 16) * self.piece
+        for first in range(0, self.n_samples, size):
+            yield first, min(first + size, self.n_samples)
+
+    def counts(self, first: int, stop: int) -> np.ndarray:
+        """Return the spikes of all units in some samples."""
+        part = slice(*np.searchsorted(self._places, [first, stop]))
+        return np.bincount(self._places[part] - first, self._heights[part], stop - first)
+
+    def around(self, values: np.ndarray, first: int) -> np.ndarray:
+        """Return the sum, at each lag from each unit's spikes, of some samples; (unit, lag)."""
+        sums, padded = np.zeros((len(self.correlations), len(self.offsets))), np.pad(values, 1)
+        for part, places in self._reaching(first, first + len(values)):
+            np.add.at(sums, self._owners[part], self._heights[part, None] * padded[places])
+        return sums
+
+    def waves(self, kernels: np.ndarray, first: int, stop: int) -> np.ndarray:
+        """Return some samples of the signal that kernels (unit, lag) on the spikes make."""
+        padded = np.zeros(stop - first + 2)
+        for part, places in self._reaching(first, stop):
+            heights = self._heights[part, None] * kernels[self._owners[part]]
+            padded += np.bincount(places.ravel(), heights.ravel(), len(padded))
+        return padded[1:-1]
+
+    def _reaching(self, first: int, stop: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield some impulses, and their lags' places in the samples with one more at each end."""
+        ends = np.searchsorted(self._places, [first - self.offsets[-1], stop - self.offsets[0]])
+        step = _GATHERED // len(self.offsets) + 1
+        for start in range(ends[0], ends[1], step):
+            part = slice(start, min(start + step, ends[1]))
+            places = self._places[part, None] + (self.offsets + 1 - first)
+            yield part, places.clip(0, stop - first + 1)
+
+    def _impulses(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sorted samples that a unit's spikes fall on, and how much falls on each."""
+        margin, places = np.abs(self.offsets).max() + 2, times * self.rate
+        places = places[(places >= -margin) & (places < self.n_samples + margin - 1)]
+        below = np.floor(places).astype(int)
+        samples, numbers = np.unique(np.append(below, below + 1), return_inverse=True)
+        return samples, np.bincount(numbers, np.append(1 - places + below, places - below))
+
+
+def _correlation(places: np.ndarray, heights: np.ndarray, reach: int) -> np.ndarray:
+    """Return a train's sums of products at lags 0 .. reach - 1."""
+    sums = np.zeros(reach)
+    for step in range(len(places)):
+        lags = places[step:] - places[: len(places) - step]
+        if not (near := lags < reach).any():
+            break
+        sums += np.bincount(lags[near], (heights[step:] * heights[: len(lags)])[near], reach)
+    return sums
+
+
+class Spectra(NamedTuple):
+    """Welch's estimates over the usable pieces, each (frequency,)."""
+
+    power: np.ndarray  # the column's, as the median of the pieces
+    cross: np.ndarray  # with the spikes of all units
+    significance: np.ndarray  # of that: the coherence, in multiples of what chance gives
+
+
+class Residual:
+    """A column that is changed in place. Samples that are not `known` have no say."""
+
+    def __init__(self, values: np.ndarray, known: np.ndarray, spikes: LaggedSpikes) -> None:
+        self._values, self.known, self._spikes = values, known, spikes
+        self._gaps = runs_of(~known)
+
+    def subtract(self, kernels: np.ndarray) -> None:
+        """Take the waveforms (unit, lag) out of all samples."""
+        for first, stop in self._spikes.blocks():
+            self._values[first:stop] -= self._spikes.waves(kernels, first, stop)
+
+    def spectra(self, kernels: np.ndarray | None = None) -> Spectra:
+        """Return the spectra of the column, or of the waveforms that some kernels make."""
+        piece, n_known = self._spikes.piece, np.count_nonzero(self.known)
+        stride = 2 * n_known // (piece * _MOST_PIECES) + 1
+        of_spikes, of_values, cross, powers = 0.0, 0.0, np.zeros(piece // 2 + 1, complex), []
+        for counts, values in self._pieces(kernels):
+            of_spikes += np.sum(np.abs(counts) ** 2, axis=0)
+            of_values += np.sum(power := np.abs(values) ** 2, axis=0)
+            cross += np.sum(counts.conj() * values, axis=0)
+            powers.append(power[::stride].copy())
+        coherence = np.abs(cross) ** 2 / np.maximum(of_spikes * of_values, 1e-300)
+        significance = ndimage.uniform_filter1d(coherence * 1.9 * n_known / piece, 5)
+        # The median of a periodogram is log 2 of its mean, and a Hann window's mean square is 3/8.
+        median = np.median(np.concatenate(powers), axis=0, overwrite_input=True)
+        return Spectra(median * 2 / (np.log(2) * 3 / 8 * piece), cross, significance)
+
+    def weighted(
+        self, weights: np.ndarray, kernels: np.ndarray | None = None
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Yield each block's first sample, its values or waveforms, and those filtered.
+
+        The filtered values are zero where the column is not known.
+        """
+        reach, n_samples = len(weights) // 2, len(self._values)
+        for first, stop in self._spikes.blocks():
+            low, high = max(first - reach, 0), min(stop + reach, n_samples)
+            values = self._read(low, high, kernels)
+            padding = low - (first - reach), stop + reach - high
+            padded = np.pad(values, padding, mode="reflect", reflect_type="odd")
+            filtered = dsp.oaconvolve(padded, weights, "valid") * self.known[first:stop]
+            yield first, values[first - low : stop - low], filtered
+
+    def _read(self, low: int, high: int, kernels: np.ndarray | None) -> np.ndarray:
+        """Return the waveforms of some kernels, or else the column with lines through its gaps."""
+        if kernels is not None:
+            return self._spikes.waves(kernels, low, high)
+        values = self._values[low:high].astype(np.float64)
+        for first, stop in overlapping(self._gaps, low, high):
+            sides = [side for side in (first - 1, stop) if 0 <= side < len(self._values)]
+            places = np.arange(max(first, low), min(stop, high))
+            values[places - low] = np.interp(places, sides, self._values[sides])
+        return values
+
+    def _pieces(self, kernels: np.ndarray | None) -> Iterator[np.ndarray]:
+        """Yield the transforms (2, piece, frequency) of spikes and values, without the gaps."""
+        piece = self._spikes.piece
+        step, window, left = piece - piece // 2, dsp.get_window("hann", piece), np.empty((2, 0))
+        for first, stop in self._spikes.blocks():
+            block = np.array([self._spikes.counts(first, stop), self._read(first, stop, kernels)])
+            left = np.hstack([left, block[:, self.known[first:stop]]])
+            if left.shape[1] >= piece:
+                pieces = sliding_window_view(left, piece, axis=1)[:, ::step]
+                yield fft.rfft((pieces - pieces.mean(axis=2, keepdims=True)) * window)
+                left = left[:, pieces.shape[1] * step :]
+
+
+def remove_waveforms(values: np.ndarray, known: np.ndarray, spikes: LaggedSpikes) -> bool:
+    """Take the waveforms out of a column, fitting them to its `known` samples.
+
+    Returns whether what was removed rivals a broad gamma coupling that is left.
+    """
+    extremes = values.min(where=known, initial=np.inf), values.max(where=known, initial=-np.inf)
+    if np.count_nonzero(known) < 4 * spikes.piece or extremes[0] == extremes[1]:
+        return False
+    rest = Residual(values, known, spikes)
+    kernels = np.zeros((len(spikes.correlations), len(spikes.offsets)))
+    frequencies = fft.rfftfreq(spikes.piece, 1 / spikes.rate)
+    highs = np.sin(np.interp(frequencies, _HIGH, [0, np.pi / 2])) ** 2
+    for number in range(_PASSES):
+        spectra, trust = rest.spectra(), highs  # each frequency's say in the fit
+        if number >= _FIRST_PASSES:
+            trust = np.maximum(highs, _uncoupled(spectra.significance, frequencies < _HIGH[0]))
+        step = _improvement(kernels, rest, _weighting(spectra.power, spikes.piece, trust), spikes)
+        if not step.any():
+            break
+        kernels += step
+        rest.subtract(step)
+    return bool(kernels.any()) and _is_confounded(
+        rest.spectra(), rest.spectra(kernels), frequencies
+    )
+
+
+def _improvement(
+    kernels: np.ndarray, rest: Residual, weights: np.ndarray, spikes: LaggedSpikes
+) -> np.ndarray:
+    """Return a step of the kernels (unit, lag) that explains more of `rest`."""
+    slope = np.zeros(kernels.shape)
+    for first, _, filtered in rest.weighted(weights):
+        slope += spikes.around(filtered, first)
+    lags = spikes.offsets / spikes.rate
+    units = zip(_weighted_correlations(spikes, weights), slope, kernels, strict=True)
+    fits = [_kernel(linalg.toeplitz(row), pull, kernel, lags) for row, pull, kernel in units]
+    fitted, penalties = np.array(fits).swapaxes(0, 1)
+    if not (step := fitted - kernels).any():
+        return step
+    # Units were solved as if they never fired together, so the step's length is fitted too.
+    gain = np.sum(step * (slope - penalties * kernels))
+    curvature = sum(wave @ filtered for _, wave, filtered in rest.weighted(weights, step))
+    curvature += np.sum(penalties * step**2)
+    return np.asarray(np.clip(gain / max(curvature, 1e-300), 0.2, 1) * step)
+
+
+def _weighted_correlations(spikes: LaggedSpikes, weights: np.ndarray) -> np.ndarray:
+    """Return each train's filtered autocorrelation, over as many lags as a kernel has."""
+    both_ways = np.hstack([spikes.correlations[:, :0:-1], spikes.correlations])
+    filtered = dsp.oaconvolve(both_ways, weights[None], "same", axes=1)
+    zero = spikes.correlations.shape[1] - 1
+    return np.asarray(filtered[:, zero : zero + len(spikes.offsets)])
+
+
+class _Fit(NamedTuple):
+    support: float  # the log-likelihood beyond that of no waveform
+    kernel: np.ndarray
+    penalties: np.ndarray  # the precision of the prior at each lag
+
+
+def _kernel(
+    information: np.ndarray, slope: np.ndarray, kernel: np.ndarray, lags: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a unit's most probable waveform, and the precision of its prior at each lag."""
+    evidence = slope + information @ kernel
+    from_peak = lags - lags[np.abs(evidence).argmax()]
+    basis = _smooth_shapes(from_peak)
+    fits = [_Fit(_CONVINCING, np.zeros(len(lags)), np.zeros(len(lags)))]
+    for rising, fading in product(_RISING, _FADING):
+        envelope = np.exp(np.minimum(from_peak / rising, -from_peak / fading)).clip(1e-6)
+        if fit := _fit_within(envelope, basis, information, evidence):
+            fits.append(fit)
+    best = max(fits, key=lambda fit: fit.support)
+    return best.kernel, best.penalties
+
+
+def _smooth_shapes(from_peak: np.ndarray) -> np.ndarray:
+    """Return orthonormal shapes (lag, shape) that are fine at the peak, and coarser away from it.
+
+    At the rates of an LFP, every lag is its own shape.
+    """
+    if len(from_peak) <= _MOST_SHAPES:
+        return np.eye(len(from_peak))
+    warped = np.arcsinh(from_peak / _SHARP)
+    places = (warped - warped[0]) / np.ptp(warped) * (_MOST_SHAPES - 3)
+    splines = BSpline.design_matrix(places, np.arange(-3.0, _MOST_SHAPES + 1), 3).toarray()
+    return np.asarray(linalg.orth(splines, 1e-6))
+
+
+def _fit_within(
+    envelope: np.ndarray, basis: np.ndarray, information: np.ndarray, evidence: np.ndarray
+) -> _Fit | None:
+    """Return the fit under a prior of this shape, at the size that suits the evidence best."""
+    faded = envelope[:, None] * basis
+    strengths, shapes = np.linalg.eigh(faded.T @ information @ faded)
+    if not strengths[-1] > 0:
+        return None
+    projections = shapes.T @ (evidence @ faded)
+    variances = np.logspace(-1, 7, 33)[:, None] / strengths[-1]
+    widening = 1 + variances * strengths.clip(0)
+    scores = np.sum(variances * projections**2 / widening - np.log(widening), axis=1) / 2
+    variance = _LOOSENESS * variances[scores.argmax()]
+    kernel = faded @ (shapes @ (projections / (1 / variance + strengths.clip(0))))
+    return _Fit(scores.max(), kernel, 1 / (variance * envelope**2))
+
+
+def _is_confounded(left: Spectra, removed: Spectra, frequencies: np.ndarray) -> bool:
+    coupled = (left.significance > 5) & (frequencies >= _GAMMA[0]) & (frequencies <= _GAMMA[1])
+    is_broad = coupled.sum() * frequencies[1] > _BROAD
+    sizes = [np.abs(spectra.cross[coupled]).sum() for spectra in (removed, left)]
+    return bool(is_broad and sizes[0] > sizes[1] / 2)
+
+
+def _uncoupled(significance: np.ndarray, is_low: np.ndarray) -> np.ndarray:
+    """Return a gain that is 1 in the least coupled third of the low frequencies, and then falls."""
+    nearby = ndimage.maximum_filter1d(significance, 5)
+    usual = max(np.quantile(nearby[is_low], 1 / 3), 2)
+    return np.sqrt(usual / nearby.clip(usual))
+
+
+def _weighting(power: np.ndarray, piece: int, trust: np.ndarray) -> np.ndarray:
+    """Return the symmetric filter whose gain is the squared trust over the spectrum."""
+    # Above an anti-alias filter there is next to nothing, which must not get all the weight.
+    root = np.sqrt(2 / np.maximum(power, 1e-6 * power.max()))
+    root *= trust
+    taps = np.roll(fft.irfft(root, piece), piece // 2)
+    window = dsp.get_window("hann", piece)
+    taps = (taps - taps @ window / window.sum()) * window
+    return dsp.correlate(taps, taps)

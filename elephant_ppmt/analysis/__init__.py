@@ -1,1 +1,0 @@
-"""From a call to the estimators' data: check the settings, plan, read the channels, check them."""

@@ -1,0 +1,1 @@
+"""What an analysis warns of, in its inputs and in its estimates."""

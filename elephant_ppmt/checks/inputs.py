@@ -1,0 +1,133 @@
+"""Warn of flaws in the inputs: clocks that do not fit, artefacts, dropouts and clipping."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import neo
+import numpy as np
+
+from elephant_ppmt_adapters.artifacts import Flaws
+from elephant_ppmt_adapters.diagnostics import Note, intervals_text, listing, span_text
+from elephant_ppmt_adapters.neo_types import extent
+from elephant_ppmt_adapters.physical_units import spike_seconds
+from elephant_ppmt_adapters.recording import Recording
+from elephant_ppmt_adapters.time_grid import merged, whole
+
+_HARMLESS_TICKS = 20  # per bin; the beat of a finer spike clock is below any noise
+_LONGEST_SILENCE = 20  # mean intervals between all spikes, that a recording may start or end with
+_SHORTEST_PAUSE = 10  # such silences; a shorter one could match by chance
+_KINDS = {"artefact": "artefacts", "dropout": "dropouts (stretches of one value)"}
+_HARMLESS_CLIPPING = 0.05  # of the samples; Gaussian noise then keeps 98% of its coherence
+
+
+class _Span(NamedTuple):
+    start: float
+    stop: float
+
+    def __str__(self) -> str:
+        return f"from {span_text(self.start, self.stop)}"
+
+
+def tick_notes(ticks: dict[str, float | None], bin_size: float) -> list[Note]:
+    """Warn of each ensemble whose spike times lie on a coarse clock that beats with the bins.
+
+    `ticks` has the period of each ensemble's clock in seconds, or None if its times are exact.
+    """
+    notes = []
+    for name, tick in ticks.items():
+        if tick and bin_size / tick < _HARMLESS_TICKS and not whole(bin_size / tick, 0.01):
+            message = (
+                f"spike times lie on a clock of {tick:.4g} s that does not divide the bin_size of "
+                f"{bin_size:g} s, which can add a false spectral line; give a multiple of it as "
+                "bin_size"
+            )
+            notes.append(Note("coarse-spike-clock", message, [name]))
+    return notes
+
+
+def span_notes(
+    recording: Recording, missing_time: dict[int, list[np.ndarray | None]]
+) -> list[Note]:
+    """Return a note if spikes and a signal hold equally much time, but in different places."""
+    if len(recording.trials) > 1 or not missing_time:
+        return []
+    (trial,) = recording.trials
+    times = [spike_seconds(train) for train in trial.trains if isinstance(train, neo.SpikeTrain)]
+    spikes = np.concatenate([np.empty(0), *times])
+    if len(spikes) < 2:
+        return []
+    ours = _Span(spikes.min(), spikes.max())
+    silence = _LONGEST_SILENCE * (ours.stop - ours.start) / len(spikes)
+    gaps = {}
+    for channel, (missing,) in missing_time.items():
+        (source,) = trial.items(channel)
+        gaps[_Span(*extent(source))] = 0.0 if missing is None else np.diff(missing).sum()
+    for theirs, gap in gaps.items():
+        if cause := _mismatch(spikes, ours, theirs, gap, silence):
+            message = (
+                f"the spikes run {ours} and a signal {theirs}. If they were recorded together, "
+                f"{cause}"
+            )
+            return [Note("clock-offset", message)]
+    return []
+
+
+def _mismatch(spikes: np.ndarray, ours: _Span, theirs: _Span, gap: float, silence: float) -> str:
+    """Return what would explain two spans: an offset, or a pause that one clock has left out."""
+    early, late = np.subtract(theirs, ours)
+    longer = late - early  # by how much the signal outlasts the spikes
+    # Both ends are off in the same direction, by about as much; one side may have been trimmed.
+    least = min(abs(early), abs(late))
+    if early * late > 0 and least > silence and abs(longer) < max(2 * silence, least):
+        offset = early if abs(longer) > 2 * silence else (early + late) / 2
+        return (
+            f"their clocks are offset by {offset:.3g} s, which erases coupling; shift "
+            "one with time_shift"
+        )
+    if abs(longer) < _SHORTEST_PAUSE * silence:
+        return ""
+    keeper, pause = "signal's", gap
+    if longer < 0:
+        intervals = np.diff(np.sort(spikes))
+        keeper, pause = "spikes'", intervals[intervals > _SHORTEST_PAUSE * silence / 2].sum()
+    if abs(abs(longer) - pause) > 2 * silence:
+        return ""
+    return (
+        f"only the {keeper} clock has kept a pause of {pause:.3g} s, which erases coupling after "
+        "it; put the pause into both"
+    )
+
+
+def flaw_notes(flaws: dict[str, list[Flaws]]) -> list[Note]:
+    """Return the notes on the flaws of some signals in each trial."""
+    notes = []
+    for kind, what in _KINDS.items():
+        by_name = {name: [getattr(one, kind) for one in trials] for name, trials in flaws.items()}
+        flawed = {name: trials for name, trials in by_name.items() if any(map(len, trials))}
+        if not flawed:
+            continue
+        times = [merged(np.vstack(trial)) for trial in zip(*flawed.values(), strict=True)]
+        trials = [number for number, rows in enumerate(times) if len(rows)]
+        where = f" (trials {listing(trials)})" if len(times) > 1 else ""
+        notes.append(
+            Note(
+                kind,
+                f"signal {listing(flawed)} has {what} at {intervals_text(np.vstack(times))}"
+                f"{where}, which can ruin the estimate; leave them out with "
+                "exclude=find_artifacts(signal)",
+                list(flawed),
+            )
+        )
+    shares = {name: trials[0].clipped for name, trials in flaws.items()}
+    if clipped := {name: share for name, share in shares.items() if share > _HARMLESS_CLIPPING}:
+        amount = "about" if len(clipped) == 1 else "up to"
+        notes.append(
+            Note(
+                "signal-clipped",
+                f"signal {listing(clipped)} is clipped in {amount} {max(clipped.values()):.0%} of "
+                "its samples, which lowers its power and coherence, and adds harmonics",
+                list(clipped),
+            )
+        )
+    return notes

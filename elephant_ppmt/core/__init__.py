@@ -1,0 +1,1 @@
+"""From spikes and signals to spectra, on NumPy arrays in seconds and hertz."""

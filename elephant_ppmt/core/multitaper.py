@@ -1,0 +1,225 @@
+"""Slepian tapers, Fourier sums on any regular grid, and the correlations that tapers cause.
+
+A peak narrower than the bandwidth correlates a channel's tapers. If both channels have one, chance
+coherence is larger than the taper count suggests. Pairing rows of one channel with *other* rows of
+the second measures that, whatever their coupling.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+from scipy.signal import CZT
+from scipy.signal.windows import dpss
+
+from .numerics import ratio, row_blocks
+from .windows import Layout
+
+_SAMPLE_ROWS = 128
+_FEWEST_ROWS = 16  # fewer measure mostly their own noise
+
+
+def tapers_of(layout: Layout) -> np.ndarray:
+    """Return the unit-norm DPSS tapers, shape (taper, bin)."""
+    return _dpss(layout.window_bins, layout.nw, layout.n_tapers)
+
+
+@lru_cache(maxsize=8)
+def _dpss(length: int, nw: float, n_tapers: int) -> np.ndarray:
+    tapers = np.ascontiguousarray(dpss(length, nw, n_tapers, norm=2))
+    tapers.flags.writeable = False
+    return tapers
+
+
+def _period(step: float, length: int) -> int | None:
+    """Return the FFT length whose grid has spacing `step`, if one exists and is worth using."""
+    period = round(1 / step)
+    return period if abs(period * step - 1) < 1e-11 and period <= 16 * length else None
+
+
+@lru_cache(maxsize=8)
+def _chirp(n_in: int, n_out: int, step: float) -> CZT:
+    return CZT(n_in, n_out, np.exp(-2j * np.pi * step))
+
+
+def fourier(values: np.ndarray, step: float, n: int) -> np.ndarray:
+    """Return sum_k values[..., k] exp(-2 pi i step j k) for j = 0 .. n - 1, of real values."""
+    length = values.shape[-1]
+    period = _period(step, length)
+    if period is None or n > period + 1:
+        return _chirp(length, n, step)(values)
+    if length > period:
+        folded = values[..., :period].copy()
+        for first in range(period, length, period):
+            folded[..., : min(period, length - first)] += values[..., first : first + period]
+        values = folded
+    if n <= period // 2 + 1:
+        return fft.rfft(values, period)[..., :n]
+    return fft.fft(values, period)[..., np.arange(n) % period]
+
+
+def synthesise(coefficients: np.ndarray, step: float, length: int) -> np.ndarray:
+    """Return Re sum_j coefficients[j] exp(2 pi i step j k) for k = 0 .. length - 1."""
+    period = _period(step, length)
+    if period is None or 2 * (len(coefficients) - 1) >= period:
+        return _chirp(len(coefficients), length, step)(coefficients.conj()).real
+    halves = coefficients / 2
+    halves[0] = coefficients[0]
+    return np.concatenate([fft.irfft(halves, period, norm="forward")] * -(-length // period))[
+        :length
+    ]
+
+
+def eigencoefficients(rows: np.ndarray, layout: Layout) -> np.ndarray:
+    """Return y^(p) of the demeaned rows on the frequency grid, shape (taper, row, frequency).
+
+    They are scaled so that the sum of conj(y_i) y_j over tapers is the one-sided density.
+    """
+    return tapered_transform(
+        rows, scaled_tapers(layout), layout.cycles_per_bin, layout.n_frequencies
+    )
+
+
+def scaled_tapers(layout: Layout) -> np.ndarray:
+    """Return the tapers that give `eigencoefficients` their scale."""
+    return tapers_of(layout) * np.sqrt(2 * layout.bin_size / layout.n_tapers)
+
+
+def boxcar(layout: Layout) -> np.ndarray:
+    """Return one flat taper on the same scale. It leaks, but its frequencies are independent."""
+    return np.full((1, layout.window_bins), np.sqrt(2 * layout.bin_size / layout.window_bins))
+
+
+def tapered_transform(rows: np.ndarray, tapers: np.ndarray, step: float, n: int) -> np.ndarray:
+    """Return the demeaned rows' sums under each taper, at 1 .. n times `step` cycles per bin."""
+    tapers, shape = tapers.astype(rows.dtype), (len(tapers), len(rows), n)
+    result = np.empty(shape, np.result_type(rows.dtype, np.complex64))
+    for block in row_blocks(*rows.shape):
+        centred = rows[block] - rows[block].mean(axis=1, keepdims=True)
+        for taper, out in zip(tapers, result, strict=True):
+            out[block] = fourier(centred * taper, step, n + 1)[:, 1:]
+    return result
+
+
+def delayed(bins: float, step: float, n: int) -> np.ndarray:
+    """Return the factors that delay the sums of `tapered_transform` by part of a bin."""
+    return np.exp(-2j * np.pi * bins * step * np.arange(1, n + 1)).astype(np.complex64)
+
+
+def power_of(coefficients: np.ndarray, over: tuple[int, ...] = (0,)) -> np.ndarray:
+    """Return the sum of squared magnitudes over some axes: over tapers, the multitaper power."""
+    if coefficients.strides[-1] != coefficients.itemsize:
+        coefficients = np.ascontiguousarray(coefficients)
+    parts, axes = coefficients.view(coefficients.real.dtype), list(range(coefficients.ndim))
+    squares = np.einsum(parts, axes, parts, axes, [axis for axis in axes if axis not in over])
+    return np.asarray(squares[..., ::2] + squares[..., 1::2])
+
+
+def inflation(layout: Layout, n_windows: np.ndarray | int) -> np.ndarray:
+    """Return the factor on the variance of a mean over adjacent windows that overlap."""
+    correlations = _lag_correlations(
+        layout.window_bins, layout.nw, layout.n_tapers, layout.step_bins
+    )
+    counts = np.arange(max(int(np.max(n_windows)), 1) + 1).clip(1)
+    table = np.ones(len(counts))
+    for lag, correlation in enumerate(correlations, start=1):
+        table += 2 * correlation * np.clip(1 - lag / counts, 0, None)
+    return table[np.atleast_2d(n_windows)]
+
+
+def overlap_inflation(layout: Layout) -> float:
+    """Return how many of all the layout's windows are worth one independent one."""
+    return float(inflation(layout, layout.n_windows).item())
+
+
+def frequency_correlation(layout: Layout, distance: np.ndarray) -> np.ndarray:
+    """Return the correlation of a flat spectrum's estimates that lie `distance` hertz apart."""
+    cycles, correlation = _frequency_kernel(layout.window_bins, layout.nw, layout.n_tapers)
+    return np.interp(distance * layout.window_size, cycles, correlation)
+
+
+def correlation_matrix(layout: Layout, frequencies: np.ndarray) -> np.ndarray:
+    """Return the same between each two of some frequencies."""
+    return frequency_correlation(layout, np.abs(frequencies - frequencies[:, None]))
+
+
+def blur_matrix(layout: Layout, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Return the matrix (source, target) that blurs a spectrum as the tapers do."""
+    window = spectral_window(layout, sources[:, None] - targets)
+    return np.asarray(window / window.sum(axis=0))
+
+
+def points_per_estimate(layout: Layout) -> float:
+    """Return how many grid points of a flat spectrum are worth one independent estimate."""
+    distances = np.arange(1, 2 * layout.points_per_band + 1) * layout.frequency_resolution
+    return float(1 + 2 * frequency_correlation(layout, distances).sum())
+
+
+@lru_cache(maxsize=8)
+def _frequency_kernel(length: int, nw: float, n_tapers: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return distances in cycles per window, and the falling correlation at each."""
+    tapers, n = _dpss(length, nw, n_tapers), int(8 * (2 * nw + 1))
+    kernel = sum(
+        np.sum(np.abs(fourier(taper * tapers, 1 / (8 * length), n)) ** 2, axis=0)
+        for taper in tapers
+    )
+    return np.arange(n + 1) / 8, np.append(np.minimum.accumulate(kernel) / n_tapers, 0)
+
+
+@lru_cache(maxsize=8)
+def _lag_correlations(length: int, nw: float, n_tapers: int, step: int) -> list[float]:
+    """Return the correlation between the estimates of windows 1, 2, ... steps apart."""
+    tapers = _dpss(length, nw, n_tapers)
+    return [
+        float(np.sum((tapers[:, shift:] @ tapers[:, :-shift].T) ** 2)) / n_tapers
+        for shift in range(step, length, step)
+    ]
+
+
+def spectral_window(layout: Layout, distance: np.ndarray) -> np.ndarray:
+    """Return the weight with which the tapers take in power from `distance` hertz away."""
+    cycles = np.abs(distance) * layout.window_size
+    n = int(8 * cycles.max()) + 2
+    return np.interp(
+        8 * cycles, np.arange(n), _gain(layout.window_bins, layout.nw, layout.n_tapers, n)
+    )
+
+
+@lru_cache(maxsize=16)
+def _gain(length: int, nw: float, n_tapers: int, n: int) -> np.ndarray:
+    """Return the tapers' summed power at the first `n` eighths of a cycle per window."""
+    return power_of(fourier(_dpss(length, nw, n_tapers), 1 / (8 * length), n))
+
+
+def blur_variance(layout: Layout) -> float:
+    """Return the variance, in hertz squared, of the main lobe by which the tapers blur."""
+    distance = np.linspace(-1, 1, 65) * (layout.nw + 1) / layout.window_size
+    return float(np.average(distance**2, weights=spectral_window(layout, distance)))
+
+
+def sample_halves(layout: Layout) -> np.ndarray:
+    """Return each row's half, 0 or 1, of a sample of rows that do not overlap; -1 for the rest."""
+    halves = np.full(layout.n_rows, -1)
+    rows = layout.time_order[:: layout.gap]
+    if len(rows) >= _FEWEST_ROWS:
+        sample = rows[:: -(-len(rows) // _SAMPLE_ROWS)]
+        halves[sample] = 2 * np.arange(len(sample)) // len(sample)
+    return halves
+
+
+def taper_products(coefficients: np.ndarray, halves: np.ndarray) -> np.ndarray:
+    """Return the products (half, frequency, taper, taper) of a sample (frequency, taper, row)."""
+    parts = [coefficients[..., halves == half].astype(complex) for half in (0, 1)]
+    return np.array([part.conj() @ part.swapaxes(1, 2) for part in parts])
+
+
+def independent_tapers(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the count at each frequency, from `taper_products` (half, frequency, taper, taper)."""
+    first, second = (
+        ratio(products, np.einsum("hfkk->hf", products).real[..., None, None])
+        for products in (first, second)
+    )
+    chance = np.sum((first * second[::-1].conj()).real, axis=(0, 2, 3)) / 2
+    return np.asarray(1 / chance.clip(1 / first.shape[-1], 1))

@@ -1,1 +1,0 @@
-"""Estimators on NumPy arrays, in seconds and hertz. Nothing here knows Neo, units or NWB."""

@@ -1,1 +1,0 @@
-"""The calibrated estimator. `docs/theory.md` derives it."""

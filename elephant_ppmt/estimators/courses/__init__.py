@@ -1,1 +1,0 @@
-"""How latent power and coherency run their course from window to window."""

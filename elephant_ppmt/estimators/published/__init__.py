@@ -1,1 +1,0 @@
-"""The PPMT-ESD estimator as the paper prints it."""

@@ -1,1 +1,0 @@
-"""Arrays to numbers with errors: tests, intervals, bands and comparisons."""

@@ -1,0 +1,1 @@
+"""How a result lies in a Neo Block, and in NWB and NIX files."""

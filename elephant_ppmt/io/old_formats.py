@@ -1,0 +1,409 @@
+"""Read the sums of formats 1 to 3, which did not keep their data.
+
+Their sums went through weights that were fitted once, so they cannot be split by unit, and their
+groups share those weights.
+
+A pooled result of this format has no blocks, so its errors come from closed forms.
+
+Its ensembles were linearised to the latent process plus white noise, so they need no link. It
+kept neither the units' own products nor the spikes of each row, and neither can be made up.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import neo
+import numpy as np
+
+from elephant_ppmt_adapters.physical_units import in_seconds
+
+from ..core.analysis import Moments
+from ..core.block_sums import COUNTS, BlockEvidence, Profile, RowEvidence, Sums
+from ..core.fitting import Batch
+from ..core.jackknife import block_totals, blocks_of, inflation_of
+from ..core.numerics import ratio
+from ..core.options import Calibrated
+from ..core.spectra import Pooled, Pools
+from ..core.time_course import Windowed
+from ..core.windows import Layout, Pair
+from .neo_block import find_signal, stored, unstacked
+
+_MARKS = "channel_profiles", "profiles", "raw_psd"  # the measures that formats 3, 2 and 1 have
+
+
+def has_evidence(block: neo.Block) -> bool:
+    """Tell whether a Block keeps the evidence of one of these formats."""
+    return any(find_signal(block, measure) is not None for measure in _MARKS)
+
+
+def moments_of(block: neo.Block, grid: Layout, options: Calibrated | None) -> Moments:
+    """Return the moments of such a Block, given the layout of its spectra."""
+    evidence = _evidence(block, _with_rows(block, grid))
+    if isinstance(evidence, BlockEvidence):
+        return Moments(Pools([Pooled(evidence, options)]), None)
+    rows = FromRows(evidence, options)
+    return Moments(Pools([rows.whole]), None if grid.pooled else rows)
+
+
+def data_key(moments: Moments) -> str:
+    """Return the digest by which these formats knew the spans of one analysis."""
+    source = moments.windows if isinstance(moments.windows, FromRows) else moments.pools.batches[0]
+    power = source.evidence.sums.power
+    return hashlib.sha256(power[:, 0, :8].astype(np.float32).tobytes()).hexdigest()[:16]
+
+
+def _evidence(block: neo.Block, layout: Layout) -> RowEvidence | BlockEvidence:
+    if find_signal(block, "channel_profiles") is not None:
+        return evidence_of_format_3(block, layout)
+    if find_signal(block, "profiles") is not None:
+        return evidence_of_format_2(block, layout)
+    return evidence_of_format_1(block, replace(layout, pooled=False))
+
+
+def _with_rows(block: neo.Block, grid: Layout) -> Layout:
+    """Return the layout of the rows whose sums the Block keeps, if it keeps any."""
+    signal = None if grid.pooled else find_signal(block, "power_sums")
+    if signal is None and (signal := find_signal(block, "raw_psd")) is None:
+        return grid
+    centres = in_seconds(signal.times[:: signal.annotations.get("n_stacked", 1)], "times")
+    windows = np.rint((centres - centres[0]) / (grid.step_bins * grid.bin_size)).astype(int)
+    if (trials := unstacked(block, "row_trials")) is not None:
+        return replace(grid, row_window=windows, row_trial=trials.ravel().astype(int))
+    # Formats 1 and 2 kept only the order of the trials within a window.
+    order = np.arange(len(windows)) - np.searchsorted(windows, windows)
+    return replace(grid, row_window=windows, row_trial=order if order.any() else None)
+
+
+@dataclass(frozen=True)
+class FromRows:
+    """The `Windows` of such sums. All pairs are one batch, and share its blocks."""
+
+    evidence: RowEvidence
+    options: Calibrated | None
+
+    @property
+    def layout(self) -> Layout:
+        """The layout of all rows."""
+        return self.evidence.layout
+
+    @cached_property
+    def whole(self) -> Pooled:
+        """All rows together."""
+        return self.pool(Batch(np.ones(self.layout.n_rows, dtype=bool)), range(0))
+
+    def batches(self, pairs: Sequence[Pair], chosen: np.ndarray | None = None) -> list[Batch]:
+        """Return the one batch, of the `chosen` rows that some pair has."""
+        rows = self._used if chosen is None else self._used & chosen
+        return [Batch(rows, pairs=sorted({(min(pair), max(pair)) for pair in pairs}))]
+
+    def pool(self, batch: Batch, columns: range, blocks: np.ndarray | None = None) -> Pooled:
+        """Return a batch's rows together, in given blocks or in their own."""
+        evidence, used = self.evidence, self._used & batch.rows
+        blocks = blocks_of(self.layout, used) if blocks is None else blocks
+        n_blocks, members = int(blocks.max()) + 1, np.where(batch.rows, blocks, -1)
+        entries, places, masks = _entries(self._usable & batch.rows[:, None], evidence.entries)
+
+        def of_channels(values: np.ndarray) -> np.ndarray:
+            totals = [block_totals(values, members, n_blocks)]
+            for place, mask in zip(places, masks.T, strict=True):
+                joint = np.where(mask, members, -1)
+                totals.append(block_totals(values[:, [place]], joint, n_blocks))
+            return np.concatenate(totals, axis=1)
+
+        cross = summed_cross = block_totals(evidence.cross, members, n_blocks)
+        if evidence.summed_cross is not None and evidence.summed_cross is not evidence.cross:
+            summed_cross = block_totals(evidence.summed_cross, members, n_blocks)
+        joint_rate = evidence.sums.rate[:, evidence.entries].prod(axis=2)
+        pooled = BlockEvidence(
+            layout=replace(self.layout, pooled=True),
+            channels=evidence.channels,
+            pairs=evidence.pairs,
+            entries=entries,
+            profiles=of_entries(evidence.profiles, evidence.entries, entries),
+            sums=evidence.sums.map(of_channels),
+            cross=cross,
+            summed_cross=summed_cross,
+            joint_rate=block_totals(joint_rate, members, n_blocks),
+            inflation=inflation_of(self.layout, used, blocks),
+        )
+        return Pooled(pooled, self.options)
+
+    def windowed(self, key: int | Pair, classical: bool = False) -> Windowed:
+        """Return the windows of all channels and pairs."""
+        return self._windowed
+
+    @cached_property
+    def _windowed(self) -> Windowed:
+        return Windowed(self.evidence, self.whole)
+
+    @cached_property
+    def _usable(self) -> np.ndarray:
+        return np.asarray(self.evidence.sums.n_rows[..., 0] > 0)
+
+    @cached_property
+    def _used(self) -> np.ndarray:
+        """Mask of the rows that some pair has."""
+        ends = self.evidence.entries
+        if not len(ends):
+            return np.asarray(self._usable.any(axis=1))
+        firsts, seconds = (self._usable[:, np.unique(side)].any(axis=1) for side in ends.T)
+        return np.asarray(firsts & seconds)
+
+
+def _entries(usable: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each pair's entries, and the channel and rows of those beyond the channels' own.
+
+    A pair needs a further entry for a channel that has rows which its partner lacks.
+    """
+    kinds: dict[bytes, int] = {}
+    kind = np.array([kinds.setdefault(rows.tobytes(), n) for n, rows in enumerate(usable.T)])
+    sides = np.column_stack([ends.ravel(), kind[ends[:, ::-1].ravel()]])
+    distinct, inverse = np.unique(sides, axis=0, return_inverse=True)
+    places, partners = distinct.T
+    joint = usable[:, places] & usable[:, partners]
+    has_fewer = (joint != usable[:, places]).any(axis=0)
+    entries = np.where(has_fewer, usable.shape[1] + np.cumsum(has_fewer) - 1, places)
+    return entries[inverse].reshape(-1, 2), places[has_fewer], joint[:, has_fewer]
+
+
+def members(profiles: Any) -> tuple[list[int], list[Pair]]:
+    """Return the channels and the pairs along the stacks, which the signal of profiles lists."""
+    channels, pairs = (str(profiles.annotations[key]).split() for key in ("channels", "pairs"))
+    ends = [pair.split(":") for pair in pairs if ":" in pair]
+    return [int(channel) for channel in channels], [(int(i), int(j)) for i, j in ends]
+
+
+def ends_of(channels: list[int], pairs: Sequence[Pair]) -> np.ndarray:
+    """Return where the pairs' channels lie in a sorted list, shape (pair, 2)."""
+    return np.searchsorted(channels, np.reshape(pairs, (-1, 2)))
+
+
+def of_entries(profiles: Profile, ends: np.ndarray, entries: np.ndarray) -> Profile:
+    """Return a profile for each entry, which is its channel's. The channels' own come first."""
+    owners = np.arange(max(len(profiles.floor), entries.max(initial=0) + 1))
+    owners[entries] = ends
+    return Profile(*(values[owners] for values in profiles))
+
+
+def evidence_of_format_3(block: neo.Block, layout: Layout) -> RowEvidence | BlockEvidence:
+    """Return a Block's evidence in today's form."""
+
+    def array(name: str, otherwise: Any = None) -> np.ndarray:
+        return otherwise if (values := unstacked(block, name)) is None else values
+
+    listed = find_signal(block, "channel_profiles")
+    channels, pairs = members(listed)
+    ends, layers = ends_of(channels, pairs), array("channel_profiles")
+    profiles = Profile(*layers, *Profile.plain(layers.shape[1:])[len(layers) :])
+    power = array("power_sums")
+    sums = Sums(
+        power=power,
+        summed_power=array("summed_power_sums", power),
+        shared=array("shared_sums", power),
+        **dict(zip(COUNTS, np.split(array("count_sums"), len(COUNTS), axis=2), strict=True)),
+    )
+    cross = array("cross_sums", np.zeros((len(power), 0, layout.n_frequencies), complex))
+    common: dict[str, Any] = {
+        "layout": layout,
+        "channels": channels,
+        "pairs": pairs,
+        "sums": sums,
+        "cross": cross,
+        "summed_cross": array("summed_cross_sums", cross),
+    }
+    if not layout.pooled:
+        of_channels, of_pairs = np.split(array("taper_counts")[0], [len(channels)])
+        return RowEvidence(
+            **common,
+            entries=ends,
+            profiles=profiles,
+            entry_tapers=of_channels,
+            pair_tapers=of_pairs,
+        )
+    entries = array("pair_entries", np.zeros((1, 0, 2)))[0].astype(int)
+    return BlockEvidence(
+        **common,
+        entries=entries,
+        profiles=of_entries(profiles, ends, entries),
+        joint_rate=array("joint_rates", np.zeros((len(power), 0, 1))),
+        inflation=float(listed.annotations["inflation"]),
+    )
+
+
+class _Profiles(NamedTuple):
+    """The layers of the stored profiles, each (channel, frequency)."""
+
+    tapers: np.ndarray
+    floor: np.ndarray
+    unused_1: np.ndarray
+    unused_2: np.ndarray
+    floor_error: np.ndarray
+    evoked: np.ndarray
+    tilt: np.ndarray  # positive for an ensemble
+
+    def as_profile(self, is_rate: np.ndarray) -> Profile:
+        return Profile.plain(self.floor.shape)._replace(
+            floor=self.floor,
+            floor_error=self.floor_error,
+            evoked=self.evoked,
+            is_rate=1.0 * is_rate,
+        )
+
+
+def evidence_of_format_2(block: neo.Block, layout: Layout) -> RowEvidence | BlockEvidence:
+    """Return a Block's evidence in today's form."""
+    return _pooled(block, layout) if layout.pooled else _with_windows(block, layout)
+
+
+def _with_windows(block: neo.Block, layout: Layout) -> RowEvidence:
+    array = partial(_array, block, layout)
+    channels, pairs = members(find_signal(block, "profiles"))
+    stored = _Profiles(*array("profiles"))
+    sums = _rows(array("raw_psd"), array("shared_psd"), array("row_weights"), stored.tilt[:, :1])
+    cross = array("raw_csd").astype(np.result_type(sums.power, np.complex64), copy=False)
+    return RowEvidence(
+        layout=layout,
+        channels=channels,
+        pairs=pairs,
+        profiles=stored.as_profile(is_rate=stored.tilt > 0),
+        sums=sums,
+        cross=cross,
+        summed_cross=cross,
+        entries=ends_of(channels, pairs),
+        entry_tapers=stored.tapers,
+        pair_tapers=array("pair_tapers", 3)[0],
+    )
+
+
+def _pooled(block: neo.Block, layout: Layout) -> BlockEvidence:
+    """Return one block, with an entry for each channel and then two for each pair."""
+    array = partial(_array, block, layout)
+    channels, pairs = members(find_signal(block, "profiles"))
+    stored = _Profiles(*array("profiles"))
+    owners = np.append(np.arange(len(channels)), ends_of(channels, pairs))
+    counts = np.vstack([array("channel_counts")[0], array("pair_counts", 1, 8).reshape(-1, 4)])
+    sums = _one_block(_latent_powers(block, layout, owners), stored.floor[owners], counts)
+    entries = np.arange(len(channels), len(owners)).reshape(-1, 2)
+    n_rows = sums.n_rows[:, entries[:, 0]]
+    cross = array("pooled_csd", 1).astype(complex) * n_rows
+    profiles = stored.as_profile(is_rate=np.zeros(stored.tilt.shape, dtype=bool))
+    n_independent, n_usable = counts[:, 0], counts[:, 2]
+    return BlockEvidence(
+        layout=layout,
+        channels=channels,
+        pairs=pairs,
+        profiles=of_entries(profiles, ends_of(channels, pairs), entries),
+        sums=sums,
+        cross=cross,
+        summed_cross=cross,
+        entries=entries,
+        joint_rate=n_rows,
+        inflation=float(np.median(ratio(n_usable, n_independent)[n_usable > 0])),
+    )
+
+
+def _array(
+    block: neo.Block, layout: Layout, name: str, n_layers: int = 0, n_columns: int = 0
+) -> np.ndarray:
+    """Return a stacked array. An empty one was not stored, and needs its shape."""
+    if (values := unstacked(block, name)) is not None:
+        return values
+    return np.zeros((n_layers or layout.n_rows, 0, n_columns or layout.n_frequencies))
+
+
+def _latent_powers(block: neo.Block, layout: Layout, owners: np.ndarray) -> np.ndarray:
+    """Return each entry's power, less what the link adds."""
+    of_channels, of_link, _ = _array(block, layout, "channel_spectra")
+    of_pairs = _array(block, layout, "pair_spectra", 6)[4:].swapaxes(0, 1)
+    return np.vstack([of_channels, of_pairs.reshape(-1, layout.n_frequencies)]) - of_link[owners]
+
+
+def _rows(power: np.ndarray, shared: np.ndarray, weights: np.ndarray, tilt: np.ndarray) -> Sums:
+    """Return the rows' sums. Format 2 had divided shared power by the rate, plus one spike."""
+    usable, rate, rate_product, _, n_spikes = np.split(weights, 5, axis=2)
+    scale = np.where(tilt > 0, rate + ratio(1.0, tilt) - 1, 1)
+    with_signals = np.concatenate([shared, power[:, shared.shape[1] :]], axis=1)
+    return Sums(
+        power=power,
+        summed_power=power,
+        shared=with_signals * scale.astype(power.dtype),
+        n_rows=usable,
+        rate=rate,
+        rate_product=rate_product * scale,
+        n_spikes=n_spikes,
+    )
+
+
+def _one_block(latent: np.ndarray, floor: np.ndarray, counts: np.ndarray) -> Sums:
+    """Return the sums that have these means, as (1, entry, ...)."""
+    _, floor_factor, n_rows, n_spikes = np.split(counts[None], 4, axis=2)
+    power = (latent.clip(0) + floor * floor_factor) * n_rows
+    return Sums(
+        power=power,
+        summed_power=power,
+        shared=latent * n_rows,
+        n_rows=n_rows,
+        rate=n_rows,
+        rate_product=n_rows,
+        n_spikes=n_spikes,
+    )
+
+
+def evidence_of_format_1(block: neo.Block, layout: Layout) -> RowEvidence:
+    """Return a Block's evidence in today's form."""
+    channels = sorted(i for i, _ in stored(block, "psd"))
+    pairs = sorted(stored(block, "csd"))
+    sums, profiles, gains = zip(*(_channel(block, c, layout) for c in channels), strict=True)
+    gain = dict(zip(channels, gains, strict=True))
+    cross = np.zeros((layout.n_rows, len(pairs), layout.n_frequencies), complex)
+    tapers = np.zeros(cross.shape[1:])
+    for place, (i, j) in enumerate(pairs):
+        signal = find_signal(block, "raw_csd", (i, j))
+        cross[:, place] = np.nan_to_num(signal.magnitude) * gain[i] * gain[j]
+        tapers[place] = signal.array_annotations["tapers_alone"]
+    return RowEvidence(
+        layout=layout,
+        channels=channels,
+        pairs=pairs,
+        entries=ends_of(channels, pairs),
+        profiles=Profile.stack(profiles),
+        sums=Sums.stack(sums),
+        cross=cross,
+        summed_cross=cross,
+        entry_tapers=np.full((len(channels), layout.n_frequencies), float(layout.n_tapers)),
+        pair_tapers=tapers,
+    )
+
+
+def _channel(block: neo.Block, c: int, layout: Layout) -> tuple[Sums, Profile, np.ndarray]:
+    """Return a channel's rows and profile, and the factor on its coefficients."""
+    power = find_signal(block, "raw_psd", (c, c)).magnitude.astype(float)
+    usable = np.isfinite(power[:, 0])
+    power = np.nan_to_num(power)
+    profile = Profile.plain(layout.n_frequencies)
+    sums = Sums.plain(power, usable, np.full(len(power), np.nan))
+    noise = find_signal(block, "noise", (c, c))
+    if noise is None or not usable.any():
+        return sums, profile, np.ones(1)
+    floor, expected = np.nan_to_num(noise.magnitude.astype(float)).T
+    weight, mean_precision = _row_weights(expected, usable)
+    gain = weight / np.sqrt(layout.binning_gain)
+    power, shared = power * gain**2, (power - floor[:, None]) * gain**2
+    sums = sums._replace(
+        power=power, summed_power=power, shared=shared, rate=weight, rate_product=weight**2
+    )
+    return sums, profile._replace(floor=1 / (mean_precision * layout.binning_gain)), gain
+
+
+def _row_weights(noise: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return weights (row, 1) by which rows of few spikes drown no others, and mean 1 / noise."""
+    precision = usable / np.where(usable, noise, 1)
+    mean = precision[usable].mean()
+    is_uneven = 2 * precision[usable].min() < mean
+    weights = np.minimum(precision / mean, 1) if is_uneven else usable.astype(float)
+    return weights[:, None], mean

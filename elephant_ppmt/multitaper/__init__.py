@@ -1,1 +1,0 @@
-"""What every estimator builds on: layout, tapers, products and pooling, on NumPy arrays."""

@@ -1,0 +1,453 @@
+"""Figures of tables: of `band`, `compare` and `summarize`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from ..result.summarize import FEWEST_SPIKES, spike_signal_rows
+from ..result.tables import RHYTHM, kind_of
+from .style import (
+    MASKED,
+    MEASURES,
+    MUTED,
+    axes,
+    band_name,
+    check_alpha,
+    label_phases,
+    legend,
+    measure_title,
+    power_units,
+    row_names,
+    short,
+    sized,
+    subject_names,
+)
+
+_MOST_PAIRS = 6
+_MOST_LABELS = 25
+
+
+def draw_groups(tables: list[pd.DataFrame], figure: Figure | None) -> Figure:
+    """Draw each table of groups as a row of curves, for its strongest pairs or channels."""
+    kind = kind_of(tables[0])
+    names = [name for name in kind.compared if any(_known(drawn, name).any() for drawn in tables)]
+    names = names or [kind.strength]
+    figure = sized(figure, 4.6 * len(names), 3.8 * len(tables))
+    rows = figure.subplots(len(tables), len(names), sharex="row", squeeze=False)
+    colours: dict[Any, str] = {}  # a pair keeps its colour in all rows
+    for table, row in zip(tables, rows, strict=True):
+        for ax, name in zip(row, names, strict=True):
+            _draw_pairs(ax, table, name, colours)
+        legend(max(row, key=lambda ax: len(ax.lines)))
+    return figure
+
+
+def _draw_pairs(ax: Axes, table: pd.DataFrame, name: str, colours: dict[Any, str]) -> None:
+    """Draw one measure of the most significant pairs."""
+    keys = [row_names(table), *([table["channel_j"]] if "channel_j" in table else [])]
+    pairs = list(table.groupby(keys, sort=False))
+    shown = sorted(pairs, key=lambda pair: pair[1]["p"].fillna(1).min())[:_MOST_PAIRS]
+    title = measure_title(name) + band_name(table)
+    if name == "power":  # one axis holds one unit
+        units = [power_units(rows).iloc[0] for _, rows in shown]
+        shown = [pair for pair, unit in zip(shown, units, strict=True) if unit == units[0]]
+        title += f" ({units[0]})"
+    if len(shown) < len(pairs):
+        subjects = "pairs" if "channel_j" in table else "channels"
+        title += f"\nthe {len(shown)} most significant of {len(pairs)} {subjects}"
+    axes(ax, title, table.attrs.get("by", "group"), MEASURES[name])
+    for pair, rows in shown:
+        if rows["group_value"].isna().all():  # epochs stand in the order of time
+            places = {label: place for place, label in enumerate(table.attrs.get("order", ()))}
+            rows = rows.iloc[
+                np.argsort([places.get(g, len(places)) for g in rows["group"]], kind="stable")
+            ]
+        colour = colours.setdefault(pair, f"C{len(colours)}")
+        draw_course(ax, rows, name, colour, subject_names(rows).iloc[0])
+    if "event" in table.attrs:
+        ax.axvline(table.attrs["event"], color="black", linestyle="--", label="event")
+    _scale(ax, name, pd.concat([rows for _, rows in shown]))
+
+
+def draw_course(ax: Axes, rows: pd.DataFrame, name: str, colour: str, label: str = "") -> None:
+    """Draw one pair's values and intervals: along the groups' values, or over their labels."""
+    values, low, high = (
+        rows[name + end].where(_known(rows, name)).to_numpy(float) for end in ("", "_low", "_high")
+    )
+    places = rows["group_value"].to_numpy(float)
+    if is_categorical := np.isnan(places).all():
+        places = np.arange(len(rows)) + 0.06 * int(colour[1:])
+        ax.set_xticks(
+            range(len(rows)), [short(str(group)) for group in rows["group"]], parse_math=False
+        )
+        ax.set_xlim(-0.5, len(rows) - 0.3)
+    if name == "phase" and np.isfinite(values).any():  # a curve must not jump at the trough
+        centre = np.angle(np.nansum(np.exp(1j * values)))
+        turns = 2 * np.pi * np.round((centre - values) / (2 * np.pi))
+        values, low, high = values + turns, low + turns, high + turns
+    ax.plot(places, values, "o" if is_categorical else ".-", color=colour, linewidth=1, label=label)
+    ax.vlines(places, low, high, color=colour, linewidth=0.8, alpha=0.5)
+    if not is_categorical:
+        ax.fill_between(places, low, high, color=colour, alpha=0.15, linewidth=0)
+
+
+def summary(table: pd.DataFrame, *, figure: Figure | None = None) -> Figure:
+    """Draw the table of `summarize`: each group's means, over the units or repeats behind them.
+
+    See Also
+    --------
+    elephant_ppmt.summarize : Makes the table.
+
+    Examples
+    --------
+    >>> plots.summary(summarize(result.band(6, 10, per_unit=True))).savefig("summary.png")
+    """
+    if not (
+        isinstance(table, pd.DataFrame) and (kind := kind_of(table)).share in table and len(table)
+    ):
+        raise ValueError("table must be one that summarize() returned, with a row or more")
+    keys = table.columns[: table.columns.get_loc("n_rows")]
+    if list(keys) == ["group"] and "group_value" in table:
+        return _summary_of_bins(table, figure)
+    names = [
+        ", ".join(short(str(row[key])) for key in keys) or "all" for _, row in table.iterrows()
+    ]
+    subjects = "channels" if kind is RHYTHM else "pairs"
+    labels = [f"{name}\n{n} {subjects}" for name, n in zip(names, table["n_rows"], strict=True)]
+    figure = sized(figure, 4 * len(kind.averaged) + 4, 2.4 + 0.45 * len(table))
+    first, share, *others = figure.subplots(1, len(kind.averaged) + 1, sharey=True)
+    places = np.arange(len(table))
+    for ax, name in zip([first, *others], kind.averaged, strict=True):
+        _draw_means(ax, table, name)
+    first.axvline(0, color="black", linewidth=0.6)
+    title = "Channels with a peak" if kind is RHYTHM else "Pairs with q < 0.05"
+    axes(share, title, kind.share.replace("_", " ").capitalize(), "")
+    share.barh(places, table[kind.share], 0.5, color=[f"C{place}" for place in places])
+    share.set_xlim(0, 1)
+    first.set_yticks(places, labels, parse_math=False)
+    first.set_ylim(len(table) - 0.5, -0.5)
+    _title_errors(figure, table)
+    return figure
+
+
+def _summary_of_bins(table: pd.DataFrame, figure: Figure | None) -> Figure:
+    """Draw the means along the covariate, with the units or repeats behind them."""
+    kind = kind_of(table)
+    figure = sized(figure, 4.6 * len(kind.averaged), 4)
+    for ax, name in zip(figure.subplots(1, len(kind.averaged)), kind.averaged, strict=True):
+        axes(ax, _tested_title(table, name), table.attrs.get("axis", "group"), MEASURES[name])
+        draw_course(ax, table, name, "C0", "mean and interval")
+        points = dict(enumerate(table.attrs.get("points", {}).get(name, ())))
+        for row, place in table["group_value"].items():
+            values = points.get(row, [])
+            ax.scatter([place] * len(values), values, 14, "0.3", alpha=0.6, linewidths=0, zorder=3)
+        if name == "phase":
+            _scale(ax, name, table)
+    _title_errors(figure, table)
+    return figure
+
+
+def _title_errors(figure: Figure, table: pd.DataFrame) -> None:
+    over = table.attrs.get("over")
+    sources = f"values of {over}" if over else "units"
+    title = f"Errors between {sources}, which the small points show"
+    figure.suptitle(title * bool(table.attrs), parse_math=False)
+
+
+def _tested_title(table: pd.DataFrame, name: str) -> str:
+    title = measure_title(name)
+    if f"{name}_p" in table and np.isfinite(p := table[f"{name}_p"].iloc[0]):
+        title += f", p = {p:.2g}"
+    return title
+
+
+def _draw_means(ax: Axes, table: pd.DataFrame, name: str) -> None:
+    """Draw each group's mean with its interval, under a title with their test."""
+    axes(ax, _tested_title(table, name), MEASURES[name], "")
+    places = np.flatnonzero(_known(table, name))
+    value, low, high = (table[name + end].to_numpy()[places] for end in ("", "_low", "_high"))
+    for turn in (-2 * np.pi, 0, 2 * np.pi) if name == "phase" else (0,):
+        ax.hlines(places, low + turn, high + turn, color="black")
+    ax.plot(value, places, "o", color="black")
+    points = dict(enumerate(table.attrs.get("points", {}).get(name, ())))
+    for place, row in enumerate(table.index):
+        values = points.get(row, [])
+        offsets = 0.12 + 0.2 * (np.arange(len(values)) * 0.618 % 1)  # so that few are hidden
+        ax.scatter(values, place + offsets, 12, f"C{place}", alpha=0.6, linewidths=0)
+    if name == "phase":
+        ax.set_xlim(-np.pi, np.pi)
+        label_phases(ax.xaxis)
+
+
+def _known(table: pd.DataFrame, name: str) -> Any:
+    """Return the mask of the rows that measure something."""
+    width = table[f"{name}_high"] - table[f"{name}_low"]
+    return table[name].notna() & (width < (np.pi if name == "phase" else np.inf))
+
+
+def _scale(ax: Axes, name: str, rows: pd.DataFrame) -> None:
+    if name == "coherence":
+        ax.set_ylim(0, 1)
+    elif name == "phase":
+        limits = ax.get_ylim()
+        label_phases(ax.yaxis, turns=3)
+        ax.set_ylim(min(limits[0], np.mean(limits) - 1.7), max(limits[1], np.mean(limits) + 1.7))
+    elif (
+        name == kind_of(rows).strength
+        and 0 < (top := rows[f"{name}_high"][~(rows["q"] >= 0.05)].max()) < np.inf
+    ):
+        ax.set_ylim(-0.1 * top, 1.1 * top)
+
+
+def band(
+    table: pd.DataFrame | Sequence[pd.DataFrame],
+    *,
+    alpha: float | None = 0.05,
+    figure: Figure | None = None,
+) -> Figure:
+    """Draw a band's table: units by strength, by preferred phase, and against several channels.
+
+    Several tables get a row each. Where a table has spike-signal pairs, only those are drawn.
+    Rows with q of `alpha` or more are grey, and have no phase. A table of `band(by=...)` is drawn
+    as curves with intervals. Tables of `phase_locking` and `rhythm` are drawn in the same way.
+
+    See Also
+    --------
+    summary : Means over the units of such a table.
+
+    Examples
+    --------
+    >>> plots.band(result.band(6, 10, per_unit=True)).savefig("units.png")
+    """
+    tables = [spike_signal_rows(given) for given in _tables(table, "q", "band", alpha)]
+    if all("group" in drawn for drawn in tables):
+        return draw_groups(tables, figure)
+    if kind_of(tables[0]) is RHYTHM:
+        return _rhythms(tables, alpha, figure)
+    strength = kind_of(tables[0]).strength
+    n_panels = 2 + any(drawn["channel_j"].nunique() > 1 for drawn in tables)
+    figure = sized(figure, 5.2 * n_panels, 4.8 * len(tables))
+    grid = figure.add_gridspec(len(tables), n_panels)
+    for row, drawn in enumerate(tables):
+        drawn = _ranked(drawn, alpha)
+        best = drawn.sort_values(["found", "rank"]).groupby("name").tail(1).sort_values("rank")
+        where = band_name(drawn)
+        if n_panels > 2:
+            where += "\neach at its strongest channel"
+        ax = axes(figure.add_subplot(grid[row, 0]), f"Strength{where}", MEASURES[strength], "")
+        points = _points(best, strength, best[strength], best["found"])
+        _forest(ax, points, best["name"], _criterion("coupled", alpha))
+        ax = figure.add_subplot(grid[row, 1], polar=True)
+        _phases(axes(ax, f"Preferred phase{where}", "", ""), best)
+        if n_panels > 2:
+            ax = figure.add_subplot(grid[row, 2])
+            _matrix(axes(ax, f"Units by channels{band_name(drawn)}", "", ""), drawn, alpha)
+    return figure
+
+
+def _ranked(table: pd.DataFrame, alpha: float | None) -> pd.DataFrame:
+    """Return the table with each row's `name`, whether it was `found`, and its `rank` by strength.
+
+    A few spikes can give any strength by chance, so such rows come last unless they are found.
+    """
+    found, strength = _found(table["q"], alpha), table[kind_of(table).strength]
+    is_too_sparse = (table.get("n_spikes", np.inf) < FEWEST_SPIKES) & ~(table["q"] < 0.05)
+    rank = strength.mask(is_too_sparse | strength.isna(), -np.inf)
+    return table.assign(name=row_names(table), found=found, rank=rank)
+
+
+def _rhythms(tables: list[pd.DataFrame], alpha: float | None, figure: Figure | None) -> Figure:
+    """Draw the channels' power and frequencies."""
+    n_rows = min(max(map(len, tables)), _MOST_LABELS)
+    figure = sized(figure, 12, (1.9 + 0.16 * n_rows) * len(tables))
+    rows = figure.subplots(len(tables), len(RHYTHM.compared), sharey="row", squeeze=False)
+    for table, row in zip(tables, rows, strict=True):
+        table = _ranked(table, alpha).sort_values("rank")
+        table = table.sort_values("n_units", key=pd.notna, kind="stable")
+        units = power_units(table)  # one axis holds one unit: that of spikes, if there are any
+        for ax, name in zip(row, RHYTHM.compared, strict=True):
+            is_power = name == "power"
+            label = f"{MEASURES[name]} ({units.iloc[-1]})" if is_power else MEASURES[name]
+            axes(ax, measure_title(name) + band_name(table), label, "")
+            values = table[name].where(units == units.iloc[-1]) if is_power else table[name]
+            found = table["found"] | table["q"].isna() if is_power else values.notna()
+            criterion = "detected" if is_power else "with a peak"
+            _forest(ax, _points(table, name, values, found), table["name"], criterion)
+            if not is_power and "band" in table.attrs:
+                ax.set_xlim(*table.attrs["band"])
+    return figure
+
+
+def comparison(
+    table: pd.DataFrame | Sequence[pd.DataFrame],
+    *,
+    names: Sequence[str] = ("first", "second"),
+    alpha: float | None = 0.05,
+    figure: Figure | None = None,
+) -> Figure:
+    """Draw each pair's differences between two conditions, which have these `names`.
+
+    Several tables get a row each. Differences with q of `alpha` or more are grey.
+
+    See Also
+    --------
+    elephant_ppmt.compare : Makes the table.
+
+    Examples
+    --------
+    >>> early, late = result.average(t_stop=148 * pq.s), result.average(t_start=148 * pq.s)
+    >>> plots.comparison(compare(early, late, 6, 10)).savefig("comparison.png")
+    """
+    tables = _tables(table, "{}_difference", "compare", alpha)
+    height = 1.8 + 0.14 * min(max(map(len, tables)), _MOST_LABELS)
+    figure = sized(figure, 12, 0.4 + height * len(tables))
+    figure.suptitle(f"{names[1]} less {names[0]}", parse_math=False)
+    kind = kind_of(tables[0])
+    measures = [
+        name
+        for name in kind.compared
+        if name in (kind.strength, "phase")
+        or any(drawn[f"{name}_difference"].notna().any() for drawn in tables)
+    ]
+    rows = figure.subplots(len(tables), len(measures), sharey="row", squeeze=False)
+    for drawn, row in zip(tables, rows, strict=True):
+        for ax, name in zip(row, measures, strict=True):
+            _differences(ax, drawn.sort_values(f"{kind.strength}_difference"), name, alpha)
+    return figure
+
+
+def _differences(ax: Axes, table: pd.DataFrame, name: str, alpha: float | None) -> None:
+    # A phase whose limits take in the whole circle is no measurement.
+    width = table[f"{name}_high"] - table[f"{name}_low"]
+    known = width < (2 * np.pi - 1e-6 if name == "phase" else np.inf)
+    values = table[f"{name}_difference"].where(known)
+    title = f"{MEASURES[name]}{band_name(table)}\n{values.notna().sum()} of {len(table)} determined"
+    labels = subject_names(table)
+    points = _points(table, name, values, _found(table[f"{name}_q"], alpha))
+    _forest(axes(ax, title, "Difference", ""), points, labels, _criterion("differs", alpha))
+
+
+def _tables(given: Any, column: str, maker: str, alpha: float | None) -> list[pd.DataFrame]:
+    check_alpha(alpha)
+    tables = list(given) if isinstance(given, list | tuple) else [given]
+    if not tables or not all(
+        isinstance(t, pd.DataFrame) and column.format(kind_of(t).strength) in t and len(t)
+        for t in tables
+    ):
+        raise ValueError(f"table must be one that {maker}() returned, with a row or more")
+    return tables
+
+
+def _found(q: pd.Series, alpha: float | None) -> pd.Series:
+    return q.notna() if alpha is None else q < alpha
+
+
+def _label(axis: Any, names: Sequence[str]) -> None:
+    step = -(-len(names) // _MOST_LABELS)
+    axis.set_ticks(
+        range(0, len(names), step), list(names)[::step], parse_math=False, fontsize="x-small"
+    )
+
+
+class _Points(NamedTuple):
+    values: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    found: np.ndarray  # mask of the significant ones
+
+
+def _points(table: pd.DataFrame, name: str, values: pd.Series, found: pd.Series) -> _Points:
+    columns = values, table[f"{name}_low"], table[f"{name}_high"], found
+    return _Points(*(column.to_numpy() for column in columns))
+
+
+def _criterion(verb: str, alpha: float | None) -> str:
+    return f"{verb} (q < {alpha})" if alpha else "all"
+
+
+def _forest(ax: Axes, points: _Points, labels: pd.Series, criterion: str) -> None:
+    """Draw each value and interval, in colour if it meets the criterion."""
+    values, places = points.values, np.arange(len(labels))
+    left, right = _range(*points)
+    low, high = points.low.clip(left, right), points.high.clip(left, right)
+    for rows, colour, text in (
+        (points.found, "C0", criterion),
+        (~points.found, MUTED, "not detected"),
+    ):
+        if (rows := rows & np.isfinite(values)).any():
+            ax.hlines(places[rows], low[rows], high[rows], color=colour, linewidth=0.8, alpha=0.6)
+            ax.plot(values[rows], places[rows], ".", color=colour, label=f"{text}: {rows.sum()}")
+    _mark_beyond(ax, places[values < left], left, "<")
+    _mark_beyond(ax, places[values > right], right, ">")
+    ax.axvline(0, color="black", linewidth=0.6)
+    _label(ax.yaxis, [short(str(label), 34) for label in labels])
+    ax.set(xlim=(left, right), ylim=(-1, len(labels)))
+    legend(ax)
+
+
+def _mark_beyond(ax: Axes, places: np.ndarray, edge: float, marker: str) -> None:
+    if len(places):
+        label = f"off the scale: {len(places)}"
+        ax.plot(np.full(len(places), edge), places, marker, color=MUTED, clip_on=False, label=label)
+
+
+def _range(
+    values: np.ndarray, low: np.ndarray, high: np.ndarray, found: np.ndarray
+) -> tuple[float, float]:
+    """Return limits that hold the rows that are `found`, and the better measured half of all."""
+    widths = high - low
+    is_known = np.isfinite(values) & np.isfinite(widths)
+    if not is_known.any():
+        return -1.0, 1.0
+    matters = is_known & (found | (widths <= np.median(widths[is_known])))
+    left, right = min(low[matters].min(), 0), max(high[matters].max(), 0)
+    margin = 0.08 * (right - left) or 1.0
+    return left - margin, right + margin
+
+
+def _phases(ax: Any, best: pd.DataFrame) -> None:
+    """Draw the coupled units around the cycle, as far out as they are strong."""
+    rows = best[best["found"] & (best["phase_high"] - best["phase_low"] < np.pi)]
+    measure = kind_of(best).strength
+    strength = rows[measure].clip(lower=0)
+    arcs = np.linspace(rows["phase_low"], rows["phase_high"], 20)
+    ax.plot(arcs, np.broadcast_to(strength, arcs.shape), color="C0", linewidth=0.8, alpha=0.5)
+    ax.plot(rows["phase"], strength, ".", color="C0")
+    ax.set_thetagrids([0, 90, 180, 270], ["peak", "falling", "trough", "rising"])
+    ax.tick_params(axis="x", pad=8)
+    ax.set_rlim(0, 1.1 * strength.max() if strength.max() > 0 else 1)
+    ax.yaxis.set_major_locator(MaxNLocator(4))
+    ax.tick_params(axis="y", labelsize="x-small")
+    # The scale goes to the side of the circle that has the fewest units.
+    ax.set_rlabel_position(np.degrees(np.angle(-np.exp(1j * rows["phase"]).sum())) + 20)
+    channel = best["channel_j"].iloc[0] if best["channel_j"].nunique() == 1 else "its channel"
+    radius = "PPC" if measure == "ppc" else "coupled power"
+    text = f"{len(rows)} of {len(best)} in the cycle of {short(str(channel))}; radius: {radius}"
+    ax.set_xlabel(text, parse_math=False)
+
+
+def _matrix(ax: Axes, table: pd.DataFrame, alpha: float | None) -> None:
+    strength = kind_of(table).strength
+    shown = table.assign(value=table[strength].where(table["found"]))
+    grid = shown.pivot(index="name", columns="channel_j", values="value")
+    by_strength = table.groupby("name")["rank"].max().sort_values().index
+    grid = grid.loc[by_strength, table["channel_j"].unique()]
+    top = np.nanmax(grid.to_numpy(), initial=0) or 1
+    image = ax.imshow(
+        grid, aspect="auto", origin="lower", interpolation="nearest", vmin=0, vmax=top
+    )
+    ax.set_facecolor(MASKED)
+    ax.figure.colorbar(image, ax=ax, label=MEASURES[strength], pad=0.02)
+    _label(ax.yaxis, [short(name) for name in grid.index])
+    _label(ax.xaxis, [short(name) for name in grid.columns])
+    ax.tick_params("x", rotation=90)
+    masked = Patch(fc=MASKED, ec="0.5", label=f"not detected (q \u2265 {alpha})")
+    legend(ax, [masked] if alpha else [])

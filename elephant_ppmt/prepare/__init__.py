@@ -1,0 +1,1 @@
+"""From a call's arguments and Neo objects to the data that the estimators take."""

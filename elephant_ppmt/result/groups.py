@@ -1,0 +1,299 @@
+"""Assign a result's segments to groups: by time, by label, by a covariate, or by their trials."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any, NamedTuple, TypeAlias
+
+import neo
+import numpy as np
+import quantities as pq
+
+from elephant_ppmt_adapters.covariates import (
+    DEFAULT_BINS,
+    Covariate,
+    bin_edges,
+    bin_labels,
+    binned,
+    label_cover,
+)
+from elephant_ppmt_adapters.diagnostics import Note, listing, span_text
+from elephant_ppmt_adapters.neo_types import is_a, loaded
+from elephant_ppmt_adapters.physical_units import seconds
+from elephant_ppmt_adapters.time_grid import NOT_SECONDS
+from elephant_ppmt_adapters.unusable_time import epoch_intervals
+
+from ..core.jackknife import blocks_of
+from ..core.windows import Layout
+from .clocks import RowTimes
+
+TIME = "time (s)"
+_UNCOVERED = 0.1  # of the time, that a series may miss at its ends without a word
+_MOST_FOREIGN = 0.26  # of a group's time, that may lie outside the span in its label
+_Series: TypeAlias = neo.AnalogSignal | neo.IrregularlySampledSignal
+Grouping: TypeAlias = "pq.Quantity | neo.Epoch | _Series | tuple[_Series, object] | str"
+_TOO_MUCH = 0.2  # of the time, to fall into no group without a word
+_FEWEST_SHARED = 2.5  # blocks' worth of a group, to take its errors from the recording's blocks
+
+
+class Dealt(NamedTuple):
+    """The group of each row."""
+
+    members: np.ndarray  # -1 for none
+    labels: list[Any]
+    name: str  # of what the groups differ in
+    reasons: dict[str, np.ndarray]  # for having no group, each with its mask; the first counts
+    row_values: np.ndarray | None = None  # each row's time or covariate
+    limits: np.ndarray | None = None  # (group, 2) of those
+    period: float | None = None  # a full turn, if they are angles
+
+
+def deal(rows: RowTimes, by: Any, used: np.ndarray, notes: list[Note]) -> Dealt:
+    """Return the groups that `by` makes. Bins of equal time are those of the `used` rows."""
+    if isinstance(by, str):
+        return _by_annotation(rows, by)
+    if is_a(by, neo.Epoch):
+        return _by_label(rows, loaded(by), notes)
+    if isinstance(by, tuple | list) and len(by) == 2:
+        return _by_covariate(rows, loaded(by[0]), by[1], used, notes)
+    if is_a(by, neo.AnalogSignal) or is_a(by, neo.IrregularlySampledSignal):
+        return _by_covariate(rows, loaded(by), None, used, notes)
+    if isinstance(by, pq.Quantity) and by.ndim == 0:
+        return _by_duration(rows, seconds(by, "by", positive=True))
+    raise TypeError(
+        "by must be a duration such as 30 * pq.s, a neo.Epoch, a signal, (signal, bins), or the "
+        f"name of an annotation of the trials; got {type(by).__name__}"
+    )
+
+
+def _by_duration(rows: RowTimes, duration: float) -> Dealt:
+    """Group by the span that holds a window's centre. Around an event, a span starts at it."""
+    if duration < rows.step * (1 - 1e-9):
+        raise ValueError(
+            f"by is {duration:g} s, less than the {rows.step:g} s from one window to the next"
+        )
+    centres = rows.starts + rows.length / 2
+    origin = 0.0 if rows.starts[0] < 0 < centres[-1] else rows.starts[0]
+    spans = np.floor((centres - origin) / duration + 1e-9).astype(int)
+    members = spans - spans.min()
+    limits = origin + (np.arange(spans.min(), spans.max() + 1)[:, None] + [0, 1]) * duration
+    low, high = limits[members].T
+    inside = np.minimum(rows.starts + rows.length, high) - np.maximum(rows.starts, low)
+    if inside.mean() < (1 - _MOST_FOREIGN) * rows.length:  # the spans would mislabel the windows
+        for group in np.unique(members):
+            limits[group] = rows.span(rows.starts[members == group])
+    limits = limits.round(9) + 0.0
+    labels = [f"{start:.12g} to {stop:.12g} s" for start, stop in limits]
+    return Dealt(members, labels, TIME, {}, centres, limits)
+
+
+def _by_label(rows: RowTimes, epoch: neo.Epoch, notes: list[Note]) -> Dealt:
+    if not len(intervals := epoch_intervals(epoch, "by")):
+        raise ValueError("by is an Epoch without intervals")
+    span = intervals.min(), intervals.max()
+    starts = rows.starts_for(epoch, epoch.name or "the Epoch", span, notes)
+    cover = label_cover(epoch, starts, rows.length)
+    members = _covering(cover, starts)
+    if (members < 0).all():
+        raise ValueError(
+            "by puts no window into a group: no label covers over half of one. The labels run "
+            f"from {span_text(*span)}, and the recording from {span_text(*rows.span(starts))}"
+        )
+    return Dealt(members, list(cover), "label", {"not over half covered by one label": members < 0})
+
+
+def _covering(cover: dict[Any, np.ndarray], starts: np.ndarray) -> np.ndarray:
+    """Return the number of the label that covers over half of each row, or -1."""
+    is_covered = np.array(list(cover.values())).reshape(-1, len(starts)) > 0.5 + 1e-9
+    if (twice := is_covered.sum(axis=0) > 1).any():
+        labels = [label for label, mask in zip(cover, is_covered, strict=True) if mask[twice].any()]
+        raise ValueError(
+            f"by: the labels {listing(labels)} overlap, first at {starts[twice].min():.12g} s, so "
+            "some windows would count twice; give each time one label"
+        )
+    return np.asarray(np.arange(1, len(cover) + 1) @ is_covered - 1)
+
+
+def _by_covariate(
+    rows: RowTimes, signal: Any, bins: Any, used: np.ndarray, notes: list[Note]
+) -> Dealt:
+    covariate = Covariate.of(signal)
+    span, name = (covariate.times[0], covariate.times[-1]), covariate.name
+    starts = rows.starts_for(signal, name, span, notes)
+    is_unknown = covariate.known_share(starts, rows.length) <= 0.5
+    centres = starts + rows.length / 2
+    is_outside = is_unknown & ((centres <= span[0]) | (centres >= span[1]))
+    _check_fit(covariate, rows.span(starts[used]), is_unknown[used], is_outside[used], notes)
+    reasons = {f"before or after {name!r}": is_outside, f"in gaps of {name!r}": is_unknown}
+    if bins is None and covariate.is_state:
+        cover = covariate.state_cover(starts, rows.length)
+        members = _covering(cover, starts)
+        reasons["not over half in one state"] = members < 0
+        return Dealt(members, list(cover), covariate.label, reasons)
+    if "states" in covariate.annotations:
+        raise ValueError(f"by: {name!r} holds text, so it is grouped by value, and takes no bins")
+    means = covariate.means(starts, rows.length)
+    edges = bin_edges(DEFAULT_BINS if bins is None else bins, means[used], covariate)
+    if covariate.period:
+        means = edges[0] + (means - edges[0]) % covariate.period
+        reasons[f"with no one direction of {name!r}"] = np.isnan(means)
+    members = binned(means, edges, covariate)
+    reasons["outside the bins"] = members < 0
+    limits = np.column_stack([edges[:-1], edges[1:]])
+    return Dealt(
+        members, bin_labels(edges), covariate.label, reasons, means, limits, covariate.period
+    )
+
+
+def _check_fit(
+    covariate: Covariate,
+    recorded: tuple[float, float],
+    is_unknown: np.ndarray,
+    is_outside: np.ndarray,
+    notes: list[Note],
+) -> None:
+    """Refuse a series that is known in no window, and note one whose span is suspect."""
+    times, duration = covariate.times, recorded[1] - recorded[0]
+    both = (
+        f"{covariate.name!r} runs from {span_text(times[0], times[-1])}, and the recording from "
+        f"{span_text(*recorded)}"
+    )
+    if is_unknown.all():
+        shifts = "".join(f"; {note.message}" for note in notes if note.code == "clock-shifted")
+        raise ValueError(
+            f"by puts no window into a group, as the series has no value in any: {both}{shifts}"
+        )
+    early, late = times[0] - recorded[0], times[-1] - recorded[1]
+    is_held_on = covariate.is_logged_on_change and np.isfinite(covariate.values[-1])
+    if is_outside.mean() > _UNCOVERED:
+        doubt = f"so it misses {is_outside.mean():.0%} of the time"
+    elif np.ptp(times) > NOT_SECONDS * duration:
+        doubt = "so its times may be in milliseconds or frames"
+    elif is_held_on and -late > max(2 * np.diff(times).max(initial=0), _UNCOVERED * duration):
+        doubt = "so its last value was taken to hold for far longer than any other"
+    elif is_outside.sum() > 1 and abs(early - late) < abs(early) / 5 and not is_held_on:
+        doubt = f"so their clocks may be offset by {(early + late) / 2:.3g} s"
+    else:
+        return
+    notes.append(Note("series-misfit", f"{both}, {doubt}"))
+
+
+def _by_annotation(rows: RowTimes, name: str) -> Dealt:
+    known = sorted({key for trial in rows.trials for key in trial["labels"]})
+    if name not in known:
+        has = (
+            f"the trials have {listing(known, 40)}" if rows.trials else "the result keeps no trials"
+        )
+        raise ValueError(f"by names the annotation {name!r} of the trials, but {has}")
+    of_trials = [trial["labels"].get(name) for trial in rows.trials]
+    labels = sorted(set(of_trials) - {None}, key=lambda label: (isinstance(label, str), label))
+    numbers = np.array([-1 if label is None else labels.index(label) for label in of_trials])
+    members = numbers[rows.layout.row_trial]
+    return Dealt(members, labels, name, {f"of trials without {name!r}": members < 0})
+
+
+class Side(NamedTuple):
+    """One group in a comparison."""
+
+    rows: np.ndarray  # their mask
+    blocks: np.ndarray | None  # each row's block; None if the group deals its own
+
+
+@dataclass(frozen=True)
+class WindowGroups:
+    """The groups of a result's rows. Each is estimated from its own rows alone."""
+
+    layout: Layout
+    used: np.ndarray  # mask of the rows that some pair has
+    members: np.ndarray
+    labels: list[Any]
+    values: np.ndarray  # each group's mean time or covariate
+    limits: np.ndarray | None  # (group, 2): the edges of each group's bin or span
+    attributes: dict[str, Any]  # for the tables
+
+    def columns(self, group: int) -> dict[str, Any]:
+        """Return the columns of a table that describe a group."""
+        columns = {"group": self.labels[group], "group_value": self.values[group]}
+        if self.limits is not None:
+            columns["group_low"], columns["group_high"] = self.limits[group]
+        return columns
+
+    @property
+    def places(self) -> np.ndarray:
+        """What the `filled` groups' slope is taken against; NaN for labels and angles."""
+        return self.values[self.filled] * (np.nan if "period" in self.attributes else 1)
+
+    @property
+    def filled(self) -> list[int]:
+        """The groups that have data."""
+        return [n for n in np.unique(self.members[self.used]).tolist() if n >= 0]
+
+    def sides(self, rows: np.ndarray) -> tuple[list[Side], np.ndarray]:
+        """Return the `filled` groups of some rows, and numbers that are equal for the same blocks.
+
+        The recording's blocks are long enough to see coupling wander, and they show what
+        interleaved groups have in common. A group within too few of them needs its own.
+        """
+        layout = self.layout
+        blocks = blocks_of(layout, rows)
+        is_course = self.attributes["by"] == TIME and layout.row_trial is None
+        sides, sets = [], []
+        for group in self.filled:
+            of_group = rows & (self.members == group)
+            if layout.evoked_removed:  # one trial is all mean
+                of_group = layout.repeated(of_group)
+            counts = np.bincount(blocks[of_group])
+            is_shared = not is_course and counts.sum() ** 2 >= _FEWEST_SHARED * counts @ counts > 0
+            sides.append(Side(of_group, blocks if is_shared else None))
+            sets.append(-1 if is_shared else group)
+        return sides, np.array(sets)
+
+
+def groups_of(
+    result: neo.Block, layout: Layout, used: np.ndarray, by: Any, notes: list[Note]
+) -> WindowGroups:
+    """Return the groups that `by` makes of the `used` rows; note if much time falls into none."""
+    rows = RowTimes(result, layout)
+    dealt = deal(rows, by, used, notes)
+    grouped, lost = used & (dealt.members >= 0), _lost_seconds(dealt, used, rows.step)
+    if not grouped.any():
+        raise ValueError(f"by puts no window into a group: {lost_text(lost)}")
+    if (share := 1 - grouped.sum() / used.sum()) > _TOO_MUCH + 1e-9:
+        total = f"{sum(lost.values()):.6g} s, {share:.0%} of the time"
+        notes.append(Note("time-in-no-group", f"{total}, is in no group: {lost_text(lost)}"))
+    values = np.full(len(dealt.labels), np.nan)
+    if dealt.row_values is not None:
+        for group in np.unique(dealt.members[grouped]):
+            values[group] = dealt.row_values[grouped & (dealt.members == group)].mean()
+    attributes: dict[str, Any] = {"by": dealt.name, "lost_to": lost}
+    attributes["seconds_in_no_group"] = float(sum(lost.values()))
+    if dealt.period:
+        attributes["period"] = dealt.period
+    if dealt.name == TIME and result.annotations["n_trials"] > 1:
+        attributes["event"] = 0.0
+    if in_turn := _in_turn(dealt.members[layout.time_order], dealt.labels):
+        attributes["order"] = in_turn
+    return WindowGroups(layout, used, dealt.members, dealt.labels, values, dealt.limits, attributes)
+
+
+def _lost_seconds(dealt: Dealt, used: np.ndarray, step: float) -> dict[str, float]:
+    """Return the time in no group, by its reason."""
+    lost, left = {}, used & (dealt.members < 0)
+    for reason, applies in dealt.reasons.items():
+        if count := np.count_nonzero(left & applies):
+            lost[reason] = float(count * step)
+        left &= ~applies
+    return lost
+
+
+def lost_text(lost: dict[str, float]) -> str:
+    """Return the reasons for which time is in no group."""
+    return ", and ".join(f"{time:.6g} s of windows are {reason}" for reason, time in lost.items())
+
+
+def _in_turn(members: np.ndarray, labels: list[Any]) -> list[Any]:
+    """Return the labels in the order of time, if the groups follow each other in another order."""
+    turns = [group for group, _ in groupby(members[members >= 0].tolist())]
+    is_reordered = turns != sorted(turns) and len(turns) == len(set(turns))
+    return [labels[group] for group in turns] if is_reordered else []

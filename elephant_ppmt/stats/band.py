@@ -1,0 +1,350 @@
+"""A band of frequencies as one measurement per pair (docs/theory.md, section 7).
+
+The gain from the second channel to the first is fitted across the band with as few terms as the
+data allows: a constant, a parabola, or one for each frequency. Arrays are (pair, frequency or 1).
+
+No weight is fitted, so few spikes cannot lower it, and neither can the units' phases.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.jackknife import Blocks, Sampling
+from ..core.moments import Coupling
+from ..core.multitaper import blur_matrix, correlation_matrix, points_per_estimate
+from ..core.numerics import ratio, squared
+from ..core.spectra import Pooled
+from ..core.windows import Layout, Pair
+from .coherence import Explained, divisor
+from .estimate import Interval, Measure, agreeing, square_limits
+
+CONSTANT, PARABOLA, FREE = range(3)
+_OF_CONSTANT = 0.9  # its share of the test's false positives, as most coupling needs no more
+# Further terms count from the p-value at which they alone make a band significant at 5%.
+_MORE_TERMS = 0.05 * (1 - _OF_CONSTANT) / 2
+_LEAKING = 0.3  # the share that a second blur adds to a band that is mostly leakage
+Tests = tuple[np.ndarray, ...]
+"""The p-values of a constant gain, of what a parabola adds, and of all the rest."""
+
+
+def band_widths(layout: Layout, low: float, high: float) -> tuple[slice, np.ndarray]:
+    """Return the grid's columns that touch a band, and their widths within it."""
+    half, frequencies = layout.frequency_resolution / 2, layout.frequencies
+    widths = np.minimum(frequencies + half, high) - np.maximum(frequencies - half, low)
+    inside = np.flatnonzero(widths > 1e-9 * half)
+    columns = slice(inside[0], inside[-1] + 1)
+    return columns, widths[columns]
+
+
+def surrounding(layout: Layout, low: float, high: float) -> slice:
+    """Return the columns from which the tapers blur into a band."""
+    reach = 4 * layout.half_bandwidth
+    return band_widths(layout, low - reach, high + reach)[0]
+
+
+class Loss(NamedTuple):
+    """What the tapers' blur takes from a band."""
+
+    coupled_power: np.ndarray
+    coherence: np.ndarray
+
+
+class CoupledPower(NamedTuple):
+    """A band's coupled power, and the chance part that was taken from it."""
+
+    measure: Measure
+    chance: np.ndarray
+
+
+@dataclass(frozen=True)
+class Band:
+    """Some pairs in a band, of which the first channel is to be explained by the second."""
+
+    layout: Layout
+    edges: tuple[float, float]  # in hertz
+    moments: Callable[[slice], Coupling]  # of the pairs at some columns
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """The hertz that each of its frequencies stands for."""
+        return band_widths(self.layout, *self.edges)[1]
+
+    @cached_property
+    def frequencies(self) -> np.ndarray:
+        """The grid's frequencies that touch it."""
+        return self.layout.frequencies[band_widths(self.layout, *self.edges)[0]]
+
+    @cached_property
+    def coupling(self) -> Coupling:
+        """The pairs' moments at those frequencies."""
+        coupling = self.moments(band_widths(self.layout, *self.edges)[0])
+        if coupling.has_blocks:
+            return coupling
+        return replace(coupling, correlation=correlation_matrix(self.layout, self.frequencies))
+
+    @cached_property
+    def p(self) -> np.ndarray:
+        """The test of no coupling: the best of three, corrected for that (Eq. 38)."""
+        constant, *further = self.power_tests
+        return np.minimum(
+            constant / _OF_CONSTANT, 2 * np.minimum(*further) / (1 - _OF_CONSTANT)
+        ).clip(0, 1)
+
+    @property
+    def power_tests(self) -> Tests:
+        """The tests that decide `p`, and the terms of coupled power."""
+        return self.tests
+
+    @cached_property
+    def terms(self) -> np.ndarray:
+        """The terms that the data asks for in the coherence."""
+        return _terms_of(self.tests)
+
+    @cached_property
+    def power_terms(self) -> np.ndarray:
+        """And those in the coupled power."""
+        return _terms_of(self.power_tests)
+
+    @cached_property
+    def explained(self) -> Explained:
+        """The coherence with its terms, and the coupled power that it rests on."""
+        return self.explained_by(self.terms)
+
+    def explained_by(self, terms: np.ndarray | int) -> Explained:
+        """Return the coupled power and the coherence with some terms."""
+        n_alike = min(points_per_estimate(self.layout), len(self.widths))
+        fitted = partial(_fitted, basis=self._basis, terms=terms)
+        return Explained(self.coupling, fitted, total, self.widths, n_alike)
+
+    def coupled_power_by(self, terms: np.ndarray) -> CoupledPower:
+        """Return the coupled power with some terms."""
+        is_usual = np.array_equal(terms, self.terms)
+        explained = self.explained if is_usual else self.explained_by(terms)
+        return CoupledPower(explained.coupled_power, explained.chance)
+
+    def coupled_power(self, level: float) -> Interval:
+        """Return the coupled power. Its limits allow for the blur."""
+        measure, chance = self.coupled_power_by(self.power_terms)
+        value, lost = measure.value, self.lost_power
+        low, high = square_limits(measure, chance, level)
+        high = np.where(self.explained.second_is_detected, high + lost.clip(0), np.inf)
+        low = agreeing(low, measure, self.p, level)
+        gained = -lost.clip(None, 0)  # a limit above zero stays so, as its test has rejected
+        low = np.where(low > 0, low.clip(0) * ratio(value, value + gained), low - gained)
+        return Interval(value, np.minimum(low, value), np.maximum(high, value))
+
+    @property
+    def lost_power(self) -> np.ndarray:
+        """What the blur takes from the coupled power."""
+        return self._blur.coupled_power
+
+    def coherence(self, level: float) -> Interval:
+        """Return the coherence, which is NaN unless it is determined, and its limits."""
+        lost = self._blur.coherence
+        found = self.explained.coherence_interval(level, lost)
+        return found._replace(
+            value=np.where(self.explained.is_determined(lost), found.value, np.nan)
+        )
+
+    @property
+    def classical_coherence(self) -> np.ndarray:
+        """The share of the summed spikes' power, with their noise, that the second explains."""
+        power = self.coupling.first.sums.summed_power.sum(axis=0) * self.widths
+        return ratio(total(self.coupling.classical * power), total(power))
+
+    @property
+    def is_leakage(self) -> np.ndarray:
+        """Mask of the pairs whose coupling mostly comes from a stronger neighbour of the band."""
+        return np.asarray(
+            -self._blur.coupled_power > _LEAKING * total(squared(self.explained.whitened))
+        )
+
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        return _polynomials(self.frequencies, divisor(self.coupling.second) * self.widths)
+
+    @cached_property
+    def tests(self) -> Tests:
+        """The tests of each pair's own terms."""
+        sampling = self.coupling.sampling
+        surprise = sampling.surprise(*self.beyond(CONSTANT))
+        further = [
+            sampling.vector_p(*self.beyond(terms))[:, None]
+            if self.has_terms(terms)
+            else np.ones(surprise.shape)
+            for terms in (PARABOLA, FREE)
+        ]
+        return np.exp(-surprise), *further
+
+    def has_terms(self, terms: int) -> bool:
+        """Tell whether the band has enough frequencies for some terms to add anything."""
+        return len(self.widths) > (0, 1, 3)[terms]
+
+    def beyond(self, terms: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return what some terms add to the whitened cross-spectrum, with its deviations."""
+        basis, constant = self._basis, self._constant
+        cross = self.coupling.cross * constant.whitening
+        if terms == CONSTANT:
+            deviations = self.coupling.deviations.cross * constant.whitening
+            return total(cross * basis[..., 0]), total(deviations * basis[..., 0])
+        values, deviations = (
+            _fitted(part, basis, terms) - _fitted(part, basis, terms - 1)
+            for part in (cross, constant.residuals)
+        )
+        return values, deviations
+
+    @cached_property
+    def _constant(self) -> Explained:
+        return self.explained_by(CONSTANT)
+
+    @cached_property
+    def _blur(self) -> Loss:
+        return self.blur(self.terms)
+
+    def blur(self, terms: np.ndarray) -> Loss:
+        """Return what the blur takes from the band, by blurring once more (Eq. 41)."""
+        columns = surrounding(self.layout, *self.edges)
+        around, frequencies = self.moments(columns), self.layout.frequencies[columns]
+        window = blur_matrix(self.layout, frequencies, self.frequencies)
+        second = divisor(around.second) @ window * self.widths
+        whitened = ratio(around.cross @ window * self.widths, np.sqrt(second))
+        blurred = total(squared(_fitted(whitened, _polynomials(self.frequencies, second), terms)))
+        seen = total(squared(self.explained_by(terms).whitened))
+        power = total(self.coupling.first.value * self.widths)
+        blurred_power = total(around.first.value @ window * self.widths)
+        return Loss(seen - blurred, ratio(seen, power) - ratio(blurred, blurred_power))
+
+
+def _terms_of(tests: Tests) -> np.ndarray:
+    _, parabola, free = tests
+    return np.select([free < _MORE_TERMS, parabola < _MORE_TERMS], [FREE, PARABOLA], CONSTANT)
+
+
+def total(values: np.ndarray) -> np.ndarray:
+    """Add up the frequencies."""
+    return np.asarray(values.sum(axis=-1, keepdims=True))
+
+
+def _polynomials(frequencies: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis (pair, frequency, term) of gains up to a parabola (Eq. 37)."""
+    monomials = np.vander(np.linspace(-1, 1, len(frequencies)), min(3, len(frequencies)), True)
+    return np.asarray(np.linalg.qr(np.sqrt(power.astype(float))[..., None] * monomials)[0])
+
+
+def _fitted(values: np.ndarray, basis: np.ndarray, terms: np.ndarray | int) -> np.ndarray:
+    """Return the part of whitened cross-spectra (..., pair, frequency) that some terms span."""
+    if np.all(terms == FREE):
+        return values
+    if np.all(terms == CONSTANT):
+        return np.einsum("...pf,pf->...p", values, basis[..., 0])[..., None] * basis[..., 0]
+    kept = (np.arange(basis.shape[-1]) == 0) | (np.reshape(terms, (-1, 1)) == PARABOLA)
+    by_pair = np.moveaxis(values.reshape(-1, *values.shape[-2:]), 1, 0)
+    shapes = basis.astype(np.result_type(values, basis))
+    fitted = by_pair @ (shapes * kept[:, None]) @ shapes.swapaxes(1, 2)
+    fitted = np.moveaxis(fitted, 0, 1).reshape(values.shape)
+    return np.where(terms == FREE, values, fitted) if np.any(terms == FREE) else fitted
+
+
+def unit_weights(units: Coupling, n_spikes: np.ndarray) -> np.ndarray:
+    """Return weights (pair, unit, 1) by spike count, which make the mean one ratio (Eq. 39).
+
+    A unit counts for as much of its spikes as lie in different blocks.
+    """
+    kept = np.ones((len(units.tapers), 1))
+    if isinstance(units.sampling, Blocks):
+        kept = (1 - np.sum(units.sampling.shares**2, axis=0)).round(9)
+    weights = n_spikes[:, None] * _by_pair(kept, len(n_spikes))
+    return ratio(weights, weights.sum(axis=1, keepdims=True))
+
+
+def mean_of_units(units: Explained, n_spikes: np.ndarray, sampling: Sampling) -> CoupledPower:
+    """Return the mean coupled power of each pair's units, given their ensemble's `sampling`."""
+    weights, each = unit_weights(units.coupling, n_spikes), units.coupled_power
+    value, errors = _mean(weights, each.value), _mean(weights, each.errors)
+    if isinstance(by_unit := units.coupling.sampling, Blocks):
+        # A block also moves the mean by which units fire in it.
+        departures = each.value - np.repeat(value, len(n_spikes), axis=0)
+        errors = errors + sampling.errors(_mean(weights, by_unit.shares * departures))
+    measure = Measure(value, errors, sampling.dof * weights.any(axis=1))
+    return CoupledPower(measure, _mean(weights, units.chance))
+
+
+def _by_pair(values: np.ndarray, n_units: int) -> np.ndarray:
+    """Return (..., each unit of each pair, column) as (..., pair, unit, column)."""
+    return values.reshape(*values.shape[:-2], -1, n_units, values.shape[-1])
+
+
+def _mean(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.sum(weights * _by_pair(values, weights.shape[1]), axis=-2))
+
+
+@dataclass(frozen=True)
+class EnsembleBand(Band):
+    """Pairs of one first channel, which has several units. Coherence is that of a `Band`."""
+
+    unit_moments: Callable[[slice], Coupling]
+    n_spikes: np.ndarray  # of each unit
+
+    @cached_property
+    def power_tests(self) -> Tests:
+        """The better of two tests, at twice the p-value: of the summed spikes, and of the units."""
+        moments = self.moments
+        summed = Band(self.layout, self.edges, lambda columns: moments(columns).of_summed_spikes())
+        if not self.coupling.has_blocks:  # closed forms do not know what the units share
+            return summed.tests
+        return tuple(
+            np.minimum(2 * np.minimum(of_summed, self._test_units(terms)), 1)
+            for terms, of_summed in zip((CONSTANT, PARABOLA, FREE), summed.tests, strict=True)
+        )
+
+    def coupled_power_by(self, terms: np.ndarray) -> CoupledPower:
+        """Return the units' mean coupled power. All have the same terms."""
+        units = self._units.explained_by(np.repeat(terms, len(self.n_spikes), axis=0))
+        return mean_of_units(units, self.n_spikes, self.coupling.sampling)
+
+    @property
+    def lost_power(self) -> np.ndarray:
+        """What the blur takes from it."""
+        weights = unit_weights(self._units.coupling, self.n_spikes)
+        terms = np.repeat(self.power_terms, len(self.n_spikes), axis=0)
+        return _mean(weights, self._units.blur(terms).coupled_power)
+
+    @cached_property
+    def _units(self) -> Band:
+        return Band(self.layout, self.edges, self.unit_moments)
+
+    def _test_units(self, terms: int) -> np.ndarray:
+        """Return the test of all units' terms as one vector, in which each has equal noise."""
+        sampling = self._units.coupling.sampling
+        assert isinstance(sampling, Blocks)
+        if not self.has_terms(terms):
+            return np.ones((1, 1))
+        values, deviations = self._units.beyond(terms)
+        parts = _by_pair(deviations + sampling.shares * values, len(self.n_spikes))
+        parts *= np.sqrt(self.n_spikes)[:, None]
+        return sampling.parts_p(parts.reshape(*parts.shape[:2], -1))[:, None]
+
+
+def band_of(pooled: Pooled, pairs: list[Pair], edges: tuple[float, float]) -> Band:
+    """Return the band of some pairs that all are turned, or all are not.
+
+    If the first channel has several units, it must be that of all the pairs.
+    """
+    moments = partial(pooled.directed, pairs)
+    if (units := pooled.evidence.units.get(pairs[0])) is None:
+        return Band(pooled.layout, edges, moments)
+    return EnsembleBand(pooled.layout, edges, moments, partial(pooled.units, pairs), units.n_spikes)
+
+
+def coupled_density(pooled: Pooled, pair: Pair) -> CoupledPower:
+    """Return a pair's coupled power per hertz, at each frequency."""
+    whole = Explained(pooled.directed([pair]))
+    if (units := pooled.evidence.units.get(pair)) is None:
+        return CoupledPower(whole.coupled_power, whole.chance)
+    return mean_of_units(Explained(pooled.units([pair])), units.n_spikes, whole.coupling.sampling)

@@ -1,0 +1,178 @@
+"""Classical phase locking, with jackknife errors (docs/theory.md, section 11)."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from ..core.data import Data
+from ..core.jackknife import Blocks, block_totals
+from ..core.numerics import direction, ratio, squared
+from .estimate import Interval, Measure, agreeing, square_limits
+
+_ORDER = 4  # of the Butterworth filter, which is run forwards and backwards
+_PADDING = 27  # samples, as SciPy takes for that filter
+
+
+class SpikePhases:
+    """One signal in one band. Each unbroken stretch of it is filtered alone.
+
+    Time is cut into *pieces* at every start and end of a row, so that a spike counts once in any
+    rows that overlap.
+    """
+
+    def __init__(self, data: Data, signal: int, edges: tuple[float, float]) -> None:
+        samples = data.signals[signal].samples
+        assert samples is not None
+        self._data, self._samples, self._edges = data, samples, edges
+        starts = data.trials.starts
+        self._cuts = np.union1d(starts, starts + data.trials.length)
+        self._sums: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    @cached_property
+    def stretches(self) -> np.ndarray:
+        """The first and the last-plus-one bin of each run of usable samples within a trial."""
+        is_usable = np.isfinite(self._samples)
+        cuts = np.union1d(self._data.trials.offsets, 1 + np.flatnonzero(np.diff(is_usable)))
+        runs = np.column_stack([cuts[:-1], cuts[1:]])
+        return runs[is_usable[cuts[:-1]] & (np.diff(cuts) >= self._data.trials.length)]
+
+    def phases(self, ensemble: int, rows: np.ndarray) -> np.ndarray:
+        """Return the phase at each of an ensemble's spikes in the `rows` of a mask."""
+        pieces, phases = self._of_spikes(ensemble)
+        return np.angle(np.exp(1j * phases[self._rows_of_pieces(rows)[pieces] >= 0]))
+
+    def sums(
+        self, ensembles: list[int], rows: np.ndarray, blocks: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the phases as unit vectors, and the spikes, each summed to (block, ensemble)."""
+        owners = self._rows_of_pieces(rows)
+        members, n_blocks = np.where(owners >= 0, blocks[owners], -1), int(blocks.max()) + 1
+        vectors, counts = (
+            block_totals(np.column_stack(parts), members, n_blocks)
+            for parts in zip(*map(self._by_piece, ensembles), strict=True)
+        )
+        return vectors, counts
+
+    def _by_piece(self, ensemble: int) -> tuple[np.ndarray, np.ndarray]:
+        if ensemble not in self._sums:
+            pieces, phases = self._of_spikes(ensemble)
+            x, y, counts = (
+                np.bincount(pieces, weights, len(self._cuts) - 1)
+                for weights in (np.cos(phases), np.sin(phases), np.ones(len(phases)))
+            )
+            self._sums[ensemble] = x + 1j * y, counts.astype(float)
+        return self._sums[ensemble]
+
+    def _of_spikes(self, ensemble: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return each spike's piece, and its phase, carried on from the centre of its bin."""
+        data = self._data
+        places = (data.ensembles[ensemble].times - data.t_start) / data.layout.bin_size
+        bins = places.astype(np.int64)
+        phases, advances = self._course
+        pieces = np.searchsorted(self._cuts, bins, side="right") - 1
+        return pieces, phases[bins] + advances[bins] * (places - bins - 0.5)
+
+    @cached_property
+    def _course(self) -> np.ndarray:
+        """The phase at each bin's centre, 0 at the signal's peak, and how far it advances there."""
+        from scipy.signal import butter, hilbert, sosfiltfilt
+
+        rate = 1 / self._data.layout.bin_size
+        sections = butter(_ORDER, self._edges, "bandpass", fs=rate, output="sos")
+        course = np.zeros((2, len(self._samples)))
+        for first, stop in self.stretches:
+            values = self._samples[first:stop].astype(float)
+            filtered = sosfiltfilt(sections, values, padlen=min(_PADDING, len(values) - 1))
+            analytic = hilbert(filtered, fft.next_fast_len(len(values)))[: len(values)]
+            phases = np.unwrap(np.angle(analytic))
+            course[:, first:stop] = phases, np.gradient(phases)
+        return course
+
+    def _rows_of_pieces(self, rows: np.ndarray) -> np.ndarray:
+        """Return the latest of the `rows` of a mask that holds each piece, or -1."""
+        trials = self._data.trials
+        if not len(chosen := np.flatnonzero(rows)):
+            return np.full(len(self._cuts) - 1, -1)
+        chosen = chosen[np.argsort(trials.starts[chosen])]
+        latest = chosen[np.searchsorted(trials.starts[chosen], self._cuts[:-1], side="right") - 1]
+        since = self._cuts[:-1] - trials.starts[latest]
+        return np.where((since >= 0) & (since < trials.length), latest, -1)
+
+
+class Locking:
+    """The sums (block, item) of spikes, and of their phases as unit vectors. Results: (item, 1)."""
+
+    def __init__(self, vectors: np.ndarray, counts: np.ndarray) -> None:
+        vectors, counts = vectors[..., None], counts[..., None].astype(float)
+        self.n_spikes = counts.sum(axis=0)
+        self._mean = ratio(vectors.sum(axis=0), self.n_spikes)
+        self._deviations = ratio(vectors - self._mean * counts, self.n_spikes)
+        self._blocks = Blocks.with_spikes(counts)
+
+    @cached_property
+    def p(self) -> np.ndarray:
+        """The test of no locking by blocks (Eq. 18); NaN where one block has all spikes."""
+        p = np.exp(-self._blocks.surprise(self._mean, self._deviations))
+        return np.where(self._blocks.count > 1, p, np.nan)
+
+    @property
+    def rayleigh_p(self) -> np.ndarray:
+        """Rayleigh's test, by the usual approximation for any number of spikes."""
+        n = self.n_spikes
+        return np.exp(np.sqrt(1 + 4 * n + 4 * n**2 * (1 - squared(self._mean))) - (1 + 2 * n))
+
+    @property
+    def ppc(self) -> np.ndarray:
+        """The pairwise phase consistency: the mean cosine between two different spikes (Eq. 49)."""
+        n = self.n_spikes
+        return np.where(n > 1, ratio(n * squared(self._mean) - 1, n - 1), np.nan)
+
+    @cached_property
+    def chance(self) -> np.ndarray:
+        """What chance adds to the squared resultant length, as the blocks show it."""
+        unbiased = self._blocks.unbiased_square(self._mean, self._deviations)
+        return np.asarray(squared(self._mean) - unbiased).clip(0)
+
+    @cached_property
+    def between_blocks(self) -> Measure:
+        """The consistency between spikes of different blocks, which bursts do not raise.
+
+        A few spikes may line up so as to show no error along their mean. So unless they are locked,
+        that error is at least half of the chance in all directions.
+        """
+        errors = self._blocks.errors(2 * (self._mean.conj() * self._deviations).real)
+        lacking = 2 * squared(self._mean) * self.chance - np.sum(errors**2, axis=0)
+        errors = np.concatenate([errors, [np.sqrt(lacking.clip(0)) * (self.p >= 0.05)]])
+        return Measure(squared(self._mean) - self.chance, errors, self._blocks.dof)
+
+    def ppc_interval(self, level: float) -> Interval:
+        """Return the consistency, with limits from spikes of different blocks."""
+        low, high = square_limits(self.between_blocks, self.chance, level)
+        low = agreeing(low, self.between_blocks, np.nan_to_num(self.p, nan=1), level)
+        low, high = np.minimum(low, self.ppc), np.maximum(high, self.ppc)
+        return Interval(self.ppc, low.clip(-1, 1), high.clip(-1, 1))
+
+    def plv_interval(self, level: float) -> Interval:
+        """Return the resultant length, with the limits of its value for endless spikes."""
+        value = np.abs(self._mean)
+        low, high = np.sqrt(np.nan_to_num(self.ppc_interval(level)[1:], nan=0).clip(0))
+        return Interval(value, low, np.maximum(high, value))
+
+    @cached_property
+    def phase(self) -> Measure:
+        """The mean phase."""
+        across = (self._deviations * direction(self._mean).conj()).imag
+        errors = self._blocks.errors(ratio(across, np.abs(self._mean)))
+        return Measure(np.angle(self._mean), errors, self._blocks.dof)
+
+    def has_phase(self, level: float) -> np.ndarray:
+        """Return the mask of the items that are locked clearly enough to have a phase."""
+        is_narrow = self.phase.quantile(level) * self.phase.error < 1
+        return np.asarray((self.p < 1 - level) & is_narrow & self.phase.is_known)
+
+    def phase_interval(self, level: float) -> Interval:
+        """Return the mean phase. Without clear locking, its limits take in the whole circle."""
+        return self.phase.arc(level, self.has_phase(level))

@@ -1,0 +1,166 @@
+"""A channel's latent power and its frequency, with confidence intervals (docs/theory.md, Eq. 46)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..core.alignment import with_equal_phases
+from ..core.block_sums import DENSITIES
+from ..core.jackknife import Blocks, independent_sources
+from ..core.moments import Calibration, Power
+from ..core.multitaper import blur_matrix, correlation_matrix
+from ..core.numerics import ratio
+from ..core.windows import Layout
+from .band import band_widths, surrounding, total
+from .estimate import Interval, Measure, deviate, t_quantile
+from .peak_frequency import PeakSearch
+
+
+def power_p_values(power: Power) -> np.ndarray:
+    """Return the chance of so much power above the spiking noise without any latent power."""
+    return ndtr(-power.score)
+
+
+def power_interval(power: Power, level: float) -> np.ndarray:
+    """Return the limits (low, high) of a power, by the cube root that makes a gamma law normal."""
+    total = power.of_rate.clip(0) + power.noise
+    margin = deviate(level) / np.sqrt(power.dof)
+    if len(power.sums.rate) > 1:
+        blocks = Blocks.with_spikes(power.sums.rate)
+        error = np.linalg.norm(blocks.errors(power.deviations), axis=0)
+        measured = t_quantile(blocks.dof, level) * ratio(error, power.total)
+        margin = np.maximum(measured, margin * power.is_noisy)
+    margin = np.hypot(margin, deviate(level) * ratio(power.calibration.floor_error, total))
+    centre = 1 - 1 / (9 * power.dof)
+    low = (power.of_rate + power.noise) / (centre + margin / 3) ** 3 - power.noise
+    high = total / ((centre - margin / 3) ** 3).clip(1e-3) - power.noise
+    latent_share = power.calibration.latent_share
+    # The link is an assumption, so the upper limit reaches to the power without it.
+    high = np.maximum(high * latent_share, power.of_rate) + power.calibration.unfound
+    high = np.where(power.is_noisy & (total == 0), np.inf, high)  # no two units fired in one row
+    return np.array([(low * power.calibration.least_share).clip(0), high])
+
+
+class Rhythm:
+    """Some channels' power at all frequencies, seen through a band. Results are (channel, 1).
+
+    `between` is the share of an ensemble's products that are of different units, and else 1.
+    """
+
+    def __init__(
+        self, power: Power, between: np.ndarray, layout: Layout, edges: tuple[float, float]
+    ) -> None:
+        self._power, self._between, self._layout, self._edges = power, between, layout, edges
+        self._columns, self._widths = band_widths(layout, *edges)
+        self._search = PeakSearch(layout, edges)
+
+    @cached_property
+    def p(self) -> np.ndarray:
+        """The test of no latent power; NaN for a channel without spiking noise."""
+        return np.where(self._band.is_noisy, power_p_values(self._band), np.nan)
+
+    def power_interval(self, level: float) -> Interval:
+        """Return the band's power. Its limits allow for the blur, and for the test's doubt."""
+        value, lost = self._band.value, self._lost
+        low, high = power_interval(self._band, level)
+        low = np.where(self.p >= 1 - level, 0, low + lost.clip(None, 0)).clip(0)
+        high = np.maximum(high + lost.clip(0), value)
+        return Interval(np.where(np.isfinite(high), value, np.nan), np.minimum(low, value), high)
+
+    @property
+    def power(self) -> Measure:
+        """The same, to be compared. Power that unknown phases may hide counts as an error."""
+        band = self._band
+        measure = _measured(band, np.ones((1, 1)))
+        further = [band.calibration.floor_error, band.calibration.unfound / 2]
+        errors = np.concatenate([measure.errors, further])
+        return Measure(measure.value, errors, measure.dof * (band.total > 0))
+
+    @cached_property
+    def frequency(self) -> Measure:
+        """The frequency of the band's peak; NaN without one, or without latent power.
+
+        It is that of the summed spikes if they show one. Turning the units' phases would line up
+        cells that precess, and so give their frequency and not the population's.
+        """
+        power, has_power = self._power, ~(self.p >= 0.05)
+        summed = replace(power, sums=with_equal_phases(power.sums, self._between**-0.5))
+        found = self._peak_of(summed, has_power)
+        is_turned = power.calibration.n_choices.max(axis=1, keepdims=True) > 1
+        is_open = has_power & is_turned & np.isnan(found.value)
+        return self._peak_of(power, is_open).where(is_open, found)
+
+    @property
+    def own_frequency(self) -> Measure:
+        """That of the units' own spectra; NaN for a channel that has no units apart.
+
+        The spectra keep their floors, which are the background that the peak stands on.
+        """
+        sums, calibration = self._power.sums, self._power.calibration
+        of_units = sums.power - self._between * sums.shared
+        plain = calibration._replace(
+            is_noisy=np.zeros_like(calibration.is_noisy), latent_share=np.ones(of_units.shape[1:])
+        )
+        sums = sums._replace(power=of_units, shared=of_units, rate_product=sums.rate)
+        return self._peak_of(Power(sums, np.ones(sums.rate.shape), plain), self._between < 1)
+
+    def _peak_of(self, power: Power, wanted: np.ndarray) -> Measure:
+        columns = self._search.columns
+        power = _at(power, columns)
+        spectra = _measured(
+            power, correlation_matrix(self._layout, self._layout.frequencies[columns])
+        )
+        return self._search.frequencies(replace(spectra, dof=spectra.dof * wanted), power.noise)
+
+    @cached_property
+    def _band(self) -> Power:
+        """The band's sums as those of one frequency, so that the same tests serve (Eq. 46)."""
+        power, widths = _at(self._power, self._columns), self._widths
+        by_frequency = power.calibration
+        sums = power.sums._replace(**{n: total(getattr(power.sums, n) * widths) for n in DENSITIES})
+        errors = power.total * widths / np.sqrt(power.dof)
+        correlation = correlation_matrix(self._layout, self._layout.frequencies[self._columns])
+        variance = total(errors @ correlation * errors)
+        dof = ratio(total(power.total * widths) ** 2, variance)
+        weights = (power.of_rate.clip(0) + 1e-6 * power.total) * widths
+
+        def mean(shares: np.ndarray) -> np.ndarray:
+            return ratio(total(shares * weights), total(weights))
+
+        calibration = Calibration(
+            is_noisy=by_frequency.is_noisy,
+            tapers=ratio(dof, sums.n_rows.sum(axis=0)),
+            floor_error=total(by_frequency.floor_error * widths),
+            latent_share=mean(by_frequency.latent_share),
+            least_share=mean(by_frequency.least_share),
+            n_choices=by_frequency.n_choices.max(axis=1, keepdims=True),
+            unfound=total(by_frequency.unfound * widths),
+        )
+        return Power(sums, power.weights, calibration)
+
+    @property
+    def _lost(self) -> np.ndarray:
+        """What the blur takes from the band, by blurring once more (Eq. 41)."""
+        around, grid = surrounding(self._layout, *self._edges), self._layout.frequencies
+        blur = blur_matrix(self._layout, grid[around], grid[self._columns])
+        blurred = self._power.value[:, around] @ blur
+        return total((self._power.value[:, self._columns] - blurred) * self._widths)
+
+
+def _at(power: Power, columns: slice) -> Power:
+    items = np.arange(len(power.is_noisy))
+    return Power(power.sums.columns(columns), power.weights, power.calibration.take(items, columns))
+
+
+def _measured(power: Power, correlation: np.ndarray) -> Measure:
+    """Return a power with the errors of its blocks, or else of a Gaussian process."""
+    rate = power.sums.rate
+    if len(rate) > 1:
+        blocks = Blocks.with_spikes(rate)
+        return Measure(power.value, blocks.errors(power.deviations), blocks.dof)
+    errors = independent_sources(correlation)[:, None] * power.total / np.sqrt(power.dof)
+    return Measure(power.value, errors, 2 * power.dof.min(axis=1, keepdims=True) * rate.any(axis=0))
