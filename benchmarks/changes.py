@@ -59,7 +59,7 @@ def coherence_course(seed: int, course: str, rate: float, bursts: float = 0.0) -
     }
 
 
-def power_course(seed: int, course: str, rate: float, bursts: float = 0.0) -> Scores:
+def power_over_time(seed: int, course: str, rate: float, bursts: float = 0.0) -> Scores:
     """Score the latent power at 8 Hz, relative to the highest that it reaches."""
     draws = Draws(seed, 600)
     level = COURSES[course](draws)
@@ -223,7 +223,7 @@ STUDIES: Studies = {
             for label, design in _UNITS.items()
             for course in COURSES
         }
-        for name, score in (("coherence", coherence_course), ("power", power_course))
+        for name, score in (("coherence", coherence_course), ("power", power_over_time))
     },
     "alternating": {
         "0.8 and 0.1, 10 spikes/s": partial(alternating, rate=10),

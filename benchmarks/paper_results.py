@@ -20,18 +20,18 @@ from scipy.signal.windows import dpss
 
 from elephant_ppmt import Calibrated, EvolutionarySpectrum, Published, simulate
 from elephant_ppmt.core import analysis
-from elephant_ppmt.core.data import Data, Ensemble
+from elephant_ppmt.core.data import Data, Spikes
 from elephant_ppmt.core.multitaper import eigencoefficients, power_of
 from elephant_ppmt.core.parallel import Workers
-from elephant_ppmt.core.windows import Layout, Trials
+from elephant_ppmt.core.windows import Trials, WindowGrid
 from elephant_ppmt.paper import published
-from elephant_ppmt.paper.published import Spikes
+from elephant_ppmt.paper.published import EnsembleCounts
 from elephant_ppmt_adapters import ensemble_means
 
 PAPER = {"oracle": 0.0485, "published": 0.1864, "state-space": 0.3911, "psth": 1.4794}
 SIZES = (5, 15, 50, 150, 500, 1500, 5000)
 NAMES = ("logit of the mean", "published", "calibrated")
-LAYOUT = Layout(1 / 32, 1600, 1600, 0.02, 99, 2.0, 3, np.arange(1))
+LAYOUT = WindowGrid(1 / 32, 1600, 1600, 0.02, 99, 2.0, 3, np.arange(1))
 BOUND = 7.0  # B: the paper's remark clips the logit there, in place of conditioning on its event A
 Results = dict[str, EvolutionarySpectrum]
 Pairs = list[tuple[int, int]]
@@ -85,13 +85,13 @@ def direct(series: np.ndarray) -> np.ndarray:
 
 def from_spikes(fired: np.ndarray) -> list[np.ndarray]:
     """Return the three estimates from a mask (unit, bin)."""
-    spikes = Spikes(fired.sum(axis=0, keepdims=True), np.full((1, 1), float(len(fired))))
+    spikes = EnsembleCounts(fired.sum(axis=0, keepdims=True), np.full((1, 1), float(len(fired))))
     dealt = np.add.reduceat(
         fired, np.unique(np.linspace(0, len(fired), 21)[:-1].astype(int)), dtype=int
     )
     bins = np.repeat(np.tile(np.arange(1600), len(dealt)), dealt.ravel())
     labels, observed = list(range(len(dealt))), np.ones((len(dealt), 1), bool)
-    ensemble = Ensemble((bins + 0.5) / 32, dealt.sum(axis=1), labels, observed)
+    ensemble = Spikes((bins + 0.5) / 32, dealt.sum(axis=1), labels, observed)
     data = Data(LAYOUT, Trials(np.zeros(1, int), np.ones(1, int), 1600, 1600), 0, {0: ensemble}, {})
     workers = Workers(1, False, 0)
     fits = [

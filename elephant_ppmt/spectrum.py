@@ -10,10 +10,10 @@ from elephant_ppmt_adapters.diagnostics import warn_once
 from elephant_ppmt_adapters.neo_types import ChannelPairs, Epochs, Frequency, Signals, SpikeInput
 from elephant_ppmt_adapters.recording import as_recording
 
-from .checks.estimates import leakage_notes, outcome_notes
+from .checks.estimates import leakage_warnings, outcome_warnings
 from .core.options import Calibrated, Published
 from .core.parallel import single_threaded_blas
-from .io.annotations import ESTIMATOR_VERSION, keep_notes, per_ensemble
+from .io.annotations import ESTIMATOR_VERSION, per_ensemble, store_diagnostics
 from .io.packing import pack
 from .prepare.methods import MethodName, resolve
 from .prepare.plan import make_plan
@@ -157,14 +157,14 @@ def ppmt_evolutionary_spectrum(
 
     annotations |= per_ensemble(estimate, recording.n_ensembles)
     annotations["estimator_version"] = ESTIMATOR_VERSION
-    notes = recording.notes + plan.notes + reading.notes
-    notes += outcome_notes(annotations) + leakage_notes(estimate, annotations)
+    diagnostics = recording.diagnostics + plan.diagnostics + reading.diagnostics
+    diagnostics += outcome_warnings(annotations) + leakage_warnings(estimate, annotations)
 
     result = EvolutionarySpectrum(rec_datetime=getattr(spiketrains, "rec_datetime", None))
-    layout = replace(plan.layout, pooled=plan.streams)
-    pack(result, estimate, layout, plan.t_start, recording.signal_units, annotations)
+    grid = replace(plan.grid, pooled=plan.streams)
+    pack(result, estimate, grid, plan.t_start, recording.signal_units, annotations)
     if session_id := getattr(spiketrains, "annotations", {}).get("session_id"):
         result.annotate(session_id=str(session_id))
-    keep_notes(result.annotations, notes)
-    warn_once(notes)
+    store_diagnostics(result.annotations, diagnostics)
+    warn_once(diagnostics)
     return result.average() if average and not result.annotations["averaged"] else result

@@ -21,7 +21,7 @@ def coefficients(series, tapers, bin_size, frequencies):
     return np.array([[scale * (h * (row - row.mean())) @ waves for h in tapers] for row in rows])
 
 
-def chance_of_square(vectors):
+def null_moments_of_square(vectors):
     """Eq. 19: the mean and the standard deviation of |sum of vectors|^2."""
     mean = sum(np.vdot(a, a).real for a in vectors)
     others = [(a, b) for m, a in enumerate(vectors) for n, b in enumerate(vectors) if m != n]
@@ -36,16 +36,16 @@ def shrunk(cross, exposure, precision, spread):
     return common + trust * (gains - common)
 
 
-def band_weights(cross, leader_power, rates, means, own_power):
+def band_weights(cross, reference_power, rates, means, own_power):
     """Eq. 2 to 6 for one band: each block's weights and the units' shares, as (block, unit)."""
-    exposure = leader_power[:, None] * rates
+    exposure = reference_power[:, None] * rates
     total, whole = cross.sum(axis=0), exposure.sum(axis=0)
     scatter = np.sum(np.abs(cross - total / whole * exposure) ** 2, axis=0)
-    precision = whole**2 / np.maximum(scatter, own_power * leader_power.sum())
+    precision = whole**2 / np.maximum(scatter, own_power * reference_power.sum())
 
     common = np.average(total / whole, weights=precision)
     departures = np.sqrt(precision) * (cross - common * exposure) / whole
-    mean, deviation = chance_of_square(departures)
+    mean, deviation = null_moments_of_square(departures)
     excess = np.sum(np.abs(departures.sum(axis=0)) ** 2) - mean - 2.5 * deviation
     spread = max(excess, 0) / (precision.sum() - precision @ precision / precision.sum())
 
@@ -130,11 +130,11 @@ class Plain:
         for band in range(len(edges) - 1):
             near = slice(edges[max(band - 1, 0)], edges[min(band + 2, len(edges) - 1)])
             cross = self.by_block(np.sum(x[..., near].conj() * y[:, None, near], axis=2))
-            leader_power = self.by_block(np.sum(np.abs(y[:, near]) ** 2, axis=1))
+            reference_power = self.by_block(np.sum(np.abs(y[:, near]) ** 2, axis=1))
             own_power = np.mean(np.abs(x[..., near]) ** 2, axis=(0, 2))
             own_power = np.maximum(own_power, 0.3 * 2 * bin_size * means)
             block_rates = self.by_block(rates) / self.n[:, None]
-            found.append(band_weights(cross, leader_power, block_rates, means, own_power))
+            found.append(band_weights(cross, reference_power, block_rates, means, own_power))
         weights, shares = map(np.array, zip(*found, strict=True))
         bands = np.digitize(np.arange(len(self.frequencies)), edges) - 1
         return weights[bands].swapaxes(0, 1), shares[bands].swapaxes(0, 1)

@@ -33,8 +33,8 @@ def count_spikes(
 
     A `half` of 0 or 1 takes every other unit, in an order that their spikes alone decide.
     """
-    places, hidden = unit_places(ensemble, grid)
-    bins = [of_unit.astype(np.int64) for of_unit in places]
+    positions, hidden = spike_positions(ensemble, grid)
+    bins = [of_unit.astype(np.int64) for of_unit in positions]
     if half is not None:
         taken = sorted(range(len(bins)), key=lambda u: (len(bins[u]), bins[u].sum()))[half::2]
         bins, hidden = [bins[unit] for unit in taken], [hidden[unit] for unit in taken]
@@ -53,11 +53,13 @@ def count_spikes(
     )
 
 
-def unit_places(ensemble: Any, grid: TimeGrid) -> tuple[list[np.ndarray], list[np.ndarray | None]]:
+def spike_positions(
+    ensemble: Any, grid: TimeGrid
+) -> tuple[list[np.ndarray], list[np.ndarray | None]]:
     """Return each unit's spike times in bins from the grid's start, and its unobserved time."""
     if is_binned(ensemble):
         return _unbin(ensemble, grid), [None] * ensemble.shape[0]
-    return _spike_places(ensemble, grid), [_unobserved(train, grid) for train in ensemble]
+    return _positions_of_trains(ensemble, grid), [_unobserved(train, grid) for train in ensemble]
 
 
 def spike_clock(ensemble: Any) -> float | None:
@@ -79,7 +81,7 @@ def spike_precision(ensemble: Any) -> float:
     return max(steps, default=0.0)
 
 
-def _spike_places(trains: list[Any], grid: TimeGrid) -> list[np.ndarray]:
+def _positions_of_trains(trains: list[Any], grid: TimeGrid) -> list[np.ndarray]:
     """Return each train's spikes that lie on the grid, in bins from its start."""
     times = [spike_seconds(_around(train, grid)) for train in trains]
     position, ends = np.concatenate([np.empty(0), *times]), np.cumsum([0, *map(len, times)])

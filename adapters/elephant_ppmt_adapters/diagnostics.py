@@ -14,7 +14,7 @@ import numpy as np
 _FILTERS = threading.RLock()  # Python's warning filters belong to all threads at once
 
 
-class Note(NamedTuple):
+class Diagnostic(NamedTuple):
     """One thing that the user should know. `docs/warnings.md` lists the codes, which stay."""
 
     code: str
@@ -49,30 +49,30 @@ class PPMTWarning(UserWarning):
         self.codes = list(codes)
 
 
-_COLLECTED: ContextVar[list[Note] | None] = ContextVar("notes", default=None)
+_COLLECTED: ContextVar[list[Diagnostic] | None] = ContextVar("notes", default=None)
 
 
-def lines_by_code(notes: Iterable[Note]) -> dict[str, str]:
+def lines_by_code(diagnostics: Iterable[Diagnostic]) -> dict[str, str]:
     """Return one line for each cause."""
     messages: dict[str, dict[str, None]] = {}
-    for note in notes:
-        messages.setdefault(note.code, {})[" ".join(note.message.splitlines())] = None
+    for diagnostic in diagnostics:
+        messages.setdefault(diagnostic.code, {})[" ".join(diagnostic.message.splitlines())] = None
     return {code: f"{'; '.join(texts)} [{code}]" for code, texts in messages.items()}
 
 
-def warn_once(notes: Iterable[Note], depth: int = 1) -> None:
+def warn_once(diagnostics: Iterable[Diagnostic], depth: int = 1) -> None:
     """Raise all notes as one warning, for whoever called the function `depth` calls up."""
     if (collected := _COLLECTED.get()) is not None:
-        collected.extend(notes)
-    elif lines := lines_by_code(notes):
+        collected.extend(diagnostics)
+    elif lines := lines_by_code(diagnostics):
         with _FILTERS:
             warnings.warn(PPMTWarning("\n".join(lines.values()), lines), stacklevel=2 + depth)
 
 
 @contextmanager
-def collecting() -> Iterator[list[Note]]:
+def collecting() -> Iterator[list[Diagnostic]]:
     """Yield a list that takes this thread's notes in the place of warnings."""
-    token = _COLLECTED.set(collected := list[Note]())
+    token = _COLLECTED.set(collected := list[Diagnostic]())
     try:
         yield collected
     finally:

@@ -20,7 +20,7 @@ from scipy import fft, linalg, ndimage
 from scipy import signal as dsp
 from scipy.interpolate import BSpline
 
-from .diagnostics import Note, warn_once
+from .diagnostics import Diagnostic, warn_once
 from .neo_types import SpikeInput, is_binned, loaded
 from .physical_units import spike_seconds, time_span
 from .recording import Trial, as_recording, signal_list
@@ -83,11 +83,11 @@ def remove_spike_leakage(
     samples = Samples(signal, list(range(signal.shape[1])))
     trial = _only_trial(spiketrains)
     spikes = LaggedSpikes(trial.trains, samples, time_span(lags, "lags"))
-    notes: list[Note] = []
+    diagnostics: list[Diagnostic] = []
     excluded = np.vstack([trial.excluded, *marks_of([], [signal], None, []).values()])
     if samples.rate < _LOWEST_RATE:
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "leakage-rate-too-low",
                 f"at a sampling rate of {samples.rate:g} Hz, waveforms cannot be told from real "
                 f"coupling, so some or all of them stay; clean a signal of {_LOWEST_RATE:g} Hz or "
@@ -100,15 +100,15 @@ def remove_spike_leakage(
     for number, column in enumerate(values.T):
         known = np.isfinite(column) & is_usable
         if remove_waveforms(column, known, spikes):
-            notes.append(
-                Note(
+            diagnostics.append(
+                Diagnostic(
                     "leakage-confounded",
                     f"in column {number}, broad gamma coupling cannot be told from the slow part "
                     "of the waveforms, so its coherence may be off by 0.1 or more; use another "
                     "electrode",
                 )
             )
-    warn_once(notes)
+    warn_once(diagnostics)
     return signal_like(signal, values, samples.start)
 
 

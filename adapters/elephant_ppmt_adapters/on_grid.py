@@ -265,7 +265,7 @@ def ensemble_means(
     for ensemble, column in zip(trial.ensembles, means.T, strict=True):
         counts = count_spikes(ensemble, grid, trial.excluded, clip)
         np.divide(counts.spikes, counts.n_observed, out=column, where=counts.n_observed > 0)
-    warn_once(recording.notes)
+    warn_once(recording.diagnostics)
     return means, grid
 
 

@@ -11,10 +11,10 @@ from typing import Any
 import neo
 import numpy as np
 
-from .diagnostics import Note, as_text, listing
+from .diagnostics import Diagnostic, as_text, listing
 from .neo_types import SEQUENCES, extent, is_a, is_binned, is_elephant, items_of
 from .physical_units import factor, spike_seconds
-from .unusable_time import EXCLUDED, Marks, epoch_intervals, marks_of, unplaced_notes
+from .unusable_time import EXCLUDED, Marks, epoch_intervals, marks_of, unplaced_warnings
 
 ENSEMBLE_ANNOTATION = "ppmt_ensemble"
 """A train's ensemble, for where its Group has not come along."""
@@ -40,14 +40,14 @@ class Contents:
     segment: Any = None
 
 
-def contents_of(spiketrains: Any, signals: Any, notes: list[Note]) -> list[Contents]:
+def contents_of(spiketrains: Any, signals: Any, diagnostics: list[Diagnostic]) -> list[Contents]:
     """Return each trial of the inputs of `ppmt_evolutionary_spectrum`."""
     given, parts = signal_list(signals), _parts(spiketrains)
     if parts is None:
         named = named_ensembles(spiketrains)
         if noise := [t for _, e in named if not is_binned(e) for t in e if _is_noise(t)]:
-            notes.append(
-                Note(
+            diagnostics.append(
+                Diagnostic(
                     "noise-units", f"{len(noise)} spike trains are marked as noise or unclassified"
                 )
             )
@@ -64,8 +64,8 @@ def contents_of(spiketrains: Any, signals: Any, notes: list[Note]) -> list[Conte
     if irregular := [
         s.name for *_, segment in parts if segment for s in segment.irregularlysampledsignals
     ]:
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "inputs-left-out",
                 f"the irregularly sampled signals {listing(dict.fromkeys(irregular))} were left "
                 "out",
@@ -75,7 +75,7 @@ def contents_of(spiketrains: Any, signals: Any, notes: list[Note]) -> list[Conte
     groups = _groups(
         spiketrains.block if is_elephant(spiketrains, "trials", "TrialsFromBlock") else spiketrains,
         every,
-        notes,
+        diagnostics,
     )
     return [
         Contents(
@@ -112,7 +112,9 @@ def _parts(value: Any) -> list[tuple[list[Any], list[Any], Any]] | None:
     ]
 
 
-def _groups(container: Any, trains: list[Any], notes: list[Note]) -> list[tuple[str, set[int]]]:
+def _groups(
+    container: Any, trains: list[Any], diagnostics: list[Diagnostic]
+) -> list[tuple[str, set[int]]]:
     """Return the name of each ensemble of a container, with the ids of its trains."""
     present, groups = {id(train) for train in trains}, list[tuple[str, set[int]]]()
     for group in getattr(container, "groups", ()):
@@ -120,8 +122,8 @@ def _groups(container: Any, trains: list[Any], notes: list[Note]) -> list[tuple[
             groups.append((as_text(group.name) or f"ensemble {len(groups)}", ids))
     if any(ids & present for _, ids in groups):
         if present.difference(*(ids for _, ids in groups)):
-            notes.append(
-                Note(
+            diagnostics.append(
+                Diagnostic(
                     "inputs-left-out",
                     "spike trains that are in no Group of the Block were left out",
                 )
@@ -134,8 +136,8 @@ def _groups(container: Any, trains: list[Any], notes: list[Note]) -> list[tuple[
         return [(as_text(name), ids) for name, ids in labelled.items()]
     if groups or len(labelled) > 1:
         names = [name for name, _ in groups] or labelled
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "groups-merged",
                 f"the Groups {listing(names)} were merged into one ensemble; pass a Block that "
                 "holds their trains",
@@ -144,8 +146,8 @@ def _groups(container: Any, trains: list[Any], notes: list[Note]) -> list[tuple[
     noise = {id(train) for train in trains if _is_noise(train)}
     if noise:
         fate = "were left out; list them to include them" if noise < present else "are all there is"
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "noise-units",
                 f"{len(noise)} spike trains that are marked as noise or unclassified {fate}",
             )
@@ -224,7 +226,7 @@ def signal_names(signals: Sequence[Any]) -> list[str]:
     return names
 
 
-def overlap_notes(trains: list[list[Any]], signals: list[list[Any]]) -> list[Note]:
+def overlap_warnings(trains: list[list[Any]], signals: list[list[Any]]) -> list[Diagnostic]:
     """Return a note if some trials end with the spikes or samples that the next begins with."""
     if len(trains) < 2:
         return []
@@ -232,7 +234,7 @@ def overlap_notes(trains: list[list[Any]], signals: list[list[Any]]) -> list[Not
     by_samples = starmap(_overlap, pairwise(map(_samples, signals)))
     count = sum(map(any, zip(by_spikes, by_samples, strict=True)))
     return (
-        [Note("trials-overlap", f"{count} trials overlap the next, so that data {TWICE}")]
+        [Diagnostic("trials-overlap", f"{count} trials overlap the next, so that data {TWICE}")]
         if count
         else []
     )
@@ -316,7 +318,7 @@ class Recording:
 
     trials: list[Trial]
     channel_names: list[str]
-    notes: list[Note] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
 
     @property
     def n_ensembles(self) -> int:
@@ -331,10 +333,10 @@ class Recording:
 
 def as_recording(spiketrains: Any, signals: Any = None, exclude: Any = None) -> Recording:
     """Sort the inputs of `ppmt_evolutionary_spectrum` into a Recording."""
-    notes: list[Note] = []
-    contents = contents_of(spiketrains, signals, notes)
+    diagnostics: list[Diagnostic] = []
+    contents = contents_of(spiketrains, signals, diagnostics)
     excluded = epoch_intervals(exclude, "exclude")
-    trials = [_trial(held, excluded, notes) for held in contents]
+    trials = [_trial(held, excluded, diagnostics) for held in contents]
     labels = signal_names(contents[0].signals)
     names = [name for name, _ in contents[0].ensembles] + labels
     if not names:
@@ -344,30 +346,32 @@ def as_recording(spiketrains: Any, signals: Any = None, exclude: Any = None) -> 
             trials[number], signal_names(other.signals), trials[0], labels, number
         )
     if isinstance(spiketrains, neo.Block) and _is_split(contents):
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "segments-overlaid",
                 f"the Block's {len(trials)} Segments follow each other like parts of one "
                 "recording, but are overlaid as trials. Join them with join_segments(block), or "
                 "pass TrialsFromBlock(block) if they are trials",
             )
         )
-    notes += unplaced_notes([train for trial in trials for train in trial.trains])
+    diagnostics += unplaced_warnings([train for trial in trials for train in trial.trains])
     if not any(TRIAL_ANNOTATION in trial.annotations for trial in trials):  # cut_trials tells
-        notes += overlap_notes([trial.trains for trial in trials], [c.signals for c in contents])
-    return Recording(trials, _unique(names), notes)
+        diagnostics += overlap_warnings(
+            [trial.trains for trial in trials], [c.signals for c in contents]
+        )
+    return Recording(trials, _unique(names), diagnostics)
 
 
-def _trial(contents: Contents, excluded: np.ndarray, notes: list[Note]) -> Trial:
+def _trial(contents: Contents, excluded: np.ndarray, diagnostics: list[Diagnostic]) -> Trial:
     ensembles = [ensemble for _, ensemble in contents.ensembles]
     trains = [train for ensemble in ensembles if not is_binned(ensemble) for train in ensemble]
     if len(set(map(_identity, trains))) < len(trains):
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "train-used-twice", "a spike train is used twice, which shows as power or coherence"
             )
         )
-    marks = marks_of(trains, contents.signals, contents.segment, notes)
+    marks = marks_of(trains, contents.signals, contents.segment, diagnostics)
     if len(excluded):
         marks[EXCLUDED] = np.vstack([excluded, marks.get(EXCLUDED, excluded[:0])])
     columns = [(signal, column) for signal in contents.signals for column in range(signal.shape[1])]

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy import signal as dsp
 
-from .diagnostics import Note, warn_once
+from .diagnostics import Diagnostic, warn_once
 from .neo_types import Signals
 from .recording import signal_list
 from .resampling import Samples, Stretch, resample
@@ -72,9 +72,11 @@ def regress_out(signal: neo.AnalogSignal, others: Signals) -> neo.AnalogSignal:
     if not predictors:
         raise ValueError("others must hold at least one signal")
     samples = Samples(signal, list(range(signal.shape[1])))
-    notes: list[Note] = []
+    diagnostics: list[Diagnostic] = []
     marked = [
-        rows for one in (signal, *predictors) for rows in marks_of([], [one], None, notes).values()
+        rows
+        for one in (signal, *predictors)
+        for rows in marks_of([], [one], None, diagnostics).values()
     ]
     known = _Others(predictors, samples, np.vstack([np.empty((0, 2)), *marked]))
     stored = samples.read(0, signal.shape[0])
@@ -92,14 +94,14 @@ def regress_out(signal: neo.AnalogSignal, others: Signals) -> neo.AnalogSignal:
     is_gone = _variance(values, known.is_unusable) < _NOTHING_LEFT * before
     values[:, is_gone] = np.nan
     if gone := np.flatnonzero(is_gone).tolist():
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "nothing-left",
                 f"the others predict all of column {gone}, which is NaN; is the signal among them, "
                 "or do all share an average reference?",
             )
         )
-    warn_once(notes)
+    warn_once(diagnostics)
     return signal_like(signal, values, samples.start)
 
 

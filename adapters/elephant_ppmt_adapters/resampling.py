@@ -72,7 +72,7 @@ class Resampler:
         values[lost] = np.nan
         return values
 
-    def _interpolate(self, samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    def _interpolate(self, samples: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """Filter all rows as one. Their padding keeps them apart."""
         taps, up, down = self._taps, self._up, self._down
         level = samples[:, :1].copy()  # exact for a constant, and keeps an offset out of the filter
@@ -81,8 +81,8 @@ class Resampler:
         padded = np.pad(samples, [(0, 0), (self._padding, after)], "reflect", reflect_type="odd")
         filtered = _filtered(taps, padded.ravel(), up, down) if len(taps) > 1 else padded.ravel()
         starts = self._padding + padded.shape[1] * np.arange(len(padded))[:, None]
-        places = ((positions + starts) * up + len(taps) // 2) / down
-        return np.asarray(level + _spline(filtered, places))
+        positions = ((wanted + starts) * up + len(taps) // 2) / down
+        return np.asarray(level + _spline(filtered, positions))
 
 
 def bridge(samples: np.ndarray, hidden: Iterable[Any]) -> np.ndarray:
@@ -119,30 +119,30 @@ def _filter_matrices(stored_taps: bytes, down: int) -> list[np.ndarray]:
     return [np.ascontiguousarray(half) for half in np.hsplit(matrix, 2)]
 
 
-def _spline(samples: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _spline(samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Return the spline through some samples, at rows of places that are away from their ends."""
     coefficients = ndimage.spline_filter1d(samples, _SPLINE_ORDER, mode="mirror")
-    if places.shape[1] < _LONG_ROW:
-        return _at_any_places(coefficients, places)
-    return np.array([_spline_row(coefficients, row) for row in places])
+    if positions.shape[1] < _LONG_ROW:
+        return _at_any_positions(coefficients, positions)
+    return np.array([_spline_row(coefficients, row) for row in positions])
 
 
-def _at_any_places(coefficients: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _at_any_positions(coefficients: np.ndarray, positions: np.ndarray) -> np.ndarray:
     options = {"order": _SPLINE_ORDER, "mode": "mirror", "prefilter": False}
-    return np.asarray(ndimage.map_coordinates(coefficients, [places], **options))
+    return np.asarray(ndimage.map_coordinates(coefficients, [positions], **options))
 
 
-def _spline_row(coefficients: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _spline_row(coefficients: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Return one row. Between two regular grids, its places repeat a few fractions."""
-    n = len(places)
-    step = Fraction((places[-1] - places[0]) / (n - 1)).limit_denominator(_MOST_FRACTIONS)
+    n = len(positions)
+    step = Fraction((positions[-1] - positions[0]) / (n - 1)).limit_denominator(_MOST_FRACTIONS)
     stride, period = step.as_integer_ratio()
-    if np.abs(places[0] + np.arange(n) * (stride / period) - places).max() > 1e-7:
-        return _at_any_places(coefficients, places)
-    start = int(places[0]) - 2
-    weights = _spline_weights(float(places[0] - start), stride, period)
+    if np.abs(positions[0] + np.arange(n) * (stride / period) - positions).max() > 1e-7:
+        return _at_any_positions(coefficients, positions)
+    start = int(positions[0]) - 2
+    weights = _spline_weights(float(positions[0] - start), stride, period)
     n_periods = -(-n // period)
-    coefficients = np.pad(coefficients[start : int(places[-1]) + 4], (0, stride + len(weights)))
+    coefficients = np.pad(coefficients[start : int(positions[-1]) + 4], (0, stride + len(weights)))
     runs = sliding_window_view(coefficients, len(weights))[::stride][:n_periods]
     return np.asarray(np.ascontiguousarray(runs) @ weights).ravel()[:n]
 
@@ -150,8 +150,8 @@ def _spline_row(coefficients: np.ndarray, places: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=16)
 def _spline_weights(first: float, stride: int, period: int) -> np.ndarray:
     """Return the weights (coefficient, place) of `period` places within `stride` samples."""
-    places = first + np.arange(period) * (stride / period)
-    distances = places - np.arange(int(places[-1]) + 4)[:, None]
+    positions = first + np.arange(period) * (stride / period)
+    distances = positions - np.arange(int(positions[-1]) + 4)[:, None]
     return np.where(np.abs(distances) < 3, _BASIS(distances), 0)
 
 
@@ -256,7 +256,7 @@ class Samples:
                 values if self.columns == list(range(values.shape[1])) else values[:, self.columns]
             )
         if low < self._kept[0].start or high > self._kept[0].stop:
-            span = [(self.start + place / self.rate) * pq.s for place in (low, high)]
+            span = [(self.start + position / self.rate) * pq.s for position in (low, high)]
             # A proxy of one channel among a file's several cannot take indexes.
             chosen = None if self.columns == list(range(self.signal.shape[1])) else self.columns
             part = self.signal.load(time_slice=span, strict_slicing=False, channel_indexes=chosen)
@@ -279,7 +279,7 @@ class _Piece(NamedTuple):
     """As much of a stretch as is filtered at once."""
 
     values: np.ndarray
-    first_place: float  # of the first bin, in samples from the first value
+    first_position: float  # of the first bin, in samples from the first value
     error: float  # of that
     hidden: np.ndarray  # (first, stop) rows of the values in excluded time
     target: np.ndarray
@@ -330,23 +330,23 @@ def _piece(
     if not (held := samples.between(grid.t_start, grid.t_stop)):
         return None
     target, width = result[first : first + resampler.block], grid.bin_size * samples.rate
-    place = (grid.t_start - samples.start) * samples.rate + (bins[first] + 0.5 + offset) * width
-    low = min(max(int(place) - resampler.halo, held.start), held.stop - 1)
-    high = min(int(place + (len(target) - 1) * width) + resampler.halo + 1, held.stop)
+    position = (grid.t_start - samples.start) * samples.rate + (bins[first] + 0.5 + offset) * width
+    low = min(max(int(position) - resampler.halo, held.start), held.stop - 1)
+    high = min(int(position + (len(target) - 1) * width) + resampler.halo + 1, held.stop)
     error = 1e-6 + clock_error(samples.start, grid.t_stop) * samples.rate
     hidden = excluded
     if len(excluded):
         hidden = np.ceil((excluded - samples.start) * samples.rate - error).clip(0, held.stop)
         hidden = (overlapping(hidden.astype(int), low, high) - low).clip(0)
-    return _Piece(samples.read(low, high, column), place - low, error, hidden, target)
+    return _Piece(samples.read(low, high, column), position - low, error, hidden, target)
 
 
 def _fill(pieces: list[_Piece], rate: float, bin_size: float, passband: float) -> None:
     values = np.array([piece.values for piece in pieces], dtype=np.float64)
     steps = np.arange(len(pieces[0].target)) * (bin_size * rate)
-    places = np.array([piece.first_place for piece in pieces])[:, None] + steps
+    positions = np.array([piece.first_position for piece in pieces])[:, None] + steps
     hidden = {row: piece.hidden for row, piece in enumerate(pieces) if len(piece.hidden)}
     error = max(piece.error for piece in pieces)
-    found = Resampler(rate, 1 / bin_size, passband)(values, places, error, hidden)
+    found = Resampler(rate, 1 / bin_size, passband)(values, positions, error, hidden)
     for piece, row in zip(pieces, found, strict=True):
         piece.target[:] = row

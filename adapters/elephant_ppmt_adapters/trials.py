@@ -11,7 +11,7 @@ import numpy as np
 import quantities as pq
 
 from .artifacts import Flaws, keep_flaws, kept_flaws
-from .diagnostics import Note, listing, span_text, warn_once
+from .diagnostics import Diagnostic, listing, span_text, warn_once
 from .neo_types import extent, is_a, loaded
 from .physical_units import factor, in_seconds, spike_seconds, time_span
 from .recording import EVENT_ANNOTATION, TRIAL_ANNOTATION, TWICE, signal_names
@@ -77,7 +77,7 @@ def cut_trials(
     >>> print(len(trials.segments), trials.segments[0].t_start)
     3 -1.0 s
     """
-    segments, notes = segments_of(source), list[Note]()
+    segments, diagnostics = segments_of(source), list[Diagnostic]()
     home = getattr(times, "segment", None)
     times = loaded(times)
     if is_a(times, neo.Epoch):
@@ -93,8 +93,8 @@ def cut_trials(
     labels = [{TRIAL_ANNOTATION: n} | row for n, row in enumerate(rows)]
     cuts = make_cuts(spans, None if around is None else spans[:, 0], around, labels)
     limits = [shared_span(segment) for segment in segments]
-    block = cut_block(source, usable_cuts(cuts, limits, "times", notes), notes, home)
-    warn_once(notes)
+    block = cut_block(source, usable_cuts(cuts, limits, "times", diagnostics), diagnostics, home)
+    warn_once(diagnostics)
     return block
 
 
@@ -113,7 +113,7 @@ def make_cuts(
 
 
 def usable_cuts(
-    cuts: list[Cut], limits: list[tuple[float, float]], name: str, notes: list[Note]
+    cuts: list[Cut], limits: list[tuple[float, float]], name: str, diagnostics: list[Diagnostic]
 ) -> list[Cut]:
     """Return the cuts that lie within one of some spans, and note what is wrong with others."""
     lasting = [cut for cut in cuts if cut.stop > cut.start and np.isfinite(cut.zero)]
@@ -125,19 +125,19 @@ def usable_cuts(
             f"{span_text(*_hull(lasting))}"
         )
     if count := len(cuts) - len(lasting):
-        notes.append(
-            Note("trials-dropped", f"{count} trials of zero or unknown length were dropped")
+        diagnostics.append(
+            Diagnostic("trials-dropped", f"{count} trials of zero or unknown length were dropped")
         )
     if count := len(lasting) - len(inside):
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "trials-dropped", f"{count} trials that are not wholly within the span were dropped"
             )
         )
     spans = np.array([(cut.start, cut.stop) for cut in inside])
     if (twice := 1 - np.diff(merged(spans)).sum() / np.diff(spans).sum()) > 0.01:
-        notes.append(
-            Note("trials-overlap", f"the trials overlap: {twice:.0%} of their time {TWICE}")
+        diagnostics.append(
+            Diagnostic("trials-overlap", f"the trials overlap: {twice:.0%} of their time {TWICE}")
         )
     return inside
 
@@ -145,7 +145,7 @@ def usable_cuts(
 def cut_block(
     source: neo.Block | neo.Segment,
     cuts: list[Cut],
-    notes: list[Note],
+    diagnostics: list[Diagnostic],
     home: neo.Segment | None = None,
 ) -> neo.Block:
     """Return a Block of trials. Where several Segments hold a trial, it is cut from `home`."""
@@ -155,7 +155,7 @@ def cut_block(
     for index, cut in enumerate(cuts):
         place = _holder(cut, segments, limits, home) if limits else 0
         if place not in cutters:
-            cutters[place] = _Cutter(segments[place], notes)
+            cutters[place] = _Cutter(segments[place], diagnostics)
         trial = cutters[place](cut)
         trial.index = index
         block.segments.append(trial)
@@ -187,9 +187,9 @@ def _holder(
 
 
 class _Cutter:
-    def __init__(self, segment: neo.Segment, notes: list[Note]) -> None:
+    def __init__(self, segment: neo.Segment, diagnostics: list[Diagnostic]) -> None:
         self._segment, self._trains = segment, [loaded(train) for train in segment.spiketrains]
-        self._marks = marks_of(self._trains, list(segment.analogsignals), segment, notes)
+        self._marks = marks_of(self._trains, list(segment.analogsignals), segment, diagnostics)
         self._signals = [(signal, kept_flaws(signal)) for signal in segment.analogsignals]
         self._spikes = []
         for train in self._trains:
@@ -273,7 +273,7 @@ def join_segments(block: neo.Block) -> neo.Block:
     >>> print(len(parts.segments), len(join_segments(parts).segments))
     2 1
     """
-    notes: list[Note] = []
+    diagnostics: list[Diagnostic] = []
     segments = sorted(segments_of(block), key=shared_span)
     spans, first = np.array([shared_span(segment) for segment in segments]), segments[0]
     if (spans[1:, 0] < spans[:-1, 1] - 0.01).any():
@@ -297,7 +297,7 @@ def join_segments(block: neo.Block) -> neo.Block:
     ]
     marks: Marks = {GAPS: complement(spans + np.array([-1e-9, 1e-9]))[1:-1]}
     for part in segments:
-        of_part = marks_of(list(part.spiketrains), list(part.analogsignals), part, notes)
+        of_part = marks_of(list(part.spiketrains), list(part.analogsignals), part, diagnostics)
         for cause, rows in of_part.items():
             marks[cause] = np.vstack([marks.get(cause, rows[:0]), rows])
     segment.events = _joined_times([event for segment in segments for event in segment.events])
@@ -313,7 +313,7 @@ def join_segments(block: neo.Block) -> neo.Block:
         regrouped(group, lambda old: parts.get(id(old), []))
         for group in getattr(block, "groups", ())
     ]
-    warn_once(notes)
+    warn_once(diagnostics)
     return joined
 
 

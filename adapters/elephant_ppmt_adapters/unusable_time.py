@@ -16,7 +16,7 @@ import neo
 import numpy as np
 import quantities as pq
 
-from .diagnostics import Note, listing
+from .diagnostics import Diagnostic, listing
 from .neo_types import extent, is_a, items_of, loaded
 from .physical_units import hertz, in_seconds, spike_seconds
 from .time_grid import complement, merged, overlapping
@@ -97,12 +97,14 @@ def _as_numbers(annotation: Any) -> np.ndarray:
     return np.asarray(annotation, float)
 
 
-def marks_of(trains: list[Any], signals: list[Any], segment: Any, notes: list[Note]) -> Marks:
+def marks_of(
+    trains: list[Any], signals: list[Any], segment: Any, diagnostics: list[Diagnostic]
+) -> Marks:
     """Return the time marked in some objects and their Segments, on the objects' present clock."""
     found: dict[str, list[np.ndarray]] = {cause: [np.empty((0, 2))] for cause in _KEYS}
     for cause, rows in (
         *_in_epochs([*trains, *signals], segment),
-        *_carried(trains, signals, notes),
+        *_carried(trains, signals, diagnostics),
     ):
         found[cause].append(rows)
     return {cause: merged(np.vstack(rows)) for cause, rows in found.items() if len(rows) > 1}
@@ -119,7 +121,7 @@ def _in_epochs(items: list[Any], segment: Any) -> Iterator[tuple[str, np.ndarray
 
 
 def _carried(
-    trains: list[Any], signals: list[Any], notes: list[Note]
+    trains: list[Any], signals: list[Any], diagnostics: list[Diagnostic]
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the same for what the trains carry, or else the signals."""
     carriers = [(train, _train_shift(train)) for train in _carrying(trains)]
@@ -128,8 +130,8 @@ def _carried(
             (carried, 0.0 if _is_in_place(carried) else None) for carried in _carrying(signals)
         ]
         if lost := [signal.name for signal, shift in carriers if shift is None]:
-            notes.append(
-                Note(
+            diagnostics.append(
+                Diagnostic(
                     "marks-lost",
                     f"signal {listing(lost)} had unusable time, but has been shifted or changed "
                     "since, so that time cannot be placed; pass it as `exclude`, or use "
@@ -151,7 +153,7 @@ def observed_intervals(train: Any) -> np.ndarray | None:
     return _observed_rows(train) + (shift or 0.0)
 
 
-def unplaced_notes(trains: list[Any]) -> list[Note]:
+def unplaced_warnings(trains: list[Any]) -> list[Diagnostic]:
     """Return a note on the silent trains among shifted ones, whose observed time is unknown."""
     observed = [t for t in trains if t.annotations.get(OBSERVED_ANNOTATION) is not None]
     silent = [train for train in observed if not train.shape[0]]
@@ -159,7 +161,7 @@ def unplaced_notes(trains: list[Any]) -> list[Note]:
     if not lost or not any(map(_shift_from_anchor, observed)):
         return []
     return [
-        Note(
+        Diagnostic(
             "marks-lost",
             f"{len(lost)} trains without spikes seem to have been shifted, so their obs_intervals "
             "cannot be placed, and rates may be wrong; use cut_trials",

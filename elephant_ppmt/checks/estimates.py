@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from elephant_ppmt_adapters.diagnostics import Note, listing
+from elephant_ppmt_adapters.diagnostics import Diagnostic, listing
 
-from ..core.analysis import Estimate
+from ..core.analysis import SpectralEstimate
 from ..core.block_sums import BlockEvidence
 from ..core.fitting import NEARLY_ALL
 from ..core.multitaper import eigencoefficients, power_of, spectral_window
 from ..core.numerics import ratio, squared
 from ..core.spectra import Pools
 from ..core.weights import CANCELLING
-from ..core.windows import Layout, Pair
+from ..core.windows import Pair, WindowGrid
 from ..stats.band import band_widths
 
 _FROM = 70.0  # Hz; above most rhythms, and where a waveform's power begins
@@ -29,17 +29,17 @@ _HARMLESS = 0.1  # of the coupling
 _LEAKED = 0.1  # of a signal's power in a band
 
 
-def outcome_notes(annotations: dict[str, Any]) -> list[Note]:
+def outcome_warnings(annotations: dict[str, Any]) -> list[Diagnostic]:
     """Return the notes that a result's annotations call for."""
 
     def ensembles(key: str, flagged: Callable[[Any], bool]) -> dict[str, Any]:
         values = zip(annotations["channel_names"], annotations.get(key, []), strict=False)
         return {name: value for name, value in values if flagged(value)}
 
-    notes = []
+    diagnostics = []
     if clipped := ensembles("clipped_share", bool):
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "spikes-clipped",
                 f"method {annotations['method']!r} counts one spike per unit and bin, which "
                 f"clipped up to {max(clipped.values()):.2%} of an ensemble's spikes; a smaller "
@@ -48,8 +48,8 @@ def outcome_notes(annotations: dict[str, Any]) -> list[Note]:
             )
         )
     if unsettled := ensembles("converged", lambda converged: not converged):
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "not-converged",
                 f"the fit of {listing(unsettled)} did not converge in "
                 f"{annotations['max_iterations']} iterations, so its power may be off; raise "
@@ -58,8 +58,8 @@ def outcome_notes(annotations: dict[str, Any]) -> list[Note]:
             )
         )
     if ruled := ensembles("largest_unit_share", lambda share: NEARLY_ALL < share < 1):
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "one-unit-dominates",
                 f"one unit is nearly all of {listing(ruled)} ({min(ruled.values()):.0%} or more "
                 "of its spikes), so the result describes that unit; give it its own ensemble",
@@ -67,18 +67,18 @@ def outcome_notes(annotations: dict[str, Any]) -> list[Note]:
             )
         )
     if cancelled := ensembles("phase_agreement", lambda length: length < CANCELLING):
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "phases-cancel",
                 f"the preferred phases of the units in {listing(cancelled)} cancel, so the "
                 "ensemble has no one phase; power and coherence allow for it",
                 list(cancelled),
             )
         )
-    return notes
+    return diagnostics
 
 
-def leakage_notes(estimate: Estimate, annotations: dict[str, Any]) -> list[Note]:
+def leakage_warnings(estimate: SpectralEstimate, annotations: dict[str, Any]) -> list[Diagnostic]:
     """Return a note on the spike-signal pairs that look like waveforms in the signal."""
     if estimate.moments is None:
         return []
@@ -93,7 +93,7 @@ def leakage_notes(estimate: Estimate, annotations: dict[str, Any]) -> list[Note]
         "remove_spike_leakage, or another electrode"
     )
     channels = sorted({channel for pair in found for channel in pair})
-    return [Note("spike-leakage", message, [names[channel] for channel in channels])]
+    return [Diagnostic("spike-leakage", message, [names[channel] for channel in channels])]
 
 
 def leaking_pairs(evidence: BlockEvidence) -> list[Pair]:
@@ -101,13 +101,15 @@ def leaking_pairs(evidence: BlockEvidence) -> list[Pair]:
 
     A rhythm falls off on its upper side. Leakage does not.
     """
-    frequencies = evidence.layout.frequencies
+    frequencies = evidence.grid.frequencies
     if frequencies[-1] < _FROM + _LEAST_RANGE or not evidence.pairs:
         return []
-    columns = np.linspace(np.searchsorted(frequencies, _FROM), len(frequencies) - 1, _N_PROBES)
-    cross = evidence.summed_cross[..., columns.astype(int)]
-    chance = squared(cross).sum(axis=0) * evidence.inflation
-    strength = ratio(squared(cross.sum(axis=0)), chance)
+    frequency_bins = np.linspace(
+        np.searchsorted(frequencies, _FROM), len(frequencies) - 1, _N_PROBES
+    )
+    cross = evidence.summed_cross[..., frequency_bins.astype(int)]
+    null_value = squared(cross).sum(axis=0) * evidence.inflation
+    strength = ratio(squared(cross.sum(axis=0)), null_value)
     quarters = strength.reshape(len(strength), 4, -1).mean(axis=2)
     clear = (quarters[:, 2:] > _CLEAR).all(axis=1) & (3 * quarters[:, 3] > quarters.max(axis=1))
     clear &= quarters.mean(axis=1) > 2 * _CLEAR
@@ -122,8 +124,8 @@ def phase_turn(cross: np.ndarray) -> np.ndarray:
     n = len(cross)
     if n < 8:
         return np.zeros(cross.shape[1])
-    turned = np.fft.fft(cross, 16 * n, axis=0)
-    shares = ratio(squared(turned), n * squared(cross).sum(axis=0))
+    derotated = np.fft.fft(cross, 16 * n, axis=0)
+    shares = ratio(squared(derotated), n * squared(cross).sum(axis=0))
     best, steady = shares.max(axis=0), shares[0]
     p_coupled = (1 - best).clip(0) ** (n - 1)
     p_steady = ratio(1 - best, 1 - steady).clip(0) ** (n - 1.5)
@@ -133,14 +135,16 @@ def phase_turn(cross: np.ndarray) -> np.ndarray:
 
 
 def mains_lines(
-    power: np.ndarray, frequencies: np.ndarray, blur: float, band: tuple[float, float]
+    power: np.ndarray, frequencies: np.ndarray, half_width: float, band: tuple[float, float]
 ) -> list[float]:
     """Return the mains frequencies at which a spectrum has a line that matters to a band."""
     inside = (frequencies >= band[0]) & (frequencies <= band[1])
-    lines = {mains * n for mains in MAINS for n in range(1, int((band[1] + blur) / mains) + 1)}
+    lines = {
+        mains * n for mains in MAINS for n in range(1, int((band[1] + half_width) / mains) + 1)
+    }
     found = []
     for line in sorted(lines):
-        distance = np.abs(frequencies - line) / blur
+        distance = np.abs(frequencies - line) / half_width
         on, beside = distance <= 1, (distance > 1.2) & (distance <= 2)
         if not (np.any(on & inside) and beside.any()):
             continue
@@ -152,36 +156,36 @@ def mains_lines(
     return found
 
 
-def leaked_power(power: np.ndarray, layout: Layout) -> np.ndarray:
+def leaked_power(power: np.ndarray, grid: WindowGrid) -> np.ndarray:
     """Return about what the tapers' side lobes bring to each frequency of a spectrum.
 
     The lobes are taken at their tops. Power near zero may be a trend, which leaks more than a line.
     """
-    n, spacing = layout.n_frequencies, layout.frequency_resolution
-    cycles = np.arange(0, (2 * n + 1) * spacing * layout.window_size + 1, 1 / 8)
-    window = spectral_window(layout, cycles / layout.window_size) / layout.n_tapers
-    tops = np.maximum.accumulate(window[::-1])[::-1] * layout.bin_size * spacing
-    distances = np.abs(np.arange(-2 * n, 2 * n + 1)) * spacing * layout.window_size
-    lobes = np.where(distances > layout.nw + 1, np.interp(distances, cycles, tops), 0)
+    n, spacing = grid.n_frequencies, grid.frequency_resolution
+    cycles = np.arange(0, (2 * n + 1) * spacing * grid.window_size + 1, 1 / 8)
+    window = spectral_window(grid, cycles / grid.window_size) / grid.n_tapers
+    tops = np.maximum.accumulate(window[::-1])[::-1] * grid.bin_size * spacing
+    distances = np.abs(np.arange(-2 * n, 2 * n + 1)) * spacing * grid.window_size
+    lobes = np.where(distances > grid.nw + 1, np.interp(distances, cycles, tops), 0)
     two_sided = np.hstack([power[::-1], power[0], power]).astype(float)
     of_lines = np.convolve(lobes, two_sided, "valid")[n + 1 :]
-    trend = power_of(eigencoefficients(np.linspace(-1, 1, layout.window_bins)[None], layout))[0]
-    is_slow = layout.frequencies <= layout.half_bandwidth * (1 + 1e-9)
+    trend = power_of(eigencoefficients(np.linspace(-1, 1, grid.window_bins)[None], grid))[0]
+    is_slow = grid.frequencies <= grid.half_bandwidth * (1 + 1e-9)
     if not is_slow.any():
         return of_lines
     of_trend = trend * ratio(power, trend)[is_slow].min()
-    return np.maximum(of_lines, of_trend * (layout.frequencies > 2 * layout.half_bandwidth))
+    return np.maximum(of_lines, of_trend * (grid.frequencies > 2 * grid.half_bandwidth))
 
 
-def turning_notes(
+def phase_drift_warnings(
     pools: Pools, pairs: list[Pair], band: tuple[float, float], names: list[str]
-) -> list[Note]:
+) -> list[Diagnostic]:
     """Return a note on the pairs whose phase turns steadily, as it does if a clock drifts."""
-    frequencies, turns = pools.layout.frequencies, np.zeros(len(pairs))
+    frequencies, turns = pools.grid.frequencies, np.zeros(len(pairs))
     first = np.searchsorted(frequencies, band[0])
     stop = np.searchsorted(frequencies, band[1], "right")
-    for pooled, positions, places in pools.split(pairs):
-        cross = pooled.evidence.cross[..., first:stop].sum(axis=2)[:, places]
+    for pooled, positions, indices in pools.split(pairs):
+        cross = pooled.evidence.cross[..., first:stop].sum(axis=2)[:, indices]
         turns[positions] = np.abs(phase_turn(cross))
     turning = [
         f"{names[i]} ~ {names[j]}" for (i, j), turn in zip(pairs, turns, strict=True) if turn
@@ -189,7 +193,7 @@ def turning_notes(
     if not turning:
         return []
     return [
-        Note(
+        Diagnostic(
             "phase-turns",
             f"the phase of {listing(turning, 3)} turns by up to {turns.max():.1f} rad over the "
             "recording, which lowers pooled coupling. Either a clock drifts or the coupling "
@@ -198,28 +202,31 @@ def turning_notes(
     ]
 
 
-def signal_notes(
+def signal_warnings(
     pools: Pools,
     pairs: list[Pair],
     band: tuple[float, float],
     names: list[str],
     effect: str = "lowers the band's coupling",
-) -> list[Note]:
+) -> list[Diagnostic]:
     """Return notes on the signals that have mains hum in a band, or power that has leaked in."""
-    layout, (columns, widths) = pools.layout, band_widths(pools.layout, *band)
+    grid, (frequency_bins, widths) = pools.grid, band_widths(pools.grid, *band)
     humming, lines, swamped = [], set(), {}
     for channel in sorted({channel for pair in pairs for channel in pair}):
         if (power := signal_power(pools, channel)) is None:
             continue
-        if found := mains_lines(power, layout.frequencies, layout.half_bandwidth, band):
+        if found := mains_lines(power, grid.frequencies, grid.half_bandwidth, band):
             humming.append(names[channel])
             lines.update(found)
-        if leaked_power(power, layout)[columns] @ widths > _LEAKED * power[columns] @ widths:
-            swamped[names[channel]] = layout.frequencies[power.argmax()]
-    notes = []
+        if (
+            leaked_power(power, grid)[frequency_bins] @ widths
+            > _LEAKED * power[frequency_bins] @ widths
+        ):
+            swamped[names[channel]] = grid.frequencies[power.argmax()]
+    diagnostics = []
     if humming:
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "mains-hum",
                 f"signal {listing(humming, 3)} has a line at {min(lines):g} Hz, like mains hum, "
                 f"which {effect}; regress it out, or move the band",
@@ -227,8 +234,8 @@ def signal_notes(
             )
         )
     if swamped:
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "taper-leakage",
                 f"signal {listing(swamped, 3)} has so much power near {min(swamped.values()):g} Hz "
                 f"that it leaks through the tapers into the band, which {effect}; "
@@ -236,11 +243,11 @@ def signal_notes(
                 list(swamped),
             )
         )
-    return notes
+    return diagnostics
 
 
 def signal_power(pools: Pools, channel: int) -> np.ndarray | None:
     """Return a channel's pooled spectrum; None if it has spiking noise, which hides any leakage."""
     pooled = pools.of(channel)
-    place = pooled.evidence.place[channel]
-    return None if pooled.evidence.is_noisy[place] else pooled.power(np.array([place])).value[0]
+    index = pooled.evidence.index[channel]
+    return None if pooled.evidence.is_noisy[index] else pooled.power(np.array([index])).value[0]

@@ -8,7 +8,7 @@ import neo
 import numpy as np
 
 from elephant_ppmt_adapters.artifacts import Flaws
-from elephant_ppmt_adapters.diagnostics import Note, intervals_text, listing, span_text
+from elephant_ppmt_adapters.diagnostics import Diagnostic, intervals_text, listing, span_text
 from elephant_ppmt_adapters.neo_types import extent
 from elephant_ppmt_adapters.physical_units import spike_seconds
 from elephant_ppmt_adapters.recording import Recording
@@ -29,12 +29,12 @@ class _Span(NamedTuple):
         return f"from {span_text(self.start, self.stop)}"
 
 
-def tick_notes(ticks: dict[str, float | None], bin_size: float) -> list[Note]:
+def tick_warnings(ticks: dict[str, float | None], bin_size: float) -> list[Diagnostic]:
     """Warn of each ensemble whose spike times lie on a coarse clock that beats with the bins.
 
     `ticks` has the period of each ensemble's clock in seconds, or None if its times are exact.
     """
-    notes = []
+    diagnostics = []
     for name, tick in ticks.items():
         if tick and bin_size / tick < _HARMLESS_TICKS and not whole(bin_size / tick, 0.01):
             message = (
@@ -42,13 +42,13 @@ def tick_notes(ticks: dict[str, float | None], bin_size: float) -> list[Note]:
                 f"{bin_size:g} s, which can add a false spectral line; give a multiple of it as "
                 "bin_size"
             )
-            notes.append(Note("coarse-spike-clock", message, [name]))
-    return notes
+            diagnostics.append(Diagnostic("coarse-spike-clock", message, [name]))
+    return diagnostics
 
 
-def span_notes(
+def span_warnings(
     recording: Recording, missing_time: dict[int, list[np.ndarray | None]]
-) -> list[Note]:
+) -> list[Diagnostic]:
     """Return a note if spikes and a signal hold equally much time, but in different places."""
     if len(recording.trials) > 1 or not missing_time:
         return []
@@ -69,7 +69,7 @@ def span_notes(
                 f"the spikes run {ours} and a signal {theirs}. If they were recorded together, "
                 f"{cause}"
             )
-            return [Note("clock-offset", message)]
+            return [Diagnostic("clock-offset", message)]
     return []
 
 
@@ -99,9 +99,9 @@ def _mismatch(spikes: np.ndarray, ours: _Span, theirs: _Span, gap: float, silenc
     )
 
 
-def flaw_notes(flaws: dict[str, list[Flaws]]) -> list[Note]:
+def flaw_warnings(flaws: dict[str, list[Flaws]]) -> list[Diagnostic]:
     """Return the notes on the flaws of some signals in each trial."""
-    notes = []
+    diagnostics = []
     for kind, what in _KINDS.items():
         by_name = {name: [getattr(one, kind) for one in trials] for name, trials in flaws.items()}
         flawed = {name: trials for name, trials in by_name.items() if any(map(len, trials))}
@@ -110,8 +110,8 @@ def flaw_notes(flaws: dict[str, list[Flaws]]) -> list[Note]:
         times = [merged(np.vstack(trial)) for trial in zip(*flawed.values(), strict=True)]
         trials = [number for number, rows in enumerate(times) if len(rows)]
         where = f" (trials {listing(trials)})" if len(times) > 1 else ""
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 kind,
                 f"signal {listing(flawed)} has {what} at {intervals_text(np.vstack(times))}"
                 f"{where}, which can ruin the estimate; leave them out with "
@@ -122,12 +122,12 @@ def flaw_notes(flaws: dict[str, list[Flaws]]) -> list[Note]:
     shares = {name: trials[0].clipped for name, trials in flaws.items()}
     if clipped := {name: share for name, share in shares.items() if share > _HARMLESS_CLIPPING}:
         amount = "about" if len(clipped) == 1 else "up to"
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "signal-clipped",
                 f"signal {listing(clipped)} is clipped in {amount} {max(clipped.values()):.0%} of "
                 "its samples, which lowers its power and coherence, and adds harmonics",
                 list(clipped),
             )
         )
-    return notes
+    return diagnostics

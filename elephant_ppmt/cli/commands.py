@@ -17,7 +17,7 @@ from elephant_ppmt_adapters.diagnostics import collecting, lines_by_code, listin
 from elephant_ppmt_adapters.nwb.describe import describe
 from elephant_ppmt_adapters.nwb.reader import Reading
 
-from ..io.annotations import kept_notes
+from ..io.annotations import stored_diagnostics
 from ..io.atomic import Target
 from ..io.files import saved_annotations
 from ..result.compare import compare as compare_results
@@ -32,7 +32,7 @@ from .outputs import (
     table_and_figure,
     table_target,
 )
-from .report import account_text, comparison_text, in_flags, say, study_text, warn
+from .report import comparison_text, in_flags, retention_text, say, study_text, warn
 from .run import Job, report
 from .spreadsheet import read_table
 from .study import Study
@@ -50,25 +50,28 @@ def info(source: str) -> int:
             f"{saved['ppmt_format_version']}; open it with load()",
             f"  channels: {listing(saved['channel_names'], most=40)}",
             *(f"  {key}: {saved[key]}" for key in _SETTINGS if key in saved),
-            account_text(saved),
-            *(f"warned: {in_flags(line)}" for line in lines_by_code(kept_notes(saved)).values()),
+            retention_text(saved),
+            *(
+                f"warned: {in_flags(line)}"
+                for line in lines_by_code(stored_diagnostics(saved)).values()
+            ),
         ]
         say("\n".join(lines), sys.stdout)
         return 0
-    with collecting() as notes:
+    with collecting() as diagnostics:
         say(describe(source), sys.stdout)
-    warn(notes, source)
+    warn(diagnostics, source)
     return 0
 
 
 def compare(args: argparse.Namespace) -> int:
     """Print the comparison, and write its table and figure."""
     table, figure = table_and_figure(args, table_target)
-    with collecting() as notes:
+    with collecting() as diagnostics:
         first, second = load(args.first), load(args.second)
         measure = args.measure or ("coupling" if first.pairs else "rhythm")
         found = [compare_results(first, second, *band, of=measure) for band in args.band]
-    warn(notes)
+    warn(diagnostics)
     ensembles = first.channel_names[: first.annotations["n_ensembles"]]
     labelled = []
     for (low, high), rows in zip(args.band, found, strict=True):
@@ -95,9 +98,9 @@ def _draw_comparison(tables: list[Any], names: list[str], figure: Any) -> None:
 def summarize(args: argparse.Namespace) -> int:
     """Print the summary, and write its table and figure."""
     table, figure = table_and_figure(args, summary_target)
-    with collecting() as notes:
+    with collecting() as diagnostics:
         summary = summarize_table(read_table(args.file), by=args.by, over=args.over)
-    warn(notes)
+    warn(diagnostics)
     say(study_text(summary), sys.stdout)
     if table:
         save_table([summary], table)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import numpy as np
 
-from elephant_ppmt_adapters.diagnostics import Note, lines_by_code
+from elephant_ppmt_adapters.diagnostics import Diagnostic, lines_by_code
 
 from ..io.neo_block import stored
 from ..result.evolutionary import EvolutionarySpectrum
@@ -92,38 +92,41 @@ def say(text: str, stream: TextIO) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
-def warn(notes: Iterable[Note], about: str = "") -> None:
+def warn(diagnostics: Iterable[Diagnostic], about: str = "") -> None:
     """Print a line for each cause, after the name of the file that it is `about`."""
-    for line in lines_by_code(notes).values():
+    for line in lines_by_code(diagnostics).values():
         say(f"ppmt: warning: {about and f'{about}: '}{in_flags(line)}", sys.stderr)
 
 
-def account_text(notes: dict[str, Any]) -> str:
+def retention_text(annotations: dict[str, Any]) -> str:
     """Return how much of the data was used, and what took the rest."""
     text = "pooled from {:.10g} to {:.10g} s".format(
-        *(float(notes[key]) for key in ("t_start", "t_stop"))
+        *(float(annotations[key]) for key in ("t_start", "t_stop"))
     )
-    if notes.get("n_trials", 1) > 1:
-        text += f" of {notes['n_trials']} trials"
-    if "seconds_used" not in notes:
+    if annotations.get("n_trials", 1) > 1:
+        text += f" of {annotations['n_trials']} trials"
+    if "seconds_used" not in annotations:
         return text
-    text += f"\nused {notes['seconds_used']:.6g} of {notes['seconds_total']:.6g} s"
-    if "n_spikes" in notes:
-        text += f" and {sum(notes['n_spikes']):,} of {sum(notes['spikes_total']):,} spikes"
-    lost = zip(notes.get("lost_seconds", ()), notes.get("lost_to", ()), strict=True)
+    text += f"\nused {annotations['seconds_used']:.6g} of {annotations['seconds_total']:.6g} s"
+    if "n_spikes" in annotations:
+        text += (
+            f" and {sum(annotations['n_spikes']):,} of {sum(annotations['spikes_total']):,} spikes"
+        )
+    lost = zip(annotations.get("lost_seconds", ()), annotations.get("lost_to", ()), strict=True)
     losses = ", ".join(f"{length:.4g} s to {cause}" for length, cause in lost)
     return f"{text}; lost {losses}" if losses else text
 
 
 def channels_text(pooled: EvolutionarySpectrum) -> str:
     """Return a table of the first channels of an averaged result."""
-    names, notes, powers = pooled.channel_names, pooled.annotations, stored(pooled, "psd")
+    names, annotations, powers = pooled.channel_names, pooled.annotations, stored(pooled, "psd")
     channels = [channel for channel, _ in powers][:_MOST_ROWS]
     rows = [["channel", "units", "spikes", "peaks above the background"]]
     for channel, peaks in zip(channels, peak_frequencies(pooled, channels), strict=True):
-        is_spiking = channel < notes["n_ensembles"]
+        is_spiking = channel < annotations["n_ensembles"]
         counts = [
-            f"{notes[key][channel]:,}" if is_spiking else "-" for key in ("n_units", "n_spikes")
+            f"{annotations[key][channel]:,}" if is_spiking else "-"
+            for key in ("n_units", "n_spikes")
         ]
         text = ", ".join(f"{peak:.3g} Hz" for peak in peaks) or "none detected"
         if not pooled.has_statistics:
@@ -138,13 +141,15 @@ def peaks_text(pooled: EvolutionarySpectrum) -> str:
     """Return a table of an averaged result's clearest coupled bands."""
     if not pooled.has_statistics:
         return _largest_text(pooled)
-    table, notes = pooled.peaks(), pooled.annotations
+    table, annotations = pooled.peaks(), pooled.annotations
     n_coupled = len(table[["channel_i", "channel_j"]].drop_duplicates())
     count = f"coupling in {n_coupled} of {len(pooled.pairs)} pairs, corrected for the search"
     if not n_coupled:
         return f"no coupling found in {len(pooled.pairs)} pairs"
     rows = [["pair", "peak frequency", "band (Hz)", *_HEADINGS[COUPLING], "p (corrected)", ""]]
-    for row in _clearest(table, pooled.channel_names[: notes["n_ensembles"]], "p", "coupled_power"):
+    for row in _clearest(
+        table, pooled.channel_names[: annotations["n_ensembles"]], "p", "coupled_power"
+    ):
         band = [f"{row.frequency:.4g} Hz", f"{row.band_low:.3g} to {row.band_high:.3g}"]
         rows.append([_name(row), *band, *_measures(row), _p(row.p), _timing(row)])
     return f"{count}\n{_aligned(rows, len(table))}"

@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from elephant_ppmt_adapters.diagnostics import Note, collecting, warn_once
+from elephant_ppmt_adapters.diagnostics import Diagnostic, collecting, warn_once
 
 from ..core.parallel import progress_bar
 from ..io.atomic import digest
@@ -33,13 +33,13 @@ from .outputs import (
     table_target,
 )
 from .report import (
-    account_text,
     band_text,
     channels_text,
     comparison_text,
     groups_text,
     one_line,
     peaks_text,
+    retention_text,
     say,
     warn,
 )
@@ -62,7 +62,7 @@ class Outcome:
     label: str
     text: str = ""
     tables: list[pd.DataFrame] = field(default_factory=list)
-    notes: list[Note] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
     error: str | None = None
 
 
@@ -97,14 +97,14 @@ class Job:
     def __call__(self) -> Outcome:
         """Do the work. A failure is returned, so that it stops no other file."""
         outcome = Outcome(self.label)
-        with collecting() as notes:
+        with collecting() as diagnostics:
             try:
                 self._work(outcome)
             except Exception as failure:
                 if self.traceback:
                     raise
                 outcome.tables, outcome.error = [], one_line(failure)
-        outcome.notes = notes
+        outcome.diagnostics = diagnostics
         return outcome
 
     def _work(self, outcome: Outcome) -> None:
@@ -157,7 +157,7 @@ class Job:
         if result.annotations["n_ensembles"] and self.study.reading.lfp is not None:
             warn_once(
                 [
-                    Note(
+                    Diagnostic(
                         "lfp-not-found",
                         "no LFP was found, so --band measures the spikes' own rhythm; if the LFP "
                         "is in another file, give --lfp-source",
@@ -219,9 +219,9 @@ class Job:
 
 def _summary(results: list[EvolutionarySpectrum], answers: list[_Answer]) -> str:
     first, names = results[0], [result.annotations.get("condition") for result in results]
-    parts = [account_text(result.annotations) for result in results]
+    parts = [retention_text(result.annotations) for result in results]
     if len(results) > 1:
-        parts = [f"{name}: {account}" for name, account in zip(names, parts, strict=True)]
+        parts = [f"{name}: {retention}" for name, retention in zip(names, parts, strict=True)]
     ensembles = first.channel_names[: first.annotations["n_ensembles"]]
     for answer in answers:
         title = "{:g} to {:g} Hz".format(*answer.values.attrs["band"])
@@ -329,7 +329,7 @@ def report(outcome: Outcome) -> None:
     if outcome.error is not None:
         say(f"ppmt: error: {outcome.label}: {outcome.error}", sys.stderr)
         return
-    warn(outcome.notes, outcome.label)
+    warn(outcome.diagnostics, outcome.label)
     say(f"{outcome.label}\n{outcome.text}\n", sys.stdout)
 
 
@@ -337,7 +337,7 @@ def _jobs(args: argparse.Namespace) -> list[Job]:
     study, given = Study.of(args), dict[str, str]()
     for label in args.files:
         if identity_of(located(label)) in given:
-            warn([Note("selection-repeated", "was given twice, and is analysed once")], label)
+            warn([Diagnostic("selection-repeated", "was given twice, and is analysed once")], label)
         given.setdefault(identity_of(located(label)), label)
     labels = {located(label): label for label in given.values()}
     outputs = Outputs.of(args, len(labels))

@@ -12,7 +12,7 @@ import numpy as np
 
 from elephant_ppmt_adapters import find_artifacts, read_series, regress_out
 from elephant_ppmt_adapters.covariates import DEFAULT_BINS, Covariate, bin_edges
-from elephant_ppmt_adapters.diagnostics import Note, collecting, listing, warn_once
+from elephant_ppmt_adapters.diagnostics import Diagnostic, collecting, listing, warn_once
 from elephant_ppmt_adapters.nwb.contents import as_list, canonical, equal
 from elephant_ppmt_adapters.nwb.reader import KEPT_PREFIX, Reading, open_session, read_uncut
 from elephant_ppmt_adapters.physical_units import named_unit
@@ -20,7 +20,7 @@ from elephant_ppmt_adapters.trials import Cut, cut_block
 from elephant_ppmt_adapters.unusable_time import epoch_intervals
 
 from .._version import __version__
-from ..io.annotations import keep_notes, kept_notes
+from ..io.annotations import store_diagnostics, stored_diagnostics
 from ..prepare.methods import METHODS
 from ..result import EvolutionarySpectrum
 from ..spectrum import ppmt_evolutionary_spectrum
@@ -141,7 +141,7 @@ class Data:
 
     source: str
     block: neo.Block
-    notes: list[Note]  # from reading it
+    diagnostics: list[Diagnostic]  # from reading it
     conditions: dict[str, list[Cut] | None]  # two by name, or else one, ""
     by: Any = None  # what groups the windows of that one
 
@@ -212,15 +212,15 @@ class Study:
 
     def read(self, source: str, by: Any = None) -> Data:
         """Read what the study needs of a file, and the series if `by` is one."""
-        with collecting() as notes:
+        with collecting() as diagnostics:
             by = by.read(source) if isinstance(by, BySeries) else by
-            block, cuts = read_uncut(source, self.reading, notes)
-        warn_once(notes)
+            block, cuts = read_uncut(source, self.reading, diagnostics)
+        warn_once(diagnostics)
         if self.compare is None or not cuts:
-            return Data(source, block, notes, {"": cuts}, by)
+            return Data(source, block, diagnostics, {"": cuts}, by)
         key, sides = split(cuts, self.compare, self.reading.trial_where or {})
         if len(sides) == 2:
-            return Data(source, block, notes, dict(sides))
+            return Data(source, block, diagnostics, dict(sides))
         if self.analysis["pool_trials"]:
             raise ValueError(
                 f"--compare between {len(sides)} values needs the trials apart, so it cannot go "
@@ -229,7 +229,9 @@ class Study:
         labelled = [
             replace(cut, labels=cut.labels | {key: name}) for name in sides for cut in sides[name]
         ]
-        return Data(source, block, notes, {"": sorted(labelled, key=lambda cut: cut.start)}, key)
+        return Data(
+            source, block, diagnostics, {"": sorted(labelled, key=lambda cut: cut.start)}, key
+        )
 
     def fingerprint(self, data: Data) -> str:
         """Return a digest of the options and of all that was read, whatever format held it."""
@@ -255,18 +257,21 @@ class Study:
         self, data: Data, n_jobs: int | None, progress: bool | None
     ) -> list[EvolutionarySpectrum]:
         """Clean the recording, and return the result of each condition."""
-        with collecting() as notes:
+        with collecting() as diagnostics:
             whole = self._cleaned(data)
         results = []
         for name, cuts in data.conditions.items():
-            block = whole if cuts is None else cut_block(whole, cuts, notes)
+            block = whole if cuts is None else cut_block(whole, cuts, diagnostics)
             result = ppmt_evolutionary_spectrum(
                 block, n_jobs=n_jobs, progress=progress, **self.analysis
             )
             result.annotate(**{"condition": name} if len(data.conditions) > 1 else {})
-            keep_notes(result.annotations, data.notes + notes + kept_notes(result.annotations))
+            store_diagnostics(
+                result.annotations,
+                data.diagnostics + diagnostics + stored_diagnostics(result.annotations),
+            )
             results.append(result)
-        warn_once(notes)
+        warn_once(diagnostics)
         return results
 
     def _cleaned(self, data: Data) -> neo.Block:

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtr
 
-from .block_sums import Sums
+from .block_sums import PowerSums
 from .jackknife import block_totals
-from .numerics import direction, ratio, row_blocks, squared
+from .numerics import cache_slices, direction, ratio, squared
 from .weights import CANCELLING, Untapered, cell_edges
 
 _FREE_STEPS = 3  # in which the sizes are free, to find where to start
@@ -27,7 +27,7 @@ _FURTHER_STEPS = 8  # from the phases of one block fewer
 _FEWEST_TESTED = 4  # blocks
 MOST_ALIGNED = 128  # units with each other, as their products cost their number squared
 _REACHES = (1, 4)  # cells on each side: for a line, and for a broad rhythm
-_TURNED_AT = 0.025 / len(_REACHES)  # the test's level, shared between the bands
+_ALIGNMENT_LEVEL = 0.025 / len(_REACHES)  # the test's level, shared between the bands
 _SHADOW = 0.008  # per hertz: the relative power that two units lose by a dead time of 2 ms
 
 
@@ -45,7 +45,7 @@ def aligned(
     Each unit is drawn to the mean phase by its `pull`, so that one of few spikes stays there. That
     weakens as the phases spread, and ends where they have no mean.
     """
-    phases = _leading(total) if start is None else start
+    phases = _leading_phases(total) if start is None else start
     shares = ratio(pull, pull.sum(axis=-1, keepdims=True))
     for _ in range(steps):
         mean = np.sum(shares * phases, axis=-1, keepdims=True)
@@ -55,7 +55,7 @@ def aligned(
     return phases
 
 
-def _leading(total: np.ndarray) -> np.ndarray:
+def _leading_phases(total: np.ndarray) -> np.ndarray:
     """Return roughly the phases of the leading eigenvector, from the last unit's products.
 
     A start from equal phases can end at a compromise between two patterns.
@@ -108,8 +108,8 @@ def p_of_no_power(products: np.ndarray, shadow: np.ndarray, reach: int) -> np.nd
         pull = _error(earlier, squares.sum(axis=-1), n_earlier)
         phases = aligned(_without(earlier, partners), pull, phases, _FURTHER_STEPS)
         kept = _without(products[block], partners)
-        chance = np.sqrt(_squares(kept).sum(axis=(1, 2), dtype=float))  # under random phases
-        terms.append(ratio(power_along(phases, kept) - shadow[block], chance))
+        null_value = np.sqrt(_squares(kept).sum(axis=(1, 2), dtype=float))  # under random phases
+        terms.append(ratio(power_along(phases, kept) - shadow[block], null_value))
     # The terms have a variance of one. The t law's tail allows for their skew.
     score = np.sum(terms, axis=0) / np.sqrt(len(terms))
     return np.asarray(stdtr(len(terms) - 1, -score))
@@ -160,10 +160,10 @@ class _Choice(NamedTuple):
 
 def fit_phases(products: np.ndarray, population: Untapered) -> Phases:
     """Return the phases, given the `products` of a survey. Those are overwritten."""
-    layout, units = population.layout, population.units
+    grid, units = population.grid, population.units
     n_blocks, n_cells, n_aligned, _ = products.shape
     np.einsum("bcuu->bcu", products)[:] = 0
-    busiest = units.counts[-n_aligned:].T / layout.window_bins
+    busiest = units.counts[-n_aligned:].T / grid.window_bins
     alike = block_totals(np.sum(busiest**2, axis=1), population.blocks, n_blocks)
     between = block_totals(busiest.sum(axis=1) ** 2, population.blocks, n_blocks) - alike
     filled = np.flatnonzero(between > 1e-9 * alike)
@@ -171,10 +171,10 @@ def fit_phases(products: np.ndarray, population: Untapered) -> Phases:
     if not len(filled):
         return Phases(values, np.ones(n_cells), np.zeros(n_cells))
 
-    widths, neighbours = np.diff(cell_edges(layout)), int(layout.gap > 1)
+    widths, neighbours = np.diff(cell_edges(grid)), int(grid.gap > 1)
     parts = [
         _choose(products, filled, cells, _SHADOW * np.outer(alike[filled], widths), neighbours)
-        for cells in row_blocks(n_cells, n_aligned**2)
+        for cells in cache_slices(n_cells, n_aligned**2)
     ]
     choice = _Choice(*map(np.concatenate, zip(*parts, strict=True)))
     choice = _in_one_frame(choice, busiest.sum(axis=0))
@@ -185,10 +185,10 @@ def fit_phases(products: np.ndarray, population: Untapered) -> Phases:
         values[:, :, :-n_aligned], further = _toward_the_busiest(choice, population, neighbours)
         gap += further
     # All of a band's gap may belong to one line, which the tapers spread over as many points.
-    return Phases(values, choice.n_choices, gap * (n_points / layout.n_tapers).clip(1))
+    return Phases(values, choice.n_choices, gap * (n_points / grid.n_tapers).clip(1))
 
 
-def with_equal_phases(sums: Sums, scatter: np.ndarray) -> Sums:
+def with_equal_phases(sums: PowerSums, scatter: np.ndarray) -> PowerSums:
     """Return the sums of an ensemble's own power as if no unit were turned.
 
     Turning leaves each unit's own power as it is, and `scatter` squared is the divisor of Eq. 7.
@@ -211,7 +211,7 @@ def _choose(
     members = np.vstack([_around(n_cells, reach)[cells, near] for reach in _REACHES])
     flat = products[blocks, near].reshape(len(blocks), members.shape[1], -1).view(np.float32)
     bands = (members @ flat).view(np.complex64).reshape(len(blocks), -1, n_units, n_units)
-    passed = p_of_no_power(bands, shadow[:, near] @ members.T, neighbours) < _TURNED_AT
+    passed = p_of_no_power(bands, shadow[:, near] @ members.T, neighbours) < _ALIGNMENT_LEVEL
     passed = passed.reshape(len(_REACHES), -1)
     by_reach = np.split(bands, len(_REACHES), axis=1)
     narrow = by_reach[0]
@@ -260,28 +260,30 @@ def _toward_the_busiest(
 
     Each is turned toward the turned sum of the busiest, in a further pass over the spikes.
     """
-    layout, (n_cells, n_aligned) = population.layout, choice.of_all.shape
-    edges, n_others = cell_edges(layout), population.units.n_units - n_aligned
+    grid, (n_cells, n_aligned) = population.grid, choice.of_all.shape
+    edges, n_others = cell_edges(grid), population.units.n_units - n_aligned
     cells = np.arange(n_cells)
     lows, highs = (
         edges[end.clip(0, n_cells)] for end in (cells - choice.reach, cells + choice.reach + 1)
     )
-    turned = np.flatnonzero(choice.reach)
-    sums = np.zeros((population.n_blocks, len(turned), n_others), complex)
+    aligned_cells = np.flatnonzero(choice.reach)
+    sums = np.zeros((population.n_blocks, len(aligned_cells), n_others), complex)
     for chunk, coefficients in population.chunks():
-        for (block, rows), (place, cell) in product(chunk.parts, enumerate(turned)):
-            band = coefficients[:, lows[cell] : highs[cell], rows].reshape(len(coefficients), -1)
+        for (block, segments), (index, cell) in product(chunk.parts, enumerate(aligned_cells)):
+            band = coefficients[:, lows[cell] : highs[cell], segments].reshape(
+                len(coefficients), -1
+            )
             reference = choice.of_all[cell].conj() @ band[n_others:]
-            sums[block, place] += band[:n_others] @ reference.conj()
+            sums[block, index] += band[:n_others] @ reference.conj()
 
     error = np.sqrt(squared(sums - sums.mean(axis=0)).sum(axis=0))
-    mean = choice.of_all[turned].mean(axis=1, keepdims=True)
+    mean = choice.of_all[aligned_cells].mean(axis=1, keepdims=True)
     phases = direction(np.tensordot(other_blocks(len(sums), neighbours), sums, 1) + error * mean)
     factors = np.ones((len(sums), n_cells, n_others), np.complex64)
-    factors[:, turned] = phases.conj()
+    factors[:, aligned_cells] = phases.conj()
     lost = np.abs(sums.sum(axis=0)) - np.sum((phases.conj() * sums).real, axis=0)
-    rates = population.units.counts / layout.window_bins
-    exposure = rates.sum(axis=0) @ rates[n_others:].sum(axis=0) * (highs - lows)[turned]
+    rates = population.units.counts / grid.window_bins
+    exposure = rates.sum(axis=0) @ rates[n_others:].sum(axis=0) * (highs - lows)[aligned_cells]
     gap = np.zeros(n_cells)
-    gap[turned] = 2 * ratio(lost.sum(axis=1).clip(0), exposure)
+    gap[aligned_cells] = 2 * ratio(lost.sum(axis=1).clip(0), exposure)
     return factors, gap

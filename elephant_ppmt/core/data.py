@@ -10,99 +10,105 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from .windows import Layout, Trials
+from .windows import Trials, WindowGrid
 
 _POOLED_UNITS = 16  # that pooled trials are dealt into; more add little to the products
 
 
 @dataclass(frozen=True)
-class Units:
+class BinnedSpikes:
     """Spikes as bin numbers on one axis, along which the trials follow each other."""
 
     keys: np.ndarray  # unit * n_bins + bin, sorted
     n_units: int
     n_bins: int
-    starts: np.ndarray  # (row,): each row's first bin
+    starts: np.ndarray  # (segment,): each segment's first bin
     window_bins: int
-    observed: np.ndarray  # (unit, row); a unit's spikes count only in the rows that it has
+    observed: np.ndarray  # (unit, segment); a unit's spikes count only in the segments that it has
     hidden: float = 0.0  # the spikes of other units that sorting lost around each spike
     lateness: float = 0.0  # bins by which rounded spikes lie after their bin's centre
 
     @property
     def usable(self) -> np.ndarray:
-        """Mask of the rows that hold data."""
+        """Mask of the segments that hold data."""
         return np.asarray(self.observed.any(axis=0))
 
     @property
     def counts(self) -> np.ndarray:
-        """Spikes of each (unit, row)."""
+        """Spikes of each (unit, segment)."""
         return self._runs[1]
 
     @property
     def counted(self) -> np.ndarray:
-        """Mask of the keys that count in some row."""
+        """Mask of the keys that count in some segment."""
         first, counts = (values.ravel() for values in self._runs)
         size = len(self.keys) + 1
         steps = np.bincount(first, minlength=size) - np.bincount(first + counts, minlength=size)
         return np.cumsum(steps[:-1]) > 0
 
-    def take(self, rows: np.ndarray) -> Units:
-        """Return the same spikes with only some of the rows."""
-        return replace(self, starts=self.starts[rows], observed=self.observed[:, rows])
+    def take(self, segments: np.ndarray) -> BinnedSpikes:
+        """Return the same spikes with only some of the segments."""
+        return replace(self, starts=self.starts[segments], observed=self.observed[:, segments])
 
-    def spikes(self, rows: np.ndarray, units: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """Return the counts (unit, row) of some rows, and each of those spikes' bin in its row."""
-        first, counts = (values[units, rows].ravel() for values in self._runs)
-        origins = self._origins(rows)[units].ravel()
-        places = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
-        return counts.reshape(-1, len(rows)), self.keys[places] - np.repeat(origins, counts)
+    def spikes(
+        self, segments: np.ndarray, units: slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the counts (unit, segment) of some segments, and each of those spikes' bin in its segment."""
+        first, counts = (values[units, segments].ravel() for values in self._runs)
+        origins = self._origins(segments)[units].ravel()
+        positions = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+        return counts.reshape(-1, len(segments)), self.keys[positions] - np.repeat(origins, counts)
 
-    def dense(self, rows: np.ndarray, units: slice = slice(None)) -> np.ndarray:
-        """Return the counts in each bin of some rows, as (unit, row, bin)."""
-        counts, bins = self.spikes(rows, units)
+    def dense(self, segments: np.ndarray, units: slice = slice(None)) -> np.ndarray:
+        """Return the counts in each bin of some segments, as (unit, segment, bin)."""
+        counts, bins = self.spikes(segments, units)
         trains = np.repeat(np.arange(counts.size) * self.window_bins, counts.ravel())
         dense = np.bincount(trains + bins, minlength=counts.size * self.window_bins)
         return dense.reshape(*counts.shape, -1)
 
-    def padded(self, units: np.ndarray, rows: np.ndarray, width: int) -> np.ndarray:
-        """Return the bins of the first spikes of some (unit, row), filled up with `window_bins`."""
-        first, counts = (values[units, rows][:, None] for values in self._runs)
-        places, origins = np.arange(width), units * self.n_bins + self.starts[rows]
-        bins = self.keys.take(first + places, mode="clip") - origins[:, None]
-        return np.where(places < counts, bins, self.window_bins)
+    def padded(self, units: np.ndarray, segments: np.ndarray, width: int) -> np.ndarray:
+        """Return the bins of the first spikes of some (unit, segment), filled up with `window_bins`."""
+        first, counts = (values[units, segments][:, None] for values in self._runs)
+        positions, origins = np.arange(width), units * self.n_bins + self.starts[segments]
+        bins = self.keys.take(first + positions, mode="clip") - origins[:, None]
+        return np.where(positions < counts, bins, self.window_bins)
 
-    def regrouped(self, groups: np.ndarray, places: np.ndarray) -> Units:
-        """Return the counted spikes, with those of each (unit, row) added to a group's in a row."""
-        n_groups, n_rows, length = int(groups.max()) + 1, int(places.max()) + 1, self.window_bins
+    def regrouped(self, groups: np.ndarray, positions: np.ndarray) -> BinnedSpikes:
+        """Return the counted spikes, with those of each (unit, segment) added to a group's in a segment."""
+        n_groups, n_segments, length = (
+            int(groups.max()) + 1,
+            int(positions.max()) + 1,
+            self.window_bins,
+        )
         counts, bins = self.spikes(np.arange(len(self.starts)))
-        trains = np.broadcast_to(groups * n_rows + places, counts.shape)
-        observed = np.bincount(trains[self.observed], minlength=n_groups * n_rows) > 0
+        trains = np.broadcast_to(groups * n_segments + positions, counts.shape)
+        observed = np.bincount(trains[self.observed], minlength=n_groups * n_segments) > 0
         keys = np.sort(np.repeat(trains.ravel(), counts.ravel()) * length + bins)
-        starts = np.arange(n_rows) * length
-        observed = observed.reshape(-1, n_rows)
+        starts = np.arange(n_segments) * length
+        observed = observed.reshape(-1, n_segments)
         return replace(
             self,
             keys=keys,
             n_units=n_groups,
-            n_bins=n_rows * length,
+            n_bins=n_segments * length,
             starts=starts,
             observed=observed,
         )
 
-    def merged(self) -> Units:
+    def merged(self) -> BinnedSpikes:
         """Return all counted spikes as those of one unit."""
         if (self.observed == self.usable).all():
             keys = np.sort(self.keys % self.n_bins)
             return replace(self, keys=keys, n_units=1, observed=self.usable[None])
         return self.regrouped(np.zeros((1, 1), dtype=int), np.arange(len(self.starts)))
 
-    def active(self) -> Units:
+    def active(self) -> BinnedSpikes:
         """Return the units that have counted spikes, in an order that those alone decide."""
         totals, moments = self.counts.sum(axis=1), self.counts @ np.arange(len(self.starts))
         order = [u for u in np.lexsort((moments, totals)).tolist() if totals[u]]
         if order == list(range(self.n_units)):
             return self
-        # Only the keys from the first row to the last are copied, as a group may have few rows.
+        # Only the keys from the first segment to the last are copied, as a group may have few segments.
         origins = np.arange(self.n_units)[:, None] * self.n_bins
         span = origins + np.array([self.starts.min(), self.starts.max() + self.window_bins])
         ends = np.searchsorted(self.keys, span.astype(self.keys.dtype))
@@ -113,12 +119,12 @@ class Units:
         keys = np.concatenate([self.keys[:0], *parts]).astype(self.keys.dtype)
         return replace(self, keys=keys, n_units=len(order), observed=self.observed[order])
 
-    def _origins(self, rows: np.ndarray | slice) -> np.ndarray:
-        return np.arange(self.n_units)[:, None] * self.n_bins + self.starts[rows]
+    def _origins(self, segments: np.ndarray | slice) -> np.ndarray:
+        return np.arange(self.n_units)[:, None] * self.n_bins + self.starts[segments]
 
     @cached_property
     def _runs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where the keys of each (unit, row) start, and how many count."""
+        """Where the keys of each (unit, segment) start, and how many count."""
         origins = self._origins(slice(None))
         ends = np.array([origins, origins + self.window_bins], self.keys.dtype)
         first, stop = np.searchsorted(self.keys, ends).astype(np.int32)
@@ -126,14 +132,14 @@ class Units:
 
 
 @dataclass(frozen=True)
-class Ensemble:
+class Spikes:
     """The spikes of an ensemble, unit after unit, and what was found about their sorting."""
 
     times: np.ndarray  # seconds; trials follow each other without a gap
     sizes: np.ndarray  # (unit,): its number of spikes
     labels: list[str | int]
-    observed: np.ndarray  # mask (unit, row of a trial)
-    lateness: float = 0.0  # as in `Units`
+    observed: np.ndarray  # mask (unit, segment of a trial)
+    lateness: float = 0.0  # as in `BinnedSpikes`
     hidden: float = 0.0
     counted_as: np.ndarray | None = None  # each spike's unit after the repair of sorting, if any
     shared: dict[int, np.ndarray] = field(default_factory=dict)  # by ensemble: mask of its copies
@@ -150,7 +156,7 @@ class Ensemble:
             return 0.0
         return float(np.mean(self.counted_as != self.sorted_as))
 
-    def only(self, spikes: np.ndarray) -> Ensemble:
+    def only(self, spikes: np.ndarray) -> Spikes:
         """Return the ensemble with the spikes of a mask."""
         return replace(
             self,
@@ -160,11 +166,11 @@ class Ensemble:
             shared={partner: mask[spikes] for partner, mask in self.shared.items()},
         )
 
-    def unit(self, unit: int) -> Ensemble:
+    def unit(self, unit: int) -> Spikes:
         """Return one unit, as it was given."""
         first = int(self.sizes[:unit].sum())
         spikes = slice(first, first + self.sizes[unit])
-        return Ensemble(
+        return Spikes(
             times=self.times[spikes],
             sizes=self.sizes[[unit]],
             labels=[self.labels[unit]],
@@ -177,8 +183,8 @@ class Ensemble:
 class Signal(NamedTuple):
     """A continuous channel."""
 
-    usable: np.ndarray  # mask of the layout's rows
-    read: Callable[[np.ndarray], np.ndarray]  # some of those rows, as (row, bin)
+    usable: np.ndarray  # mask of the grid's segments
+    read: Callable[[np.ndarray], np.ndarray]  # some of those segments, as (segment, bin)
     samples: np.ndarray | None = None  # at the bins' centres; None if they are read when needed
 
     @classmethod
@@ -187,7 +193,7 @@ class Signal(NamedTuple):
         missing = np.flatnonzero(np.isnan(samples))
         ends = np.searchsorted(missing, [trials.starts, trials.starts + trials.length])
         usable = ends[0] == ends[1]
-        read = partial(_rows_of, samples, trials)
+        read = partial(_segments_of, samples, trials)
         if pool_trials:
             return cls(
                 trials.sum_trials(usable) > 0, partial(mean_of_trials, read, trials), samples
@@ -195,19 +201,19 @@ class Signal(NamedTuple):
         return cls(usable, read, samples)
 
 
-def _rows_of(samples: np.ndarray, trials: Trials, rows: np.ndarray) -> np.ndarray:
+def _segments_of(samples: np.ndarray, trials: Trials, segments: np.ndarray) -> np.ndarray:
     shape = len(samples) - trials.length + 1, trials.length
-    return np.asarray(as_strided(samples, shape, samples.strides * 2)[trials.starts[rows]])
+    return np.asarray(as_strided(samples, shape, samples.strides * 2)[trials.starts[segments]])
 
 
 def mean_of_trials(
     read: Callable[[np.ndarray], np.ndarray], trials: Trials, windows: np.ndarray
 ) -> np.ndarray:
-    """Return a signal's mean over its usable trials in some windows, given a reader of rows."""
-    rows = np.flatnonzero(np.isin(trials.windows, windows))
-    values = read(rows)
+    """Return a signal's mean over its usable trials in some windows, given a reader of segments."""
+    segments = np.flatnonzero(np.isin(trials.windows, windows))
+    values = read(segments)
     is_usable = np.isfinite(values).all(axis=1, keepdims=True)
-    found, firsts = np.unique(trials.windows[rows], return_index=True)
+    found, firsts = np.unique(trials.windows[segments], return_index=True)
     totals = np.add.reduceat(np.where(is_usable, values, 0), firsts, dtype=float)
     counts = np.add.reduceat(is_usable, firsts, dtype=float)
     return np.asarray(totals / np.where(counts, counts, np.nan))[np.searchsorted(found, windows)]
@@ -215,12 +221,12 @@ def mean_of_trials(
 
 @dataclass(frozen=True)
 class Data:
-    """The channels by number. With `pool_trials`, a row of the layout is a window of all trials."""
+    """The channels by number. With `pool_trials`, a segment of the grid is a window of all trials."""
 
-    layout: Layout
+    grid: WindowGrid
     trials: Trials
     t_start: float  # the time of the first bin's start
-    ensembles: dict[int, Ensemble]
+    ensembles: dict[int, Spikes]
     signals: dict[int, Signal]
     pool_trials: bool = False
     single_precision: bool = False  # of the sums and the spectra
@@ -236,31 +242,31 @@ class Data:
         return all(signal.samples is not None for signal in self.signals.values())
 
     def usable(self, channel: int) -> np.ndarray:
-        """Return the mask of the layout's rows in which a channel has data."""
+        """Return the mask of the grid's segments in which a channel has data."""
         if channel in self.signals:
             return self.signals[channel].usable
         ensemble = self.ensembles[channel]
-        rows = np.asarray(ensemble.observed[ensemble.sizes > 0].any(axis=0))
-        return self.trials.sum_trials(rows) > 0 if self.pool_trials else rows
+        segments = np.asarray(ensemble.observed[ensemble.sizes > 0].any(axis=0))
+        return self.trials.sum_trials(segments) > 0 if self.pool_trials else segments
 
     def shares_spikes(self, i: int, j: int) -> bool:
         """Tell whether two channels are ensembles that hold copies of the same spikes."""
         return j in self.ensembles and i in self.ensembles and j in self.ensembles[i].shared
 
-    def units(self, channel: int, partner: int | None = None) -> Units:
+    def units(self, channel: int, partner: int | None = None) -> BinnedSpikes:
         """Return an ensemble's repaired units, less the copies of a partner's spikes.
 
         Pooled trials are independent views of one path, so they are dealt into further units.
         """
         ensemble = self.ensembles[channel]
         if partner is not None:
-            return self._dealt(self.binned(ensemble.only(~ensemble.shared[partner])))
+            return self._trials_as_units(self.binned(ensemble.only(~ensemble.shared[partner])))
         if channel not in self._units:
-            self._units[channel] = self._dealt(self.binned(ensemble))
+            self._units[channel] = self._trials_as_units(self.binned(ensemble))
         return self._units[channel]
 
-    def binned(self, ensemble: Ensemble) -> Units:
-        """Return an ensemble's repaired units in the rows of each trial."""
+    def binned(self, ensemble: Spikes) -> BinnedSpikes:
+        """Return an ensemble's repaired units in the segments of each trial."""
         trials, n_units = self.trials, len(ensemble.sizes)
         dtype: type = np.int32 if (n_units + 1) * trials.n_bins < 2**31 else np.int64
         owners, observed = ensemble.sorted_as, ensemble.observed
@@ -271,7 +277,7 @@ class Data:
                 observed[taker] |= ensemble.observed[giver]
             owners = ensemble.counted_as
         keys: np.ndarray = (owners * trials.n_bins + self._bins(ensemble)).astype(dtype)
-        return Units(
+        return BinnedSpikes(
             keys=keys if ensemble.counted_as is None else np.sort(keys),
             n_units=n_units,
             n_bins=trials.n_bins,
@@ -285,7 +291,7 @@ class Data:
     def between(self, first: int, stop: int) -> Data:
         """Return the data of the windows from `first` to before `stop`."""
         trials, spans = self.trials.between(first, stop)
-        bin_size, is_kept = self.layout.bin_size, _within(self.trials.windows, first, stop)
+        bin_size, is_kept = self.grid.bin_size, _within(self.trials.windows, first, stop)
         t_start = self.t_start + first * trials.step * bin_size
         shifts = (first * trials.step + trials.offsets[:-1] - spans[:, 0]) * bin_size
         ensembles = {}
@@ -300,10 +306,10 @@ class Data:
             assert signal.samples is not None
             samples = np.concatenate([signal.samples[low:high] for low, high in spans])
             signals[channel] = Signal.held(samples, trials, self.pool_trials)
-        layout = layout_of(self.layout, trials, self.pool_trials)
+        grid = grid_with_trials(self.grid, trials, self.pool_trials)
         return replace(
             self,
-            layout=layout,
+            grid=grid,
             trials=trials,
             t_start=t_start,
             ensembles=ensembles,
@@ -315,7 +321,7 @@ class Data:
 
         They are listed by ensemble, and are negative, so that a unit comes first in any pair.
         """
-        singles, numbers = dict[int, Ensemble](), dict[int, list[int]]()
+        singles, numbers = dict[int, Spikes](), dict[int, list[int]]()
         for channel, ensemble in self.ensembles.items():
             numbers[channel] = [-1 - len(singles) - unit for unit in range(len(ensemble.sizes))]
             singles |= {number: ensemble.unit(u) for u, number in enumerate(numbers[channel])}
@@ -326,36 +332,36 @@ class Data:
         return replace(self, ensembles=singles | ensembles), numbers
 
     @cached_property
-    def _units(self) -> dict[int, Units]:
+    def _units(self) -> dict[int, BinnedSpikes]:
         return {}
 
-    def _bins(self, ensemble: Ensemble) -> np.ndarray:
-        return ((ensemble.times - self.t_start) / self.layout.bin_size).astype(np.int64)
+    def _bins(self, ensemble: Spikes) -> np.ndarray:
+        return ((ensemble.times - self.t_start) / self.grid.bin_size).astype(np.int64)
 
-    def _dealt(self, units: Units) -> Units:
+    def _trials_as_units(self, units: BinnedSpikes) -> BinnedSpikes:
         if not (self.pool_trials and (units := units.active()).n_units):
             return units
         n_sets = min(len(self.trials.n_windows), max(_POOLED_UNITS // units.n_units, 2))
-        groups = np.arange(units.n_units)[:, None] * n_sets + self.trials.row_trial % n_sets
+        groups = np.arange(units.n_units)[:, None] * n_sets + self.trials.segment_trial % n_sets
         return units.regrouped(groups, self.trials.windows)
 
 
-def layout_of(grid: Layout, trials: Trials, pool_trials: bool) -> Layout:
-    """Return a layout with the rows of some trials."""
+def grid_with_trials(grid: WindowGrid, trials: Trials, pool_trials: bool) -> WindowGrid:
+    """Return a grid with the segments of some trials."""
     has_trials = len(trials.n_windows) > 1 and not pool_trials
     return replace(
         grid,
-        row_window=np.unique(trials.windows) if pool_trials else trials.windows,
-        row_trial=trials.row_trial if has_trials else None,
+        segment_window=np.unique(trials.windows) if pool_trials else trials.windows,
+        segment_trial=trials.segment_trial if has_trials else None,
     )
 
 
-def spike_times(places: np.ndarray, t_start: float, bin_size: float) -> np.ndarray:
+def spike_times(positions: np.ndarray, t_start: float, bin_size: float) -> np.ndarray:
     """Return the times of spikes that are given in bins, such that rounding keeps their bins."""
-    latest = abs(t_start) + bin_size * (places.max(initial=0) + 1)
+    latest = abs(t_start) + bin_size * (positions.max(initial=0) + 1)
     margin = 1e-7 + 16 * np.spacing(latest) / bin_size
-    bins = np.floor(places)
-    return np.asarray(t_start + (bins + (places - bins).clip(margin, 1 - margin)) * bin_size)
+    bins = np.floor(positions)
+    return np.asarray(t_start + (bins + (positions - bins).clip(margin, 1 - margin)) * bin_size)
 
 
 def _within(values: np.ndarray, first: int, stop: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Group channels by their valid segments, and fit a model to each.
 
-A pair uses the rows that both its channels have, and all is fitted on those. So what else is in a
+A pair uses the segments that both its channels have, and all is fitted on those. So what else is in a
 call can share the work, but cannot change a number.
 
 An *entry* is a channel as one estimate needs it. A population has one for its own power, and one
@@ -17,30 +17,30 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .block_sums import Profile
-from .channels import Fit, Leader, Series, Source, fit_lone_unit
-from .data import Data, Units
+from .channels import Fit, Reference, Series, Source, fit_lone_unit
+from .data import BinnedSpikes, Data
 from .jackknife import blocks_of
-from .numerics import row_blocks
+from .numerics import cache_slices
 from .options import Calibrated, smoothing_weight
 from .parallel import Runner
 from .population import fit_population
-from .weights import Leaders
-from .windows import Layout, Pair
+from .weights import References
+from .windows import Pair, WindowGrid
 
 if TYPE_CHECKING:
     pass
 
 NEARLY_ALL = 0.8  # of the spikes; a unit with more has too few partners to share power with
 _HELD_VALUES = 1 << 25  # of the signals' plain transforms, which all populations can then share
-Diagnostics = dict[int, dict[str, Any]]
+FitReports = dict[int, dict[str, Any]]
 """How the fit of each ensemble went."""
 
 
 @dataclass(frozen=True)
-class Batch:
-    """Channels and pairs that are estimated from the same rows."""
+class ChannelGroup:
+    """Channels and pairs that are estimated from the same segments."""
 
-    rows: np.ndarray  # their mask
+    segments: np.ndarray  # their mask
     channels: list[int] = field(default_factory=list)  # whose own power is asked for
     pairs: list[Pair] = field(default_factory=list)  # i < j
     is_disjoined: bool = False  # whether it is one pair, less the spikes that its ensembles share
@@ -51,29 +51,32 @@ class Batch:
         return sorted({*self.channels, *(channel for pair in self.pairs for channel in pair)})
 
 
-def batches_of(
+def group_by_valid_segments(
     data: Data,
     pairs: Sequence[Pair],
     channels: Sequence[int] = (),
     chosen: np.ndarray | None = None,
-) -> list[Batch]:
-    """Return some pairs and channels, sorted by the rows that they have among the `chosen` ones."""
+) -> list[ChannelGroup]:
+    """Return some pairs and channels, sorted by the segments that they have among the `chosen` ones."""
     pairs = sorted({(min(pair), max(pair)) for pair in pairs})
     needed = {*channels, *(channel for pair in pairs for channel in pair)}
     masks = {channel: data.usable(channel) for channel in needed}
     if chosen is not None:
-        masks = {channel: rows & chosen for channel, rows in masks.items()}
-    # One channel stands for all that have its rows, as pairs are many and kinds of rows are few.
+        masks = {channel: segments & chosen for channel, segments in masks.items()}
+    # One channel stands for all that have its segments, as pairs are many and kinds of segments are few.
     firsts: dict[bytes, int] = {}
-    like = {channel: firsts.setdefault(rows.tobytes(), channel) for channel, rows in masks.items()}
-    by_rows: dict[bytes, Batch] = {}
+    like = {
+        channel: firsts.setdefault(segments.tobytes(), channel)
+        for channel, segments in masks.items()
+    }
+    by_segments: dict[bytes, ChannelGroup] = {}
 
     @cache
-    def batch_of(i: int, j: int) -> Batch:
-        rows = masks[i] & masks[j]
-        if data.layout.evoked_removed:  # one trial is all mean
-            rows = data.layout.repeated(rows)
-        return by_rows.setdefault(rows.tobytes(), Batch(rows))
+    def batch_of(i: int, j: int) -> ChannelGroup:
+        segments = masks[i] & masks[j]
+        if data.grid.evoked_removed:  # one trial is all mean
+            segments = data.grid.repeated(segments)
+        return by_segments.setdefault(segments.tobytes(), ChannelGroup(segments))
 
     disjoined = []
     for channel in channels:
@@ -81,10 +84,10 @@ def batches_of(
     for i, j in pairs:
         batch = batch_of(like[i], like[j])
         if data.shares_spikes(i, j):
-            disjoined.append(Batch(batch.rows, pairs=[(i, j)], is_disjoined=True))
+            disjoined.append(ChannelGroup(batch.segments, pairs=[(i, j)], is_disjoined=True))
         else:
             batch.pairs.append((i, j))
-    return [batch for batch in (*by_rows.values(), *disjoined) if batch.needed]
+    return [batch for batch in (*by_segments.values(), *disjoined) if batch.needed]
 
 
 @dataclass(frozen=True)
@@ -102,10 +105,10 @@ class Entries:
         return len(self.profiles.floor)
 
 
-def entries_of(batch: Batch, sources: dict[int, Source]) -> Entries:
+def entries_of(batch: ChannelGroup, sources: dict[int, Source]) -> Entries:
     """Return the entries that a batch needs."""
 
-    def with_partner(channel: int, partner: int) -> tuple[int, Leader]:
+    def with_partner(channel: int, partner: int) -> tuple[int, Reference]:
         return channel, partner if partner in sources[channel].profiles else None
 
     # A population's own power has an entry apart, as its turning may be undone after summing.
@@ -117,39 +120,39 @@ def entries_of(batch: Batch, sources: dict[int, Source]) -> Entries:
     of_channel: dict[int, list[int]] = {channel: [] for channel in sources}
     in_source: dict[int, list[int]] = {channel: [] for channel in sources}
     profiles = []
-    for (channel, leader), number in numbers.items():
+    for (channel, reference), number in numbers.items():
         made = sources[channel].profiles
-        leader = None if leader == channel else leader
+        reference = None if reference == channel else reference
         of_channel[channel].append(number)
-        in_source[channel].append(list(made).index(leader))
-        profiles.append(made[leader])
+        in_source[channel].append(list(made).index(reference))
+        profiles.append(made[reference])
 
     weighted = [channel for channel, source in sources.items() if source.is_weighted]
-    summed = {channel: len(numbers) + place for place, channel in enumerate(weighted)}
+    summed = {channel: len(numbers) + index for index, channel in enumerate(weighted)}
     as_summed = np.array([summed.get(channel, number) for (channel, _), number in numbers.items()])
     return Entries(Profile.stack(profiles), of_channel, in_source, ends, summed, as_summed[ends])
 
 
-def is_population(units: Units, options: Calibrated) -> bool:
+def is_population(units: BinnedSpikes, options: Calibrated) -> bool:
     """Tell whether the drive is to be found in the products of different units."""
     return _largest_share(units, options) <= NEARLY_ALL
 
 
 def fit_ensemble(
-    units: Units,
-    layout: Layout,
+    units: BinnedSpikes,
+    grid: WindowGrid,
     options: Calibrated,
     blocks: np.ndarray,
-    leaders: Leaders,
-    turned: bool,
+    references: References,
+    with_alignment: bool,
 ) -> Fit:
     """Return an ensemble as a `Population`, or with its spikes summed as one unit."""
     if not units.n_units:
-        return Fit(Series.silent(layout), {})
+        return Fit(Series.silent(grid), {})
     if is_population(units, options):
-        source, diagnostics = fit_population(units, layout, blocks, leaders, turned)
+        source, diagnostics = fit_population(units, grid, blocks, references, with_alignment)
     else:
-        source, diagnostics = fit_lone_unit(units, layout, white=options.noise == "poisson")
+        source, diagnostics = fit_lone_unit(units, grid, white=options.noise == "poisson")
     common = {
         "fitted_frequency_smoothing": smoothing_weight(options.frequency_smoothing),
         "largest_unit_share": _largest_share(units, options),
@@ -158,7 +161,7 @@ def fit_ensemble(
     return Fit(source, diagnostics | common)
 
 
-def _largest_share(units: Units, options: Calibrated) -> float:
+def _largest_share(units: BinnedSpikes, options: Calibrated) -> float:
     """Return the busiest unit's share of the spikes. A white floor takes all for one unit's."""
     if options.noise == "poisson" or not units.n_units:
         return 1.0
@@ -169,12 +172,12 @@ def _largest_share(units: Units, options: Calibrated) -> float:
 class FittedBatch:
     """A batch whose channels are ready to be transformed and summed."""
 
-    batch: Batch
-    layout: Layout  # of its rows alone
+    batch: ChannelGroup
+    grid: WindowGrid  # of its segments alone
     blocks: np.ndarray  # of those
     sources: dict[int, Source]
     entries: Entries
-    diagnostics: Diagnostics
+    diagnostics: FitReports
     real: type  # the type of its sums
     run: Runner  # that suits its size
 
@@ -186,26 +189,26 @@ class FittedBatch:
 
 def fit_batch(
     data: Data,
-    batch: Batch,
+    batch: ChannelGroup,
     options: Calibrated | None,
     run: Runner,
     blocks: np.ndarray | None = None,
 ) -> FittedBatch:
-    """Return a fitted batch. Its rows keep the `blocks` of all rows, or else deal their own."""
-    rows = np.flatnonzero(batch.rows)
-    run = run.part(batch.rows.mean() * len(batch.needed) / len(data.channels))
-    if len(rows):
-        layout = data.layout.take(rows)
-        blocks = blocks_of(layout, batch.rows[rows]) if blocks is None else blocks[rows]
-        fits = _fit_channels(data, batch, layout, blocks, options, run)
+    """Return a fitted batch. Its segments keep the `blocks` of all segments, or else deal their own."""
+    segments = np.flatnonzero(batch.segments)
+    run = run.part(batch.segments.mean() * len(batch.needed) / len(data.channels))
+    if len(segments):
+        grid = data.grid.take(segments)
+        blocks = blocks_of(grid, batch.segments[segments]) if blocks is None else blocks[segments]
+        fits = _fit_channels(data, batch, grid, blocks, options, run)
     else:  # one block, to which nothing is added
         blocks = np.zeros(1, dtype=int)
-        layout = replace(data.layout.take(blocks), evoked_removed=False)
-        fits = dict.fromkeys(batch.needed, Fit(Series.silent(layout), {}))
+        grid = replace(data.grid.take(blocks), evoked_removed=False)
+        fits = dict.fromkeys(batch.needed, Fit(Series.silent(grid), {}))
     sources = {channel: fit.source for channel, fit in fits.items()}
     return FittedBatch(
         batch=batch,
-        layout=layout,
+        grid=grid,
         blocks=blocks,
         sources=sources,
         entries=entries_of(batch, sources),
@@ -217,46 +220,52 @@ def fit_batch(
 
 def _fit_channels(
     data: Data,
-    batch: Batch,
-    layout: Layout,
+    batch: ChannelGroup,
+    grid: WindowGrid,
     blocks: np.ndarray,
     options: Calibrated | None,
     run: Runner,
 ) -> dict[int, Fit]:
-    rows = np.flatnonzero(batch.rows)
+    segments = np.flatnonzero(batch.segments)
     ensembles = [channel for channel in batch.needed if channel in data.ensembles]
     continuous = [channel for channel in batch.needed if channel in data.signals]
 
     def series(channel: int) -> Series:
-        return Series(lambda some: data.signals[channel].read(rows[some]), layout)
+        return Series(lambda some: data.signals[channel].read(segments[some]), grid)
 
     signals = dict(zip(continuous, run.here(series, continuous), strict=True))
     of_signals = {channel: Fit(signal, {}) for channel, signal in signals.items()}
     if options is None:
-        return {c: Fit(_ensemble_mean(data, c, rows, layout), {}) for c in ensembles} | of_signals
+        return {c: Fit(_ensemble_mean(data, c, segments, grid), {}) for c in ensembles} | of_signals
 
     partners: dict[int, list[int]] = {channel: [] for channel in batch.needed}
     for i, j in batch.pairs:
         partners[i].append(j)
         partners[j].append(i)
-    units, leaders = dict[int, Units](), dict[int, list[int]]()
+    units, references = dict[int, BinnedSpikes](), dict[int, list[int]]()
     for channel in ensembles:
         without = partners[channel][0] if batch.is_disjoined else None
-        units[channel] = _in_rows(data.units(channel, without), rows, layout)
-        can_be_led = is_population(units[channel], options)
-        leaders[channel] = [j for j in partners[channel] if can_be_led and j in signals]
+        units[channel] = _in_segments(data.units(channel, without), segments, grid)
+        is_weighted = is_population(units[channel], options)
+        references[channel] = [j for j in partners[channel] if is_weighted and j in signals]
 
-    leading = {signal: signals[signal] for listed in leaders.values() for signal in listed}
-    can_hold = len(leading) * layout.n_rows * layout.n_fourier <= _HELD_VALUES
+    reference_signals = {
+        signal: signals[signal] for listed in references.values() for signal in listed
+    }
+    can_hold = len(reference_signals) * grid.n_segments * grid.n_fourier <= _HELD_VALUES
     readers = (
-        _held(leading, layout, run) if can_hold else {j: signals[j].untapered for j in leading}
+        _held(reference_signals, grid, run)
+        if can_hold
+        else {j: signals[j].untapered for j in reference_signals}
     )
 
     def task(channel: int) -> Callable[[], Fit]:
-        has_other_partners = len(leaders[channel]) < len(partners[channel])
-        is_turned = channel in batch.channels or has_other_partners
-        led_by = {signal: readers[signal] for signal in leaders[channel]}
-        return partial(fit_ensemble, units[channel], layout, options, blocks, led_by, is_turned)
+        has_other_partners = len(references[channel]) < len(partners[channel])
+        is_aligned = channel in batch.channels or has_other_partners
+        of_references = {signal: readers[signal] for signal in references[channel]}
+        return partial(
+            fit_ensemble, units[channel], grid, options, blocks, of_references, is_aligned
+        )
 
     if can_hold:
         fits = list(run(map(task, ensembles), len(ensembles), "ensembles"))
@@ -265,20 +274,20 @@ def _fit_channels(
     return dict(zip(ensembles, fits, strict=True)) | of_signals
 
 
-def _in_rows(units: Units, rows: np.ndarray, layout: Layout) -> Units:
-    """Return the units that fire in some rows, the busiest last."""
-    units = units.take(rows)
-    if layout.evoked_removed:  # one trial is all mean
-        units = replace(units, observed=layout.repeated(units.observed))
+def _in_segments(units: BinnedSpikes, segments: np.ndarray, grid: WindowGrid) -> BinnedSpikes:
+    """Return the units that fire in some segments, the busiest last."""
+    units = units.take(segments)
+    if grid.evoked_removed:  # one trial is all mean
+        units = replace(units, observed=grid.repeated(units.observed))
     return units.active()
 
 
-def _held(signals: dict[int, Series], layout: Layout, run: Runner) -> Leaders:
-    """Return readers of the signals' plain transforms, which are made once for all rows."""
-    rows = np.arange(layout.n_rows)
-    parts = row_blocks(layout.n_rows, layout.window_bins)
+def _held(signals: dict[int, Series], grid: WindowGrid, run: Runner) -> References:
+    """Return readers of the signals' plain transforms, which are made once for all segments."""
+    segments = np.arange(grid.n_segments)
+    parts = cache_slices(grid.n_segments, grid.window_bins)
     transforms = run.here(
-        lambda channel: np.vstack([signals[channel].untapered(rows[part]) for part in parts]),
+        lambda channel: np.vstack([signals[channel].untapered(segments[part]) for part in parts]),
         list(signals),
     )
     return {
@@ -287,17 +296,17 @@ def _held(signals: dict[int, Series], layout: Layout, run: Runner) -> Leaders:
     }
 
 
-def _ensemble_mean(data: Data, channel: int, rows: np.ndarray, layout: Layout) -> Series:
+def _ensemble_mean(data: Data, channel: int, segments: np.ndarray, grid: WindowGrid) -> Series:
     """Return an ensemble's spikes per unit and bin, which method "psth" takes for a signal."""
     units = data.binned(data.ensembles[channel])
     n_observed = units.observed.sum(axis=0)
     if data.pool_trials:
-        summed = units.regrouped(np.zeros((1, 1), dtype=int), data.trials.windows).take(rows)
+        summed = units.regrouped(np.zeros((1, 1), dtype=int), data.trials.windows).take(segments)
         n_observed = data.trials.sum_trials(n_observed)
     else:
-        summed = units.take(rows).merged()
+        summed = units.take(segments).merged()
 
     def read(some: np.ndarray) -> np.ndarray:
-        return np.asarray(summed.dense(some)[0] / n_observed[rows[some], None])
+        return np.asarray(summed.dense(some)[0] / n_observed[segments[some], None])
 
-    return Series(read, layout, summed.counts[0], units.lateness)
+    return Series(read, grid, summed.counts[0], units.lateness)

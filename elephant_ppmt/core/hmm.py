@@ -21,13 +21,13 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import chdtrc, ndtr, softmax
 
 from .multitaper import inflation, points_per_estimate
-from .numerics import ratio, row_blocks
-from .windows import Layout
+from .numerics import cache_slices, ratio
+from .windows import WindowGrid
 
 _SUSPECT = 0.05  # the screen's p-value from which a frequency is smoothed
 _CONVINCING = 3.0  # the log-likelihood ratio from which a change is believed, had one been searched
 _MOST_STATES = 1 << 22  # of all windows and tracks at a time
-_REDRAW_CHANCES = (0.002, 0.008, 0.03, 0.1, 0.25, 0.6)  # per window length
+_REDRAW_PROBABILITIES = (0.002, 0.008, 0.03, 0.1, 0.25, 0.6)  # per window length
 _PRIOR_FITS = 5
 _EVEN_SHARE = 0.1  # of the prior stays even, so that no state is ruled out
 _MOST_MISFIT = 2.0  # the factor by which a window's variance may miss its model without a change
@@ -39,16 +39,16 @@ _SPREADS = np.array([0.2, 0.6, 1, 1.5, 2.2, 3.2, 4.5, 6.5, 9])  # in steps betwe
 class Spans:
     """Point (m, f) pools windows first[m, f] to stop[m, f] - 1. Both broadcast in frequency."""
 
-    layout: Layout
+    grid: WindowGrid
     first: np.ndarray
     stop: np.ndarray
 
     @classmethod
-    def around(cls, layout: Layout, reach: float) -> Spans:
+    def around(cls, grid: WindowGrid, reach: float) -> Spans:
         """Return the spans that reach so many window lengths to each side."""
-        steps = round(reach * layout.window_bins / layout.step_bins)
-        windows = np.arange(layout.n_windows)[:, None]
-        return cls(layout, (windows - steps).clip(0), (windows + steps + 1).clip(0, len(windows)))
+        steps = round(reach * grid.window_bins / grid.step_bins)
+        windows = np.arange(grid.n_windows)[:, None]
+        return cls(grid, (windows - steps).clip(0), (windows + steps + 1).clip(0, len(windows)))
 
     @property
     def n_windows(self) -> np.ndarray:
@@ -57,13 +57,13 @@ class Spans:
 
     @property
     def inflation(self) -> np.ndarray:
-        """The factor on the variance of each span's sums, as rows are not independent."""
-        return inflation(self.layout, self.n_windows) * self.layout.evoked_inflation
+        """The factor on the variance of each span's sums, as segments are not independent."""
+        return inflation(self.grid, self.n_windows) * self.grid.evoked_inflation
 
-    def total(self, rows: np.ndarray) -> np.ndarray:
-        """Add up (row, frequency or 1) over each span, as one block: (1, window, frequency)."""
-        dtype = np.result_type(rows, np.float64)
-        windows = self.layout.sum_trials(rows.astype(dtype, copy=False))
+    def total(self, segments: np.ndarray) -> np.ndarray:
+        """Add up (segment, frequency or 1) over each span, as one block: (1, window, frequency)."""
+        dtype = np.result_type(segments, np.float64)
+        windows = self.grid.sum_trials(segments.astype(dtype, copy=False))
         if self.n_windows.max() == 1:
             return windows[None]
         running = np.cumsum(np.pad(windows, ((1, 0), (0, 0))), axis=0)
@@ -72,20 +72,20 @@ class Spans:
 
 
 @dataclass(frozen=True)
-class Course:
+class TimeCourse:
     """The posterior of a level at the frequencies that change."""
 
-    columns: np.ndarray  # those frequencies
-    levels: np.ndarray  # (column, level), rising
-    posterior: np.ndarray  # (window, column, level)
-    phase: np.ndarray  # (window, column); zero for a power
+    frequency_bins: np.ndarray  # those frequencies
+    levels: np.ndarray  # (frequency, level), rising
+    posterior: np.ndarray  # (window, frequency, level)
+    phase: np.ndarray  # (window, frequency); zero for a power
     spans: Spans  # the windows that more likely than not have the same state
 
     def mean(self, exponent: int = 1) -> np.ndarray:
-        """Return the posterior mean (window, column) of a power of the level."""
+        """Return the posterior mean (window, frequency) of a power of the level."""
         return np.asarray(np.einsum("mcs,cs->mc", self.posterior, self.levels**exponent))
 
-    def chance_below(self, bound: np.ndarray | float) -> np.ndarray:
+    def probability_below(self, bound: np.ndarray | float) -> np.ndarray:
         """Return the posterior chance of the lowest level, or of any other up to a bound."""
         is_low = self.levels <= np.maximum(np.reshape(bound, (-1, 1)), self.levels[:, :1])
         return np.asarray(np.einsum("mcs,cs->mc", self.posterior, is_low).clip(0, 1))
@@ -100,88 +100,96 @@ class Course:
 class Model:
     """A grid of states, which is every level at every phase, and their likelihood."""
 
-    log_likelihood: Callable[[np.ndarray], np.ndarray]  # of columns: (window, column, state)
-    levels: Callable[[np.ndarray], np.ndarray]  # of columns: (column, level)
+    log_likelihood: Callable[
+        [np.ndarray], np.ndarray
+    ]  # of frequency bins: (window, frequency, state)
+    levels: Callable[[np.ndarray], np.ndarray]  # of frequency bins: (frequency, level)
     phases: np.ndarray
 
 
 class _Fit(NamedTuple):
-    columns: np.ndarray
-    posterior: np.ndarray  # (window, column, level)
-    redrawn: np.ndarray  # (window, column): the chance of a new state
+    frequency_bins: np.ndarray
+    posterior: np.ndarray  # (window, frequency, level)
+    redrawn: np.ndarray  # (window, frequency): the chance of a new state
     phase: np.ndarray
-    support: np.ndarray  # (column,): the log-likelihood beyond that of the best constant
+    support: np.ndarray  # (frequency,): the log-likelihood beyond that of the best constant
 
 
-def fit_course(
-    model: Model, screened: np.ndarray, is_rhythm: np.ndarray, layout: Layout
-) -> Course | None:
+def fit_time_course(
+    model: Model, screened: np.ndarray, is_rhythm: np.ndarray, grid: WindowGrid
+) -> TimeCourse | None:
     """Return the course of the frequencies that change, given the screen's p; None if none does.
 
     The few rhythms are searched apart from all other frequencies, and so need less support.
     """
-    n_searched = np.where(is_rhythm, is_rhythm.sum(), len(screened)) / points_per_estimate(layout)
+    n_searched = np.where(is_rhythm, is_rhythm.sum(), len(screened)) / points_per_estimate(grid)
     n_searched = n_searched.clip(1)
     suspected = screened < _SUSPECT / np.where(is_rhythm, 1, n_searched)
     if not suspected.any():
         return None
-    fit = _fit_in_parts(model, np.flatnonzero(_with_flanks(suspected, layout)), layout)
+    fit = _fit_in_parts(model, np.flatnonzero(_with_flanks(suspected, grid)), grid)
     if fit is None:
         return None
     changing = np.zeros(len(suspected), dtype=bool)
-    changing[fit.columns] = fit.support > _CONVINCING + np.log(n_searched[fit.columns])
-    kept = _with_flanks(changing & suspected, layout)[fit.columns]
+    changing[fit.frequency_bins] = fit.support > _CONVINCING + np.log(
+        n_searched[fit.frequency_bins]
+    )
+    kept = _with_flanks(changing & suspected, grid)[fit.frequency_bins]
     if not kept.any():
         return None
-    return Course(
-        columns=fit.columns[kept],
-        levels=model.levels(fit.columns[kept]),
+    return TimeCourse(
+        frequency_bins=fit.frequency_bins[kept],
+        levels=model.levels(fit.frequency_bins[kept]),
         posterior=fit.posterior[:, kept],
         phase=fit.phase[:, kept],
-        spans=_spans(fit.redrawn[:, kept], layout),
+        spans=_spans(fit.redrawn[:, kept], grid),
     )
 
 
-def _fit_in_parts(model: Model, columns: np.ndarray, layout: Layout) -> _Fit | None:
-    n_states = layout.n_windows * model.levels(columns[:1]).size * len(model.phases)
-    parts = np.array_split(columns, min(-(-len(columns) * n_states // _MOST_STATES), len(columns)))
-    fits = [found for part in parts if (found := _fit(model, part, layout))]
+def _fit_in_parts(model: Model, frequency_bins: np.ndarray, grid: WindowGrid) -> _Fit | None:
+    n_states = grid.n_windows * model.levels(frequency_bins[:1]).size * len(model.phases)
+    parts = np.array_split(
+        frequency_bins, min(-(-len(frequency_bins) * n_states // _MOST_STATES), len(frequency_bins))
+    )
+    fits = [found for part in parts if (found := _fit(model, part, grid))]
     return _Fit(*map(np.hstack, zip(*fits, strict=True))) if fits else None
 
 
-def _with_flanks(changing: np.ndarray, layout: Layout) -> np.ndarray:
+def _with_flanks(changing: np.ndarray, grid: WindowGrid) -> np.ndarray:
     """Add the frequencies that the tapers join to these, or a rhythm shows before its onset."""
-    return np.asarray(ndimage.maximum_filter1d(changing, 2 * round(layout.points_per_band / 2) + 1))
+    return np.asarray(ndimage.maximum_filter1d(changing, 2 * round(grid.points_per_band / 2) + 1))
 
 
-def _fit(model: Model, columns: np.ndarray, layout: Layout) -> _Fit | None:
-    """Return the smoother's fit; None if no column can beat a constant."""
-    levels = model.levels(columns)
+def _fit(model: Model, frequency_bins: np.ndarray, grid: WindowGrid) -> _Fit | None:
+    """Return the smoother's fit; None if no frequency can beat a constant."""
+    levels = model.levels(frequency_bins)
     shape = *levels.shape, len(model.phases)
-    log_likelihood = model.log_likelihood(columns)
+    log_likelihood = model.log_likelihood(frequency_bins)
     steady = _highest(log_likelihood.sum(axis=0, dtype=float).reshape(shape).max(axis=2))
-    found = smooth(log_likelihood, layout.step_bins / layout.window_bins, steady - _CONVINCING)
+    found = smooth(log_likelihood, grid.step_bins / grid.window_bins, steady - _CONVINCING)
     if found is None:
         return None
     posterior = found.posterior.reshape(-1, *shape)
     by_phase = np.einsum("mcsp,cs->mcp", posterior, np.sqrt(levels))
     phase = np.angle(by_phase @ np.exp(1j * model.phases))
-    return _Fit(columns, posterior.sum(axis=3), found.redrawn, phase, found.log_likelihood - steady)
+    return _Fit(
+        frequency_bins, posterior.sum(axis=3), found.redrawn, phase, found.log_likelihood - steady
+    )
 
 
 def _highest(by_level: np.ndarray) -> np.ndarray:
     """Return the top of each track's log-likelihood, which may lie between two levels."""
-    places = np.arange(by_level.shape[1])
-    between = np.linspace(0, places[-1], 16 * len(places))
-    return np.asarray(Akima1DInterpolator(places, by_level, axis=1)(between).max(axis=1))
+    indices = np.arange(by_level.shape[1])
+    between = np.linspace(0, indices[-1], 16 * len(indices))
+    return np.asarray(Akima1DInterpolator(indices, by_level, axis=1)(between).max(axis=1))
 
 
-def _spans(redrawn: np.ndarray, layout: Layout) -> Spans:
+def _spans(redrawn: np.ndarray, grid: WindowGrid) -> Spans:
     """Return the windows that are joined to each one with a chance of a half or more (Eq. 33)."""
     hazard = np.cumsum(-np.log1p(-redrawn.clip(0, 0.99).astype(float)), axis=0)
     first = [np.searchsorted(cumulative, cumulative - np.log(2)) for cumulative in hazard.T]
     stop = [np.searchsorted(cumulative, cumulative + np.log(2)) for cumulative in hazard.T]
-    return Spans(layout, np.transpose(first), np.transpose(stop))
+    return Spans(grid, np.transpose(first), np.transpose(stop))
 
 
 class Smoothed(NamedTuple):
@@ -200,15 +208,15 @@ def smooth(log_likelihood: np.ndarray, step: float, enough: np.ndarray) -> Smoot
     """
     top = log_likelihood.max(axis=2, keepdims=True)
     likelihood = np.exp((log_likelihood - top).clip(-30), dtype=np.float32)
-    chances = step * np.array(_REDRAW_CHANCES, np.float32)
+    probabilities = step * np.array(_REDRAW_PROBABILITIES, np.float32)
     prior = np.full(likelihood.shape[1:], 1 / likelihood.shape[2], np.float32)
     offset = top.sum(axis=(0, 2), dtype=float)
     for _ in range(_PRIOR_FITS):
-        fits = _filter(likelihood, prior, chances[:, None, None]) + offset
+        fits = _filter(likelihood, prior, probabilities[:, None, None]) + offset
         if (fits.max(axis=0) < enough).all():
             return None
-        chance = chances[fits.argmax(axis=0), None]
-        posterior, redrawn = _posterior(likelihood, prior, chance)
+        redraw_probability = probabilities[fits.argmax(axis=0), None]
+        posterior, redrawn = _posterior(likelihood, prior, redraw_probability)
         prior = _refitted(prior, posterior)
     return Smoothed(posterior, redrawn, fits.max(axis=0))
 
@@ -221,10 +229,13 @@ def _refitted(prior: np.ndarray, posterior: np.ndarray) -> np.ndarray:
 
 
 def _filter(
-    likelihood: np.ndarray, prior: np.ndarray, chance: np.ndarray, states: np.ndarray | None = None
+    likelihood: np.ndarray,
+    prior: np.ndarray,
+    redraw_probability: np.ndarray,
+    states: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return the log-likelihood of all windows, and write out the filtered `states` (Eq. 30)."""
-    fresh, stays = chance * prior, 1 - chance
+    fresh, stays = redraw_probability * prior, 1 - redraw_probability
     state = np.broadcast_to(prior, fresh.shape).copy()
     totals = np.empty((len(likelihood), *state.shape[:-1], 1), np.float32)
     ones = np.ones((state.shape[-1], 1), np.float32)
@@ -239,16 +250,18 @@ def _filter(
 
 
 def _posterior(
-    likelihood: np.ndarray, prior: np.ndarray, chance: np.ndarray
+    likelihood: np.ndarray, prior: np.ndarray, redraw_probability: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each window's posterior and chance of a redraw, by a filter each way (Eq. 31)."""
     earlier, later = np.empty((2, *likelihood.shape), np.float32)
-    _filter(likelihood, prior, chance, earlier)
-    _filter(likelihood[::-1], prior, chance, later[::-1])
-    predicted = np.concatenate([prior[None], (1 - chance) * earlier[:-1] + chance * prior])
+    _filter(likelihood, prior, redraw_probability, earlier)
+    _filter(likelihood[::-1], prior, redraw_probability, later[::-1])
+    predicted = np.concatenate(
+        [prior[None], (1 - redraw_probability) * earlier[:-1] + redraw_probability * prior]
+    )
     posterior = predicted * later / prior
     total = posterior.sum(axis=2, keepdims=True)
-    return posterior / total, (chance / total)[..., 0]
+    return posterior / total, (redraw_probability / total)[..., 0]
 
 
 def quantile(posterior: np.ndarray, levels: np.ndarray, probability: float) -> np.ndarray:
@@ -256,32 +269,32 @@ def quantile(posterior: np.ndarray, levels: np.ndarray, probability: float) -> n
 
     It is taken one level further out, since the truth may lie anywhere between two.
     """
-    place = np.sum(np.cumsum(posterior, axis=2) < probability, axis=2).clip(0, levels.shape[1] - 1)
-    outer = (place + (1 if probability > 0.5 else -1)).clip(0, levels.shape[1] - 1)
+    index = np.sum(np.cumsum(posterior, axis=2) < probability, axis=2).clip(0, levels.shape[1] - 1)
+    outer = (index + (1 if probability > 0.5 else -1)).clip(0, levels.shape[1] - 1)
     return np.asarray(levels[np.arange(len(levels)), outer])
 
 
-def screened_columns(layout: Layout) -> slice:
+def screened_bins(grid: WindowGrid) -> slice:
     """Return frequencies that lie close enough to speak for those between them."""
-    return slice(None, None, max(round(points_per_estimate(layout) / 2), 1))
+    return slice(None, None, max(round(points_per_estimate(grid) / 2), 1))
 
 
 def overdispersion_p(
     residuals: np.ndarray,
     weights: np.ndarray,
     variances: np.ndarray,
-    layout: Layout,
+    grid: WindowGrid,
     deviance: Callable[[np.ndarray], np.ndarray] = np.square,
     only_slow: bool = False,
 ) -> np.ndarray:
-    """Return each frequency's test that the `screened_columns` scatter as their variances say.
+    """Return each frequency's test that the `screened_bins` scatter as their variances say.
 
     It averages windows in ones, twos, fours and so on, and allows for taking the best of those.
     Scatter from window to window does not count if most frequencies have it, or if `only_slow`.
     """
-    weights = weights[:: layout.gap]  # windows that overlap are not independent
-    sums = weights * residuals[:: layout.gap]
-    variances = weights**2 * variances[:: layout.gap]
+    weights = weights[:: grid.gap]  # windows that overlap are not independent
+    sums = weights * residuals[:: grid.gap]
+    variances = weights**2 * variances[:: grid.gap]
     p, misfit, n_tests = np.ones(sums.shape[1]), None, 0
     while len(sums) > 1:
         total = variances.sum(axis=0)
@@ -293,8 +306,8 @@ def overdispersion_p(
         p = np.minimum(p, chdtrc((count - 1).clip(0.5), count * dispersion / misfit))
         sums, weights, variances = map(_in_twos, (sums, weights, variances))
         n_tests += 1
-    all_p = np.ones(layout.n_frequencies)
-    all_p[screened_columns(layout)] = p * max(n_tests, 1)
+    all_p = np.ones(grid.n_frequencies)
+    all_p[screened_bins(grid)] = p * max(n_tests, 1)
     return all_p
 
 
@@ -313,17 +326,19 @@ def _in_twos(windows: np.ndarray) -> np.ndarray:
 def window_margins(
     log_likelihood: Callable[[np.ndarray], np.ndarray],
     levels: np.ndarray,
-    columns: np.ndarray,
+    frequency_bins: np.ndarray,
     n_windows: int,
     level: float,
 ) -> np.ndarray:
-    """Return how far each window may lie below and above the centre, as (2, window, column).
+    """Return how far each window may lie below and above the centre, as (2, window, frequency).
 
-    `log_likelihood` gives (window, column, state) of some columns, and `levels` is (column, state).
+    `log_likelihood` gives (window, frequency, state) of some frequency bins, and `levels` is (frequency, state).
     """
-    margins = np.empty((2, n_windows, len(columns)))
-    for part in row_blocks(len(columns), n_windows * levels.shape[1] * len(_SPREADS) // 16):
-        of_windows = log_likelihood(columns[part])
+    margins = np.empty((2, n_windows, len(frequency_bins)))
+    for part in cache_slices(
+        len(frequency_bins), n_windows * levels.shape[1] * len(_SPREADS) // 16
+    ):
+        of_windows = log_likelihood(frequency_bins[part])
         of_runs = uniform_filter1d(of_windows, _RUN, axis=0, mode="constant") * _RUN
         margins[..., part] = np.maximum(
             _margins(of_windows, 1, levels[part], level),
@@ -358,11 +373,11 @@ def _priors(n_states: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _quantile(weights: np.ndarray, levels: np.ndarray, probability: float) -> np.ndarray:
-    """Return a quantile of weights (..., column, state), each spread over the step around it."""
+    """Return a quantile of weights (..., frequency, state), each spread over the step around it."""
     below = np.cumsum(weights, axis=-1)
     wanted = probability * below[..., -1:]
-    place = np.sum((1 - (below - wanted) / weights.clip(1e-30)).clip(0, 1), axis=-1) - 0.5
-    place = place.clip(0, levels.shape[1] - 1)
-    lower = place.astype(int).clip(0, levels.shape[1] - 2)
+    index = np.sum((1 - (below - wanted) / weights.clip(1e-30)).clip(0, 1), axis=-1) - 0.5
+    index = index.clip(0, levels.shape[1] - 1)
+    lower = index.astype(int).clip(0, levels.shape[1] - 2)
     low, high = (levels[np.arange(len(levels)), lower + step] for step in (0, 1))
-    return np.asarray(low + (place - lower) * (high - low))
+    return np.asarray(low + (index - lower) * (high - low))

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from .numerics import ratio, row_blocks
-from .windows import Layout
+from .numerics import cache_slices, ratio
+from .windows import WindowGrid
 
 _CLEAR = 3.0  # standard errors; noise seldom passes for a peak, and then for a small one
 _TOLERANCE = 0.003  # of the rate's variance, times its mean square; far below the sampling error
@@ -32,7 +32,7 @@ def invert_link(
     shares: np.ndarray,
     error: np.ndarray,
     evoked: np.ndarray,
-    layout: Layout,
+    grid: WindowGrid,
     max_iterations: int,
     broadband: bool = False,
 ) -> Link:
@@ -47,11 +47,13 @@ def invert_link(
     rate = np.sum(shares * blocks, axis=0)
     link = Link(np.ones(rate.shape), np.zeros(len(rate), dtype=int), np.ones(len(rate), dtype=bool))
     # Points of a grid that is coarser than the blur stand for no more than their bandwidth.
-    width = layout.frequency_resolution * min(layout.points_per_band, 1)
-    offset = evoked - (0 if broadband else plateau(rate, layout))
-    peaks = _peaks(ratio(rate + offset, error), layout)
+    width = grid.frequency_resolution * min(grid.points_per_band, 1)
+    offset = evoked - (0 if broadband else plateau(rate, grid))
+    peaks = _peaks(ratio(rate + offset, error), grid)
     found = np.flatnonzero(peaks.any(axis=1))
-    for items in (found[part] for part in row_blocks(len(found), 3 * len(blocks) * rate.shape[1])):
+    for items in (
+        found[part] for part in cache_slices(len(found), 3 * len(blocks) * rate.shape[1])
+    ):
         variances = (blocks[:, items] + offset[items]) * peaks[items] * width
         added, link.iterations[items], link.converged[items] = _descend(variances, max_iterations)
         added = np.sum(shares[:, items] * added, axis=0) / width
@@ -65,16 +67,16 @@ def _share_left(spectrum: np.ndarray, added: np.ndarray) -> np.ndarray:
     return np.asarray(share.clip(0.01, 1))
 
 
-def plateau(rate: np.ndarray, layout: Layout) -> np.ndarray:
+def plateau(rate: np.ndarray, grid: WindowGrid) -> np.ndarray:
     """Return the level that most frequencies have, if there are enough to tell it from a peak."""
-    is_wide = rate.shape[1] > 6 * layout.points_per_band + 3
+    is_wide = rate.shape[1] > 6 * grid.points_per_band + 3
     return np.asarray(np.median(rate.real, axis=1, keepdims=True).clip(0) * is_wide)
 
 
-def _peaks(scores: np.ndarray, layout: Layout) -> np.ndarray:
+def _peaks(scores: np.ndarray, grid: WindowGrid) -> np.ndarray:
     """Return the mask of the clear peaks, with their skirts."""
     heights = np.abs(scores) if np.iscomplexobj(scores) else scores
-    return ndimage.maximum_filter1d(heights > _CLEAR, 2 * round(layout.points_per_band) + 1)
+    return ndimage.maximum_filter1d(heights > _CLEAR, 2 * round(grid.points_per_band) + 1)
 
 
 def _descend(target: np.ndarray, max_iterations: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

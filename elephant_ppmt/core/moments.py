@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtri, ndtri_exp
 
-from .block_sums import Sums
+from .block_sums import PowerSums
 from .jackknife import Blocks, Gaussian, Sampling, independent_sources
 from .numerics import coherence_of, direction, ratio, squared
 
@@ -23,24 +23,26 @@ class Calibration(NamedTuple):
     """What a channel's whole spectrum says about each frequency. Arrays are (item, frequency)."""
 
     is_noisy: np.ndarray  # (item, 1)
-    tapers: np.ndarray  # the independent ones that a row adds to `shared`, without a drive
+    tapers: np.ndarray  # the independent ones that a segment adds to `shared`, without a drive
     floor_error: np.ndarray
     latent_share: np.ndarray  # of the rate's power; the link adds the rest
     least_share: np.ndarray  # the same, if the link acts on broadband power too
     n_choices: np.ndarray  # as in `Profile`
     unfound: np.ndarray
 
-    def take(self, items: np.ndarray, columns: np.ndarray | slice = slice(None)) -> Calibration:
+    def take(
+        self, items: np.ndarray, frequency_bins: np.ndarray | slice = slice(None)
+    ) -> Calibration:
         """Return some items and frequencies."""
         is_noisy, *by_frequency = (values[items] for values in self)
-        return Calibration(is_noisy, *(values[:, columns] for values in by_frequency))
+        return Calibration(is_noisy, *(values[:, frequency_bins] for values in by_frequency))
 
 
 @dataclass(frozen=True)
 class Power:
     """A channel's latent power, which is unbiased and so may be negative."""
 
-    sums: Sums
+    sums: PowerSums
     weights: np.ndarray  # (block, item, 1)
     calibration: Calibration
 
@@ -57,7 +59,7 @@ class Power:
     @cached_property
     def linear(self) -> np.ndarray:
         """The power without any link, as if the rate did not swing within a block (Eq. 15)."""
-        even = ratio(self.sums.rate**2, self.sums.n_rows)
+        even = ratio(self.sums.rate**2, self.sums.n_segments)
         swings = ratio(self._exposure, np.sum(self.weights * even, axis=0))
         return self.of_rate * swings
 
@@ -72,7 +74,7 @@ class Power:
     @cached_property
     def dof(self) -> np.ndarray:
         """The independent tapers behind it."""
-        return np.asarray(np.maximum(self.calibration.tapers * self.sums.n_rows.sum(axis=0), 1))
+        return np.asarray(np.maximum(self.calibration.tapers * self.sums.n_segments.sum(axis=0), 1))
 
     @cached_property
     def error(self) -> np.ndarray:
@@ -108,7 +110,7 @@ class Power:
         return self.value.clip(0) + self.noise
 
     @cached_property
-    def deviations(self) -> np.ndarray:
+    def jackknife_terms(self) -> np.ndarray:
         """What each block adds to the error of `value` (Eq. 16)."""
         residuals = self.sums.shared - self.of_rate * self.sums.rate_product
         return residuals * ratio(self.weights, self._exposure) * self.calibration.latent_share
@@ -134,13 +136,15 @@ class Power:
         return ratio(np.einsum("bif,bif->if", self.weights, values), self._exposure)
 
 
-def power_from(sums: Sums, calibration: Calibration, partner: Sums | None = None) -> Power:
+def power_from(
+    sums: PowerSums, calibration: Calibration, partner: PowerSums | None = None
+) -> Power:
     """Return a channel's power. Blocks count by their spikes, and by a partner's (Eq. 13)."""
-    counted = sums.n_rows if partner is None else partner.rate
+    counted = sums.n_segments if partner is None else partner.rate
     return Power(sums, ratio(counted, sums.rate), calibration)
 
 
-class Deviations(NamedTuple):
+class JackknifeTerms(NamedTuple):
     """The deviations of a pair's spectra, each (block or source, item, frequency)."""
 
     cross: np.ndarray
@@ -151,7 +155,7 @@ class Deviations(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Coupling:
-    """A pair's spectra, over the rows that both channels have."""
+    """A pair's spectra, over the segments that both channels have."""
 
     first: Power
     second: Power
@@ -160,7 +164,7 @@ class Coupling:
     joint_rate: np.ndarray
     latent_share: np.ndarray  # of the cross-spectrum; the link adds the rest
     inflation: float
-    tapers: np.ndarray  # the independent ones in all rows; they serve where there is one block
+    tapers: np.ndarray  # the independent ones in all segments; they serve where there is one block
     correlation: np.ndarray | None = None  # between frequencies, for closed forms over a band
 
     @cached_property
@@ -174,7 +178,7 @@ class Coupling:
         return self._mean(self.summed_sums)
 
     @property
-    def chance(self) -> np.ndarray:
+    def bias(self) -> np.ndarray:
         """What chance adds to the squared magnitude of `cross`, were the noise Gaussian."""
         first, second = (side.of_rate.clip(0) + side.noise for side in (self.first, self.second))
         unexplained = (first * second - squared(self._mean(self.cross_sums))).clip(0)
@@ -193,25 +197,27 @@ class Coupling:
 
     @cached_property
     def sampling(self) -> Sampling:
-        """What turns `deviations` into errors and tests."""
+        """What turns `jackknife_terms` into errors and tests."""
         if not self.has_blocks:
             return Gaussian((self.tapers - 1).clip(1e-9))
         shares = ratio(self.joint_rate, self.joint_rate.sum(axis=0))
-        count = np.sum(self.first.sums.n_rows > 0, axis=0, dtype=float)
+        count = np.sum(self.first.sums.n_segments > 0, axis=0, dtype=float)
         return Blocks(shares, count, self.inflation)
 
     @cached_property
-    def deviations(self) -> Deviations:
+    def jackknife_terms(self) -> JackknifeTerms:
         """What each block adds to the errors (Eq. 16), or else each source of noise (Eq. 21)."""
         if not self.has_blocks:
-            return Deviations(*map(self._across_frequencies, self._gaussian_deviations()))
+            return JackknifeTerms(*map(self._across_frequencies, self._gaussian_terms()))
         cross = summed = self._residuals(self.cross_sums)
         if self.summed_sums is not self.cross_sums:
             summed = self._residuals(self.summed_sums)
         cross = cross * self.latent_share
-        return Deviations(cross, summed, self.first.deviations, self.second.deviations)
+        return JackknifeTerms(
+            cross, summed, self.first.jackknife_terms, self.second.jackknife_terms
+        )
 
-    def turned(self) -> Coupling:
+    def swapped(self) -> Coupling:
         """Return the pair with its channels changed over."""
         cross, summed = self.cross_sums.conj(), self.summed_sums.conj()
         return replace(
@@ -241,7 +247,7 @@ class Coupling:
         roots = independent_sources(self.correlation)
         return (sources[:, None] * roots[:, None]).reshape(-1, *sources.shape[1:])
 
-    def _gaussian_deviations(self) -> Deviations:
+    def _gaussian_terms(self) -> JackknifeTerms:
         """Return those of four sources: the second power, the cross-noise (two), and the rest."""
         scale = 1 / np.sqrt((self.tapers - 1).clip(1e-9))
         powers = [side.sums.power[0].astype(float) for side in (self.first, self.second)]
@@ -256,7 +262,7 @@ class Coupling:
 
         summed_powers = (side.sums.summed_power[0] for side in (self.first, self.second))
         mixed = np.sqrt(2 * coherence * (1 - coherence))
-        return Deviations(
+        return JackknifeTerms(
             of_cross(self.cross_sums[0], *powers) * self.latent_share,
             of_cross(self.summed_sums[0], *summed_powers),
             scale * self.first.total * [coherence, mixed, zeros, 1 - coherence],

@@ -1,7 +1,7 @@
 """Slepian tapers, Fourier sums on any regular grid, and the correlations that tapers cause.
 
 A peak narrower than the bandwidth correlates a channel's tapers. If both channels have one, chance
-coherence is larger than the taper count suggests. Pairing rows of one channel with *other* rows of
+coherence is larger than the taper count suggests. Pairing segments of one channel with *other* segments of
 the second measures that, whatever their coupling.
 """
 
@@ -14,16 +14,16 @@ from scipy import fft
 from scipy.signal import CZT
 from scipy.signal.windows import dpss
 
-from .numerics import ratio, row_blocks
-from .windows import Layout
+from .numerics import cache_slices, ratio
+from .windows import WindowGrid
 
-_SAMPLE_ROWS = 128
-_FEWEST_ROWS = 16  # fewer measure mostly their own noise
+_SAMPLE_SEGMENTS = 128
+_FEWEST_SEGMENTS = 16  # fewer measure mostly their own noise
 
 
-def tapers_of(layout: Layout) -> np.ndarray:
+def tapers_of(grid: WindowGrid) -> np.ndarray:
     """Return the unit-norm DPSS tapers, shape (taper, bin)."""
-    return _dpss(layout.window_bins, layout.nw, layout.n_tapers)
+    return _dpss(grid.window_bins, grid.nw, grid.n_tapers)
 
 
 @lru_cache(maxsize=8)
@@ -72,32 +72,30 @@ def synthesise(coefficients: np.ndarray, step: float, length: int) -> np.ndarray
     ]
 
 
-def eigencoefficients(rows: np.ndarray, layout: Layout) -> np.ndarray:
-    """Return y^(p) of the demeaned rows on the frequency grid, shape (taper, row, frequency).
+def eigencoefficients(segments: np.ndarray, grid: WindowGrid) -> np.ndarray:
+    """Return y^(p) of the demeaned segments on the frequency grid, shape (taper, segment, frequency).
 
     They are scaled so that the sum of conj(y_i) y_j over tapers is the one-sided density.
     """
-    return tapered_transform(
-        rows, scaled_tapers(layout), layout.cycles_per_bin, layout.n_frequencies
-    )
+    return tapered_transform(segments, scaled_tapers(grid), grid.cycles_per_bin, grid.n_frequencies)
 
 
-def scaled_tapers(layout: Layout) -> np.ndarray:
+def scaled_tapers(grid: WindowGrid) -> np.ndarray:
     """Return the tapers that give `eigencoefficients` their scale."""
-    return tapers_of(layout) * np.sqrt(2 * layout.bin_size / layout.n_tapers)
+    return tapers_of(grid) * np.sqrt(2 * grid.bin_size / grid.n_tapers)
 
 
-def boxcar(layout: Layout) -> np.ndarray:
+def boxcar(grid: WindowGrid) -> np.ndarray:
     """Return one flat taper on the same scale. It leaks, but its frequencies are independent."""
-    return np.full((1, layout.window_bins), np.sqrt(2 * layout.bin_size / layout.window_bins))
+    return np.full((1, grid.window_bins), np.sqrt(2 * grid.bin_size / grid.window_bins))
 
 
-def tapered_transform(rows: np.ndarray, tapers: np.ndarray, step: float, n: int) -> np.ndarray:
-    """Return the demeaned rows' sums under each taper, at 1 .. n times `step` cycles per bin."""
-    tapers, shape = tapers.astype(rows.dtype), (len(tapers), len(rows), n)
-    result = np.empty(shape, np.result_type(rows.dtype, np.complex64))
-    for block in row_blocks(*rows.shape):
-        centred = rows[block] - rows[block].mean(axis=1, keepdims=True)
+def tapered_transform(segments: np.ndarray, tapers: np.ndarray, step: float, n: int) -> np.ndarray:
+    """Return the demeaned segments' sums under each taper, at 1 .. n times `step` cycles per bin."""
+    tapers, shape = tapers.astype(segments.dtype), (len(tapers), len(segments), n)
+    result = np.empty(shape, np.result_type(segments.dtype, np.complex64))
+    for block in cache_slices(*segments.shape):
+        centred = segments[block] - segments[block].mean(axis=1, keepdims=True)
         for taper, out in zip(tapers, result, strict=True):
             out[block] = fourier(centred * taper, step, n + 1)[:, 1:]
     return result
@@ -117,11 +115,9 @@ def power_of(coefficients: np.ndarray, over: tuple[int, ...] = (0,)) -> np.ndarr
     return np.asarray(squares[..., ::2] + squares[..., 1::2])
 
 
-def inflation(layout: Layout, n_windows: np.ndarray | int) -> np.ndarray:
+def inflation(grid: WindowGrid, n_windows: np.ndarray | int) -> np.ndarray:
     """Return the factor on the variance of a mean over adjacent windows that overlap."""
-    correlations = _lag_correlations(
-        layout.window_bins, layout.nw, layout.n_tapers, layout.step_bins
-    )
+    correlations = _lag_correlations(grid.window_bins, grid.nw, grid.n_tapers, grid.step_bins)
     counts = np.arange(max(int(np.max(n_windows)), 1) + 1).clip(1)
     table = np.ones(len(counts))
     for lag, correlation in enumerate(correlations, start=1):
@@ -129,32 +125,32 @@ def inflation(layout: Layout, n_windows: np.ndarray | int) -> np.ndarray:
     return table[np.atleast_2d(n_windows)]
 
 
-def overlap_inflation(layout: Layout) -> float:
-    """Return how many of all the layout's windows are worth one independent one."""
-    return float(inflation(layout, layout.n_windows).item())
+def overlap_inflation(grid: WindowGrid) -> float:
+    """Return how many of all the grid's windows are worth one independent one."""
+    return float(inflation(grid, grid.n_windows).item())
 
 
-def frequency_correlation(layout: Layout, distance: np.ndarray) -> np.ndarray:
+def frequency_correlation(grid: WindowGrid, distance: np.ndarray) -> np.ndarray:
     """Return the correlation of a flat spectrum's estimates that lie `distance` hertz apart."""
-    cycles, correlation = _frequency_kernel(layout.window_bins, layout.nw, layout.n_tapers)
-    return np.interp(distance * layout.window_size, cycles, correlation)
+    cycles, correlation = _frequency_kernel(grid.window_bins, grid.nw, grid.n_tapers)
+    return np.interp(distance * grid.window_size, cycles, correlation)
 
 
-def correlation_matrix(layout: Layout, frequencies: np.ndarray) -> np.ndarray:
+def correlation_matrix(grid: WindowGrid, frequencies: np.ndarray) -> np.ndarray:
     """Return the same between each two of some frequencies."""
-    return frequency_correlation(layout, np.abs(frequencies - frequencies[:, None]))
+    return frequency_correlation(grid, np.abs(frequencies - frequencies[:, None]))
 
 
-def blur_matrix(layout: Layout, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def smoothing_matrix(grid: WindowGrid, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Return the matrix (source, target) that blurs a spectrum as the tapers do."""
-    window = spectral_window(layout, sources[:, None] - targets)
+    window = spectral_window(grid, sources[:, None] - targets)
     return np.asarray(window / window.sum(axis=0))
 
 
-def points_per_estimate(layout: Layout) -> float:
+def points_per_estimate(grid: WindowGrid) -> float:
     """Return how many grid points of a flat spectrum are worth one independent estimate."""
-    distances = np.arange(1, 2 * layout.points_per_band + 1) * layout.frequency_resolution
-    return float(1 + 2 * frequency_correlation(layout, distances).sum())
+    distances = np.arange(1, 2 * grid.points_per_band + 1) * grid.frequency_resolution
+    return float(1 + 2 * frequency_correlation(grid, distances).sum())
 
 
 @lru_cache(maxsize=8)
@@ -178,13 +174,11 @@ def _lag_correlations(length: int, nw: float, n_tapers: int, step: int) -> list[
     ]
 
 
-def spectral_window(layout: Layout, distance: np.ndarray) -> np.ndarray:
+def spectral_window(grid: WindowGrid, distance: np.ndarray) -> np.ndarray:
     """Return the weight with which the tapers take in power from `distance` hertz away."""
-    cycles = np.abs(distance) * layout.window_size
+    cycles = np.abs(distance) * grid.window_size
     n = int(8 * cycles.max()) + 2
-    return np.interp(
-        8 * cycles, np.arange(n), _gain(layout.window_bins, layout.nw, layout.n_tapers, n)
-    )
+    return np.interp(8 * cycles, np.arange(n), _gain(grid.window_bins, grid.nw, grid.n_tapers, n))
 
 
 @lru_cache(maxsize=16)
@@ -193,24 +187,24 @@ def _gain(length: int, nw: float, n_tapers: int, n: int) -> np.ndarray:
     return power_of(fourier(_dpss(length, nw, n_tapers), 1 / (8 * length), n))
 
 
-def blur_variance(layout: Layout) -> float:
+def smoothing_variance(grid: WindowGrid) -> float:
     """Return the variance, in hertz squared, of the main lobe by which the tapers blur."""
-    distance = np.linspace(-1, 1, 65) * (layout.nw + 1) / layout.window_size
-    return float(np.average(distance**2, weights=spectral_window(layout, distance)))
+    distance = np.linspace(-1, 1, 65) * (grid.nw + 1) / grid.window_size
+    return float(np.average(distance**2, weights=spectral_window(grid, distance)))
 
 
-def sample_halves(layout: Layout) -> np.ndarray:
-    """Return each row's half, 0 or 1, of a sample of rows that do not overlap; -1 for the rest."""
-    halves = np.full(layout.n_rows, -1)
-    rows = layout.time_order[:: layout.gap]
-    if len(rows) >= _FEWEST_ROWS:
-        sample = rows[:: -(-len(rows) // _SAMPLE_ROWS)]
+def sample_halves(grid: WindowGrid) -> np.ndarray:
+    """Return each segment's half, 0 or 1, of a sample of segments that do not overlap; -1 for the rest."""
+    halves = np.full(grid.n_segments, -1)
+    segments = grid.time_order[:: grid.gap]
+    if len(segments) >= _FEWEST_SEGMENTS:
+        sample = segments[:: -(-len(segments) // _SAMPLE_SEGMENTS)]
         halves[sample] = 2 * np.arange(len(sample)) // len(sample)
     return halves
 
 
 def taper_products(coefficients: np.ndarray, halves: np.ndarray) -> np.ndarray:
-    """Return the products (half, frequency, taper, taper) of a sample (frequency, taper, row)."""
+    """Return the products (half, frequency, taper, taper) of a sample (frequency, taper, segment)."""
     parts = [coefficients[..., halves == half].astype(complex) for half in (0, 1)]
     return np.array([part.conj() @ part.swapaxes(1, 2) for part in parts])
 
@@ -221,5 +215,5 @@ def independent_tapers(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         ratio(products, np.einsum("hfkk->hf", products).real[..., None, None])
         for products in (first, second)
     )
-    chance = np.sum((first * second[::-1].conj()).real, axis=(0, 2, 3)) / 2
-    return np.asarray(1 / chance.clip(1 / first.shape[-1], 1))
+    null_coherence = np.sum((first * second[::-1].conj()).real, axis=(0, 2, 3)) / 2
+    return np.asarray(1 / null_coherence.clip(1 / first.shape[-1], 1))

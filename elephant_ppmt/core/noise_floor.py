@@ -2,7 +2,7 @@
 
 Its own dynamics are taken to be smooth in frequency, and a rhythm to be a peak. The floor is the
 posterior mean of a Gaussian process about the Poisson level, seen outside the peaks. That is
-linear in the power, so each row has its own floor, and pooling rows pools their floors.
+linear in the power, so each segment has its own floor, and pooling segments pools their floors.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from .multitaper import fourier, points_per_estimate, tapers_of
-from .windows import Layout
+from .windows import WindowGrid
 
 _LAG_SPREAD = 0.01  # seconds over which a unit's spikes depend on each other, as in a burst
 _PEAK = 2.5  # standard errors; leaving out too much costs less than leaving a peak in
@@ -23,54 +23,56 @@ _TROUGH = 4.0  # standard errors; the lowest of a few hundred deviates stays abo
 
 @dataclass(frozen=True)
 class Floor:
-    """The floor of a row is `dip` * (shot + (power / dip - shot) @ analysis @ synthesis)."""
+    """The floor of a segment is `dip` * (shot + (power / dip - shot) @ analysis @ synthesis)."""
 
     analysis: np.ndarray  # (frequency, term)
     synthesis: np.ndarray  # (term, frequency)
-    dip: np.ndarray  # what subtracting a row's mean leaves of a flat spectrum
+    dip: np.ndarray  # what subtracting a segment's mean leaves of a flat spectrum
     dispersion: float  # on the Poisson power `shot`
     level: np.ndarray  # the mean floor, relative to the Poisson one
     error: np.ndarray  # that pooling does not reduce, relative to the Poisson floor
 
     def of(self, power: np.ndarray, shot: np.ndarray) -> np.ndarray:
-        """Return the floor under each row's power, before the dip."""
+        """Return the floor under each segment's power, before the dip."""
         shot = (self.dispersion * shot[:, None]).astype(np.float32)
         return shot + (power / self.dip - shot) @ self.analysis @ self.synthesis
 
 
-def measures_white_floor(layout: Layout) -> bool:
+def measures_white_floor(grid: WindowGrid) -> bool:
     """Tell whether the bins hold two bandwidths above the grid, to measure a white floor in."""
-    return layout.window_bins // 2 - layout.n_fourier >= 4 * layout.nw
+    return grid.window_bins // 2 - grid.n_fourier >= 4 * grid.nw
 
 
-def white_floor(periodogram: np.ndarray, n_rows: float, layout: Layout) -> Floor:
+def white_floor(periodogram: np.ndarray, n_segments: float, grid: WindowGrid) -> Floor:
     """Return a flat floor: that above the grid, or the Poisson one if the two agree."""
-    dispersion, n = 1.0, layout.n_frequencies
-    if measures_white_floor(layout):
-        above = periodogram[layout.n_fourier :]
-        above = above[above < np.median(above) * (1 + _TROUGH / np.sqrt(n_rows)) ** 2]  # no rhythms
-        if len(above) and abs(above.mean() - 1) > _PEAK / np.sqrt(n_rows * len(above)):
+    dispersion, n = 1.0, grid.n_frequencies
+    if measures_white_floor(grid):
+        above = periodogram[grid.n_fourier :]
+        above = above[
+            above < np.median(above) * (1 + _TROUGH / np.sqrt(n_segments)) ** 2
+        ]  # no rhythms
+        if len(above) and abs(above.mean() - 1) > _PEAK / np.sqrt(n_segments * len(above)):
             dispersion = float(above.mean())
     none = np.zeros((n, 0), np.float32)
-    return Floor(none, none.T, _dip(layout), dispersion, np.full(n, dispersion), np.zeros(n))
+    return Floor(none, none.T, _dip(grid), dispersion, np.full(n, dispersion), np.zeros(n))
 
 
-def smooth_floor(periodogram: np.ndarray, n_rows: float, layout: Layout) -> Floor:
+def smooth_floor(periodogram: np.ndarray, n_segments: float, grid: WindowGrid) -> Floor:
     """Return a smooth floor under the peaks of the unit's spectrum (Eq. 11).
 
-    The periodogram is relative to the Poisson floor, and the mean of `n_rows` independent ones.
+    The periodogram is relative to the Poisson floor, and the mean of `n_segments` independent ones.
     """
-    cycles = layout.frequencies * layout.window_size
-    seen = ndimage.uniform_filter1d(periodogram, 2 * round(layout.nw) + 1, mode="reflect")
+    cycles = grid.frequencies * grid.window_size
+    seen = ndimage.uniform_filter1d(periodogram, 2 * round(grid.nw) + 1, mode="reflect")
     seen = np.interp(cycles, 1 + np.arange(len(seen)), seen)
-    dof = n_rows * layout.n_tapers
-    spectrum = _Spectrum(seen, dof, points_per_estimate(layout), cycles < 2 * layout.nw)
-    basis = _basis(layout.n_frequencies, layout.frequency_resolution)
+    dof = n_segments * grid.n_tapers
+    spectrum = _Spectrum(seen, dof, points_per_estimate(grid), cycles < 2 * grid.nw)
+    basis = _basis(grid.n_frequencies, grid.frequency_resolution)
     analysis, level = spectrum.fit(basis)
     unseen = np.linalg.norm(basis - basis @ analysis @ basis, axis=0)
     error = np.hypot(unseen, spectrum.misfit(level) * level)
     analysis, synthesis = analysis.astype(np.float32), basis.astype(np.float32)
-    return Floor(analysis, synthesis, _dip(layout), 1.0, level, error)
+    return Floor(analysis, synthesis, _dip(grid), 1.0, level, error)
 
 
 @dataclass(frozen=True)
@@ -142,6 +144,6 @@ def _basis(n_frequencies: int, resolution: float) -> np.ndarray:
     )
 
 
-def _dip(layout: Layout) -> np.ndarray:
-    sums = fourier(tapers_of(layout), layout.cycles_per_bin, layout.n_frequencies + 1)[:, 1:]
-    return (1 - np.mean(np.abs(sums) ** 2, axis=0) / layout.window_bins).astype(np.float32)
+def _dip(grid: WindowGrid) -> np.ndarray:
+    sums = fourier(tapers_of(grid), grid.cycles_per_bin, grid.n_frequencies + 1)[:, 1:]
+    return (1 - np.mean(np.abs(sums) ** 2, axis=0) / grid.window_bins).astype(np.float32)

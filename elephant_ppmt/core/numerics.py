@@ -34,7 +34,7 @@ def coherence_of(cross: np.ndarray, first: np.ndarray, second: np.ndarray) -> np
     return np.minimum(ratio(squared(cross.astype(complex)), first.astype(float) * second), 1)
 
 
-def row_blocks(n_rows: int, row_length: int) -> list[slice]:
+def cache_slices(n_rows: int, row_length: int) -> list[slice]:
     """Split rows into blocks whose temporaries stay small."""
     size = max(_BLOCK // row_length, 1)
     return [slice(first, first + size) for first in range(0, n_rows, size)]

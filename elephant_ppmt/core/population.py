@@ -13,15 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .alignment import MOST_ALIGNED, Phases, fit_phases
-from .block_sums import Profile, Sums
-from .channels import Fit, Leader, Transformed
-from .data import Units
+from .block_sums import PowerSums, Profile
+from .channels import Fit, Reference, Transformed
+from .data import BinnedSpikes
 from .jackknife import Chunk, block_totals
 from .multitaper import power_of
-from .numerics import ratio, row_blocks, squared
-from .spike_transform import EachUnit, UnitRows, evoked_power, flat
+from .numerics import cache_slices, ratio, squared
+from .spike_transform import EachUnit, UnitCoefficients, evoked_power, flat
 from .weights import (
-    Leaders,
+    References,
     Untapered,
     Weights,
     band_edges,
@@ -30,7 +30,7 @@ from .weights import (
     mean_unit_power,
     on_grid,
 )
-from .windows import Layout
+from .windows import WindowGrid
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,10 @@ class Population:
     """A `Source` of the relative firing rate. Weights and phases were fitted on other blocks."""
 
     members: EachUnit
-    profiles: dict[Leader, Profile]
-    blocks: np.ndarray  # of each row
+    profiles: dict[Reference, Profile]
+    blocks: np.ndarray  # of each segment
     phases: np.ndarray | None  # (block, cell, unit), for the entry of its own power
-    weights: np.ndarray | None  # (block, band, leader, unit), for the other entries
+    weights: np.ndarray | None  # (block, band, reference, unit), for the other entries
     cells: np.ndarray  # of each frequency
     bands: np.ndarray
     between: np.ndarray  # (block, entry, frequency): the drive's share in different units' products
@@ -51,9 +51,9 @@ class Population:
     is_weighted = True
 
     def transform(self, chunk: Chunk) -> Transformed:
-        """Return the ensemble in some rows (Eq. 7)."""
-        rows, shares = chunk.rows, self.members.shares
-        units = self.members.transform(rows)
+        """Return the ensemble in some segments (Eq. 7)."""
+        segments, shares = chunk.segments, self.members.shares
+        units = self.members.transform(segments)
         by_block = [self._weighted_sums(units, *part) for part in chunk.parts]
         coefficients, unit_power = (_joined(parts) for parts in zip(*by_block, strict=True))
         power = power_of(coefficients, (2,))
@@ -62,44 +62,44 @@ class Population:
 
         rate = units.rates @ shares
         rate_product = (rate**2 - units.rates**2 @ shares**2) / float(1 - shares @ shares)
-        shared = between_units / self.between[self.blocks[rows]]
+        shared = between_units / self.between[self.blocks[segments]]
         if self.hidden.any():
             shared += rate_product[:, None, None] * self.hidden
-        sums = Sums(
+        sums = PowerSums(
             power=power[:, 1:],
             summed_power=power[:, :1],
             shared=shared,
-            n_rows=np.ones((len(rows), 1, 1)),
+            n_segments=np.ones((len(segments), 1, 1)),
             rate=rate[:, None, None],
             rate_product=rate_product[:, None, None],
-            n_spikes=self.members.units.counts[:, rows].sum(axis=0, dtype=float)[:, None, None],
+            n_spikes=self.members.units.counts[:, segments].sum(axis=0, dtype=float)[:, None, None],
         )
         return Transformed(coefficients[:, 1:], sums, coefficients[:, 0], units)
 
     def _weighted_sums(
-        self, units: UnitRows, block: int, rows: slice
+        self, units: UnitCoefficients, block: int, segments: slice
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the sums (frequency, sum, taper, row) in one block, and their terms' power.
+        """Return the sums (frequency, sum, taper, segment) in one block, and their terms' power.
 
         The summed spikes come first, and then the entries.
         """
-        coefficients, unit_power = flat(units.coefficients, rows), units.power[..., rows]
-        n_frequencies, n_units, n_rows = unit_power.shape
+        coefficients, unit_power = flat(units.coefficients, segments), units.power[..., segments]
+        n_frequencies, n_units, n_segments = unit_power.shape
         n_sums = 1 + len(self.profiles)
-        first_led = 1 if self.phases is None else 2
+        first_referenced = 1 if self.phases is None else 2
         sums = np.empty((n_frequencies, n_sums, coefficients.shape[2]), np.complex64)
-        power = np.empty((n_frequencies, n_sums, n_rows), np.float32)
-        for columns in row_blocks(n_frequencies, n_sums * n_units):
-            weights = np.empty((len(sums[columns]), n_sums, n_units), np.complex64)
-            weights[:, :first_led] = 1 / self.members.means.sum()
+        power = np.empty((n_frequencies, n_sums, n_segments), np.float32)
+        for frequency_bins in cache_slices(n_frequencies, n_sums * n_units):
+            weights = np.empty((len(sums[frequency_bins]), n_sums, n_units), np.complex64)
+            weights[:, :first_referenced] = 1 / self.members.means.sum()
             if self.phases is not None:
-                weights[:, 1] *= self.phases[block, self.cells[columns]]
+                weights[:, 1] *= self.phases[block, self.cells[frequency_bins]]
             if self.weights is not None:
-                weights[:, first_led:] = self.weights[block, self.bands[columns]]
-            weights *= self.without_binning[columns]
-            np.matmul(weights, coefficients[columns], out=sums[columns])
-            np.matmul(squared(weights), unit_power[columns], out=power[columns])
-        return sums.reshape(n_frequencies, n_sums, -1, n_rows), power
+                weights[:, first_referenced:] = self.weights[block, self.bands[frequency_bins]]
+            weights *= self.without_binning[frequency_bins]
+            np.matmul(weights, coefficients[frequency_bins], out=sums[frequency_bins])
+            np.matmul(squared(weights), unit_power[frequency_bins], out=power[frequency_bins])
+        return sums.reshape(n_frequencies, n_sums, -1, n_segments), power
 
 
 class _Sum(NamedTuple):
@@ -117,33 +117,42 @@ class _Entry(NamedTuple):
 
 
 def fit_population(
-    units: Units, layout: Layout, blocks: np.ndarray, leaders: Leaders, turned: bool
+    units: BinnedSpikes,
+    grid: WindowGrid,
+    blocks: np.ndarray,
+    references: References,
+    with_alignment: bool,
 ) -> Fit:
-    """Return a population with an entry for each leader, and if `turned` one for its own power."""
-    members, untapered = EachUnit(units, layout), Untapered(units, layout, blocks)
-    bands, cells = on_grid(band_edges(layout), layout), on_grid(cell_edges(layout), layout)
-    survey = untapered.survey(leaders, min(units.n_units, MOST_ALIGNED) if turned else 0)
-    unit_power = mean_unit_power(survey.unit_power, members.means, layout)
+    """Return a population with an entry for each reference, and if `with_alignment` one for its own power."""
+    members, untapered = EachUnit(units, grid), Untapered(units, grid, blocks)
+    bands, cells = on_grid(band_edges(grid), grid), on_grid(cell_edges(grid), grid)
+    first_pass = untapered.first_pass(
+        references, min(units.n_units, MOST_ALIGNED) if with_alignment else 0
+    )
+    unit_power = mean_unit_power(first_pass.unit_power, members.means, grid)
     shadow = _hidden_density(members)
 
-    entries: dict[Leader, _Entry] = {}
-    phases = fit_phases(survey.products, untapered) if turned else None
+    entries: dict[Reference, _Entry] = {}
+    phases = fit_phases(first_pass.products, untapered) if with_alignment else None
     if phases:
-        entry = _entry(_turned_sum(phases, members, unit_power, cells), members, bands, shadow)
-        unfound = phases.unfound[cells] / layout.binning_gain
+        entry = _entry(_aligned_sum(phases, members, unit_power, cells), members, bands, shadow)
+        unfound = phases.unfound[cells] / grid.binning_gain
         profile = entry.profile._replace(n_choices=phases.n_choices[cells], unfound=unfound)
         entries[None] = entry._replace(profile=profile)
 
     rates, weights = _rates_by_block(units, blocks), []
-    for place, leader in enumerate(leaders):
-        cross, leader_power = survey.cross[:, :, place], survey.leader_power[:, :, place]
-        weights.append(fit_weights(cross, leader_power, rates, members.means, unit_power))
-        led = _led_sum(weights[-1], members, unit_power, bands)
-        entries[leader] = _entry(led, members, bands, shadow)
+    for index, reference in enumerate(references):
+        cross, reference_power = (
+            first_pass.cross[:, :, index],
+            first_pass.reference_power[:, :, index],
+        )
+        weights.append(fit_weights(cross, reference_power, rates, members.means, unit_power))
+        referenced = _referenced_sum(weights[-1], members, unit_power, bands)
+        entries[reference] = _entry(referenced, members, bands, shadow)
 
     source = Population(
         members=members,
-        profiles={leader: entry.profile for leader, entry in entries.items()},
+        profiles={reference: entry.profile for reference, entry in entries.items()},
         blocks=blocks,
         phases=phases.values if phases else None,
         weights=np.stack([w.values for w in weights], axis=2) if weights else None,
@@ -151,9 +160,9 @@ def fit_population(
         bands=bands,
         between=np.stack([entry.between for entry in entries.values()], axis=1, dtype=np.float32),
         hidden=np.stack([entry.hidden for entry in entries.values()], dtype=np.float32),
-        without_binning=layout.binning_gain.astype(np.float32)[:, None, None] ** -0.5,
+        without_binning=grid.binning_gain.astype(np.float32)[:, None, None] ** -0.5,
     )
-    poisson = 2 * layout.bin_size * members.means.sum()
+    poisson = 2 * grid.bin_size * members.means.sum()
     diagnostics = {
         "dispersion": float(np.median(unit_power[bands].sum(axis=1)) / poisson),
         "phase_agreement": min([1.0, *(w.agreement for w in weights)]),
@@ -161,7 +170,7 @@ def fit_population(
     return Fit(source, diagnostics)
 
 
-def _turned_sum(
+def _aligned_sum(
     phases: Phases, members: EachUnit, unit_power: np.ndarray, cells: np.ndarray
 ) -> _Sum:
     in_phase = squared(phases.values @ members.shares)[:, cells]
@@ -169,7 +178,7 @@ def _turned_sum(
     return _Sum(unit_power.sum(axis=1) / members.means.sum() ** 2, between, in_phase)
 
 
-def _led_sum(
+def _referenced_sum(
     weights: Weights, members: EachUnit, unit_power: np.ndarray, bands: np.ndarray
 ) -> _Sum:
     floor = np.sum(squared(weights.values) * unit_power, axis=-1).mean(axis=0)
@@ -179,21 +188,21 @@ def _led_sum(
 
 
 def _entry(of_sum: _Sum, members: EachUnit, bands: np.ndarray, shadow: float) -> _Entry:
-    layout, between = members.layout, of_sum.between
-    floor = of_sum.floor[bands] / layout.binning_gain
+    grid, between = members.grid, of_sum.between
+    floor = of_sum.floor[bands] / grid.binning_gain
     # The shadow lies in the products of different units, as a drive of equal phases would.
     hidden = shadow * np.mean((of_sum.in_phase - 1 + between) / between, axis=0)
-    profile = Profile.plain(layout.n_frequencies)._replace(
+    profile = Profile.plain(grid.n_frequencies)._replace(
         floor=floor,
         scatter=1 / np.sqrt(between.mean(axis=0)),
         floor_error=np.abs(hidden) / 5,  # one zone of lags shows it to a fifth
-        evoked=evoked_power(members.tapered, members.shares, floor, layout),
-        is_rate=np.ones(layout.n_frequencies),
+        evoked=evoked_power(members.tapered, members.shares, floor, grid),
+        is_rate=np.ones(grid.n_frequencies),
     )
     return _Entry(profile, between, hidden)
 
 
-def _rates_by_block(units: Units, blocks: np.ndarray) -> np.ndarray:
+def _rates_by_block(units: BinnedSpikes, blocks: np.ndarray) -> np.ndarray:
     """Return the mean count per bin of each (block, unit)."""
     counts = block_totals(units.counts.T.astype(float), blocks, int(blocks.max()) + 1)
     n_bins = np.bincount(blocks) * float(units.window_bins)
@@ -202,12 +211,12 @@ def _rates_by_block(units: Units, blocks: np.ndarray) -> np.ndarray:
 
 def _hidden_density(members: EachUnit) -> float:
     """Return the power that two units lack because their spikes hide each other."""
-    units, layout = members.units, members.layout
+    units, grid = members.units, members.grid
     if not units.hidden:
         return 0.0
-    rates = units.counts / layout.window_bins
+    rates = units.counts / grid.window_bins
     products = np.mean(rates.sum(axis=0) ** 2 - np.sum(rates**2, axis=0))
-    return float(ratio(2 * layout.bin_size * members.means.sum() * units.hidden, products))
+    return float(ratio(2 * grid.bin_size * members.means.sum() * units.hidden, products))
 
 
 def _joined(blocks: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .numerics import ratio, row_blocks
+from .numerics import cache_slices, ratio
 
 _SLACK = 1e-13  # a matrix this close to semi-definite is left alone
 
@@ -23,7 +23,7 @@ def repair(matrices: np.ndarray, ensembles: list[int], signals: list[int]) -> No
     if len(order) < 3:
         return
     is_diagonal = np.eye(len(order), dtype=bool)
-    for part in row_blocks(len(matrices), len(order) ** 2):
+    for part in cache_slices(len(matrices), len(order) ** 2):
         entries = np.ix_(np.arange(len(matrices))[part], order, order)
         spectra = matrices[entries]
         roots = np.sqrt(np.nan_to_num(np.einsum("pii->pi", spectra).real))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import sger
 
-from .data import Units
+from .data import BinnedSpikes
 from .multitaper import (
     boxcar,
     delayed,
@@ -18,75 +18,73 @@ from .multitaper import (
     scaled_tapers,
     tapered_transform,
 )
-from .numerics import row_blocks
-from .windows import Layout
+from .numerics import cache_slices
+from .windows import WindowGrid
 
 _LARGEST_TABLE = 1 << 22  # values; larger tables of waves outgrow the caches
-_SPARSE_UP_TO = 12  # spikes times frequencies per bin of a row, at which an FFT costs as much
+_SPARSE_UP_TO = 12  # spikes times frequencies per bin of a segment, at which an FFT costs as much
 
 
 class _Waves(NamedTuple):
     """A spike's wave at frequency a * n_fine + c is its `coarse` value a times its `fine` value c.
 
-    So the sum over a row's spikes is one small matrix product. Both are laid out as real numbers
+    So the sum over a segment's spikes is one small matrix product. Both are laid out as real numbers
     whose product is the complex one, and end in a bin of zeros.
     """
 
     coarse: np.ndarray  # (bin, 2, taper * n_coarse), with the tapers in it
     fine: np.ndarray  # (bin, 2, 2 * n_fine)
-    mean: np.ndarray  # the sums of one spike that is spread over the row
+    mean: np.ndarray  # the sums of one spike that is spread over the segment
 
 
 class UnitTransform:
     """Each unit's demeaned counts under some tapers, at 1 .. n times `step` cycles per bin."""
 
     def __init__(
-        self, units: Units, layout: Layout, tapers: np.ndarray, step: float, n: int
+        self, units: BinnedSpikes, grid: WindowGrid, tapers: np.ndarray, step: float, n: int
     ) -> None:
-        self._units, self._windows = units, layout.row_window
+        self._units, self._windows = units, grid.segment_window
         self._tapers, self._step, self._n = tapers.astype(np.float32), step, n
         self._evoked: tuple[np.ndarray, np.ndarray] | None = None
-        if layout.evoked_removed:
-            self._find_evoked(layout)
+        if grid.evoked_removed:
+            self._find_evoked(grid)
 
     @classmethod
-    def tapered(cls, units: Units, layout: Layout) -> UnitTransform:
+    def tapered(cls, units: BinnedSpikes, grid: WindowGrid) -> UnitTransform:
         """Return the transform that gives eigencoefficients on the frequency grid."""
-        return cls(
-            units, layout, scaled_tapers(layout), layout.cycles_per_bin, layout.n_frequencies
-        )
+        return cls(units, grid, scaled_tapers(grid), grid.cycles_per_bin, grid.n_frequencies)
 
     @classmethod
-    def untapered(cls, units: Units, layout: Layout, n: int) -> UnitTransform:
+    def untapered(cls, units: BinnedSpikes, grid: WindowGrid, n: int) -> UnitTransform:
         """Return the plain transform at a window's first `n` Fourier frequencies."""
-        return cls(units, layout, boxcar(layout), 1 / layout.window_bins, n)
+        return cls(units, grid, boxcar(grid), 1 / grid.window_bins, n)
 
-    def __call__(self, rows: np.ndarray, units: slice = slice(None)) -> np.ndarray:
-        """Return the sums, shape (unit, row, taper, frequency)."""
-        counts, (n_tapers, length) = self._units.counts[units, rows], self._tapers.shape
+    def __call__(self, segments: np.ndarray, units: slice = slice(None)) -> np.ndarray:
+        """Return the sums, shape (unit, segment, taper, frequency)."""
+        counts, (n_tapers, length) = self._units.counts[units, segments], self._tapers.shape
         few = counts.sum() * self._n < _SPARSE_UP_TO * length * counts.size
         if few and 6 * length * _n_fine(n_tapers, self._n) <= _LARGEST_TABLE:
-            values = self._sum_waves(rows, units.start or 0, counts.ravel())
+            values = self._sum_waves(segments, units.start or 0, counts.ravel())
         else:
-            series = self._units.dense(rows, units).astype(np.float32).reshape(-1, length)
+            series = self._units.dense(segments, units).astype(np.float32).reshape(-1, length)
             values = tapered_transform(series, self._tapers, self._step, self._n).swapaxes(0, 1)
         values = values.reshape(*counts.shape, n_tapers, -1)[..., : self._n]
         if self._units.lateness:
             values *= delayed(self._units.lateness, self._step, self._n)
         if self._evoked is not None:
-            per_spike, scale = (part[units, self._windows[rows]] for part in self._evoked)
+            per_spike, scale = (part[units, self._windows[segments]] for part in self._evoked)
             values -= per_spike * counts[..., None, None].astype(np.float32)
             values *= scale
         return values
 
-    def by_units(self, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    def by_units(self, segments: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield a few units at a time with their sums, which then stay in the cache."""
-        for units in row_blocks(self._units.n_units, len(rows) * self._row_size // 4):
-            yield units, self(rows, units)
+        for units in cache_slices(self._units.n_units, len(segments) * self._segment_size // 4):
+            yield units, self(segments, units)
 
-    def shot(self, rows: np.ndarray) -> np.ndarray:
-        """Return the power that Poisson spikes in the same places would have, shape (unit, row)."""
-        counts, bins = self._units.spikes(rows)
+    def shot(self, segments: np.ndarray) -> np.ndarray:
+        """Return the power that Poisson spikes in the same places would have, shape (unit, segment)."""
+        counts, bins = self._units.spikes(segments)
         trains = np.repeat(np.arange(counts.size), counts.ravel())
         energy = np.sum(self._tapers**2, axis=0)
         return np.bincount(trains, energy[bins], counts.size).reshape(counts.shape)
@@ -95,51 +93,49 @@ class UnitTransform:
         """Return what is subtracted per spike, shape (unit, window, taper, frequency)."""
         return self._evoked and self._evoked[0]
 
-    def blocks(self, rows: np.ndarray) -> list[np.ndarray]:
-        """Split rows so that a block's sums stay in the cache."""
-        size = self._units.n_units * self._row_size
-        return [rows[block] for block in row_blocks(len(rows), size)]
+    def blocks(self, segments: np.ndarray) -> list[np.ndarray]:
+        """Split segments so that a block's sums stay in the cache."""
+        size = self._units.n_units * self._segment_size
+        return [segments[block] for block in cache_slices(len(segments), size)]
 
     @property
-    def _row_size(self) -> int:
+    def _segment_size(self) -> int:
         return max(len(self._tapers) * self._n, self._tapers.shape[1]) // 2
 
-    def _sum_waves(self, rows: np.ndarray, first_unit: int, counts: np.ndarray) -> np.ndarray:
+    def _sum_waves(self, segments: np.ndarray, first_unit: int, counts: np.ndarray) -> np.ndarray:
         """Add up one wave per spike, less the mean. With few spikes that beats an FFT."""
         waves = _waves(self._tapers.tobytes(), self._tapers.shape[1], self._step, self._n)
-        trains = first_unit * len(rows) + np.arange(len(counts))
-        values = self._products(waves, rows, trains, counts)
+        trains = first_unit * len(segments) + np.arange(len(counts))
+        values = self._products(waves, segments, trains, counts)
         values = values.reshape(len(counts), -1)
         values = sger(-1, waves.mean, counts, a=values.T, overwrite_a=True).T
         return np.asarray(values.view(np.complex64))
 
     def _products(
-        self, waves: _Waves, rows: np.ndarray, trains: np.ndarray, counts: np.ndarray
+        self, waves: _Waves, segments: np.ndarray, trains: np.ndarray, counts: np.ndarray
     ) -> np.ndarray:
-        """Return the sums of some trains, each of one unit in one row.
+        """Return the sums of some trains, each of one unit in one segment.
 
         They are padded to one width, and the far fuller ones are done apart.
         """
         width = max(min(counts.max(), 3 * counts.sum() // (2 * len(counts)) + 1), 1)
-        bins = self._units.padded(trains // len(rows), rows[trains % len(rows)], width)
+        bins = self._units.padded(trains // len(segments), segments[trains % len(segments)], width)
         coarse = waves.coarse.take(bins, axis=0).reshape(len(bins), 2 * width, -1)
         fine = waves.fine.take(bins, axis=0).reshape(len(bins), 2 * width, -1)
         values = coarse.swapaxes(1, 2) @ fine
         if (fuller := counts > width).any():
-            values[fuller] = self._products(waves, rows, trains[fuller], counts[fuller])
+            values[fuller] = self._products(waves, segments, trains[fuller], counts[fuller])
         return values
 
-    def _find_evoked(self, layout: Layout) -> None:
+    def _find_evoked(self, grid: WindowGrid) -> None:
         """Find each window's mean per spike, so that a trial loses it in proportion to its own."""
         units = self._units
-        total = np.zeros(
-            (units.n_units, layout.n_windows, len(self._tapers), self._n), np.complex64
-        )
-        for rows in self.blocks(np.arange(layout.n_rows)):
-            windows, firsts = np.unique(self._windows[rows], return_index=True)
-            total[:, windows] += np.add.reduceat(self(rows), firsts, axis=1)
-        spikes = layout.sum_trials(units.counts.T).T.clip(1)[..., None, None].astype(np.float32)
-        trials = layout.sum_trials(units.observed.T.astype(int)).T.clip(2)[..., None, None]
+        total = np.zeros((units.n_units, grid.n_windows, len(self._tapers), self._n), np.complex64)
+        for segments in self.blocks(np.arange(grid.n_segments)):
+            windows, firsts = np.unique(self._windows[segments], return_index=True)
+            total[:, windows] += np.add.reduceat(self(segments), firsts, axis=1)
+        spikes = grid.sum_trials(units.counts.T).T.clip(1)[..., None, None].astype(np.float32)
+        trials = grid.sum_trials(units.observed.T.astype(int)).T.clip(2)[..., None, None]
         self._evoked = total / spikes, np.sqrt(trials / (trials - 1), dtype=np.float32)
 
 
@@ -164,50 +160,50 @@ def _waves(tapers: bytes, length: int, step: float, n: int) -> _Waves:
     return _Waves(coarse, fine, mean.astype(np.complex64).ravel().view(np.float32))
 
 
-def flat(coefficients: np.ndarray, rows: slice) -> np.ndarray:
-    """Return some rows of (frequency, series, taper, row), with the last two axes joined."""
-    return coefficients[..., rows].reshape(*coefficients.shape[:2], -1)
+def flat(coefficients: np.ndarray, segments: slice) -> np.ndarray:
+    """Return some segments of (frequency, series, taper, segment), with the last two axes joined."""
+    return coefficients[..., segments].reshape(*coefficients.shape[:2], -1)
 
 
-class UnitRows(NamedTuple):
-    """The counts of each of an ensemble's units in some rows."""
+class UnitCoefficients(NamedTuple):
+    """The counts of each of an ensemble's units in some segments."""
 
-    coefficients: np.ndarray  # (frequency, unit, taper, row)
-    power: np.ndarray  # (frequency, unit, row)
-    rates: np.ndarray  # (row, unit), relative to each unit's mean
+    coefficients: np.ndarray  # (frequency, unit, taper, segment)
+    power: np.ndarray  # (frequency, unit, segment)
+    rates: np.ndarray  # (segment, unit), relative to each unit's mean
 
 
 class EachUnit:
     """Gives the coefficients of all units, laid out for one matrix product per frequency."""
 
-    def __init__(self, units: Units, layout: Layout) -> None:
-        self.units, self.layout = units, layout
+    def __init__(self, units: BinnedSpikes, grid: WindowGrid) -> None:
+        self.units, self.grid = units, grid
         self.n_spikes = units.counts.sum(axis=1)
-        self.means = self.n_spikes / (layout.n_rows * layout.window_bins)
+        self.means = self.n_spikes / (grid.n_segments * grid.window_bins)
         self.shares = self.means / self.means.sum()
-        self.tapered = UnitTransform.tapered(units, layout)
+        self.tapered = UnitTransform.tapered(units, grid)
 
-    def transform(self, rows: np.ndarray) -> UnitRows:
-        """Return the units in some rows."""
-        layout = self.layout
-        shape = layout.n_frequencies, self.units.n_units
-        coefficients = np.empty((*shape, layout.n_tapers, len(rows)), np.complex64)
-        power = np.empty((*shape, len(rows)), np.float32)
-        for units, values in self.tapered.by_units(rows):
+    def transform(self, segments: np.ndarray) -> UnitCoefficients:
+        """Return the units in some segments."""
+        grid = self.grid
+        shape = grid.n_frequencies, self.units.n_units
+        coefficients = np.empty((*shape, grid.n_tapers, len(segments)), np.complex64)
+        power = np.empty((*shape, len(segments)), np.float32)
+        for units, values in self.tapered.by_units(segments):
             coefficients[:, units] = values.transpose(3, 0, 2, 1)
             power[:, units] = power_of(values, (2,)).transpose(2, 0, 1)
-        rates = self.units.counts[:, rows].T / (self.means * layout.window_bins)
-        return UnitRows(coefficients, power, rates)
+        rates = self.units.counts[:, segments].T / (self.means * grid.window_bins)
+        return UnitCoefficients(coefficients, power, rates)
 
 
 def evoked_power(
-    transform: UnitTransform, shares: np.ndarray, floor: np.ndarray, layout: Layout
+    transform: UnitTransform, shares: np.ndarray, floor: np.ndarray, grid: WindowGrid
 ) -> np.ndarray:
     """Return the power of the mean relative rate over trials, less its spiking noise."""
     per_spike = transform.evoked()
     if per_spike is None:
-        return np.zeros(layout.n_frequencies)
-    mean = np.einsum("u,uwkf->kwf", shares * layout.window_bins, per_spike)
-    trials = np.bincount(layout.row_window)
-    power = trials @ power_of(mean) / layout.binning_gain
-    return np.asarray((power - floor * layout.n_windows).clip(0) / layout.n_rows)
+        return np.zeros(grid.n_frequencies)
+    mean = np.einsum("u,uwkf->kwf", shares * grid.window_bins, per_spike)
+    trials = np.bincount(grid.segment_window)
+    power = trials @ power_of(mean) / grid.binning_gain
+    return np.asarray((power - floor * grid.n_windows).clip(0) / grid.n_segments)

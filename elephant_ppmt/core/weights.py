@@ -2,7 +2,7 @@
 
 The coefficients are untapered, which uses all the time and keeps the frequencies independent.
 
-That signal is the *leader*. It is far cleaner than any unit, and what two units share privately
+That signal is the *reference*. It is far cleaner than any unit, and what two units share privately
 averages out. The weights serve the coherence with that signal, and nothing else.
 """
 
@@ -16,14 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .data import Units
-from .jackknife import Chunk, chance_of_square, chunks_of
+from .data import BinnedSpikes
+from .jackknife import Chunk, chunks_of, null_moments_of_square
 from .numerics import direction, ratio, squared
 from .spike_transform import UnitTransform
-from .windows import Layout
+from .windows import WindowGrid
 
-Leaders = Mapping[int, Callable[[np.ndarray], np.ndarray]]
-"""For each signal, what gives its plain transform (row, Fourier frequency) in some rows."""
+References = Mapping[int, Callable[[np.ndarray], np.ndarray]]
+"""For each signal, what gives its plain transform (segment, Fourier frequency) in some segments."""
 
 _GAIN_BAND = 0.15  # of the frequency; with its two neighbours, a band holds a whole rhythm
 _CELL = 0.05  # of the frequency; finer, so that two rhythms can have different phases
@@ -33,84 +33,84 @@ _LEAST_POWER = 0.3  # of the Poisson power, so that a clock-like unit gets a fin
 CANCELLING = 0.2  # mean resultant length of the units' phases, below which it has no direction
 
 
-def band_edges(layout: Layout) -> np.ndarray:
+def band_edges(grid: WindowGrid) -> np.ndarray:
     """Return the edges of the bands that have one gain, in Fourier frequencies from zero."""
-    return _edges(layout, _GAIN_BAND)
+    return _edges(grid, _GAIN_BAND)
 
 
-def cell_edges(layout: Layout) -> np.ndarray:
+def cell_edges(grid: WindowGrid) -> np.ndarray:
     """Return the same for the cells that have one set of phases."""
-    return _edges(layout, _CELL)
+    return _edges(grid, _CELL)
 
 
-def _edges(layout: Layout, relative_width: float) -> np.ndarray:
+def _edges(grid: WindowGrid, relative_width: float) -> np.ndarray:
     edges = [0]
-    while edges[-1] < layout.n_fourier:
-        edges.append(edges[-1] + round(max(relative_width * edges[-1], layout.nw)))
-    return np.minimum(edges, layout.n_fourier)
+    while edges[-1] < grid.n_fourier:
+        edges.append(edges[-1] + round(max(relative_width * edges[-1], grid.nw)))
+    return np.minimum(edges, grid.n_fourier)
 
 
-def on_grid(edges: np.ndarray, layout: Layout) -> np.ndarray:
+def on_grid(edges: np.ndarray, grid: WindowGrid) -> np.ndarray:
     """Return the band or cell of each frequency of the result's grid."""
-    fourier = np.rint(layout.frequencies * layout.window_size).clip(1) - 1
+    fourier = np.rint(grid.frequencies * grid.window_size).clip(1) - 1
     return np.searchsorted(edges[:-1], fourier, side="right") - 1
 
 
-class Survey(NamedTuple):
-    """Sums over the rows of each block, and over the frequencies of each band or cell."""
+class FirstPass(NamedTuple):
+    """Sums over the segments of each block, and over the frequencies of each band or cell."""
 
     unit_power: np.ndarray  # (band, unit), in all blocks
-    cross: np.ndarray  # (block, band, leader, unit)
-    leader_power: np.ndarray  # (block, band, leader)
+    cross: np.ndarray  # (block, band, reference, unit)
+    reference_power: np.ndarray  # (block, band, reference)
     products: np.ndarray  # (block, cell, unit, unit), of the last and busiest units
 
 
 class Untapered:
-    """Reads a population's plain transforms, a chunk of rows at a time."""
+    """Reads a population's plain transforms, a chunk of segments at a time."""
 
-    def __init__(self, units: Units, layout: Layout, blocks: np.ndarray) -> None:
-        self.units, self.layout, self.blocks = units, layout, blocks
+    def __init__(self, units: BinnedSpikes, grid: WindowGrid, blocks: np.ndarray) -> None:
+        self.units, self.grid, self.blocks = units, grid, blocks
         self.n_blocks = int(blocks.max()) + 1
-        self._transform = UnitTransform.untapered(units, layout, layout.n_fourier)
+        self._transform = UnitTransform.untapered(units, grid, grid.n_fourier)
 
     def chunks(self, n_others: int = 0) -> Iterator[tuple[Chunk, np.ndarray]]:
-        """Yield each chunk with its coefficients (unit, frequency, row)."""
-        n_units, n_fourier = self.units.n_units, self.layout.n_fourier
+        """Yield each chunk with its coefficients (unit, frequency, segment)."""
+        n_units, n_fourier = self.units.n_units, self.grid.n_fourier
         least, most = (size // ((n_units + n_others) * n_fourier) for size in _CHUNK_VALUES)
-        for chunk in chain(*chunks_of(self.layout, self.blocks, least, most)):
-            coefficients = np.empty((n_units, n_fourier, len(chunk.rows)), np.complex64)
-            for units, values in self._transform.by_units(chunk.rows):
+        for chunk in chain(*chunks_of(self.grid, self.blocks, least, most)):
+            coefficients = np.empty((n_units, n_fourier, len(chunk.segments)), np.complex64)
+            for units, values in self._transform.by_units(chunk.segments):
                 coefficients[units] = values[:, :, 0].swapaxes(1, 2)
             yield chunk, coefficients
 
-    def survey(self, leaders: Leaders, n_aligned: int) -> Survey:
+    def first_pass(self, references: References, n_aligned: int) -> FirstPass:
         """Return the units' sums with some signals, and those of `n_aligned` with each other."""
-        bands, cells = band_edges(self.layout), cell_edges(self.layout)
+        bands, cells = band_edges(self.grid), cell_edges(self.grid)
         n_units, by_band = self.units.n_units, (self.n_blocks, len(bands) - 1)
-        survey = Survey(
+        first_pass = FirstPass(
             unit_power=np.zeros((len(bands) - 1, n_units)),
-            cross=np.zeros((*by_band, len(leaders), n_units), np.complex64),
-            leader_power=np.zeros((*by_band, len(leaders))),
+            cross=np.zeros((*by_band, len(references), n_units), np.complex64),
+            reference_power=np.zeros((*by_band, len(references))),
             products=np.zeros((self.n_blocks, len(cells) - 1, n_aligned, n_aligned), np.complex64),
         )
-        for chunk, of_units in self.chunks(len(leaders)):
-            survey.unit_power[:] += _band_power(of_units, bands)
-            of_signals = np.array([read(chunk.rows).T for read in leaders.values()])
-            for block, rows in chunk.parts:
-                units = np.ascontiguousarray(of_units[..., rows])
+        for chunk, of_units in self.chunks(len(references)):
+            first_pass.unit_power[:] += _band_power(of_units, bands)
+            of_signals = np.array([read(chunk.segments).T for read in references.values()])
+            for block, segments in chunk.parts:
+                units = np.ascontiguousarray(of_units[..., segments])
                 conjugates = units.conj()
-                if leaders:
-                    signals = np.ascontiguousarray(of_signals[..., rows])
-                    survey.leader_power[block] += _band_power(signals, bands)
-                    _add_products(survey.cross[block], signals, conjugates, bands)
+                if references:
+                    signals = np.ascontiguousarray(of_signals[..., segments])
+                    first_pass.reference_power[block] += _band_power(signals, bands)
+                    _add_products(first_pass.cross[block], signals, conjugates, bands)
                 if n_aligned:
                     last = slice(-n_aligned, None)
-                    _add_products(survey.products[block], units[last], conjugates[last], cells)
-        return survey
+                    _add_products(first_pass.products[block], units[last], conjugates[last], cells)
+        return first_pass
 
 
 def _band_power(coefficients: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Return the power (band, channel) of coefficients (channel, frequency, row)."""
+    """Return the power (band, channel) of coefficients (channel, frequency, segment)."""
     parts = coefficients.view(np.float32)
     power = np.einsum("cfr,cfr->fc", parts, parts)
     return np.add.reduceat(power, edges[:-1], dtype=float)
@@ -119,10 +119,10 @@ def _band_power(coefficients: np.ndarray, edges: np.ndarray) -> np.ndarray:
 def _add_products(
     total: np.ndarray, first: np.ndarray, second: np.ndarray, edges: np.ndarray
 ) -> None:
-    """Add to (band, first, second) the products of two arrays (channel, frequency, row)."""
-    n_rows = first.shape[2]
+    """Add to (band, first, second) the products of two arrays (channel, frequency, segment)."""
+    n_segments = first.shape[2]
     first, second = first.reshape(len(first), -1), second.reshape(len(second), -1)
-    for band, (low, high) in enumerate(pairwise((edges * n_rows).tolist())):
+    for band, (low, high) in enumerate(pairwise((edges * n_segments).tolist())):
         total[band] += first[:, low:high] @ second[:, low:high].T
 
 
@@ -136,20 +136,20 @@ class Weights(NamedTuple):
 
 def fit_weights(
     cross: np.ndarray,
-    leader_power: np.ndarray,
+    reference_power: np.ndarray,
     rates: np.ndarray,
     means: np.ndarray,
     unit_power: np.ndarray,
 ) -> Weights:
-    """Return each block's weights, from the other blocks' sums in a `Survey` of one leader.
+    """Return each block's weights, from the other blocks' sums in a `FirstPass` of one reference.
 
     `rates` is each (block, unit)'s mean count per bin, and `means` each unit's.
     """
-    leader_power = _with_neighbours(leader_power, axis=1)[..., None]
+    reference_power = _with_neighbours(reference_power, axis=1)[..., None]
     fit = _Gains(
         cross=_with_neighbours(cross.astype(complex), axis=1),
-        exposure=leader_power * rates[:, None],
-        least_variance=unit_power * leader_power.sum(axis=0),
+        exposure=reference_power * rates[:, None],
+        least_variance=unit_power * reference_power.sum(axis=0),
     )
     of_all = fit.of_all_blocks()
     reference, agreement = _phase_reference(of_all, means)
@@ -167,11 +167,11 @@ def fit_weights(
     return Weights(values.astype(np.complex64), between, float(clearest))
 
 
-def mean_unit_power(sums: np.ndarray, means: np.ndarray, layout: Layout) -> np.ndarray:
+def mean_unit_power(sums: np.ndarray, means: np.ndarray, grid: WindowGrid) -> np.ndarray:
     """Return the density (band, unit) of each unit's counts, which is U of Eq. 3 and 6."""
-    n_points = _with_neighbours(np.diff(band_edges(layout)), axis=0)
-    power = _with_neighbours(sums, axis=0) / (n_points[:, None] * layout.n_rows)
-    return np.asarray(np.maximum(power, _LEAST_POWER * 2 * layout.bin_size * means))
+    n_points = _with_neighbours(np.diff(band_edges(grid)), axis=0)
+    power = _with_neighbours(sums, axis=0) / (n_points[:, None] * grid.n_segments)
+    return np.asarray(np.maximum(power, _LEAST_POWER * 2 * grid.bin_size * means))
 
 
 @dataclass(frozen=True)
@@ -196,8 +196,8 @@ class _Gains:
         whole, precision = self.exposure.sum(axis=0), self.precision
         common = _common(ratio(self.cross.sum(axis=0), whole), precision)
         departures = (self.cross - common * self.exposure) * ratio(np.sqrt(precision), whole)
-        chance, scatter = chance_of_square(departures, between_blocks=True)
-        excess = squared(departures.sum(axis=0)).sum(axis=-1) - chance - _CLEAR * scatter
+        null_value, scatter = null_moments_of_square(departures, between_blocks=True)
+        excess = squared(departures.sum(axis=0)).sum(axis=-1) - null_value - _CLEAR * scatter
         total = precision.sum(axis=-1)
         return ratio(excess.clip(0), total - ratio(np.sum(precision**2, axis=-1), total))[..., None]
 

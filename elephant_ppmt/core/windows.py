@@ -1,6 +1,6 @@
 """Where the windows, frequencies and tapers of an analysis lie.
 
-Data comes in *rows*: one row is one window of one trial. Rows are sorted by window.
+Data comes in *segments*: one segment is one window of one trial. Segments are sorted by window.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ Pair = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class Layout:
+class WindowGrid:
     """The windows, frequencies and tapers of an analysis."""
 
     bin_size: float
@@ -24,15 +24,15 @@ class Layout:
     n_frequencies: int  # N_max - 1
     nw: float
     n_tapers: int  # P
-    row_window: np.ndarray  # each row's window, from 0
+    segment_window: np.ndarray  # each segment's window, from 0
     pooled: bool = False  # whether all windows make one estimate
-    row_trial: np.ndarray | None = None  # each row's trial; None if there is one
+    segment_trial: np.ndarray | None = None  # each segment's trial; None if there is one
     evoked_removed: bool = False  # whether each window's mean over trials is subtracted
 
     @property
     def n_windows(self) -> int:
         """M."""
-        return int(self.row_window[-1]) + 1
+        return int(self.segment_window[-1]) + 1
 
     @property
     def window_size(self) -> float:
@@ -70,9 +70,9 @@ class Layout:
         return 2 * self.half_bandwidth / self.frequency_resolution
 
     @property
-    def n_rows(self) -> int:
+    def n_segments(self) -> int:
         """Windows of all trials."""
-        return len(self.row_window)
+        return len(self.segment_window)
 
     @property
     def gap(self) -> int:
@@ -82,41 +82,45 @@ class Layout:
     @property
     def evoked_inflation(self) -> float:
         """The factor on variances from subtracting each window's mean, which costs it one trial."""
-        return self.n_rows / max(self.n_rows - self.n_windows, 1) if self.evoked_removed else 1.0
+        return (
+            self.n_segments / max(self.n_segments - self.n_windows, 1)
+            if self.evoked_removed
+            else 1.0
+        )
 
     @cached_property
     def time_order(self) -> np.ndarray:
-        """The rows, trial after trial."""
-        if self.row_trial is None:
-            return np.arange(self.n_rows)
-        return np.argsort(self.row_trial, kind="stable")
+        """The segments, trial after trial."""
+        if self.segment_trial is None:
+            return np.arange(self.n_segments)
+        return np.argsort(self.segment_trial, kind="stable")
 
     @cached_property
-    def _first_rows(self) -> np.ndarray:
-        return np.searchsorted(self.row_window, np.arange(self.n_windows))
+    def _first_segments(self) -> np.ndarray:
+        return np.searchsorted(self.segment_window, np.arange(self.n_windows))
 
-    def take(self, rows: np.ndarray) -> Layout:
-        """Return the layout of some rows, as if there were no others."""
-        windows = np.unique(self.row_window[rows], return_inverse=True)[1]
-        trials = None if self.row_trial is None else self.row_trial[rows]
-        return replace(self, row_window=windows, row_trial=trials)
+    def take(self, segments: np.ndarray) -> WindowGrid:
+        """Return the grid of some segments, as if there were no others."""
+        windows = np.unique(self.segment_window[segments], return_inverse=True)[1]
+        trials = None if self.segment_trial is None else self.segment_trial[segments]
+        return replace(self, segment_window=windows, segment_trial=trials)
 
     def repeated(self, usable: np.ndarray) -> np.ndarray:
-        """Return a mask (..., row) without the rows that are alone in their window."""
+        """Return a mask (..., segment) without the segments that are alone in their window."""
         counts = self.sum_trials(usable.T.astype(int)).T
-        return np.asarray(usable & (counts > 1)[..., self.row_window])
+        return np.asarray(usable & (counts > 1)[..., self.segment_window])
 
-    def sum_trials(self, rows: np.ndarray) -> np.ndarray:
-        """Add up the rows of each window: (row, ...) to (window, ...)."""
-        if len(self.row_window) == self.n_windows:
-            return rows
-        return np.add.reduceat(rows, self._first_rows, axis=0)
+    def sum_trials(self, segments: np.ndarray) -> np.ndarray:
+        """Add up the segments of each window: (segment, ...) to (window, ...)."""
+        if len(self.segment_window) == self.n_windows:
+            return segments
+        return np.add.reduceat(segments, self._first_segments, axis=0)
 
 
 class Trials:
     """Each trial holds `n_windows` windows, of which the first has the number `first_windows`.
 
-    A recording without trials is one trial. Rows are sorted by window, and then by trial.
+    A recording without trials is one trial. Segments are sorted by window, and then by trial.
     """
 
     def __init__(
@@ -127,21 +131,21 @@ class Trials:
         self.offsets = np.append(0, np.cumsum((n_windows - 1) * step + length))
         within_trial = np.concatenate([np.arange(count) for count in n_windows])
         windows = within_trial + np.repeat(first_windows, n_windows)
-        self.order = np.argsort(windows, kind="stable")  # of the rows, from trial after trial
+        self.order = np.argsort(windows, kind="stable")  # of the segments, from trial after trial
         self.windows = windows[self.order]
-        self.row_trial = np.repeat(np.arange(len(n_windows)), n_windows)[self.order]
-        self.first_bins = within_trial[self.order] * step  # of each row, in its trial
-        self.starts = self.offsets[self.row_trial] + self.first_bins  # and on the axis
+        self.segment_trial = np.repeat(np.arange(len(n_windows)), n_windows)[self.order]
+        self.first_bins = within_trial[self.order] * step  # of each segment, in its trial
+        self.starts = self.offsets[self.segment_trial] + self.first_bins  # and on the axis
 
     @property
     def n_bins(self) -> int:
         """The length of the axis."""
         return int(self.offsets[-1])
 
-    def sum_trials(self, rows: np.ndarray) -> np.ndarray:
-        """Add up the rows of each window: (row, ...) to (window, ...)."""
+    def sum_trials(self, segments: np.ndarray) -> np.ndarray:
+        """Add up the segments of each window: (segment, ...) to (window, ...)."""
         firsts = np.unique(self.windows, return_index=True)[1]
-        return np.add.reduceat(rows, firsts, dtype=float)
+        return np.add.reduceat(segments, firsts, dtype=float)
 
     def between(self, first: int, stop: int) -> tuple[Trials, np.ndarray]:
         """Return the trials cut to some windows, and the (start, stop) bins that each keeps."""

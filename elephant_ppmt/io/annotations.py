@@ -10,9 +10,9 @@ import neo
 import numpy as np
 import quantities as pq
 
-from elephant_ppmt_adapters.diagnostics import Note
+from elephant_ppmt_adapters.diagnostics import Diagnostic
 
-from ..core.analysis import Estimate
+from ..core.analysis import SpectralEstimate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,8 +36,8 @@ _DIAGNOSTICS = {  # with the entry of an ensemble that was not estimated
     "fitted_rho": 0.0,
     "clipped_share": 0.0,
 }
-_ACCOUNT = ("spikes_total", "lost_to", "lost_seconds")
-_LISTS = ("channel_names", "n_units", "n_spikes", "reassigned_share", *_ACCOUNT, *_DIAGNOSTICS)
+_RETENTION = ("spikes_total", "lost_to", "lost_seconds")
+_LISTS = ("channel_names", "n_units", "n_spikes", "reassigned_share", *_RETENTION, *_DIAGNOSTICS)
 _KEY = "diagnostics"
 _DATES = {"datetime": datetime.datetime, "date": datetime.date, "time": datetime.time}
 
@@ -58,7 +58,7 @@ def estimator_version(annotations: dict[str, Any]) -> int:
     return int(annotations.get("estimator_version", min(annotations["ppmt_format_version"], 3)))
 
 
-def per_ensemble(estimate: Estimate, n_ensembles: int) -> dict[str, list[Any]]:
+def per_ensemble(estimate: SpectralEstimate, n_ensembles: int) -> dict[str, list[Any]]:
     """Return the diagnostics as annotations, with one entry per ensemble."""
     found = estimate.diagnostics
     return {
@@ -80,14 +80,14 @@ def restore_annotations(annotations: dict[str, Any]) -> dict[str, Any]:
     return restored
 
 
-def kept_notes(annotations: dict[str, Any]) -> list[Note]:
+def stored_diagnostics(annotations: dict[str, Any]) -> list[Diagnostic]:
     """Return a result's notes. Formats before 4 kept none."""
-    return [Note(*fields) for fields in json.loads(annotations.get(_KEY, "[]"))]
+    return [Diagnostic(*fields) for fields in json.loads(annotations.get(_KEY, "[]"))]
 
 
-def keep_notes(annotations: dict[str, Any], notes: list[Note]) -> None:
+def store_diagnostics(annotations: dict[str, Any], diagnostics: list[Diagnostic]) -> None:
     """Let a result keep some notes, each once."""
-    distinct = dict.fromkeys((code, message, tuple(names)) for code, message, names in notes)
+    distinct = dict.fromkeys((code, message, tuple(names)) for code, message, names in diagnostics)
     annotations[_KEY] = json.dumps(list(distinct))
 
 
@@ -96,9 +96,9 @@ def diagnostics_table(annotations: dict[str, Any]) -> pd.DataFrame:
     import pandas as pd
 
     rows = [
-        (note.code, channel, note.message)
-        for note in kept_notes(annotations)
-        for channel in list[str | None](note.channels) or [None]
+        (diagnostic.code, channel, diagnostic.message)
+        for diagnostic in stored_diagnostics(annotations)
+        for channel in list[str | None](diagnostic.channels) or [None]
     ]
     return pd.DataFrame(rows, columns=["code", "channel", "message"])
 

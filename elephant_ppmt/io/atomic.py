@@ -129,10 +129,10 @@ class _Forgiving(io.FileIO):
         view, start = memoryview(buffer).cast("B"), self.tell()
         count = super().readinto(view) or 0
         view[count:] = bytes(len(view) - count)
-        for place, data in self._unwritten:
-            low, high = max(place, start), min(place + len(data), start + len(view))
+        for index, data in self._unwritten:
+            low, high = max(index, start), min(index + len(data), start + len(view))
             if low < high:
-                view[low - start : high - start] = data[low - place : high - place]
+                view[low - start : high - start] = data[low - index : high - index]
         return len(view)
 
     def truncate(self, size: int | None = None) -> int:

@@ -86,10 +86,10 @@ def channel_units(block: neo.Block) -> list[Any]:
 
 def signal_units(block: neo.Block) -> list[Any]:
     """Return the unit of each continuous channel; dimensionless if it was not estimated."""
-    powers, notes = stored(block, "psd"), block.annotations
+    powers, annotations = stored(block, "psd"), block.annotations
     return [
         (powers[c, c].units * pq.Hz) ** 0.5 if (c, c) in powers else pq.dimensionless
-        for c in range(notes["n_ensembles"], len(notes["channel_names"]))
+        for c in range(annotations["n_ensembles"], len(annotations["channel_names"]))
     ]
 
 
@@ -105,7 +105,7 @@ def signal_labels(measure: str, i: int, j: int, names: list[str]) -> dict[str, A
     }
 
 
-class Spectra:
+class SpectrumMaker:
     """Makes the AnalogSignals of a result, which differ only in their values, pair and unit."""
 
     def __init__(

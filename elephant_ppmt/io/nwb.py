@@ -25,7 +25,7 @@ from .annotations import (
     user_units,
 )
 from .atomic import failing_late
-from .neo_block import Spectra, find_signal, pair_of, signal_units, to_save
+from .neo_block import SpectrumMaker, find_signal, pair_of, signal_units, to_save
 
 TABLES = (
     *("result", "frequencies", "windows", "channels", "signals", "psd", "csd"),
@@ -111,18 +111,18 @@ def _stacks(
     """Return the spectra that can be stacked, by measure and place, and the other signals."""
     segment = result.segments[0]
     axes = like.t_start, like.sampling_rate, like.array_annotations["frequency"]
-    spectra = Spectra(result.annotations["channel_names"], *axes)
+    spectra = SpectrumMaker(result.annotations["channel_names"], *axes)
     dtypes = {"psd": like.dtype, "csd": np.result_type(like.dtype, np.complex64)}
     stacks: dict[str, dict[int, Any]] = {"psd": {}, "csd": {}}
     others = {}
     signals = to_save([*segment.analogsignals, *segment.irregularlysampledsignals], data)
-    for place, signal in enumerate(signals):
+    for index, signal in enumerate(signals):
         is_alike = isinstance(signal, neo.AnalogSignal) and signal.shape == like.shape
         measure = signal.annotations.get("measure")
         if is_alike and spectra.made(signal) and signal.dtype == dtypes[measure]:
-            stacks[measure][place] = signal
+            stacks[measure][index] = signal
         else:
-            others[place] = signal
+            others[index] = signal
     return {name: stack for name, stack in stacks.items() if stack}, others
 
 
@@ -219,13 +219,13 @@ def _fill(table: Any, arrays: list[np.ndarray]) -> None:
 def _other_tables(signals: dict[int, Any]) -> list[Any]:
     """Return a table for each signal, named so as to be a valid HDF5 path, and their index."""
     tables: dict[str, Any] = {}
-    for place, signal in signals.items():
+    for index, signal in signals.items():
         measure = str(signal.annotations.get("measure"))
         values = np.ascontiguousarray(signal.magnitude)
         name = (
             measure
             if measure in MEASURES and measure not in (*TABLES, *tables)
-            else f"signal_{place}"
+            else f"signal_{index}"
         )
         about = "Of shape (row, column)."
         if np.iscomplexobj(values):
@@ -239,7 +239,7 @@ def _other_tables(signals: dict[int, Any]) -> list[Any]:
         )
     if not tables:
         return []
-    index = _table(
+    ragged_index = _table(
         "signals",
         "One row for each further table.",
         table=(list(tables), "Name of the table."),
@@ -250,7 +250,7 @@ def _other_tables(signals: dict[int, Any]) -> list[Any]:
         ),
         place=(list(signals), "Place among the signals of the Neo Segment."),
     )
-    return [index, *tables.values()]
+    return [ragged_index, *tables.values()]
 
 
 def _spike_tables(segment: neo.Segment) -> list[Any]:
@@ -343,7 +343,7 @@ def read(path: Path) -> neo.Block:
             segment.spiketrains, segment.epochs = _read_trains(module), _read_epochs(module)
     except (OSError, KeyError) as error:
         raise ValueError(f"{path} is a damaged result: {error}") from None
-    ordered = [signals[place] for place in sorted(signals)]
+    ordered = [signals[index] for index in sorted(signals)]
     segment.analogsignals = [s for s in ordered if isinstance(s, neo.AnalogSignal)]
     segment.irregularlysampledsignals = [s for s in ordered if not isinstance(s, neo.AnalogSignal)]
     block.segments.append(segment)
@@ -376,16 +376,16 @@ def _joined(parts: np.ndarray) -> np.ndarray:
 def _read_stacks(module: Any, names: list[str]) -> dict[int, Any]:
     signals = {}
     for name in module.keys() & {"psd", "csd"}:
-        spectra = Spectra(names, *from_json(as_text(module["result/axes"][0])))
+        spectra = SpectrumMaker(names, *from_json(as_text(module["result/axes"][0])))
         values, units = module[name]["density"][:], _column(module, name, "unit")
         parsed = {text: parse_unit(as_text(text)) for text in set(units)}
-        places = (
+        indices = (
             _column(module, name, key).tolist() for key in ("place", "channel_i", "channel_j")
         )
-        for density, unit, place, i, j in zip(
-            _joined(values) if name == "csd" else values, units, *places, strict=True
+        for density, unit, index, i, j in zip(
+            _joined(values) if name == "csd" else values, units, *indices, strict=True
         ):
-            signals[place] = spectra.make(density, parsed[unit], (i, j))
+            signals[index] = spectra.make(density, parsed[unit], (i, j))
     return signals
 
 
@@ -426,5 +426,5 @@ def _read_others(module: Any) -> dict[int, Any]:
         else:
             signal = neo.IrregularlySampledSignal(table["time"][:] * pq.s, values, units=units)
         signals.append(_with_fields(signal, text))
-    places = _column(module, "signals", "place")
-    return dict(zip(places if len(places) else range(len(signals)), signals, strict=True))
+    indices = _column(module, "signals", "place")
+    return dict(zip(indices if len(indices) else range(len(signals)), signals, strict=True))

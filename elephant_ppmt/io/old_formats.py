@@ -6,7 +6,7 @@ groups share those weights.
 A pooled result of this format has no blocks, so its errors come from closed forms.
 
 Its ensembles were linearised to the latent process plus white noise, so they need no link. It
-kept neither the units' own products nor the spikes of each row, and neither can be made up.
+kept neither the units' own products nor the spikes of each segment, and neither can be made up.
 """
 
 from __future__ import annotations
@@ -23,14 +23,14 @@ import numpy as np
 from elephant_ppmt_adapters.physical_units import in_seconds
 
 from ..core.analysis import Moments
-from ..core.block_sums import COUNTS, BlockEvidence, Profile, RowEvidence, Sums
-from ..core.fitting import Batch
+from ..core.block_sums import COUNTS, BlockEvidence, PowerSums, Profile, RowEvidence
+from ..core.fitting import ChannelGroup
 from ..core.jackknife import block_totals, blocks_of, inflation_of
 from ..core.numerics import ratio
 from ..core.options import Calibrated
-from ..core.spectra import Pooled, Pools
-from ..core.time_course import Windowed
-from ..core.windows import Layout, Pair
+from ..core.spectra import Pools, Spectra
+from ..core.time_course import WindowSpectra
+from ..core.windows import Pair, WindowGrid
 from .neo_block import find_signal, stored, unstacked
 
 _MARKS = "channel_profiles", "profiles", "raw_psd"  # the measures that formats 3, 2 and 1 have
@@ -41,13 +41,13 @@ def has_evidence(block: neo.Block) -> bool:
     return any(find_signal(block, measure) is not None for measure in _MARKS)
 
 
-def moments_of(block: neo.Block, grid: Layout, options: Calibrated | None) -> Moments:
-    """Return the moments of such a Block, given the layout of its spectra."""
-    evidence = _evidence(block, _with_rows(block, grid))
+def moments_of(block: neo.Block, grid: WindowGrid, options: Calibrated | None) -> Moments:
+    """Return the moments of such a Block, given the grid of its spectra."""
+    evidence = _evidence(block, _with_segments(block, grid))
     if isinstance(evidence, BlockEvidence):
-        return Moments(Pools([Pooled(evidence, options)]), None)
-    rows = FromRows(evidence, options)
-    return Moments(Pools([rows.whole]), None if grid.pooled else rows)
+        return Moments(Pools([Spectra(evidence, options)]), None)
+    segments = FromRows(evidence, options)
+    return Moments(Pools([segments.whole]), None if grid.pooled else segments)
 
 
 def data_key(moments: Moments) -> str:
@@ -57,26 +57,26 @@ def data_key(moments: Moments) -> str:
     return hashlib.sha256(power[:, 0, :8].astype(np.float32).tobytes()).hexdigest()[:16]
 
 
-def _evidence(block: neo.Block, layout: Layout) -> RowEvidence | BlockEvidence:
+def _evidence(block: neo.Block, grid: WindowGrid) -> RowEvidence | BlockEvidence:
     if find_signal(block, "channel_profiles") is not None:
-        return evidence_of_format_3(block, layout)
+        return evidence_of_format_3(block, grid)
     if find_signal(block, "profiles") is not None:
-        return evidence_of_format_2(block, layout)
-    return evidence_of_format_1(block, replace(layout, pooled=False))
+        return evidence_of_format_2(block, grid)
+    return evidence_of_format_1(block, replace(grid, pooled=False))
 
 
-def _with_rows(block: neo.Block, grid: Layout) -> Layout:
-    """Return the layout of the rows whose sums the Block keeps, if it keeps any."""
+def _with_segments(block: neo.Block, grid: WindowGrid) -> WindowGrid:
+    """Return the grid of the segments whose sums the Block keeps, if it keeps any."""
     signal = None if grid.pooled else find_signal(block, "power_sums")
     if signal is None and (signal := find_signal(block, "raw_psd")) is None:
         return grid
     centres = in_seconds(signal.times[:: signal.annotations.get("n_stacked", 1)], "times")
     windows = np.rint((centres - centres[0]) / (grid.step_bins * grid.bin_size)).astype(int)
     if (trials := unstacked(block, "row_trials")) is not None:
-        return replace(grid, row_window=windows, row_trial=trials.ravel().astype(int))
+        return replace(grid, segment_window=windows, segment_trial=trials.ravel().astype(int))
     # Formats 1 and 2 kept only the order of the trials within a window.
     order = np.arange(len(windows)) - np.searchsorted(windows, windows)
-    return replace(grid, row_window=windows, row_trial=order if order.any() else None)
+    return replace(grid, segment_window=windows, segment_trial=order if order.any() else None)
 
 
 @dataclass(frozen=True)
@@ -87,32 +87,36 @@ class FromRows:
     options: Calibrated | None
 
     @property
-    def layout(self) -> Layout:
-        """The layout of all rows."""
-        return self.evidence.layout
+    def grid(self) -> WindowGrid:
+        """The grid of all segments."""
+        return self.evidence.grid
 
     @cached_property
-    def whole(self) -> Pooled:
-        """All rows together."""
-        return self.pool(Batch(np.ones(self.layout.n_rows, dtype=bool)), range(0))
+    def whole(self) -> Spectra:
+        """All segments together."""
+        return self.pool(ChannelGroup(np.ones(self.grid.n_segments, dtype=bool)), range(0))
 
-    def batches(self, pairs: Sequence[Pair], chosen: np.ndarray | None = None) -> list[Batch]:
-        """Return the one batch, of the `chosen` rows that some pair has."""
-        rows = self._used if chosen is None else self._used & chosen
-        return [Batch(rows, pairs=sorted({(min(pair), max(pair)) for pair in pairs}))]
+    def batches(
+        self, pairs: Sequence[Pair], chosen: np.ndarray | None = None
+    ) -> list[ChannelGroup]:
+        """Return the one batch, of the `chosen` segments that some pair has."""
+        segments = self._used if chosen is None else self._used & chosen
+        return [ChannelGroup(segments, pairs=sorted({(min(pair), max(pair)) for pair in pairs}))]
 
-    def pool(self, batch: Batch, columns: range, blocks: np.ndarray | None = None) -> Pooled:
-        """Return a batch's rows together, in given blocks or in their own."""
-        evidence, used = self.evidence, self._used & batch.rows
-        blocks = blocks_of(self.layout, used) if blocks is None else blocks
-        n_blocks, members = int(blocks.max()) + 1, np.where(batch.rows, blocks, -1)
-        entries, places, masks = _entries(self._usable & batch.rows[:, None], evidence.entries)
+    def pool(
+        self, batch: ChannelGroup, columns: range, blocks: np.ndarray | None = None
+    ) -> Spectra:
+        """Return a batch's segments together, in given blocks or in their own."""
+        evidence, used = self.evidence, self._used & batch.segments
+        blocks = blocks_of(self.grid, used) if blocks is None else blocks
+        n_blocks, members = int(blocks.max()) + 1, np.where(batch.segments, blocks, -1)
+        entries, indices, masks = _entries(self._usable & batch.segments[:, None], evidence.entries)
 
         def of_channels(values: np.ndarray) -> np.ndarray:
             totals = [block_totals(values, members, n_blocks)]
-            for place, mask in zip(places, masks.T, strict=True):
+            for index, mask in zip(indices, masks.T, strict=True):
                 joint = np.where(mask, members, -1)
-                totals.append(block_totals(values[:, [place]], joint, n_blocks))
+                totals.append(block_totals(values[:, [index]], joint, n_blocks))
             return np.concatenate(totals, axis=1)
 
         cross = summed_cross = block_totals(evidence.cross, members, n_blocks)
@@ -120,7 +124,7 @@ class FromRows:
             summed_cross = block_totals(evidence.summed_cross, members, n_blocks)
         joint_rate = evidence.sums.rate[:, evidence.entries].prod(axis=2)
         pooled = BlockEvidence(
-            layout=replace(self.layout, pooled=True),
+            grid=replace(self.grid, pooled=True),
             channels=evidence.channels,
             pairs=evidence.pairs,
             entries=entries,
@@ -129,25 +133,25 @@ class FromRows:
             cross=cross,
             summed_cross=summed_cross,
             joint_rate=block_totals(joint_rate, members, n_blocks),
-            inflation=inflation_of(self.layout, used, blocks),
+            inflation=inflation_of(self.grid, used, blocks),
         )
-        return Pooled(pooled, self.options)
+        return Spectra(pooled, self.options)
 
-    def windowed(self, key: int | Pair, classical: bool = False) -> Windowed:
+    def windowed(self, key: int | Pair, classical: bool = False) -> WindowSpectra:
         """Return the windows of all channels and pairs."""
         return self._windowed
 
     @cached_property
-    def _windowed(self) -> Windowed:
-        return Windowed(self.evidence, self.whole)
+    def _windowed(self) -> WindowSpectra:
+        return WindowSpectra(self.evidence, self.whole)
 
     @cached_property
     def _usable(self) -> np.ndarray:
-        return np.asarray(self.evidence.sums.n_rows[..., 0] > 0)
+        return np.asarray(self.evidence.sums.n_segments[..., 0] > 0)
 
     @cached_property
     def _used(self) -> np.ndarray:
-        """Mask of the rows that some pair has."""
+        """Mask of the segments that some pair has."""
         ends = self.evidence.entries
         if not len(ends):
             return np.asarray(self._usable.any(axis=1))
@@ -156,19 +160,21 @@ class FromRows:
 
 
 def _entries(usable: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each pair's entries, and the channel and rows of those beyond the channels' own.
+    """Return each pair's entries, and the channel and segments of those beyond the channels' own.
 
-    A pair needs a further entry for a channel that has rows which its partner lacks.
+    A pair needs a further entry for a channel that has segments which its partner lacks.
     """
     kinds: dict[bytes, int] = {}
-    kind = np.array([kinds.setdefault(rows.tobytes(), n) for n, rows in enumerate(usable.T)])
+    kind = np.array(
+        [kinds.setdefault(segments.tobytes(), n) for n, segments in enumerate(usable.T)]
+    )
     sides = np.column_stack([ends.ravel(), kind[ends[:, ::-1].ravel()]])
     distinct, inverse = np.unique(sides, axis=0, return_inverse=True)
-    places, partners = distinct.T
-    joint = usable[:, places] & usable[:, partners]
-    has_fewer = (joint != usable[:, places]).any(axis=0)
-    entries = np.where(has_fewer, usable.shape[1] + np.cumsum(has_fewer) - 1, places)
-    return entries[inverse].reshape(-1, 2), places[has_fewer], joint[:, has_fewer]
+    indices, partners = distinct.T
+    joint = usable[:, indices] & usable[:, partners]
+    has_fewer = (joint != usable[:, indices]).any(axis=0)
+    entries = np.where(has_fewer, usable.shape[1] + np.cumsum(has_fewer) - 1, indices)
+    return entries[inverse].reshape(-1, 2), indices[has_fewer], joint[:, has_fewer]
 
 
 def members(profiles: Any) -> tuple[list[int], list[Pair]]:
@@ -190,7 +196,7 @@ def of_entries(profiles: Profile, ends: np.ndarray, entries: np.ndarray) -> Prof
     return Profile(*(values[owners] for values in profiles))
 
 
-def evidence_of_format_3(block: neo.Block, layout: Layout) -> RowEvidence | BlockEvidence:
+def evidence_of_format_3(block: neo.Block, grid: WindowGrid) -> RowEvidence | BlockEvidence:
     """Return a Block's evidence in today's form."""
 
     def array(name: str, otherwise: Any = None) -> np.ndarray:
@@ -201,22 +207,22 @@ def evidence_of_format_3(block: neo.Block, layout: Layout) -> RowEvidence | Bloc
     ends, layers = ends_of(channels, pairs), array("channel_profiles")
     profiles = Profile(*layers, *Profile.plain(layers.shape[1:])[len(layers) :])
     power = array("power_sums")
-    sums = Sums(
+    sums = PowerSums(
         power=power,
         summed_power=array("summed_power_sums", power),
         shared=array("shared_sums", power),
         **dict(zip(COUNTS, np.split(array("count_sums"), len(COUNTS), axis=2), strict=True)),
     )
-    cross = array("cross_sums", np.zeros((len(power), 0, layout.n_frequencies), complex))
+    cross = array("cross_sums", np.zeros((len(power), 0, grid.n_frequencies), complex))
     common: dict[str, Any] = {
-        "layout": layout,
+        "grid": grid,
         "channels": channels,
         "pairs": pairs,
         "sums": sums,
         "cross": cross,
         "summed_cross": array("summed_cross_sums", cross),
     }
-    if not layout.pooled:
+    if not grid.pooled:
         of_channels, of_pairs = np.split(array("taper_counts")[0], [len(channels)])
         return RowEvidence(
             **common,
@@ -255,19 +261,21 @@ class _Profiles(NamedTuple):
         )
 
 
-def evidence_of_format_2(block: neo.Block, layout: Layout) -> RowEvidence | BlockEvidence:
+def evidence_of_format_2(block: neo.Block, grid: WindowGrid) -> RowEvidence | BlockEvidence:
     """Return a Block's evidence in today's form."""
-    return _pooled(block, layout) if layout.pooled else _with_windows(block, layout)
+    return _pooled(block, grid) if grid.pooled else _with_windows(block, grid)
 
 
-def _with_windows(block: neo.Block, layout: Layout) -> RowEvidence:
-    array = partial(_array, block, layout)
+def _with_windows(block: neo.Block, grid: WindowGrid) -> RowEvidence:
+    array = partial(_array, block, grid)
     channels, pairs = members(find_signal(block, "profiles"))
     stored = _Profiles(*array("profiles"))
-    sums = _rows(array("raw_psd"), array("shared_psd"), array("row_weights"), stored.tilt[:, :1])
+    sums = _segments(
+        array("raw_psd"), array("shared_psd"), array("row_weights"), stored.tilt[:, :1]
+    )
     cross = array("raw_csd").astype(np.result_type(sums.power, np.complex64), copy=False)
     return RowEvidence(
-        layout=layout,
+        grid=grid,
         channels=channels,
         pairs=pairs,
         profiles=stored.as_profile(is_rate=stored.tilt > 0),
@@ -280,21 +288,21 @@ def _with_windows(block: neo.Block, layout: Layout) -> RowEvidence:
     )
 
 
-def _pooled(block: neo.Block, layout: Layout) -> BlockEvidence:
+def _pooled(block: neo.Block, grid: WindowGrid) -> BlockEvidence:
     """Return one block, with an entry for each channel and then two for each pair."""
-    array = partial(_array, block, layout)
+    array = partial(_array, block, grid)
     channels, pairs = members(find_signal(block, "profiles"))
     stored = _Profiles(*array("profiles"))
     owners = np.append(np.arange(len(channels)), ends_of(channels, pairs))
     counts = np.vstack([array("channel_counts")[0], array("pair_counts", 1, 8).reshape(-1, 4)])
-    sums = _one_block(_latent_powers(block, layout, owners), stored.floor[owners], counts)
+    sums = _one_block(_latent_powers(block, grid, owners), stored.floor[owners], counts)
     entries = np.arange(len(channels), len(owners)).reshape(-1, 2)
-    n_rows = sums.n_rows[:, entries[:, 0]]
-    cross = array("pooled_csd", 1).astype(complex) * n_rows
+    n_segments = sums.n_segments[:, entries[:, 0]]
+    cross = array("pooled_csd", 1).astype(complex) * n_segments
     profiles = stored.as_profile(is_rate=np.zeros(stored.tilt.shape, dtype=bool))
     n_independent, n_usable = counts[:, 0], counts[:, 2]
     return BlockEvidence(
-        layout=layout,
+        grid=grid,
         channels=channels,
         pairs=pairs,
         profiles=of_entries(profiles, ends_of(channels, pairs), entries),
@@ -302,106 +310,108 @@ def _pooled(block: neo.Block, layout: Layout) -> BlockEvidence:
         cross=cross,
         summed_cross=cross,
         entries=entries,
-        joint_rate=n_rows,
+        joint_rate=n_segments,
         inflation=float(np.median(ratio(n_usable, n_independent)[n_usable > 0])),
     )
 
 
 def _array(
-    block: neo.Block, layout: Layout, name: str, n_layers: int = 0, n_columns: int = 0
+    block: neo.Block, grid: WindowGrid, name: str, n_layers: int = 0, n_columns: int = 0
 ) -> np.ndarray:
     """Return a stacked array. An empty one was not stored, and needs its shape."""
     if (values := unstacked(block, name)) is not None:
         return values
-    return np.zeros((n_layers or layout.n_rows, 0, n_columns or layout.n_frequencies))
+    return np.zeros((n_layers or grid.n_segments, 0, n_columns or grid.n_frequencies))
 
 
-def _latent_powers(block: neo.Block, layout: Layout, owners: np.ndarray) -> np.ndarray:
+def _latent_powers(block: neo.Block, grid: WindowGrid, owners: np.ndarray) -> np.ndarray:
     """Return each entry's power, less what the link adds."""
-    of_channels, of_link, _ = _array(block, layout, "channel_spectra")
-    of_pairs = _array(block, layout, "pair_spectra", 6)[4:].swapaxes(0, 1)
-    return np.vstack([of_channels, of_pairs.reshape(-1, layout.n_frequencies)]) - of_link[owners]
+    of_channels, of_link, _ = _array(block, grid, "channel_spectra")
+    of_pairs = _array(block, grid, "pair_spectra", 6)[4:].swapaxes(0, 1)
+    return np.vstack([of_channels, of_pairs.reshape(-1, grid.n_frequencies)]) - of_link[owners]
 
 
-def _rows(power: np.ndarray, shared: np.ndarray, weights: np.ndarray, tilt: np.ndarray) -> Sums:
-    """Return the rows' sums. Format 2 had divided shared power by the rate, plus one spike."""
+def _segments(
+    power: np.ndarray, shared: np.ndarray, weights: np.ndarray, tilt: np.ndarray
+) -> PowerSums:
+    """Return the segments' sums. Format 2 had divided shared power by the rate, plus one spike."""
     usable, rate, rate_product, _, n_spikes = np.split(weights, 5, axis=2)
     scale = np.where(tilt > 0, rate + ratio(1.0, tilt) - 1, 1)
     with_signals = np.concatenate([shared, power[:, shared.shape[1] :]], axis=1)
-    return Sums(
+    return PowerSums(
         power=power,
         summed_power=power,
         shared=with_signals * scale.astype(power.dtype),
-        n_rows=usable,
+        n_segments=usable,
         rate=rate,
         rate_product=rate_product * scale,
         n_spikes=n_spikes,
     )
 
 
-def _one_block(latent: np.ndarray, floor: np.ndarray, counts: np.ndarray) -> Sums:
+def _one_block(latent: np.ndarray, floor: np.ndarray, counts: np.ndarray) -> PowerSums:
     """Return the sums that have these means, as (1, entry, ...)."""
-    _, floor_factor, n_rows, n_spikes = np.split(counts[None], 4, axis=2)
-    power = (latent.clip(0) + floor * floor_factor) * n_rows
-    return Sums(
+    _, floor_factor, n_segments, n_spikes = np.split(counts[None], 4, axis=2)
+    power = (latent.clip(0) + floor * floor_factor) * n_segments
+    return PowerSums(
         power=power,
         summed_power=power,
-        shared=latent * n_rows,
-        n_rows=n_rows,
-        rate=n_rows,
-        rate_product=n_rows,
+        shared=latent * n_segments,
+        n_segments=n_segments,
+        rate=n_segments,
+        rate_product=n_segments,
         n_spikes=n_spikes,
     )
 
 
-def evidence_of_format_1(block: neo.Block, layout: Layout) -> RowEvidence:
+def evidence_of_format_1(block: neo.Block, grid: WindowGrid) -> RowEvidence:
     """Return a Block's evidence in today's form."""
     channels = sorted(i for i, _ in stored(block, "psd"))
     pairs = sorted(stored(block, "csd"))
-    sums, profiles, gains = zip(*(_channel(block, c, layout) for c in channels), strict=True)
+    sums, profiles, gains = zip(*(_channel(block, c, grid) for c in channels), strict=True)
     gain = dict(zip(channels, gains, strict=True))
-    cross = np.zeros((layout.n_rows, len(pairs), layout.n_frequencies), complex)
+    cross = np.zeros((grid.n_segments, len(pairs), grid.n_frequencies), complex)
     tapers = np.zeros(cross.shape[1:])
-    for place, (i, j) in enumerate(pairs):
+    for index, (i, j) in enumerate(pairs):
         signal = find_signal(block, "raw_csd", (i, j))
-        cross[:, place] = np.nan_to_num(signal.magnitude) * gain[i] * gain[j]
-        tapers[place] = signal.array_annotations["tapers_alone"]
+        cross[:, index] = np.nan_to_num(signal.magnitude) * gain[i] * gain[j]
+        tapers[index] = signal.array_annotations["tapers_alone"]
     return RowEvidence(
-        layout=layout,
+        grid=grid,
         channels=channels,
         pairs=pairs,
         entries=ends_of(channels, pairs),
         profiles=Profile.stack(profiles),
-        sums=Sums.stack(sums),
+        sums=PowerSums.stack(sums),
         cross=cross,
         summed_cross=cross,
-        entry_tapers=np.full((len(channels), layout.n_frequencies), float(layout.n_tapers)),
+        entry_tapers=np.full((len(channels), grid.n_frequencies), float(grid.n_tapers)),
         pair_tapers=tapers,
     )
 
 
-def _channel(block: neo.Block, c: int, layout: Layout) -> tuple[Sums, Profile, np.ndarray]:
-    """Return a channel's rows and profile, and the factor on its coefficients."""
+def _channel(block: neo.Block, c: int, grid: WindowGrid) -> tuple[PowerSums, Profile, np.ndarray]:
+    """Return a channel's segments and profile, and the factor on its coefficients."""
     power = find_signal(block, "raw_psd", (c, c)).magnitude.astype(float)
     usable = np.isfinite(power[:, 0])
     power = np.nan_to_num(power)
-    profile = Profile.plain(layout.n_frequencies)
-    sums = Sums.plain(power, usable, np.full(len(power), np.nan))
+    profile = Profile.plain(grid.n_frequencies)
+    sums = PowerSums.plain(power, usable, np.full(len(power), np.nan))
     noise = find_signal(block, "noise", (c, c))
     if noise is None or not usable.any():
         return sums, profile, np.ones(1)
     floor, expected = np.nan_to_num(noise.magnitude.astype(float)).T
-    weight, mean_precision = _row_weights(expected, usable)
-    gain = weight / np.sqrt(layout.binning_gain)
+    weight, mean_precision = _segment_weights(expected, usable)
+    gain = weight / np.sqrt(grid.binning_gain)
     power, shared = power * gain**2, (power - floor[:, None]) * gain**2
     sums = sums._replace(
         power=power, summed_power=power, shared=shared, rate=weight, rate_product=weight**2
     )
-    return sums, profile._replace(floor=1 / (mean_precision * layout.binning_gain)), gain
+    return sums, profile._replace(floor=1 / (mean_precision * grid.binning_gain)), gain
 
 
-def _row_weights(noise: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return weights (row, 1) by which rows of few spikes drown no others, and mean 1 / noise."""
+def _segment_weights(noise: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return weights (segment, 1) by which segments of few spikes drown no others, and mean 1 / noise."""
     precision = usable / np.where(usable, noise, 1)
     mean = precision[usable].mean()
     is_uneven = 2 * precision[usable].min() < mean

@@ -16,56 +16,58 @@ import quantities as pq
 from elephant_ppmt_adapters.physical_units import hertz, seconds
 
 from .._version import __version__
-from ..core.analysis import Estimate, FromData, Moments, Windows
+from ..core.analysis import FromData, Moments, SpectralEstimate, Windows
 from ..core.data import Data
 from ..core.parallel import Workers
-from ..core.spectra import Pooled, Pools
-from ..core.windows import Layout
+from ..core.spectra import Pools, Spectra
+from ..core.windows import WindowGrid
 from ..prepare.methods import Method, calibrated_options
 from . import old_formats
 from .annotations import ESTIMATOR_VERSION, FORMAT_VERSION, estimator_version, restore_annotations
 from .fingerprints import add_identity
-from .neo_block import Spectra, find_signal, stored
+from .neo_block import SpectrumMaker, find_signal, stored
 from .stored_analysis import add_data, data_of, evidence_of, has_data, has_sums, sums_as_signals
 
 
 def pack(
     block: neo.Block,
-    estimate: Estimate,
-    layout: Layout,
+    estimate: SpectralEstimate,
+    grid: WindowGrid,
     t_start: float,
     signal_units: list[Any],
     annotations: dict[str, Any],
 ) -> None:
     """Fill an empty Block. Bare times and frequencies in `annotations` are seconds and hertz."""
-    step = layout.step_bins * layout.bin_size
-    span = (layout.n_windows - 1) * step + layout.window_size
+    step = grid.step_bins * grid.bin_size
+    span = (grid.n_windows - 1) * step + grid.window_size
     annotations = annotations | {
         "ppmt_format_version": FORMAT_VERSION,
         "elephant_ppmt_version": __version__,
-        "window_size": layout.window_size,
-        "bin_size": layout.bin_size,
-        "frequency_resolution": layout.frequency_resolution,
-        "overlap": 1 - layout.step_bins / layout.window_bins,
-        "nw": layout.nw,
-        "num_tapers": layout.n_tapers,
+        "window_size": grid.window_size,
+        "bin_size": grid.bin_size,
+        "frequency_resolution": grid.frequency_resolution,
+        "overlap": 1 - grid.step_bins / grid.window_bins,
+        "nw": grid.nw,
+        "num_tapers": grid.n_tapers,
         "t_start": t_start,
         "t_stop": t_start + span,
-        "averaged": layout.pooled,
+        "averaged": grid.pooled,
     }
     block.name = block.name or "Evolutionary spectrum"
     block.annotations = restore_annotations(annotations)
-    length, period = (span, span) if layout.pooled else (layout.window_size, step)
-    axes = (t_start + length / 2) * pq.s, 1 / (period * pq.s), layout.frequencies * pq.Hz
+    length, period = (span, span) if grid.pooled else (grid.window_size, step)
+    axes = (t_start + length / 2) * pq.s, 1 / (period * pq.s), grid.frequencies * pq.Hz
     units = [pq.dimensionless] * annotations["n_ensembles"] + signal_units
     segment = neo.Segment(name="spectra")
-    segment.analogsignals = _spectra(estimate, Spectra(annotations["channel_names"], *axes), units)
+    segment.analogsignals = _spectra(
+        estimate, SpectrumMaker(annotations["channel_names"], *axes), units
+    )
     block.segments.append(segment)
     if (moments := estimate.moments) is None:
         return
     batches = [pooled.evidence for pooled in moments.pools.batches]
     segment.irregularlysampledsignals = sums_as_signals(batches, t_start + span / 2)
-    for pooled, kept in zip(moments.pools.batches, evidence_of(block, layout), strict=True):
+    for pooled, kept in zip(moments.pools.batches, evidence_of(block, grid), strict=True):
         pooled.evidence = kept  # the same values, in the signals' memory
     if isinstance(source := moments.windows, FromData):
         add_identity(block, source.data)
@@ -75,7 +77,9 @@ def pack(
     remember(block, moments if has_data(block) else moments._replace(windows=None))
 
 
-def _spectra(estimate: Estimate, maker: Spectra, units: list[Any]) -> list[neo.AnalogSignal]:
+def _spectra(
+    estimate: SpectralEstimate, maker: SpectrumMaker, units: list[Any]
+) -> list[neo.AnalogSignal]:
     """Return the spectra as signals. Multiplying units is slow, so each product is made once."""
     texts = [unit.dimensionality.string for unit in units]
     by_text = dict(zip(texts, units, strict=True))
@@ -127,33 +131,33 @@ def source_of(block: neo.Block, purpose: str) -> FromData:
 def workers_for(data: Data, block: neo.Block) -> Workers:
     """Return the workers that estimate a Block's pairs again from some data."""
     n_pairs = len(stored(block, "csd"))
-    forecast = Method().forecast(data.layout, len(data.ensembles), len(data.channels), n_pairs)
+    forecast = Method().forecast(data.grid, len(data.ensembles), len(data.channels), n_pairs)
     return Workers(n_jobs=None, progress=None, seconds=forecast, lean=True)
 
 
-def grid_of(block: neo.Block) -> Layout:
-    """Return the layout of the Block's spectra, with one row for each window."""
-    notes, (n_windows, n_frequencies) = block.annotations, find_signal(block, "psd").shape
-    bin_size = seconds(notes["bin_size"], "bin_size")
-    length = round(seconds(notes["window_size"], "window_size") / bin_size)
-    return Layout(
+def grid_of(block: neo.Block) -> WindowGrid:
+    """Return the grid of the Block's spectra, with one segment for each window."""
+    annotations, (n_windows, n_frequencies) = block.annotations, find_signal(block, "psd").shape
+    bin_size = seconds(annotations["bin_size"], "bin_size")
+    length = round(seconds(annotations["window_size"], "window_size") / bin_size)
+    return WindowGrid(
         bin_size=bin_size,
         window_bins=length,
-        step_bins=round(length * (1 - notes["overlap"])),
-        frequency_resolution=hertz(notes["frequency_resolution"], "frequency_resolution"),
+        step_bins=round(length * (1 - annotations["overlap"])),
+        frequency_resolution=hertz(annotations["frequency_resolution"], "frequency_resolution"),
         n_frequencies=n_frequencies,
-        nw=notes["nw"],
-        n_tapers=notes["num_tapers"],
-        row_window=np.arange(n_windows),
-        pooled=notes["averaged"],
-        evoked_removed=notes.get("subtract_evoked", False),
+        nw=annotations["nw"],
+        n_tapers=annotations["num_tapers"],
+        segment_window=np.arange(n_windows),
+        pooled=annotations["averaged"],
+        evoked_removed=annotations.get("subtract_evoked", False),
     )
 
 
 def _read_moments(block: neo.Block) -> Moments:
     grid, options = grid_of(block), calibrated_options(block.annotations)
     if has_sums(block):
-        pools = Pools([Pooled(evidence, options) for evidence in evidence_of(block, grid)])
+        pools = Pools([Spectra(evidence, options) for evidence in evidence_of(block, grid)])
         if not has_data(block):
             return Moments(pools, None)
         data = data_of(block, grid)

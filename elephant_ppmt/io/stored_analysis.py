@@ -19,9 +19,9 @@ import quantities as pq
 
 from elephant_ppmt_adapters.physical_units import in_seconds, seconds
 
-from ..core.block_sums import COUNTS, BlockEvidence, Profile, Sums, UnitSums
-from ..core.data import Data, Ensemble, Signal, layout_of
-from ..core.windows import Layout, Trials
+from ..core.block_sums import COUNTS, BlockEvidence, PowerSums, Profile, UnitSums
+from ..core.data import Data, Signal, Spikes, grid_with_trials
+from ..core.windows import Trials, WindowGrid
 from .neo_block import DATA_MEASURES, find_signal
 
 _SPIKES, _SAMPLES, _TRIALS, _OBSERVED = DATA_MEASURES
@@ -36,18 +36,18 @@ def has_data(block: neo.Block) -> bool:
 
 def add_data(segment: neo.Segment, data: Data, names: list[str], units: list[Any]) -> None:
     """Put the data into a Segment, given each channel's name and unit. Spikes are not copied."""
-    trials, bin_size = data.trials, data.layout.bin_size
+    trials, bin_size = data.trials, data.grid.bin_size
     span = data.t_start, data.t_start + trials.n_bins * bin_size
     masks: dict[bytes, int] = {}
     trains = []
     for channel, ensemble in data.ensembles.items():
-        kinds = [masks.setdefault(rows.tobytes(), len(masks)) for rows in ensemble.observed]
+        kinds = [masks.setdefault(segments.tobytes(), len(masks)) for segments in ensemble.observed]
         trains += _trains(channel, ensemble, kinds, span)
     segment.spiketrains = trains
 
     ends = np.column_stack([trials.offsets[:-1], trials.offsets[1:]])
     segment.epochs.append(_epoch(_TRIALS, ends, data, first_window=trials.first_windows))
-    runs = [_runs(np.frombuffer(rows, dtype=bool), trials) for rows in masks]
+    runs = [_runs(np.frombuffer(segments, dtype=bool), trials) for segments in masks]
     if any(map(len, runs)):
         of_runs = np.repeat(np.arange(len(runs)), [len(ends) for ends in runs])
         segment.epochs.append(_epoch(_OBSERVED, np.vstack(runs), data, observed=of_runs))
@@ -67,10 +67,10 @@ def add_data(segment: neo.Segment, data: Data, names: list[str], units: list[Any
         segment.irregularlysampledsignals.append(signal)
 
 
-def data_of(block: neo.Block, grid: Layout) -> Data:
-    """Return the data that `add_data` put into a Block, given the layout of its spectra."""
-    segment, notes = block.segments[0], block.annotations
-    t_start, pool_trials = seconds(notes["t_start"], "t_start"), notes["pool_trials"]
+def data_of(block: neo.Block, grid: WindowGrid) -> Data:
+    """Return the data that `add_data` put into a Block, given the grid of its spectra."""
+    segment, annotations = block.segments[0], block.annotations
+    t_start, pool_trials = seconds(annotations["t_start"], "t_start"), annotations["pool_trials"]
     (epoch,) = _of_measure(segment.epochs, _TRIALS)
     n_bins = np.diff(_bins(epoch, t_start, grid))[:, 0]
     n_windows = (n_bins - grid.window_bins) // grid.step_bins + 1
@@ -80,7 +80,9 @@ def data_of(block: neo.Block, grid: Layout) -> Data:
     masks: dict[int, np.ndarray] = {}
     for epoch in _of_measure(segment.epochs, _OBSERVED):
         ends, kinds = _bins(epoch, t_start, grid), np.asarray(epoch.array_annotations["observed"])
-        masks = {kind: _rows_within(ends[kinds == kind], trials) for kind in set(kinds.tolist())}
+        masks = {
+            kind: _segments_within(ends[kinds == kind], trials) for kind in set(kinds.tolist())
+        }
     by_channel: dict[int, list[neo.SpikeTrain]] = {}
     for train in sorted(_of_measure(segment.spiketrains, _SPIKES), key=_channel_and_unit):
         by_channel.setdefault(_channel_and_unit(train)[0], []).append(train)
@@ -93,7 +95,7 @@ def data_of(block: neo.Block, grid: Layout) -> Data:
         ):
             signals[int(channel)] = Signal.held(samples, trials, pool_trials)
     return Data(
-        layout=layout_of(replace(grid, pooled=False), trials, pool_trials),
+        grid=grid_with_trials(replace(grid, pooled=False), trials, pool_trials),
         trials=trials,
         t_start=t_start,
         ensembles={c: _ensemble(trains, masks, trials) for c, trains in by_channel.items()},
@@ -104,7 +106,7 @@ def data_of(block: neo.Block, grid: Layout) -> Data:
 
 
 def _trains(
-    channel: int, ensemble: Ensemble, kinds: list[int], span: tuple[float, float]
+    channel: int, ensemble: Spikes, kinds: list[int], span: tuple[float, float]
 ) -> list[neo.SpikeTrain]:
     """Return an ensemble's units. `kinds` says which observed time each one has."""
     trains, edges = [], np.append(0, np.cumsum(ensemble.sizes))
@@ -134,9 +136,7 @@ def _trains(
     return trains
 
 
-def _ensemble(
-    trains: list[neo.SpikeTrain], masks: dict[int, np.ndarray], trials: Trials
-) -> Ensemble:
+def _ensemble(trains: list[neo.SpikeTrain], masks: dict[int, np.ndarray], trials: Trials) -> Spikes:
     def joined(key: str, defaults: np.ndarray) -> np.ndarray:
         parts = [
             np.asarray(train.array_annotations.get(key, np.full(len(train), default)), dtype=int)
@@ -144,40 +144,40 @@ def _ensemble(
         ]
         return np.concatenate(parts)
 
-    units, notes = np.arange(len(trains)), trains[0].annotations
+    units, annotations = np.arange(len(trains)), trains[0].annotations
     never = np.zeros(len(trials.starts), dtype=bool)
     is_repaired = any(_COUNTED_AS in train.array_annotations for train in trains)
-    partners = [int(word) for word in str(notes["shares_with"]).split() if word != "none"]
-    return Ensemble(
+    partners = [int(word) for word in str(annotations["shares_with"]).split() if word != "none"]
+    return Spikes(
         times=np.concatenate([in_seconds(train, "spikes") for train in trains]),
         sizes=np.array([len(train) for train in trains]),
         labels=[t.name if t.annotations["is_named"] else unit for unit, t in enumerate(trains)],
         observed=np.array([masks.get(int(t.annotations["observed"]), never) for t in trains]),
-        lateness=float(notes["lateness"]),
-        hidden=float(notes["hidden"]),
+        lateness=float(annotations["lateness"]),
+        hidden=float(annotations["hidden"]),
         counted_as=joined(_COUNTED_AS, units) if is_repaired else None,
         shared={c: joined(f"{_COPY_OF}{c}", 0 * units) > 0 for c in partners},
     )
 
 
-def _runs(rows: np.ndarray, trials: Trials) -> np.ndarray:
-    """Return the (start, stop) bins of each run of rows in a mask."""
+def _runs(segments: np.ndarray, trials: Trials) -> np.ndarray:
+    """Return the (start, stop) bins of each run of segments in a mask."""
     order = np.argsort(trials.starts)
-    edges = np.flatnonzero(np.diff(rows[order], prepend=False, append=False)).reshape(-1, 2)
+    edges = np.flatnonzero(np.diff(segments[order], prepend=False, append=False)).reshape(-1, 2)
     starts = trials.starts[order]
     return np.column_stack([starts[edges[:, 0]], starts[edges[:, 1] - 1] + trials.length])
 
 
-def _rows_within(ends: np.ndarray, trials: Trials) -> np.ndarray:
-    """Return the mask of the rows that `_runs` made some (start, stop) bins of."""
+def _segments_within(ends: np.ndarray, trials: Trials) -> np.ndarray:
+    """Return the mask of the segments that `_runs` made some (start, stop) bins of."""
     run = np.searchsorted(ends[:, 0], trials.starts, side="right") - 1
     return np.asarray((run >= 0) & (trials.starts + trials.length <= ends[run, 1]))
 
 
 def _epoch(measure: str, ends: np.ndarray, data: Data, **columns: np.ndarray) -> neo.Epoch:
     return neo.Epoch(
-        (data.t_start + ends[:, 0] * data.layout.bin_size) * pq.s,
-        np.diff(ends)[:, 0] * data.layout.bin_size * pq.s,
+        (data.t_start + ends[:, 0] * data.grid.bin_size) * pq.s,
+        np.diff(ends)[:, 0] * data.grid.bin_size * pq.s,
         labels=np.full(len(ends), measure),
         name=measure,
         array_annotations=columns,
@@ -185,7 +185,7 @@ def _epoch(measure: str, ends: np.ndarray, data: Data, **columns: np.ndarray) ->
     )
 
 
-def _bins(epoch: neo.Epoch, t_start: float, grid: Layout) -> np.ndarray:
+def _bins(epoch: neo.Epoch, t_start: float, grid: WindowGrid) -> np.ndarray:
     """Return an epoch's (start, stop) rows in bins."""
     starts = in_seconds(epoch.times, "times") - t_start
     ends = np.column_stack([starts, starts + in_seconds(epoch.durations, "durations")])
@@ -193,7 +193,7 @@ def _bins(epoch: neo.Epoch, t_start: float, grid: Layout) -> np.ndarray:
 
 
 def _side_by_side(channels: list[Any]) -> np.ndarray:
-    """Return (bin, channel). Channels that are all the rows of one array are not copied."""
+    """Return (bin, channel). Channels that are all the segments of one array are not copied."""
     whole = channels[0].base
     is_whole = isinstance(whole, np.ndarray) and whole.shape == (len(channels), len(channels[0]))
     if is_whole and all(np.may_share_memory(*two) for two in zip(whole, channels, strict=True)):
@@ -233,7 +233,7 @@ def sums_as_signals(
     return signals
 
 
-def evidence_of(block: neo.Block, grid: Layout) -> list[BlockEvidence]:
+def evidence_of(block: neo.Block, grid: WindowGrid) -> list[BlockEvidence]:
     """Return the evidence that `sums_as_signals` put into a Block."""
     reader = _Reader(block, replace(grid, pooled=True))
     batches = json.loads(find_signal(block, _INDEX).annotations["batches"])
@@ -283,8 +283,8 @@ def _described(evidence: BlockEvidence) -> dict[str, Any]:
 class _Reader:
     """Takes array after array from a Block's signals, without copying them."""
 
-    def __init__(self, block: neo.Block, layout: Layout) -> None:
-        self._block, self._layout = block, layout
+    def __init__(self, block: neo.Block, grid: WindowGrid) -> None:
+        self._block, self._grid = block, grid
         self._rest: dict[str, np.ndarray] = {}
 
     def batch(
@@ -300,13 +300,13 @@ class _Reader:
         units: list[list[int]],
     ) -> BlockEvidence:
         """Return the next batch, given what `_described` says of it."""
-        n_frequencies = self._layout.n_frequencies
+        n_frequencies = self._grid.n_frequencies
         by_entry = n_blocks, n_entries, n_frequencies
         by_pair = n_blocks, len(pairs), n_frequencies
         profiles = self._next(_INDEX, len(Profile._fields), n_entries, n_frequencies)
         counts = self._next("block_counts", n_blocks, n_entries, len(COUNTS))
         power = self._next("block_power", *by_entry)
-        sums = Sums(
+        sums = PowerSums(
             power=power,
             shared=self._next("block_shared", *by_entry) if has_shared else power,
             summed_power=self._next("block_summed_power", *by_entry) if has_summed_power else power,
@@ -317,7 +317,7 @@ class _Reader:
             self._next("block_summed_cross", *by_pair) if has_summed_cross and pairs else cross
         )
         return BlockEvidence(
-            layout=self._layout,
+            grid=self._grid,
             channels=channels,
             pairs=[(i, j) for i, j, *_ in pairs],
             entries=np.array([pair[2:] for pair in pairs], dtype=int).reshape(-1, 2),
@@ -338,7 +338,7 @@ class _Reader:
             rate=counts[1 : 1 + n_blocks],
             joint_rate=counts[1 + n_blocks :],
             n_spikes=counts[0],
-            columns=range(n_columns),
+            frequency_bins=range(n_columns),
         )
 
     def _next(self, measure: str, *shape: int, dtype: Any = float) -> np.ndarray:

@@ -16,7 +16,7 @@ from scipy.special import expit, logit
 
 from ..core.multitaper import fourier, synthesise
 from ..core.numerics import roughness_gradient, solve_chains
-from ..core.windows import Layout
+from ..core.windows import WindowGrid
 
 _SATURATED = 40.0  # above this, log(1 + exp(x)) is x to rounding error
 INITIAL_VARIANCE = 0.02
@@ -27,12 +27,12 @@ _MAX_NEWTON_STEPS = 200
 class Basis:
     """A_m for one window. A state is ordered (mean, all cosines p_n, all sines q_n)."""
 
-    def __init__(self, layout: Layout, window: int) -> None:
-        self.n = layout.n_frequencies
-        self._step = layout.cycles_per_bin
-        self._length = layout.window_bins
+    def __init__(self, grid: WindowGrid, window: int) -> None:
+        self.n = grid.n_frequencies
+        self._step = grid.cycles_per_bin
+        self._length = grid.window_bins
         self._scale = 4 * np.pi * self._step  # 2 pi / N
-        first_sample = window * layout.window_bins + 1  # k counts from 1 over the recording
+        first_sample = window * grid.window_bins + 1  # k counts from 1 over the recording
         turns = self._step * first_sample * np.arange(2 * self.n + 1) % 1
         self._shift = np.exp(-2j * np.pi * turns)
 
@@ -118,14 +118,14 @@ class Posterior:
 
 def fit(
     likelihoods: Sequence[Likelihood | None],
-    layout: Layout,
+    grid: WindowGrid,
     alpha: float | None,
     rho: float,
     n_iterations: int,
 ) -> Posterior:
     """Run EM. A window whose likelihood is None has no data; an alpha of None is estimated."""
-    bases = [Basis(layout, window) for window in range(len(likelihoods))]
-    q = np.full((len(bases), 2 * layout.n_frequencies + 1), INITIAL_VARIANCE)
+    bases = [Basis(grid, window) for window in range(len(likelihoods))]
+    q = np.full((len(bases), 2 * grid.n_frequencies + 1), INITIAL_VARIANCE)
     modes = np.zeros_like(q)
     current = 0.4 if alpha is None else alpha
     for _ in range(n_iterations):
@@ -279,7 +279,7 @@ def update_variances(moments: np.ndarray, rho: float) -> np.ndarray:
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
-    """Factor a symmetric matrix in place. Its transpose is the layout that LAPACK wants."""
+    """Factor a symmetric matrix in place. Its transpose is the grid that LAPACK wants."""
     factor, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
     if info:
         raise np.linalg.LinAlgError("a posterior precision is not positive definite")

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.analysis import Estimate
+from ..core.analysis import SpectralEstimate
 from ..core.data import Signal
 from ..core.multitaper import eigencoefficients, power_of, tapers_of
 from ..core.options import Published
 from ..core.parallel import Runner
-from ..core.windows import Layout, Pair
+from ..core.windows import Pair, WindowGrid
 from .em import Basis, Binomial, Gaussian, Likelihood, Posterior, fit, tapered_mean
 
 if TYPE_CHECKING:
@@ -28,30 +28,30 @@ RHOS = (0.02, 0.2, 2.0)
 
 
 @dataclass(frozen=True)
-class Spikes:
+class EnsembleCounts:
     """One ensemble as the paper's methods take it: its units added up."""
 
-    counts: np.ndarray  # (row, bin)
-    n_units: np.ndarray  # L, (row, bin) or (row, 1); zero throughout an unusable row
+    counts: np.ndarray  # (segment, bin)
+    n_units: np.ndarray  # L, (segment, bin) or (segment, 1); zero throughout an unusable segment
     n_clipped: int = 0  # spikes that were left out, as their unit had another in that bin
 
     @property
     def usable(self) -> np.ndarray:
-        """Mask of the rows that hold data."""
+        """Mask of the segments that hold data."""
         return self.n_units[:, 0] > 0
 
 
 def estimate(
-    ensembles: dict[int, Spikes],
+    ensembles: dict[int, EnsembleCounts],
     signals: dict[int, Signal],
     pairs: list[Pair],
-    layout: Layout,
+    grid: WindowGrid,
     options: Published,
     run: Runner,
-) -> Estimate:
+) -> SpectralEstimate:
     """Return the multitaper evolutionary spectral matrix. The options hold no "cv"."""
-    samples = {c: signal.read(np.arange(layout.n_rows)) for c, signal in signals.items()}
-    direct = {c: power_of(eigencoefficients(rows, layout)) for c, rows in samples.items()}
+    samples = {c: signal.read(np.arange(grid.n_segments)) for c, signal in signals.items()}
+    direct = {c: power_of(eigencoefficients(segments, grid)) for c, segments in samples.items()}
     usable = {channel: np.isfinite(power[:, 0]) for channel, power in direct.items()}
     usable |= {channel: spikes.usable for channel, spikes in ensembles.items()}
     channels = [channel for channel in (*ensembles, *signals) if usable[channel].any()]
@@ -61,18 +61,18 @@ def estimate(
             if channel in ensembles:
                 fit_taper = partial(fit_spikes, ensembles[channel])
             else:
-                rows = samples[channel]
-                noise = options.noise_variance or _noise_share(rows, direct[channel], layout)
-                fit_taper = partial(_fit_signal, rows, noise)
-            for taper in tapers_of(layout):
-                yield partial(fit_taper, taper, layout, options)
+                segments = samples[channel]
+                noise = options.noise_variance or _noise_share(segments, direct[channel], grid)
+                fit_taper = partial(_fit_signal, segments, noise)
+            for taper in tapers_of(grid):
+                yield partial(fit_taper, taper, grid, options)
 
-    fits = iter(list(run(tasks(), len(channels) * layout.n_tapers, "tapers")))
-    posteriors = {channel: list(islice(fits, layout.n_tapers)) for channel in channels}
+    fits = iter(list(run(tasks(), len(channels) * grid.n_tapers, "tapers")))
+    posteriors = {channel: list(islice(fits, grid.n_tapers)) for channel in channels}
     diagnostics = {
         c: _diagnostics(fits, options) for c, fits in posteriors.items() if c in ensembles
     }
-    return Estimate(_spectra(posteriors, usable, direct, pairs, layout), None, diagnostics)
+    return SpectralEstimate(_spectra(posteriors, usable, direct, pairs, grid), None, diagnostics)
 
 
 def _spectra(
@@ -80,14 +80,14 @@ def _spectra(
     usable: dict[int, np.ndarray],
     direct: dict[int, np.ndarray],
     pairs: list[Pair],
-    layout: Layout,
+    grid: WindowGrid,
 ) -> dict[Pair, np.ndarray]:
     """Return the spectra. A signal is scaled to the total power of its `direct` estimate."""
-    missing = np.full((1, layout.n_rows, layout.n_frequencies), np.nan, complex)
+    missing = np.full((1, grid.n_segments, grid.n_frequencies), np.nan, complex)
     coefficients = dict.fromkeys(usable, missing)
     spectra = {(channel, channel): missing[0].real.copy() for channel in usable}
     for channel, fits in posteriors.items():
-        means, power = _eigenspectra(fits, layout)
+        means, power = _eigenspectra(fits, grid)
         means[:, ~usable[channel]] = power[~usable[channel]] = np.nan
         if channel in direct:
             gain = np.nansum(direct[channel]) / np.nansum(power)
@@ -106,12 +106,14 @@ def _diagnostics(posteriors: list[Posterior], options: Published) -> dict[str, f
     }
 
 
-def fit_spikes(spikes: Spikes, taper: np.ndarray, layout: Layout, options: Published) -> Posterior:
+def fit_spikes(
+    spikes: EnsembleCounts, taper: np.ndarray, grid: WindowGrid, options: Published
+) -> Posterior:
     """Fit one taper of an ensemble."""
-    return _fit(spike_likelihoods(spikes, options.taper_gain * taper), layout, options)
+    return _fit(spike_likelihoods(spikes, options.taper_gain * taper), grid, options)
 
 
-def spike_likelihoods(spikes: Spikes, taper: np.ndarray) -> list[Likelihood | None]:
+def spike_likelihoods(spikes: EnsembleCounts, taper: np.ndarray) -> list[Likelihood | None]:
     """Return the likelihood of each window's tapered ensemble mean."""
     return [
         Binomial(tapered_mean(counts / n_units, taper), n_units) if n_units[0] else None
@@ -120,30 +122,32 @@ def spike_likelihoods(spikes: Spikes, taper: np.ndarray) -> list[Likelihood | No
 
 
 def _fit_signal(
-    rows: np.ndarray, noise: float, taper: np.ndarray, layout: Layout, options: Published
+    segments: np.ndarray, noise: float, taper: np.ndarray, grid: WindowGrid, options: Published
 ) -> Posterior:
     """Fit one taper of a continuous channel, which is standardised and keeps unit variance."""
-    centred = rows - rows.mean(axis=1, keepdims=True)
+    centred = segments - segments.mean(axis=1, keepdims=True)
     tapered = centred / np.nanstd(centred) * taper * np.sqrt(len(taper))
-    likelihoods = [Gaussian(row, noise) if np.isfinite(row[0]) else None for row in tapered]
-    return _fit(list(likelihoods), layout, options)
+    likelihoods = [
+        Gaussian(segment, noise) if np.isfinite(segment[0]) else None for segment in tapered
+    ]
+    return _fit(list(likelihoods), grid, options)
 
 
-def _fit(likelihoods: list[Likelihood | None], layout: Layout, options: Published) -> Posterior:
+def _fit(likelihoods: list[Likelihood | None], grid: WindowGrid, options: Published) -> Posterior:
     alpha = None if options.alpha == "auto" else float(options.alpha)
-    return fit(likelihoods, layout, alpha, float(options.rho), options.n_iterations)
+    return fit(likelihoods, grid, alpha, float(options.rho), options.n_iterations)
 
 
-def _noise_share(rows: np.ndarray, power: np.ndarray, layout: Layout) -> float:
+def _noise_share(segments: np.ndarray, power: np.ndarray, grid: WindowGrid) -> float:
     """Return the variance of the strongest white noise that fits under the mean spectrum."""
-    variance = np.nanmean(power, axis=0).min() / (2 * layout.bin_size)
-    return max(float(variance / np.nanmean(rows.var(axis=1))), _LEAST_NOISE)
+    variance = np.nanmean(power, axis=0).min() / (2 * grid.bin_size)
+    return max(float(variance / np.nanmean(segments.var(axis=1))), _LEAST_NOISE)
 
 
-def _eigenspectra(posteriors: list[Posterior], layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def _eigenspectra(posteriors: list[Posterior], grid: WindowGrid) -> tuple[np.ndarray, np.ndarray]:
     """Return scaled p + iq as (taper, window, frequency), and the power with its variance."""
-    n, half_period = layout.n_frequencies, 1 / (2 * layout.cycles_per_bin)  # N
-    two_sided = (2 * np.pi * layout.bin_size) * np.pi * layout.window_bins / half_period**2
+    n, half_period = grid.n_frequencies, 1 / (2 * grid.cycles_per_bin)  # N
+    two_sided = (2 * np.pi * grid.bin_size) * np.pi * grid.window_bins / half_period**2
     scale = 2 * two_sided / len(posteriors)
     means = np.array([p.mean[:, 1 : n + 1] + 1j * p.mean[:, n + 1 :] for p in posteriors])
     spread = sum(p.variance[:, 1 : n + 1] + p.variance[:, n + 1 :] for p in posteriors)
@@ -158,9 +162,9 @@ def candidates(options: Published) -> list[Published]:
 
 
 def cross_validate(
-    halves: Iterable[tuple[Spikes, Spikes]],
+    halves: Iterable[tuple[EnsembleCounts, EnsembleCounts]],
     n_ensembles: int,
-    layout: Layout,
+    grid: WindowGrid,
     options: Published,
     run: Runner,
 ) -> Published:
@@ -177,21 +181,21 @@ def cross_validate(
         for first, second in halves:
             both_ways = (first, second), (second, first)
             for (fitted, held_out), choice in product(both_ways, choices):
-                yield partial(held_out_likelihood, fitted, held_out, layout, choice)
+                yield partial(held_out_likelihood, fitted, held_out, grid, choice)
 
     scores = list(run(tasks(), 2 * n_ensembles * len(choices), "cross-validation"))
     return choices[int(np.reshape(scores, (-1, len(choices))).sum(axis=0).argmax())]
 
 
 def held_out_likelihood(
-    fitted: Spikes, held_out: Spikes, layout: Layout, options: Published
+    fitted: EnsembleCounts, held_out: EnsembleCounts, grid: WindowGrid, options: Published
 ) -> float:
     """Return the log-likelihood of some units under the smoothed states of others."""
-    taper = tapers_of(layout)[0]
-    states = fit_spikes(fitted, taper, layout, options).mean
+    taper = tapers_of(grid)[0]
+    states = fit_spikes(fitted, taper, grid, options).mean
     likelihoods = spike_likelihoods(held_out, options.taper_gain * taper)
     return sum(
-        likelihood(Basis(layout, window).apply(states[window]))[0]
+        likelihood(Basis(grid, window).apply(states[window]))[0]
         for window, likelihood in enumerate(likelihoods)
         if likelihood is not None
     )

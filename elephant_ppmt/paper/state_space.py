@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import expit, logit
 
-from ..core.numerics import roughness_gradient, row_blocks, solve_chains
-from ..core.windows import Layout
-from .published import Spikes
+from ..core.numerics import cache_slices, roughness_gradient, solve_chains
+from ..core.windows import WindowGrid
+from .published import EnsembleCounts
 
 AR_COEFFICIENT = 0.99
 EM_ITERATIONS = 31
@@ -15,20 +15,20 @@ INITIAL_VARIANCE = 0.1
 _MAX_NEWTON_STEPS = 100
 
 
-def state_space(spikes: Spikes, layout: Layout) -> np.ndarray:
-    """Return the MAP path x_{k|K} of each row, as an AR(1) process whose variance EM fits."""
+def state_space(spikes: EnsembleCounts, grid: WindowGrid) -> np.ndarray:
+    """Return the MAP path x_{k|K} of each segment, as an AR(1) process whose variance EM fits."""
     series = np.full(spikes.counts.shape, np.nan)
     usable = np.flatnonzero(spikes.usable)
-    for block in row_blocks(len(usable), layout.window_bins):
-        rows = usable[block]
-        counts, n_units = spikes.counts[rows].astype(float), spikes.n_units[rows]
-        rate = (counts.sum(axis=1) + 0.5) / (n_units.mean(axis=1) * layout.window_bins + 1)
-        path = np.repeat(logit(rate)[:, None], layout.window_bins, axis=1)
-        variance = np.full((len(rows), 1), INITIAL_VARIANCE)
+    for block in cache_slices(len(usable), grid.window_bins):
+        segments = usable[block]
+        counts, n_units = spikes.counts[segments].astype(float), spikes.n_units[segments]
+        rate = (counts.sum(axis=1) + 0.5) / (n_units.mean(axis=1) * grid.window_bins + 1)
+        path = np.repeat(logit(rate)[:, None], grid.window_bins, axis=1)
+        variance = np.full((len(segments), 1), INITIAL_VARIANCE)
         for _ in range(EM_ITERATIONS):
             path, diagonal = _map_path(path, counts, n_units, variance)
             variance = _innovation_variance(path, diagonal, variance)
-        series[rows] = path
+        series[segments] = path
     return series
 
 

@@ -16,7 +16,7 @@ from ..result.evolutionary import EvolutionarySpectrum, pooled_of
 from ..result.measures import LockingQuestion, whole_pools
 from ..result.tables import half_bandwidth
 from ..stats.band import CoupledPower, coupled_density
-from ..stats.estimate import square_limits
+from ..stats.estimate import interval_of_square
 from .style import (
     MUTED,
     Support,
@@ -29,7 +29,7 @@ from .style import (
     title_of,
     unit_of,
 )
-from .table_plots import draw_course
+from .table_plots import draw_time_course
 
 _SPANS = 15  # over the recording
 
@@ -206,7 +206,7 @@ def draw_by_frequency(
     """Draw the pooled coupled power with its interval, and mark where it is `coupled`."""
     density, frequencies = density_of(result, pair), result.frequencies.magnitude
     values = density.measure.value[0]
-    low, high = (limit[0] for limit in square_limits(*density, level))
+    low, high = (limit[0] for limit in interval_of_square(*density, level))
     axes(ax, f"{title_of(result, *pair)}, pooled", "Frequency (Hz)", "Coupled power (1/Hz)")
     ax.plot(frequencies, values, linewidth=1, label=f"coupled power ({100 * level:g}% interval)")
     ax.fill_between(frequencies, low, high, alpha=0.25, linewidth=0)
@@ -231,7 +231,7 @@ def draw_by_time(
         by = -(-len(result.times) // _SPANS) * step * pq.s
         table = result.band(low, high, by=by, pairs=[pair], level=level)
     title = f"{title_of(result, *pair)}, {low:.3g} to {high:.3g} Hz"
-    draw_course(axes(ax, title, "Time (s)", "Coupled power"), table, "coupled_power", "C0")
+    draw_time_course(axes(ax, title, "Time (s)", "Coupled power"), table, "coupled_power", "C0")
     ax.axhline(0, color="black", linewidth=0.6)
 
 
@@ -276,5 +276,5 @@ def phase_histogram(
     ax.set_xlim(-np.pi, 3 * np.pi)
     ax.tick_params(axis="x", labelsize="x-small")
     legend(ax)
-    warn_once(question.notes)
+    warn_once(question.diagnostics)
     return ax

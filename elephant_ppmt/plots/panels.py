@@ -15,7 +15,7 @@ from ..core.options import check_count, check_level
 from ..core.windows import Pair
 from ..prepare.settings import resolve_pairs
 from ..result.evolutionary import EvolutionarySpectrum, pooled_of
-from ..result.peaks import surprises
+from ..result.peaks import neg_log_p_values
 from .curves import (
     draw_by_frequency,
     draw_by_time,
@@ -65,14 +65,20 @@ def overview(
     channels = sorted(every[:_MOST_CHANNELS])
     support = Support(pooled, alpha, every if shown else channels, shown)
     curves = _pooled_panels(pooled, channels, shown, level, support)
-    courses = _time_panels(result, channels, shown, level, support) if len(result.times) > 1 else []
+    time_courses = (
+        _time_panels(result, channels, shown, level, support) if len(result.times) > 1 else []
+    )
     curves += [
         partial(draw_pooled_phase, pooled, i, j, support)
         for i, j in shown
-        if courses and support.has_coherence(i, j) and not _changes(result.phase(i, j).magnitude)
+        if time_courses
+        and support.has_coherence(i, j)
+        and not _changes(result.phase(i, j).magnitude)
     ]
-    figure = _arranged(figure, courses, curves)
-    title = f"{'Evolutionary' if courses else 'Pooled'} spectra ({result.annotations['method']})"
+    figure = _arranged(figure, time_courses, curves)
+    title = (
+        f"{'Evolutionary' if time_courses else 'Pooled'} spectra ({result.annotations['method']})"
+    )
     if len(shown) < len(result.pairs) or len(channels) < len(names):
         title += (
             f": {len(channels)} of {len(names)} channels, {len(shown)} of {len(result.pairs)} pairs"
@@ -140,21 +146,21 @@ def _changes(values: np.ndarray) -> bool:
     return not steady_columns(values).all()
 
 
-def _arranged(figure: Figure | None, courses: list[Panel], curves: list[Panel]) -> Figure:
+def _arranged(figure: Figure | None, time_courses: list[Panel], curves: list[Panel]) -> Figure:
     """Draw the courses on one time axis with the curves beside them, or else the curves in rows."""
-    if not courses:
+    if not time_courses:
         n_columns = min(len(curves), 3 if len(curves) in (3, 5, 6) or len(curves) > 8 else 2)
         n_rows = -(-len(curves) // n_columns)
         figure = sized(figure, 5 * n_columns, 0.5 + 3.2 * n_rows)
         for number, draw in enumerate(curves, start=1):
             draw(figure.add_subplot(n_rows, n_columns, number))
         return figure
-    n_rows = max(len(courses), len(curves))
+    n_rows = max(len(time_courses), len(curves))
     figure = sized(figure, 13, 0.6 + 2.2 * n_rows)
     halves, first = figure.add_gridspec(1, 2, width_ratios=(1.55, 1)), None
-    left = halves[0].subgridspec(len(courses), 1)
+    left = halves[0].subgridspec(len(time_courses), 1)
     right = halves[1].subgridspec(max(len(curves), 1), 1)
-    for row, draw in enumerate(courses):
+    for row, draw in enumerate(time_courses):
         ax = figure.add_subplot(left[row], sharex=first)
         first = first or ax
         draw(ax)
@@ -175,7 +181,7 @@ def _strongest_pairs(pooled: EvolutionarySpectrum, among: ChannelPairs | None) -
     if len(pairs) < 2:
         return pairs
     if pooled.has_statistics:
-        keys = [-surprises(pooled, pairs).max(axis=1)]
+        keys = [-neg_log_p_values(pooled, pairs).max(axis=1)]
     else:
         keys = [[-np.nan_to_num(pooled.coherence(*pair).magnitude).max() for pair in pairs]]
     return [pairs[n] for n in np.lexsort((*keys, [not i < first_signal <= j for i, j in pairs]))]

@@ -71,13 +71,13 @@ def _draw_pairs(ax: Axes, table: pd.DataFrame, name: str, colours: dict[Any, str
                 np.argsort([places.get(g, len(places)) for g in rows["group"]], kind="stable")
             ]
         colour = colours.setdefault(pair, f"C{len(colours)}")
-        draw_course(ax, rows, name, colour, subject_names(rows).iloc[0])
+        draw_time_course(ax, rows, name, colour, subject_names(rows).iloc[0])
     if "event" in table.attrs:
         ax.axvline(table.attrs["event"], color="black", linestyle="--", label="event")
     _scale(ax, name, pd.concat([rows for _, rows in shown]))
 
 
-def draw_course(ax: Axes, rows: pd.DataFrame, name: str, colour: str, label: str = "") -> None:
+def draw_time_course(ax: Axes, rows: pd.DataFrame, name: str, colour: str, label: str = "") -> None:
     """Draw one pair's values and intervals: along the groups' values, or over their labels."""
     values, low, high = (
         rows[name + end].where(_known(rows, name)).to_numpy(float) for end in ("", "_low", "_high")
@@ -144,7 +144,7 @@ def _summary_of_bins(table: pd.DataFrame, figure: Figure | None) -> Figure:
     figure = sized(figure, 4.6 * len(kind.averaged), 4)
     for ax, name in zip(figure.subplots(1, len(kind.averaged)), kind.averaged, strict=True):
         axes(ax, _tested_title(table, name), table.attrs.get("axis", "group"), MEASURES[name])
-        draw_course(ax, table, name, "C0", "mean and interval")
+        draw_time_course(ax, table, name, "C0", "mean and interval")
         points = dict(enumerate(table.attrs.get("points", {}).get(name, ())))
         for row, place in table["group_value"].items():
             values = points.get(row, [])

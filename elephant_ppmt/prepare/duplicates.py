@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elephant_ppmt_adapters.diagnostics import Note, listing
+from elephant_ppmt_adapters.diagnostics import Diagnostic, listing
 from elephant_ppmt_adapters.sorting_errors import COARSEST_TICK, copies_between, untangle
 
-from ..core.data import Ensemble
-from ..core.windows import Layout, Pair
+from ..core.data import Spikes
+from ..core.windows import Pair, WindowGrid
 from .plan import Plan
 from .spikes import PlacedSpikes
 
@@ -27,11 +27,11 @@ class _Timed(NamedTuple):
 
     times: np.ndarray
     owners: np.ndarray  # the unit of each
-    order: np.ndarray  # its place in the `Ensemble`
+    order: np.ndarray  # its place in the `Spikes`
     labels: list[str | int]  # of the units
 
     def as_given(self, values: np.ndarray) -> np.ndarray:
-        """Return a value for each spike in the order of the `Ensemble`."""
+        """Return a value for each spike in the order of the `Spikes`."""
         ordered = np.empty_like(values)
         ordered[self.order] = values
         return ordered
@@ -39,13 +39,13 @@ class _Timed(NamedTuple):
 
 def repair_sorting(
     placed: dict[int, PlacedSpikes], plan: Plan
-) -> tuple[dict[int, Ensemble], list[Note]]:
+) -> tuple[dict[int, Spikes], list[Diagnostic]]:
     """Return the ensembles with the repair that the method needs, and notes on what was found."""
     repairs = plan.method.independent_units
     spike_pairs = [pair for pair in plan.pairs if pair[1] in placed]
     paired = {channel for pair in spike_pairs for channel in pair}
     ensembles = {channel: spikes.ensemble for channel, spikes in placed.items()}
-    tied: dict[int, list[_Labels]] = {}
+    duplicated: dict[int, list[_Labels]] = {}
     compared: dict[int, _Timed] = {}
     for channel, spikes in placed.items():
         is_repaired = repairs and np.count_nonzero(spikes.ensemble.sizes) > 1
@@ -54,31 +54,31 @@ def repair_sorting(
             continue
         timed = _in_time(spikes, plan)
         if is_repaired:
-            ensembles[channel], tied[channel] = _untied(spikes, timed)
+            ensembles[channel], duplicated[channel] = _without_duplicates(spikes, timed)
         if is_compared:
             compared[channel] = timed
 
-    sharing = _sharing_pairs(compared, spike_pairs, plan.layout)
+    sharing = _sharing_pairs(compared, spike_pairs, plan.grid)
     if repairs:
         for i, j in sharing:
             ours, theirs = _copies_of_each_other(compared[i], compared[j])
             ensembles[i] = replace(ensembles[i], shared=ensembles[i].shared | {j: ours})
             ensembles[j] = replace(ensembles[j], shared=ensembles[j].shared | {i: theirs})
-    notes = _notes_within(ensembles, tied, plan.names)
-    notes += _notes_between(sharing, plan.names, are_left_out=repairs)
-    return ensembles, notes
+    diagnostics = _warnings_within(ensembles, duplicated, plan.names)
+    diagnostics += _warnings_between(sharing, plan.names, are_left_out=repairs)
+    return ensembles, diagnostics
 
 
 def _in_time(spikes: PlacedSpikes, plan: Plan) -> _Timed:
-    times = spikes.places * plan.layout.bin_size
+    times = spikes.positions * plan.grid.bin_size
     if len(plan.placement.trials) > 1:
-        trials = np.searchsorted(plan.placement.offsets, spikes.places, side="right") - 1
+        trials = np.searchsorted(plan.placement.offsets, spikes.positions, side="right") - 1
         times += trials * _TRIAL_GAP
     order = np.argsort(times)
     return _Timed(times[order], spikes.ensemble.sorted_as[order], order, spikes.ensemble.labels)
 
 
-def _untied(spikes: PlacedSpikes, timed: _Timed) -> tuple[Ensemble, list[_Labels]]:
+def _without_duplicates(spikes: PlacedSpikes, timed: _Timed) -> tuple[Spikes, list[_Labels]]:
     """Return the ensemble with the repair by which its units share no spikes, and those units."""
     found = untangle(timed.times, timed.owners, len(timed.labels), spikes.precision)
     is_moved = found.owners != timed.owners
@@ -88,13 +88,13 @@ def _untied(spikes: PlacedSpikes, timed: _Timed) -> tuple[Ensemble, list[_Labels
 
 
 def _sharing_pairs(
-    ensembles: dict[int, _Timed], pairs: list[Pair], layout: Layout
+    ensembles: dict[int, _Timed], pairs: list[Pair], grid: WindowGrid
 ) -> dict[Pair, _Labels]:
     """Return the pairs of ensembles that copies make coherent, and the units that share most."""
     if not ensembles:
         return {}
     ends = np.cumsum([0, *(len(spikes.labels) for spikes in ensembles.values())])
-    places = {channel: slice(*ends[n : n + 2]) for n, channel in enumerate(ensembles)}
+    positions = {channel: slice(*ends[n : n + 2]) for n, channel in enumerate(ensembles)}
     times, owners, _ = _joined(list(ensembles.values()))
     copies = copies_between(times, owners, int(ends[-1]))
     found = {}
@@ -102,8 +102,8 @@ def _sharing_pairs(
         if i not in ensembles or j not in ensembles:
             continue
         first, second = ensembles[i], ensembles[j]
-        shared = copies[places[i], places[j]]
-        chance = np.sqrt(len(first.times) * len(second.times) / (layout.n_rows * layout.n_tapers))
+        shared = copies[positions[i], positions[j]]
+        chance = np.sqrt(len(first.times) * len(second.times) / (grid.n_segments * grid.n_tapers))
         if shared.sum() > _OF_CHANCE * chance:
             u, v = np.unravel_index(shared.argmax(), shared.shape)
             found[i, j] = first.labels[u], second.labels[v]
@@ -130,28 +130,28 @@ def _joined(ensembles: list[_Timed]) -> tuple[np.ndarray, np.ndarray, np.ndarray
     return times[order], owners[order], order
 
 
-def _notes_within(
-    ensembles: dict[int, Ensemble], tied: dict[int, list[_Labels]], names: list[str]
-) -> list[Note]:
+def _warnings_within(
+    ensembles: dict[int, Spikes], duplicated: dict[int, list[_Labels]], names: list[str]
+) -> list[Diagnostic]:
     """Return a note on the ensembles whose units shared many spikes."""
-    shares = {channel: ensembles[channel].reassigned_share for channel in tied}
+    shares = {channel: ensembles[channel].reassigned_share for channel in duplicated}
     noted = [channel for channel, share in shares.items() if share > _WORTH_A_WORD]
     if not noted:
         return []
     parts = [
-        f"{listing(tied[c], _LISTED)} in {names[c]!r} ({shares[c]:.1%} of its spikes)"
+        f"{listing(duplicated[c], _LISTED)} in {names[c]!r} ({shares[c]:.1%} of its spikes)"
         for c in noted
     ]
     message = (
         f"the units {_first_of(parts)} share spikes or bursts, as if a cell was sorted twice; "
         "these count as the busier unit's, so that they do not pass for a drive"
     )
-    return [Note("sorted-twice", message, [names[channel] for channel in noted])]
+    return [Diagnostic("sorted-twice", message, [names[channel] for channel in noted])]
 
 
-def _notes_between(
+def _warnings_between(
     sharing: dict[Pair, _Labels], names: list[str], are_left_out: bool
-) -> list[Note]:
+) -> list[Diagnostic]:
     """Return a note on the pairs of ensembles that share spikes."""
     if not sharing:
         return []
@@ -169,7 +169,9 @@ def _notes_between(
         f"({_first_of(parts)}); {effect}"
     )
     channels = sorted({channel for pair in sharing for channel in pair})
-    return [Note("spikes-in-two-ensembles", message, [names[channel] for channel in channels])]
+    return [
+        Diagnostic("spikes-in-two-ensembles", message, [names[channel] for channel in channels])
+    ]
 
 
 def _first_of(parts: list[str]) -> str:

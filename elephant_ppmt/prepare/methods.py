@@ -11,19 +11,19 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from elephant_ppmt_adapters.binning import count_spikes
-from elephant_ppmt_adapters.diagnostics import Note
+from elephant_ppmt_adapters.diagnostics import Diagnostic
 from elephant_ppmt_adapters.recording import Trial
 from elephant_ppmt_adapters.time_grid import TimeGrid
 
 from ..core import analysis
-from ..core.analysis import Estimate
+from ..core.analysis import SpectralEstimate
 from ..core.data import Data, Signal
 from ..core.noise_floor import measures_white_floor
 from ..core.options import Calibrated, Published
 from ..core.parallel import Workers
-from ..core.windows import Layout, Pair
+from ..core.windows import Pair, WindowGrid
 from ..paper import published
-from ..paper.published import Spikes, candidates, cross_validate
+from ..paper.published import EnsembleCounts, candidates, cross_validate
 from ..paper.state_space import state_space
 from .settings import GIB
 
@@ -44,7 +44,7 @@ class Method:
     options_type: ClassVar[type | None] = None
     fine_bins: ClassVar[bool] = False  # whether default bins are the paper's, 16 to a cycle
     has_statistics: ClassVar[bool] = True  # whether its estimates have a known sampling law
-    streams: ClassVar[bool] = True  # whether it can pool rows without holding them
+    streams: ClassVar[bool] = True  # whether it can pool segments without holding them
     holds_lock: ClassVar[bool] = False  # whether the work is too fine-grained for threads
     seconds_per_bin: ClassVar[float] = 3e-7
 
@@ -59,18 +59,18 @@ class Method:
         """Whether it takes all that different units share to be their drive."""
         return False
 
-    def check(self, layout: Layout, n_units: list[int]) -> list[Note]:
+    def check(self, grid: WindowGrid, n_units: list[int]) -> list[Diagnostic]:
         """Refuse what the method cannot honour, given each ensemble's size; return any notes."""
         return []
 
-    def forecast(self, layout: Layout, n_ensembles: int, n_channels: int, n_pairs: int) -> float:
+    def forecast(self, grid: WindowGrid, n_ensembles: int, n_channels: int, n_pairs: int) -> float:
         """Return roughly how many seconds the work takes on one core."""
-        per_row = self.seconds_per_bin * layout.window_bins * n_ensembles
-        return len(layout.row_window) * (per_row + 3e-7 * layout.n_frequencies * n_pairs)
+        per_segment = self.seconds_per_bin * grid.window_bins * n_ensembles
+        return len(grid.segment_window) * (per_segment + 3e-7 * grid.n_frequencies * n_pairs)
 
     def estimate(
         self, data: Data, pairs: list[Pair], workers: Workers, average: bool, trials: TrialGrids
-    ) -> Estimate:
+    ) -> SpectralEstimate:
         """Run the estimator."""
         if data.is_held:
             workers = replace(workers, threaded_inputs=True)
@@ -84,11 +84,11 @@ class _Calibrated(Method):
     def independent_units(self) -> bool:
         return bool(self.options.noise == "measured")
 
-    def check(self, layout: Layout, n_units: list[int]) -> list[Note]:
-        if not n_units or self.options.noise != "poisson" or measures_white_floor(layout):
+    def check(self, grid: WindowGrid, n_units: list[int]) -> list[Diagnostic]:
+        if not n_units or self.options.noise != "poisson" or measures_white_floor(grid):
             return []
         return [
-            Note(
+            Diagnostic(
                 "noise-not-measured",
                 "the bins hold too few frequencies above max_frequency to measure the spiking "
                 "noise, so it is taken to be Poisson; use a bin_size under 1 / (4 max_frequency)",
@@ -101,22 +101,22 @@ class _Published(Method):
     fine_bins = holds_lock = True
     streams = has_statistics = False
 
-    def check(self, layout: Layout, n_units: list[int]) -> list[Note]:
-        if layout.step_bins != layout.window_bins:
+    def check(self, grid: WindowGrid, n_units: list[int]) -> list[Diagnostic]:
+        if grid.step_bins != grid.window_bins:
             raise ValueError(
                 "method 'published' models adjacent windows and cannot honour overlap. "
                 "Use overlap=0, or method 'calibrated'"
             )
-        if len(layout.row_window) > layout.n_windows:
+        if len(grid.segment_window) > grid.n_windows:
             raise ValueError(
                 "method 'published' takes trials as realisations of one latent path. "
                 "Pass pool_trials=True, or use method 'calibrated'"
             )
-        size = 8 * layout.n_windows * (2 * layout.n_frequencies + 1) ** 2
-        if size > _MAX_STATE_BYTES or layout.n_frequencies > _MAX_PUBLISHED_FREQUENCIES:
+        size = 8 * grid.n_windows * (2 * grid.n_frequencies + 1) ** 2
+        if size > _MAX_STATE_BYTES or grid.n_frequencies > _MAX_PUBLISHED_FREQUENCIES:
             raise ValueError(
                 f"method 'published' would hold {size / GIB:.1f} GiB of state covariances for "
-                f"{layout.n_frequencies:,} frequencies; its limits are {_MAX_STATE_BYTES // GIB} "
+                f"{grid.n_frequencies:,} frequencies; its limits are {_MAX_STATE_BYTES // GIB} "
                 f"GiB and {_MAX_PUBLISHED_FREQUENCIES:,}. Use a coarser frequency_resolution, a "
                 "lower max_frequency or a shorter span, or method 'calibrated'"
             )
@@ -127,19 +127,19 @@ class _Published(Method):
             )
         return []
 
-    def forecast(self, layout: Layout, n_ensembles: int, n_channels: int, n_pairs: int) -> float:
+    def forecast(self, grid: WindowGrid, n_ensembles: int, n_channels: int, n_pairs: int) -> float:
         choices = len(candidates(self.options))
-        fits = layout.n_tapers * n_channels + (2 * choices * n_ensembles if choices > 1 else 0)
-        per_row = 5e-4 + 2e-9 * layout.n_frequencies**3 + 2e-7 * layout.window_bins
-        return self.options.n_iterations * fits * len(layout.row_window) * per_row
+        fits = grid.n_tapers * n_channels + (2 * choices * n_ensembles if choices > 1 else 0)
+        per_segment = 5e-4 + 2e-9 * grid.n_frequencies**3 + 2e-7 * grid.window_bins
+        return self.options.n_iterations * fits * len(grid.segment_window) * per_segment
 
     def estimate(
         self, data: Data, pairs: list[Pair], workers: Workers, average: bool, trials: TrialGrids
-    ) -> Estimate:
+    ) -> SpectralEstimate:
         halves = count_halves(data, trials)
-        options = cross_validate(halves, len(data.ensembles), data.layout, self.options, workers)
+        options = cross_validate(halves, len(data.ensembles), data.grid, self.options, workers)
         counts = count_ensembles(data, trials)
-        found = published.estimate(counts, data.signals, pairs, data.layout, options, workers)
+        found = published.estimate(counts, data.signals, pairs, data.grid, options, workers)
         return _with_clipping(found, counts, data)
 
 
@@ -154,9 +154,9 @@ class _StateSpace(Method):
 
     def estimate(
         self, data: Data, pairs: list[Pair], workers: Workers, average: bool, trials: TrialGrids
-    ) -> Estimate:
+    ) -> SpectralEstimate:
         counts = count_ensembles(data, trials)
-        tasks = (partial(state_space, spikes, data.layout) for spikes in counts.values())
+        tasks = (partial(state_space, spikes, data.grid) for spikes in counts.values())
         paths = workers(tasks, len(counts), "ensembles")
         signals = {
             channel: Signal(np.isfinite(path[:, 0]), path.__getitem__)
@@ -164,10 +164,12 @@ class _StateSpace(Method):
         }
         as_signals = replace(data, ensembles={}, signals=signals | data.signals)
         spectra = super().estimate(as_signals, pairs, workers, average, trials).spectra
-        return _with_clipping(Estimate(spectra), counts, data)
+        return _with_clipping(SpectralEstimate(spectra), counts, data)
 
 
-def _with_clipping(estimate: Estimate, counts: dict[int, Spikes], data: Data) -> Estimate:
+def _with_clipping(
+    estimate: SpectralEstimate, counts: dict[int, EnsembleCounts], data: Data
+) -> SpectralEstimate:
     """Return an estimate whose diagnostics have the share of spikes that counting left out."""
     diagnostics = {}
     for channel, spikes in counts.items():
@@ -204,24 +206,28 @@ def calibrated_options(annotations: dict[str, Any]) -> Calibrated | None:
     )
 
 
-def count_ensembles(data: Data, trials: TrialGrids) -> dict[int, Spikes]:
-    """Return each ensemble's units added up. One without spikes has no usable row."""
+def count_ensembles(data: Data, trials: TrialGrids) -> dict[int, EnsembleCounts]:
+    """Return each ensemble's units added up. One without spikes has no usable segment."""
     counted = {}
     for channel, ensemble in data.ensembles.items():
         spikes = _counts(data, trials, channel)
         has_spikes = len(ensemble.times) > 0
-        counted[channel] = spikes if has_spikes else Spikes(0 * spikes.counts, 0 * spikes.n_units)
+        counted[channel] = (
+            spikes if has_spikes else EnsembleCounts(0 * spikes.counts, 0 * spikes.n_units)
+        )
     return counted
 
 
-def count_halves(data: Data, trials: TrialGrids) -> Iterator[tuple[Spikes, Spikes]]:
+def count_halves(data: Data, trials: TrialGrids) -> Iterator[tuple[EnsembleCounts, EnsembleCounts]]:
     """Yield each ensemble as two sets of units."""
     for channel in data.ensembles:
         first, second = (_counts(data, trials, channel, h) for h in (0, 1))
         yield first, second
 
 
-def _counts(data: Data, trials: TrialGrids, channel: int, half: int | None = None) -> Spikes:
+def _counts(
+    data: Data, trials: TrialGrids, channel: int, half: int | None = None
+) -> EnsembleCounts:
     """Return an ensemble's units added up, or only one `half` of them, 0 or 1."""
     spikes, sizes, n_clipped = [], [], 0
     for number, (trial, grid) in enumerate(trials):
@@ -241,4 +247,4 @@ def _counts(data: Data, trials: TrialGrids, channel: int, half: int | None = Non
     counts, n_units = counts * usable, n_units * usable
     if data.pool_trials:  # which are realisations of one path
         counts, n_units = data.trials.sum_trials(counts), data.trials.sum_trials(n_units)
-    return Spikes(counts, n_units, n_clipped)
+    return EnsembleCounts(counts, n_units, n_clipped)

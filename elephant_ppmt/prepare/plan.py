@@ -12,16 +12,16 @@ import neo
 import numpy as np
 
 from elephant_ppmt_adapters.artifacts import PASSBAND_ANNOTATION
-from elephant_ppmt_adapters.diagnostics import Note
+from elephant_ppmt_adapters.diagnostics import Diagnostic
 from elephant_ppmt_adapters.neo_types import n_units
 from elephant_ppmt_adapters.on_grid import TrialSpan, fixed_bin_size, trial_spans
 from elephant_ppmt_adapters.physical_units import hertz
 from elephant_ppmt_adapters.recording import Recording, Trial
 from elephant_ppmt_adapters.time_grid import TimeGrid, check_bins, touched_windows, whole
 
-from ..core.data import layout_of
+from ..core.data import grid_with_trials
 from ..core.parallel import Workers
-from ..core.windows import Layout, Pair, Trials
+from ..core.windows import Pair, Trials, WindowGrid
 from .methods import Method
 from .settings import (
     Settings,
@@ -61,7 +61,7 @@ class Placement(Trials):
         return Trials(self.first_windows, self.n_windows, self.length, self.step)
 
     def untouched(self, intervals: list[np.ndarray | None]) -> np.ndarray:
-        """Return the mask of the rows that none of their trial's (start, stop) rows overlaps."""
+        """Return the mask of the segments that none of their trial's (start, stop) rows overlaps."""
         if not any(of_trial is not None and len(of_trial) for of_trial in intervals):
             return np.ones(len(self.order), dtype=bool)
         touched = [
@@ -72,9 +72,9 @@ class Placement(Trials):
         ]
         return ~np.concatenate(touched)[self.order]
 
-    def seconds(self, rows: np.ndarray) -> float:
-        """Return the time that a mask of rows covers."""
-        bins = np.diff(np.sort(self.starts[rows]), append=np.inf).clip(None, self.length).sum()
+    def seconds(self, segments: np.ndarray) -> float:
+        """Return the time that a mask of segments covers."""
+        bins = np.diff(np.sort(self.starts[segments]), append=np.inf).clip(None, self.length).sum()
         return float(bins * self.trials[0][1].bin_size)
 
 
@@ -84,7 +84,7 @@ class Plan:
 
     settings: Settings
     method: Method
-    layout: Layout  # of the rows that the estimator sees
+    grid: WindowGrid  # of the segments that the estimator sees
     placement: Placement  # of each trial's windows
     spans: list[TrialSpan]
     t_start: float  # on the result's clock
@@ -92,10 +92,10 @@ class Plan:
     ensembles: list[int]  # those that are estimated
     signals: list[int]
     pairs: list[Pair]  # i < j
-    streams: bool  # whether rows are pooled as they come
+    streams: bool  # whether segments are pooled as they come
     single_precision: bool
     workers: Workers
-    notes: list[Note]
+    diagnostics: list[Diagnostic]
 
     @cached_property
     def seconds_offered(self) -> float:
@@ -105,7 +105,7 @@ class Plan:
 
 def make_plan(recording: Recording, settings: Settings, method: Method) -> Plan:
     """Return the plan of an analysis that can be carried out."""
-    notes: list[Note] = []
+    diagnostics: list[Diagnostic] = []
     if not recording.n_ensembles:
         method = Method()
     streams = settings.average and method.streams
@@ -116,22 +116,22 @@ def make_plan(recording: Recording, settings: Settings, method: Method) -> Plan:
     bin_size = fixed_bin_size(recording, settings.bin_size)
     bin_size = bin_size or default_bin_size(settings, method.fine_bins)
     length = window_bins(settings, bin_size)
-    step = _step_bins(length, settings.overlap, notes)
+    step = _step_bins(length, settings.overlap, diagnostics)
     spans, origin = trial_spans(
         recording, bin_size, settings.t_start, settings.t_stop, channels, step
     )
-    placement = _placement(recording, spans, length, step, notes)
-    layout = _layout(placement, bin_size, settings)
+    placement = _placement(recording, spans, length, step, diagnostics)
+    grid = _grid(placement, bin_size, settings)
 
     sources = _sources_of(recording, signals)
-    notes += _check_signal_rates(sources, settings)
+    diagnostics += _check_signal_rates(sources, settings)
     sizes = [sum(n_units(trial.ensembles[c]) for trial in recording.trials) for c in ensembles]
-    notes += method.check(layout, sizes)
-    is_large = check_size(layout, len(signals), len(channels), len(pairs), streams, method.streams)
+    diagnostics += method.check(grid, sizes)
+    is_large = check_size(grid, len(signals), len(channels), len(pairs), streams, method.streams)
     workers = Workers(
         n_jobs=settings.n_jobs,
         progress=settings.progress,
-        seconds=method.forecast(layout, len(ensembles), len(channels), len(pairs)),
+        seconds=method.forecast(grid, len(ensembles), len(channels), len(pairs)),
         holds_lock=method.holds_lock,
         # A proxy's file may not bear two readers.
         threaded_inputs=all(isinstance(signal, neo.AnalogSignal) for signal, _ in sources),
@@ -140,7 +140,7 @@ def make_plan(recording: Recording, settings: Settings, method: Method) -> Plan:
     return Plan(
         settings=settings,
         method=method,
-        layout=layout,
+        grid=grid,
         placement=placement,
         spans=spans,
         t_start=origin + placement.skipped * step * bin_size,
@@ -151,12 +151,16 @@ def make_plan(recording: Recording, settings: Settings, method: Method) -> Plan:
         streams=streams,
         single_precision=is_large,
         workers=workers,
-        notes=notes,
+        diagnostics=diagnostics,
     )
 
 
 def _placement(
-    recording: Recording, spans: list[TrialSpan], length: int, step: int, notes: list[Note]
+    recording: Recording,
+    spans: list[TrialSpan],
+    length: int,
+    step: int,
+    diagnostics: list[Diagnostic],
 ) -> Placement:
     counts = [max((span.grid.n_bins - length) // step + 1, 0) for span in spans]
     bin_size = spans[0].grid.bin_size
@@ -167,8 +171,8 @@ def _placement(
             "share"
         )
     if 0 in counts:
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "trials-dropped",
                 f"{counts.count(0)} trials are shorter than a window and were left out",
             )
@@ -177,8 +181,8 @@ def _placement(
     return Placement(recording.trials, spans, counts, length, step)
 
 
-def _layout(placement: Placement, bin_size: float, settings: Settings) -> Layout:
-    grid = Layout(
+def _grid(placement: Placement, bin_size: float, settings: Settings) -> WindowGrid:
+    grid = WindowGrid(
         bin_size=bin_size,
         window_bins=placement.length,
         step_bins=placement.step,
@@ -186,23 +190,23 @@ def _layout(placement: Placement, bin_size: float, settings: Settings) -> Layout
         n_frequencies=settings.n_frequencies,
         nw=settings.nw,
         n_tapers=settings.n_tapers,
-        row_window=placement.windows,
+        segment_window=placement.windows,
         evoked_removed=settings.subtract_evoked,
     )
-    layout = layout_of(grid, placement, settings.pool_trials)
-    if settings.subtract_evoked and layout.n_rows == layout.n_windows:
+    grid = grid_with_trials(grid, placement, settings.pool_trials)
+    if settings.subtract_evoked and grid.n_segments == grid.n_windows:
         raise ValueError(
             "subtract_evoked needs two or more trials, and cannot go with pool_trials, which keeps "
             "only what it would subtract"
         )
-    return layout
+    return grid
 
 
-def _step_bins(length: int, overlap: float, notes: list[Note]) -> int:
+def _step_bins(length: int, overlap: float, diagnostics: list[Diagnostic]) -> int:
     step = min(max(round(length * (1 - overlap)), 1), length)
     if whole(length * (1 - overlap)) != step:
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "overlap-rounded",
                 f"overlap={overlap:g} is no whole number of bins, so {1 - step / length:g} was "
                 "used",
@@ -236,9 +240,9 @@ def _sources_of(recording: Recording, channels: list[int]) -> list[tuple[Any, st
     return list(sources.values())
 
 
-def _check_signal_rates(sources: list[tuple[Any, str]], settings: Settings) -> list[Note]:
+def _check_signal_rates(sources: list[tuple[Any, str]], settings: Settings) -> list[Diagnostic]:
     """Refuse a signal that lacks some of the frequencies, and note one that nearly does."""
-    highest, notes = settings.max_frequency, []
+    highest, diagnostics = settings.max_frequency, []
     for signal, name in sources:
         rate = hertz(signal.sampling_rate, "sampling_rate")
         passband = signal.annotations.get(PASSBAND_ANNOTATION, math.inf)
@@ -249,8 +253,8 @@ def _check_signal_rates(sources: list[tuple[Any, str]], settings: Settings) -> l
                 f"holds only up to {min(rate / 2, passband):g} Hz"
             )
         if (reach := highest + settings.nw / settings.window_size) > passband * (1 + 1e-9):
-            notes.append(
-                Note(
+            diagnostics.append(
+                Diagnostic(
                     "passband-too-narrow",
                     f"the tapers take in frequencies up to {reach:g} Hz, but signal {name!r} was "
                     f"decimated and holds only up to {passband:g} Hz, so its highest frequencies "
@@ -258,4 +262,4 @@ def _check_signal_rates(sources: list[tuple[Any, str]], settings: Settings) -> l
                     [name],
                 )
             )
-    return notes
+    return diagnostics

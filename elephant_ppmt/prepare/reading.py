@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from elephant_ppmt_adapters.diagnostics import Note, as_text
+from elephant_ppmt_adapters.diagnostics import Diagnostic, as_text
 from elephant_ppmt_adapters.neo_types import n_units
 from elephant_ppmt_adapters.recording import EVENT_ANNOTATION, Recording
 
-from ..checks.inputs import flaw_notes, span_notes, tick_notes
+from ..checks.inputs import flaw_warnings, span_warnings, tick_warnings
 from ..core.data import Data, Signal
 from ..core.windows import Trials
 from . import settings
 from .duplicates import repair_sorting
 from .plan import Plan
-from .retention import Use, account_annotations, check_uses, uses_of
+from .retention import Retention, check_retention, retention_annotations, retention_of
 from .signals import ScannedSignal, decimated, read_when_needed, scan_signals
 from .spikes import lateness_of, place_spikes
 
@@ -26,8 +26,8 @@ class CheckedData(NamedTuple):
     """The data of an analysis, and what was found on the way to it."""
 
     data: Data
-    uses: dict[int, Use]
-    notes: list[Note]
+    retentions: dict[int, Retention]
+    diagnostics: list[Diagnostic]
 
 
 def read_data(recording: Recording, plan: Plan) -> CheckedData:
@@ -35,24 +35,26 @@ def read_data(recording: Recording, plan: Plan) -> CheckedData:
     placed = {channel: place_spikes(recording, channel, plan) for channel in plan.ensembles}
     scanned = scan_signals(recording, plan)
 
-    uses = uses_of(placed, scanned, plan)
-    account_notes = check_uses(list(uses.values()), plan)
-    ensembles, notes = repair_sorting(placed, plan)
-    notes += tick_notes(
-        {plan.names[c]: spikes.tick for c, spikes in placed.items()}, plan.layout.bin_size
+    retentions = retention_of(placed, scanned, plan)
+    retention_warnings = check_retention(list(retentions.values()), plan)
+    ensembles, diagnostics = repair_sorting(placed, plan)
+    diagnostics += tick_warnings(
+        {plan.names[c]: spikes.tick for c, spikes in placed.items()}, plan.grid.bin_size
     )
-    notes += flaw_notes({plan.names[channel]: signal.flaws for channel, signal in scanned.items()})
-    notes += span_notes(recording, {c: signal.missing for c, signal in scanned.items()})
-    notes += account_notes
+    diagnostics += flaw_warnings(
+        {plan.names[channel]: signal.flaws for channel, signal in scanned.items()}
+    )
+    diagnostics += span_warnings(recording, {c: signal.missing for c, signal in scanned.items()})
+    diagnostics += retention_warnings
 
     if plan.method.has_statistics:
-        signals = _signals_to_keep(scanned, plan, notes)
+        signals = _signals_to_keep(scanned, plan, diagnostics)
     else:
         # Such a method cannot correct an ensemble's phase, so it samples signals where spikes lie.
         offset = lateness_of([spikes.rounding for spikes in placed.values()])
         signals = {c: read_when_needed(signal, plan, offset) for c, signal in scanned.items()}
     data = Data(
-        layout=plan.layout,
+        grid=plan.grid,
         trials=plan.placement.windows_alone,
         t_start=plan.t_start,
         ensembles=ensembles,
@@ -60,11 +62,11 @@ def read_data(recording: Recording, plan: Plan) -> CheckedData:
         pool_trials=plan.settings.pool_trials,
         single_precision=plan.single_precision,
     )
-    return CheckedData(data, uses, notes)
+    return CheckedData(data, retentions, diagnostics)
 
 
 def _signals_to_keep(
-    scanned: dict[int, ScannedSignal], plan: Plan, notes: list[Note]
+    scanned: dict[int, ScannedSignal], plan: Plan, diagnostics: list[Diagnostic]
 ) -> dict[int, Signal]:
     """Return the signals decimated, unless they are too large for a result to keep."""
     size = 4 * plan.placement.n_bins * len(scanned)
@@ -74,7 +76,7 @@ def _signals_to_keep(
         f"the decimated signals would take {size / settings.GIB:.1f} GiB, so the result does not "
         "keep its data, and gives no groups or single units; for those, pass fewer channels"
     )
-    notes.append(Note("data-not-kept", message))
+    diagnostics.append(Diagnostic("data-not-kept", message))
     return {channel: read_when_needed(signal, plan, 0.0) for channel, signal in scanned.items()}
 
 
@@ -90,10 +92,10 @@ def describe(recording: Recording, plan: Plan, reading: CheckedData) -> dict[str
         "pairs": pairs,
         "pool_trials": settings.pool_trials,
         "subtract_evoked": settings.subtract_evoked,
-        "dropped_tail": plan.placement.tail * plan.layout.bin_size,
+        "dropped_tail": plan.placement.tail * plan.grid.bin_size,
     }
     first_trial, _ = trials[0]
-    if plan.layout.row_trial is not None:
+    if plan.grid.segment_trial is not None:
         described["trial_table"] = trial_table(plan)
     elif len(trials) == 1 and (zero := first_trial.annotations.get(EVENT_ANNOTATION)):
         described[EVENT_ANNOTATION] = float(zero)
@@ -109,7 +111,7 @@ def describe(recording: Recording, plan: Plan, reading: CheckedData) -> dict[str
         ]
         described["reassigned_share"] = [shares.get(channel, 0.0) for channel in channels]
         described["clipped_share"] = [0.0] * len(channels)  # unless the method's estimate has one
-    return described | account_annotations(reading.uses, plan, recording.n_ensembles)
+    return described | retention_annotations(reading.retentions, plan, recording.n_ensembles)
 
 
 def trial_table(plan: Plan) -> str:

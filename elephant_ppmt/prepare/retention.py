@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from elephant_ppmt_adapters.diagnostics import Note, listing
+from elephant_ppmt_adapters.diagnostics import Diagnostic, listing
 from elephant_ppmt_adapters.time_grid import NOT_SECONDS
 
 from .plan import Plan
@@ -35,7 +35,7 @@ class SpikeCounts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Use:
+class Retention:
     """What became of one channel's data."""
 
     name: str
@@ -61,9 +61,9 @@ class _Loss(NamedTuple):
     share: float
 
 
-def uses_of(
+def retention_of(
     ensembles: dict[int, PlacedSpikes], signals: dict[int, ScannedSignal], plan: Plan
-) -> dict[int, Use]:
+) -> dict[int, Retention]:
     """Return the account of each channel."""
     trials = [trial for trial, _ in plan.placement.trials]
     causes = dict.fromkeys(cause for trial in trials for cause in trial.marks)
@@ -71,52 +71,57 @@ def uses_of(
         cause: plan.placement.untouched([trial.marks.get(cause) for trial in trials])
         for cause in causes
     }
-    uses = {}
+    retentions = {}
     for channel, spikes in ensembles.items():
         seconds, lost = _time_left(unmarked | {_UNOBSERVED: spikes.observed}, plan)
-        counts = SpikeCounts(spikes.n_offered, spikes.n_binned, len(spikes.places))
-        uses[channel] = Use(plan.names[channel], seconds, lost, spikes=counts)
+        counts = SpikeCounts(spikes.n_offered, spikes.n_binned, len(spikes.positions))
+        retentions[channel] = Retention(plan.names[channel], seconds, lost, spikes=counts)
     for channel, signal in signals.items():
         seconds, lost = _time_left(unmarked | {_MISSING: signal.finite}, plan)
-        uses[channel] = Use(plan.names[channel], seconds, lost, is_flat=signal.is_flat)
-    return uses
+        retentions[channel] = Retention(plan.names[channel], seconds, lost, is_flat=signal.is_flat)
+    return retentions
 
 
-def check_uses(uses: list[Use], plan: Plan) -> list[Note]:
+def check_retention(retentions: list[Retention], plan: Plan) -> list[Diagnostic]:
     """Refuse a kind of channel of which none has data; note the others that lack much."""
     for kind in ("ensemble", "signal"):
-        of_kind = [use for use in uses if use.kind == kind]
-        if of_kind and all(use.is_empty for use in of_kind):
+        of_kind = [retention for retention in retentions if retention.kind == kind]
+        if of_kind and all(retention.is_empty for retention in of_kind):
             state, way_out = _why_empty(of_kind[0], plan)
             others = f" So it is with {len(of_kind) - 1} more." if len(of_kind) > 1 else ""
             raise ValueError(f"{kind} {of_kind[0].name!r} {state}. {way_out}.{others}")
 
     empty: dict[tuple[str, str], list[str]] = {}
     losses: dict[tuple[str, str], dict[str, float]] = {}
-    for use in uses:
-        if use.is_empty:
-            state, _ = _why_empty(use, plan)
-            empty.setdefault((use.kind, state), []).append(use.name)
-        elif loss := _loss(use, plan):
-            losses.setdefault((loss.what, loss.cause), {})[use.name] = loss.share
+    for retention in retentions:
+        if retention.is_empty:
+            state, _ = _why_empty(retention, plan)
+            empty.setdefault((retention.kind, state), []).append(retention.name)
+        elif loss := _loss(retention, plan):
+            losses.setdefault((loss.what, loss.cause), {})[retention.name] = loss.share
 
-    notes = []
+    diagnostics = []
     for (kind, state), names in empty.items():
         message = f"{kind} {listing(names, len(names))} {state}, and is NaN"
-        notes.append(Note("channel-empty", message, names))
+        diagnostics.append(Diagnostic("channel-empty", message, names))
     for (what, cause), shares in losses.items():
         amount = f"{min(max(shares.values()), 0.999):.1%}".replace(".0%", "%")
         if len(set(shares.values())) > 1:
             amount = f"up to {amount}"
-        whose = "" if len(shares) == len(uses) else f" of {listing(shares)}"
+        whose = "" if len(shares) == len(retentions) else f" of {listing(shares)}"
         message = f"{amount} of the {what}{whose} was lost, mostly to {_explained(cause, plan)}"
-        notes.append(Note("data-lost", message, list(shares)))
-    return notes
+        diagnostics.append(Diagnostic("data-lost", message, list(shares)))
+    return diagnostics
 
 
-def account_annotations(uses: dict[int, Use], plan: Plan, n_ensembles: int) -> dict[str, Any]:
+def retention_annotations(
+    retentions: dict[int, Retention], plan: Plan, n_ensembles: int
+) -> dict[str, Any]:
     """Return the account of the channel that has the least time, and of all ensembles."""
-    least = min((use for use in uses.values() if not use.is_empty), key=lambda use: use.seconds)
+    least = min(
+        (retention for retention in retentions.values() if not retention.is_empty),
+        key=lambda retention: retention.seconds,
+    )
     described: dict[str, Any] = {
         "seconds_total": plan.seconds_offered,
         "seconds_used": least.seconds,
@@ -125,7 +130,11 @@ def account_annotations(uses: dict[int, Use], plan: Plan, n_ensembles: int) -> d
         described["lost_to"] = list(least.lost)
         described["lost_seconds"] = list(least.lost.values())
     if n_ensembles:
-        counted = {channel: use.spikes for channel, use in uses.items() if use.spikes}
+        counted = {
+            channel: retention.spikes
+            for channel, retention in retentions.items()
+            if retention.spikes
+        }
         counts = [counted.get(channel, SpikeCounts(0, 0, 0)) for channel in range(n_ensembles)]
         described["spikes_total"] = [count.offered for count in counts]
         described["n_spikes"] = [count.used for count in counts]
@@ -133,15 +142,15 @@ def account_annotations(uses: dict[int, Use], plan: Plan, n_ensembles: int) -> d
 
 
 def _time_left(masks: dict[str, np.ndarray], plan: Plan) -> tuple[float, dict[str, float]]:
-    """Return the seconds that the masks of rows leave, and those that each cause takes."""
+    """Return the seconds that the masks of segments leave, and those that each cause takes."""
     placement = plan.placement
-    rows = np.ones(len(placement.order), dtype=bool)
-    left = {_UNSHARED: sum(span.shared for span in plan.spans), _SHORT: placement.seconds(rows)}
+    segments = np.ones(len(placement.order), dtype=bool)
+    left = {_UNSHARED: sum(span.shared for span in plan.spans), _SHORT: placement.seconds(segments)}
     for cause, mask in masks.items():
-        rows = rows & mask
-        left[cause] = placement.seconds(rows)
-    if plan.layout.evoked_removed:
-        left[_ALONE] = placement.seconds(plan.layout.repeated(rows))
+        segments = segments & mask
+        left[cause] = placement.seconds(segments)
+    if plan.grid.evoked_removed:
+        left[_ALONE] = placement.seconds(plan.grid.repeated(segments))
     seconds = [plan.seconds_offered, *left.values()]
     lost = {
         cause: round(float(length), 6)
@@ -151,16 +160,18 @@ def _time_left(masks: dict[str, np.ndarray], plan: Plan) -> tuple[float, dict[st
     return round(seconds[-1], 6), lost
 
 
-def _loss(use: Use, plan: Plan) -> _Loss | None:
+def _loss(retention: Retention, plan: Plan) -> _Loss | None:
     """Return what a channel has lost too much of, if anything."""
-    share = 1 - use.seconds / plan.seconds_offered
+    share = 1 - retention.seconds / plan.seconds_offered
     if share > _TOO_MUCH + 5e-4:
-        return _Loss("time", max(use.lost, key=use.lost.__getitem__), share)
-    if use.spikes:
-        offered, _, used = use.spikes
+        return _Loss("time", max(retention.lost, key=retention.lost.__getitem__), share)
+    if retention.spikes:
+        offered, _, used = retention.spikes
         # Few spikes fall unevenly, so the loss must be clear of chance.
         if offered - used > _TOO_MUCH * offered + 2 * np.sqrt(_TOO_MUCH * offered):
-            return _Loss("spikes", _spike_cause(use.spikes, use.lost), 1 - used / offered)
+            return _Loss(
+                "spikes", _spike_cause(retention.spikes, retention.lost), 1 - used / offered
+            )
     return None
 
 
@@ -171,14 +182,18 @@ def _spike_cause(spikes: SpikeCounts, lost: dict[str, float]) -> str:
     return max(causes, key=lost.__getitem__, default=_UNSHARED if are_outside else _UNOBSERVED)
 
 
-def _why_empty(use: Use, plan: Plan) -> tuple[str, str]:
+def _why_empty(retention: Retention, plan: Plan) -> tuple[str, str]:
     """Return the state of an empty channel, and the way out."""
-    if use.is_flat:
+    if retention.is_flat:
         return "is constant, so it has no spectrum", "Leave it out"
-    if use.spikes and use.seconds and not use.spikes.offered:
+    if retention.spikes and retention.seconds and not retention.spikes.offered:
         return "has no spikes in the usable windows, nor in the time asked for", "Leave it out"
-    cause = _spike_cause(use.spikes, use.lost) if use.spikes and use.seconds else list(use.lost)[-1]
-    if use.spikes:
+    cause = (
+        _spike_cause(retention.spikes, retention.lost)
+        if retention.spikes and retention.seconds
+        else list(retention.lost)[-1]
+    )
+    if retention.spikes:
         state = f"has no spikes in the usable windows, owing to {_explained(cause, plan)}"
     else:
         state = f"has {cause} in every window that is left"

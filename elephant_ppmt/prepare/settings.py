@@ -17,12 +17,12 @@ from elephant_ppmt_adapters.physical_units import hertz, optional_hertz, optiona
 from elephant_ppmt_adapters.time_grid import check_bins, whole
 
 from ..core.options import check_number, check_switch
-from ..core.windows import Layout, Pair
+from ..core.windows import Pair, WindowGrid
 
 SPIKE_LFP = "spike-lfp"
 _FEWEST_BINS = 64  # per window by default: leaves room for the tapers and for a noise floor
 GIB = 2**30
-SINGLE_PRECISION_FROM = 1 * GIB  # of the spectra and sums, as if each row's were kept
+SINGLE_PRECISION_FROM = 1 * GIB  # of the spectra and sums, as if each segment's were kept
 MOST_KEPT_BYTES = 2 * GIB  # of decimated signals, in a result that has no windows
 _MAX_BYTES = 8 * GIB
 _MAX_PAIRS, _MAX_POOLED_PAIRS = 20_000, 200_000
@@ -219,15 +219,20 @@ def check_pairs(n_channels: int, n_pairs: int, streams: bool) -> None:
 
 
 def check_size(
-    layout: Layout, n_signals: int, n_channels: int, n_pairs: int, streams: bool, could_stream: bool
+    grid: WindowGrid,
+    n_signals: int,
+    n_channels: int,
+    n_pairs: int,
+    streams: bool,
+    could_stream: bool,
 ) -> bool:
     """Refuse too large a result or signals; return whether to work in single precision."""
-    per_window = layout.n_frequencies * (8 * n_channels + 16 * n_pairs)
-    size = (layout.n_windows + layout.n_rows) * per_window  # spectra and evidence
+    per_window = grid.n_frequencies * (8 * n_channels + 16 * n_pairs)
+    size = (grid.n_windows + grid.n_segments) * per_window  # spectra and evidence
     sizes = {"the result": 7 * per_window if streams else size / 2}
     if not streams:
-        per_row = 8 * layout.window_bins + 16 * layout.n_tapers * layout.n_frequencies
-        sizes["the resampled signals"] = n_signals * layout.n_rows * per_row
+        per_segment = 8 * grid.window_bins + 16 * grid.n_tapers * grid.n_frequencies
+        sizes["the resampled signals"] = n_signals * grid.n_segments * per_segment
     first_way = _AVERAGE if could_stream and not streams else ""
     last_way = "" if streams else ", or a shorter span"
     for name, needed in sizes.items():

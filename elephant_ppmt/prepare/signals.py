@@ -45,7 +45,7 @@ class ScannedSignal(NamedTuple):
 
     columns: list[Column]
     missing: list[np.ndarray | None]  # (start, stop) rows
-    finite: np.ndarray  # mask of the rows without missing time
+    finite: np.ndarray  # mask of the segments without missing time
     is_flat: bool
     flaws: list[Flaws]
 
@@ -139,7 +139,7 @@ def read_when_needed(signal: ScannedSignal, plan: Plan, offset: float) -> Signal
     """Return a channel without its samples. It is sampled `offset` bins after the bins' centres."""
     placement = plan.placement
     usable = signal.finite & placement.unmarked & (not signal.is_flat)
-    read: Callable[[np.ndarray], np.ndarray] = partial(_rows, signal, plan, offset)
+    read: Callable[[np.ndarray], np.ndarray] = partial(_segments, signal, plan, offset)
     if plan.settings.pool_trials:
         usable = placement.sum_trials(usable) > 0
         read = partial(mean_of_trials, read, placement)
@@ -170,20 +170,20 @@ def _resampled(
         column = signal.columns[number]
         trial, grid = plan.placement.trials[number]
         stretches.append(Stretch(column.samples, column.number, grid, trial.excluded, bins))
-    passband = plan.layout.frequencies[-1] + plan.layout.half_bandwidth
+    passband = plan.grid.frequencies[-1] + plan.grid.half_bandwidth
     found = resample(stretches, passband, offset)
     for values, (number, _) in zip(found, parts, strict=True):
         values *= signal.columns[number].gain
     return found
 
 
-def _rows(signal: ScannedSignal, plan: Plan, offset: float, rows: np.ndarray) -> np.ndarray:
-    """Return a channel in some rows of single trials, as (row, bin); NaN in unusable ones."""
+def _segments(signal: ScannedSignal, plan: Plan, offset: float, segments: np.ndarray) -> np.ndarray:
+    """Return a channel in some segments of single trials, as (segment, bin); NaN in unusable ones."""
     placement = plan.placement
-    result = np.full((len(rows), placement.length), np.nan)
+    result = np.full((len(segments), placement.length), np.nan)
     if signal.is_flat:
         return result
-    trials, starts = placement.row_trial[rows], placement.first_bins[rows]
+    trials, starts = placement.segment_trial[segments], placement.first_bins[segments]
     inside = {trial: np.flatnonzero(trials == trial) for trial in np.unique(trials).tolist()}
     parts = [
         (trial, range(starts[of_trial].min(), starts[of_trial].max() + placement.length))

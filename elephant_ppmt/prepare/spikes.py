@@ -7,11 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elephant_ppmt_adapters.binning import spike_clock, spike_precision, spikes_within, unit_places
+from elephant_ppmt_adapters.binning import (
+    spike_clock,
+    spike_positions,
+    spike_precision,
+    spikes_within,
+)
 from elephant_ppmt_adapters.neo_types import is_binned, n_units, unit_labels
 from elephant_ppmt_adapters.recording import Recording
 
-from ..core.data import Ensemble, Units, spike_times
+from ..core.data import BinnedSpikes, Spikes, spike_times
 from .plan import Placement, Plan
 
 _CLEAR = 4.5  # standard errors, which chance seldom reaches in any of some hundred ensembles
@@ -27,9 +32,9 @@ class Rounding(NamedTuple):
 class PlacedSpikes(NamedTuple):
     """An ensemble as it was read, before the repair of its sorting."""
 
-    ensemble: Ensemble  # the spikes that lie in a usable row, by unit and then by time
-    places: np.ndarray  # the same spikes in bins, with their fractions
-    observed: np.ndarray  # mask of the rows in which some unit is observed, excluded or not
+    ensemble: Spikes  # the spikes that lie in a usable segment, by unit and then by time
+    positions: np.ndarray  # the same spikes in bins, with their fractions
+    observed: np.ndarray  # mask of the segments in which some unit is observed, excluded or not
     n_offered: int  # spikes in the time that was asked for
     n_binned: int  # those of them in a window
     rounding: Rounding
@@ -42,31 +47,31 @@ def place_spikes(recording: Recording, channel: int, plan: Plan) -> PlacedSpikes
     placement = plan.placement
     given = [trial.ensembles[channel] for trial, _ in placement.trials]
     grids = [grid for _, grid in placement.trials]
-    by_trial, gaps = zip(*map(unit_places, given, grids), strict=True)
+    by_trial, gaps = zip(*map(spike_positions, given, grids), strict=True)
     is_timed = np.array([not is_binned(ensemble) for ensemble in given])
-    places, sizes = _end_to_end(by_trial, is_timed, placement)
+    positions, sizes = _end_to_end(by_trial, is_timed, placement)
     roundings = [_rounding(by_trial[trial]) for trial in np.flatnonzero(is_timed)]
 
-    observed = _observed_rows(gaps, placement)
+    observed = _observed_segments(gaps, placement)
     usable = observed & placement.unmarked
-    if plan.layout.evoked_removed:  # one trial is all mean
-        usable = plan.layout.repeated(usable)
-    ensemble = Ensemble(
-        times=spike_times(places, plan.t_start, plan.layout.bin_size),
+    if plan.grid.evoked_removed:  # one trial is all mean
+        usable = plan.grid.repeated(usable)
+    ensemble = Spikes(
+        times=spike_times(positions, plan.t_start, plan.grid.bin_size),
         sizes=sizes,
         labels=unit_labels(max(given, key=n_units)),
         observed=usable,
         lateness=lateness_of(roundings),
     )
     if not usable.all():
-        is_counted = _counted(ensemble, places, placement)
-        ensemble, places = ensemble.only(is_counted), places[is_counted]
+        is_counted = _counted(ensemble, positions, placement)
+        ensemble, positions = ensemble.only(is_counted), positions[is_counted]
 
     of_firing_units = observed[sizes > 0] if sizes.any() else observed
     spans = zip(recording.trials, plan.spans, strict=True)
     return PlacedSpikes(
         ensemble=ensemble,
-        places=places,
+        positions=positions,
         observed=np.asarray(of_firing_units.any(axis=0)),
         n_offered=sum(spikes_within(trial, channel, *span.offered) for trial, span in spans),
         n_binned=int(sizes.sum()),
@@ -84,8 +89,8 @@ def lateness_of(roundings: Sequence[Rounding]) -> float:
 
 
 def _rounding(units: list[np.ndarray]) -> Rounding:
-    places = np.concatenate([np.empty(0), *units])
-    return Rounding(float(np.sum(places - np.floor(places) - 0.5)), len(places))
+    positions = np.concatenate([np.empty(0), *units])
+    return Rounding(float(np.sum(positions - np.floor(positions) - 0.5)), len(positions))
 
 
 def _together(roundings: Sequence[Rounding]) -> Rounding:
@@ -109,19 +114,21 @@ def _end_to_end(
     return np.concatenate([no_spikes, *units]), sizes
 
 
-def _observed_rows(gaps: Sequence[list[np.ndarray | None]], placement: Placement) -> np.ndarray:
-    """Return the mask (unit, row), given the unobserved time of each trial's units."""
+def _observed_segments(gaps: Sequence[list[np.ndarray | None]], placement: Placement) -> np.ndarray:
+    """Return the mask (unit, segment), given the unobserved time of each trial's units."""
     sizes = np.array([len(trial) for trial in gaps])
-    observed = np.arange(sizes.max())[:, None] < sizes[placement.row_trial]
-    for unit, rows in enumerate(observed):
-        rows &= placement.untouched([trial[unit] if unit < len(trial) else None for trial in gaps])
+    observed = np.arange(sizes.max())[:, None] < sizes[placement.segment_trial]
+    for unit, segments in enumerate(observed):
+        segments &= placement.untouched(
+            [trial[unit] if unit < len(trial) else None for trial in gaps]
+        )
     return observed
 
 
-def _counted(ensemble: Ensemble, places: np.ndarray, placement: Placement) -> np.ndarray:
-    """Return the mask of the spikes that lie in a row in which their unit is observed."""
-    units = Units(
-        keys=ensemble.sorted_as * placement.n_bins + places.astype(np.int64),
+def _counted(ensemble: Spikes, positions: np.ndarray, placement: Placement) -> np.ndarray:
+    """Return the mask of the spikes that lie in a segment in which their unit is observed."""
+    units = BinnedSpikes(
+        keys=ensemble.sorted_as * placement.n_bins + positions.astype(np.int64),
         n_units=len(ensemble.sizes),
         n_bins=placement.n_bins,
         starts=placement.starts,

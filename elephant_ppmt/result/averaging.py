@@ -13,11 +13,11 @@ from elephant_ppmt_adapters.physical_units import seconds
 from elephant_ppmt_adapters.time_grid import clock_error
 
 from ..core import analysis
-from ..core.analysis import Estimate, FromData, Moments
-from ..core.fitting import Batch
+from ..core.analysis import FromData, Moments, SpectralEstimate
+from ..core.fitting import ChannelGroup
 from ..core.parallel import single_threaded_blas
 from ..core.spectra import Pools
-from ..core.windows import Layout, Pair
+from ..core.windows import Pair, WindowGrid
 from ..io.annotations import estimator_version, per_ensemble
 from ..io.fingerprints import keep_identity
 from ..io.neo_block import signal_units, spectra, stored
@@ -29,53 +29,63 @@ def average_into(
     target: neo.Block, source: neo.Block, t_start: float | None, t_stop: float | None
 ) -> None:
     """Fill an empty Block with the pooled windows of `source` that lie wholly in a span."""
-    notes, grid = copy.deepcopy(source.annotations), grid_of(source)
-    first, stop, is_whole = _windows_within(notes, grid, t_start, t_stop)
-    if grid.pooled and is_whole:
-        target.name, target.annotations = source.name, notes
+    annotations, source_grid = copy.deepcopy(source.annotations), grid_of(source)
+    first, stop, is_whole = _windows_within(annotations, source_grid, t_start, t_stop)
+    if source_grid.pooled and is_whole:
+        target.name, target.annotations = source.name, annotations
         target.segments.append(copy.deepcopy(source.segments[0]))
         return
     if has_statistics(source):
-        notes |= {"data_key": data_key(source), "estimator_version": estimator_version(notes)}
+        annotations |= {
+            "data_key": data_key(source),
+            "estimator_version": estimator_version(annotations),
+        }
         with single_threaded_blas():
             if is_whole:
                 estimate = _pooled(moments_of(source))
             else:
-                estimate = _of_span(source, first, stop, notes)
-    elif grid.pooled:
+                estimate = _of_span(source, first, stop, annotations)
+    elif source_grid.pooled:
         raise ValueError("this result is pooled, and its method keeps no data to take a span from")
     else:
         arrays = {pair: signal.magnitude for pair, signal in spectra(source).items()}
-        estimate = Estimate(_mean_spectra(arrays, slice(first, stop)))
-    notes |= per_ensemble(estimate, notes["n_ensembles"])
-    notes.pop("nix_name", None)
-    start = seconds(notes["t_start"], "t_start") + first * grid.step_bins * grid.bin_size
-    layout = replace(grid, row_window=np.arange(stop - first), pooled=True)
-    pack(target, estimate, layout, start, signal_units(source), notes)
+        estimate = SpectralEstimate(_mean_spectra(arrays, slice(first, stop)))
+    annotations |= per_ensemble(estimate, annotations["n_ensembles"])
+    annotations.pop("nix_name", None)
+    start = (
+        seconds(annotations["t_start"], "t_start")
+        + first * source_grid.step_bins * source_grid.bin_size
+    )
+    grid = replace(source_grid, segment_window=np.arange(stop - first), pooled=True)
+    pack(target, estimate, grid, start, signal_units(source), annotations)
     keep_identity(target, source)
 
 
-def _pooled(moments: Moments) -> Estimate:
+def _pooled(moments: Moments) -> SpectralEstimate:
     """Return the estimate of sums that are already there."""
     links = {
         channel: pooled.link_diagnostics(channel)
         for pooled in moments.pools.batches
         for channel in pooled.evidence.channels
     }
-    return Estimate(analysis.pooled_spectra(moments.pools), moments, links)
+    return SpectralEstimate(analysis.pooled_spectra(moments.pools), moments, links)
 
 
-def _of_span(source: neo.Block, first: int, stop: int, notes: dict[str, Any]) -> Estimate:
+def _of_span(
+    source: neo.Block, first: int, stop: int, annotations: dict[str, Any]
+) -> SpectralEstimate:
     """Return the estimate from some windows alone, and cut the table of trials to them."""
     windows = windows_of(source, "the average of a span")
     if not isinstance(windows, FromData):
-        numbers = windows.layout.row_window
-        pooled = windows.pool(Batch((numbers >= first) & (numbers < stop)), range(0))
+        numbers = windows.grid.segment_window
+        pooled = windows.pool(ChannelGroup((numbers >= first) & (numbers < stop)), range(0))
         return _pooled(Moments(Pools([pooled]), None))
     data = windows.data
-    if "trial_table" in notes:
-        step = data.trials.step * data.layout.bin_size
-        notes["trial_table"] = trials_between(notes["trial_table"], data.trials, first, stop, step)
+    if "trial_table" in annotations:
+        step = data.trials.step * data.grid.bin_size
+        annotations["trial_table"] = trials_between(
+            annotations["trial_table"], data.trials, first, stop, step
+        )
     pairs = sorted(stored(source, "csd"))
     return analysis.estimate(
         data.between(first, stop), pairs, windows.options, windows.run, average=True
@@ -83,10 +93,13 @@ def _of_span(source: neo.Block, first: int, stop: int, notes: dict[str, Any]) ->
 
 
 def _windows_within(
-    notes: dict[str, Any], grid: Layout, t_start: float | None, t_stop: float | None
+    annotations: dict[str, Any], grid: WindowGrid, t_start: float | None, t_stop: float | None
 ) -> tuple[int, int, bool]:
     """Return the first window in a span, the one after its last, and whether those are all."""
-    first, last = seconds(notes["t_start"], "t_start"), seconds(notes["t_stop"], "t_stop")
+    first, last = (
+        seconds(annotations["t_start"], "t_start"),
+        seconds(annotations["t_stop"], "t_stop"),
+    )
     low = first if t_start is None else t_start
     high = last if t_stop is None else t_stop
     error = 1e-6 * grid.bin_size + 2 * clock_error(first, last)

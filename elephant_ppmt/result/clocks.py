@@ -10,7 +10,7 @@ from typing import Any
 import neo
 import numpy as np
 
-from elephant_ppmt_adapters.diagnostics import Note, span_text
+from elephant_ppmt_adapters.diagnostics import Diagnostic, span_text
 from elephant_ppmt_adapters.physical_units import seconds
 from elephant_ppmt_adapters.recording import (
     CLOCK_ANNOTATION,
@@ -19,25 +19,25 @@ from elephant_ppmt_adapters.recording import (
     TRIAL_CLOCK,
 )
 
-from ..core.windows import Layout
+from ..core.windows import WindowGrid
 
 
-class RowTimes:
-    """The start of each row, and the trials that the rows are from."""
+class SegmentTimes:
+    """The start of each segment, and the trials that the segments are from."""
 
-    def __init__(self, result: neo.Block, layout: Layout) -> None:
-        self._result, self.layout, self.length = result, layout, layout.window_size
-        self.step = layout.step_bins * layout.bin_size
+    def __init__(self, result: neo.Block, grid: WindowGrid) -> None:
+        self._result, self.grid, self.length = result, grid, grid.window_size
+        self.step = grid.step_bins * grid.bin_size
         first = seconds(result.annotations["t_start"], "t_start")
-        self.starts = first + layout.row_window * self.step
+        self.starts = first + grid.segment_window * self.step
         self.trials = json.loads(result.annotations.get("trial_table", "[]"))
 
     def starts_for(
-        self, item: Any, name: str, span: tuple[float, float], notes: list[Note]
+        self, item: Any, name: str, span: tuple[float, float], diagnostics: list[Diagnostic]
     ) -> np.ndarray:
-        """Return the rows' starts on the clock of a series or an Epoch, which covers a span."""
+        """Return the segments' starts on the clock of a series or an Epoch, which covers a span."""
         in_trials, in_recording = self._in_trials, self._in_recording
-        clock = _declared_clock(item) or self._fitting_clock(name, span, notes)
+        clock = _declared_clock(item) or self._fitting_clock(name, span, diagnostics)
         if clock == TRIAL_CLOCK:
             return in_trials
         if in_recording is None:
@@ -47,16 +47,16 @@ class RowTimes:
                 "known times in the recording; cut them with cut_trials and keep them apart, or "
                 "group by one of their annotations"
             )
-        return in_recording - self._shift(item, name, notes)
+        return in_recording - self._shift(item, name, diagnostics)
 
     def span(self, starts: np.ndarray) -> tuple[float, float]:
-        """Return the time from the first to the last of some rows."""
+        """Return the time from the first to the last of some segments."""
         return float(starts.min()), float(starts.max() + self.length)
 
     @cached_property
     def _in_trials(self) -> np.ndarray:
-        """Each row's start on the clock that its trial had."""
-        trial, window = self.layout.row_trial, self.layout.row_window
+        """Each segment's start on the clock that its trial had."""
+        trial, window = self.grid.segment_trial, self.grid.segment_window
         if trial is None or not self.trials:
             return self.starts
         first_windows = window[np.unique(trial, return_index=True)[1]]
@@ -65,8 +65,8 @@ class RowTimes:
 
     @cached_property
     def _in_recording(self) -> np.ndarray | None:
-        """Each row's start on the recording's clock; None if that is unknown."""
-        annotations, trial = self._result.annotations, self.layout.row_trial
+        """Each segment's start on the recording's clock; None if that is unknown."""
+        annotations, trial = self._result.annotations, self.grid.segment_trial
         if trial is None:
             is_pooled = annotations["n_trials"] > 1
             return None if is_pooled else self.starts + annotations.get(EVENT_ANNOTATION, 0.0)
@@ -77,7 +77,9 @@ class RowTimes:
         is_overlaid = np.ptp(self.span(starts)) < 0.75 * len(starts) * self.step
         return None if is_overlaid else starts
 
-    def _fitting_clock(self, name: str, span: tuple[float, float], notes: list[Note]) -> str:
+    def _fitting_clock(
+        self, name: str, span: tuple[float, float], diagnostics: list[Diagnostic]
+    ) -> str:
         """Return the clock of what does not say its own: the recording's, unless it cannot be."""
         in_trials, in_recording = self._in_trials, self._in_recording
         low, high = self.span(in_trials)
@@ -95,8 +97,8 @@ class RowTimes:
         fits_a_trial = low - self.length <= span[0] and span[1] <= high + self.length
         is_clear = len(self.trials) > 2 if clock == TRIAL_CLOCK else not fits_a_trial
         if not is_clear:
-            notes.append(
-                Note(
+            diagnostics.append(
+                Diagnostic(
                     "clock-assumed",
                     f"{name!r} runs from {span_text(*span)}, which was taken to be on the "
                     f"{clock}'s clock. The trials run from {span_text(low, high)} around their "
@@ -106,12 +108,12 @@ class RowTimes:
             )
         return clock
 
-    def _shift(self, item: Any, name: str, notes: list[Note]) -> float:
+    def _shift(self, item: Any, name: str, diagnostics: list[Diagnostic]) -> float:
         """Return the seconds that bring the times of another file onto the recording's clock."""
         sessions = item.annotations.get("session_id"), self._result.annotations.get("session_id")
         if all(sessions) and sessions[0] != sessions[1]:
-            notes.append(
-                Note(
+            diagnostics.append(
+                Diagnostic(
                     "other-session",
                     f"{name!r} is of the session {sessions[0]!r}, and the recording of "
                     f"{sessions[1]!r}",
@@ -122,8 +124,8 @@ class RowTimes:
             return 0.0
         shift = (datetime.datetime.fromisoformat(theirs) - ours).total_seconds()
         if shift:
-            notes.append(
-                Note(
+            diagnostics.append(
+                Diagnostic(
                     "clock-shifted",
                     f"{name!r} was shifted by {shift:.12g} s, as its file's reference time is "
                     f"{theirs} and the recording's {ours.isoformat()}; if both count from the same "

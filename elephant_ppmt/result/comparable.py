@@ -5,7 +5,7 @@ from __future__ import annotations
 import neo
 import numpy as np
 
-from elephant_ppmt_adapters.diagnostics import Note, listing
+from elephant_ppmt_adapters.diagnostics import Diagnostic, listing
 from elephant_ppmt_adapters.physical_units import factor
 
 from ..core.windows import Pair
@@ -40,35 +40,37 @@ def unit_scales(result: neo.Block, like: neo.Block, channels: list[int]) -> np.n
     return np.array([factor(units[channel], wanted[names[channel]]) ** 2 for channel in channels])
 
 
-def check_comparable(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> list[Note]:
+def check_comparable(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> list[Diagnostic]:
     """Refuse results that cannot be compared in some pairs of the first; return any notes."""
     methods = first.annotations["method"], second.annotations["method"]
     if methods[0] != methods[1]:
         raise ValueError(f"the results are of different methods, {listing(methods)}")
     return [
         *_check_independent(first, second, pairs),
-        *_identity_notes(first, second),
-        *_estimator_notes(first, second),
-        *_blur_notes(first, second),
+        *_identity_warnings(first, second),
+        *_estimator_warnings(first, second),
+        *_bandwidth_warnings(first, second),
     ]
 
 
-def _check_independent(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> list[Note]:
+def _check_independent(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> list[Diagnostic]:
     """Refuse a pair that both results have from the same data, and note spikes that both have."""
-    notes, names = (first.annotations, second.annotations), channel_names(first)
-    overlap = min(side["t_stop"] for side in notes) - max(side["t_start"] for side in notes)
-    spans_overlap = data_key(first) == data_key(second) and overlap > notes[0]["bin_size"] / 2
+    annotations, names = (first.annotations, second.annotations), channel_names(first)
+    overlap = min(side["t_stop"] for side in annotations) - max(
+        side["t_start"] for side in annotations
+    )
+    spans_overlap = data_key(first) == data_key(second) and overlap > annotations[0]["bin_size"] / 2
     shared = shared_channels(first, second)
     if spans_overlap or any({names[i], names[j]} <= shared for i, j in pairs):
         raise ValueError(
             "the two results share some of their data, so they cannot be compared; take spans "
             "that do not overlap"
         )
-    ensembles = {c for pair in pairs for c in pair if c < notes[0]["n_ensembles"]}
+    ensembles = {c for pair in pairs for c in pair if c < annotations[0]["n_ensembles"]}
     if not (same := [names[c] for c in sorted(ensembles) if names[c] in shared]):
         return []
     return [
-        Note(
+        Diagnostic(
             "shared-spikes",
             f"both results hold some of the same spikes of {listing(same, 4)}, but the tests take "
             "them to be independent, so their p-values do not hold",
@@ -77,7 +79,7 @@ def _check_independent(first: neo.Block, second: neo.Block, pairs: list[Pair]) -
     ]
 
 
-def _identity_notes(first: neo.Block, second: neo.Block) -> list[Note]:
+def _identity_warnings(first: neo.Block, second: neo.Block) -> list[Diagnostic]:
     """Return a note if single units of one name may well be different cells."""
     ours, theirs = (
         {
@@ -102,7 +104,7 @@ def _identity_notes(first: neo.Block, second: neo.Block) -> list[Note]:
     else:
         return []
     return [
-        Note(
+        Diagnostic(
             "units-may-differ",
             f"units are paired by name, but the two results {sign}. If they were sorted apart, one "
             "name means two cells; then join their tables, and use summarize",
@@ -110,12 +112,12 @@ def _identity_notes(first: neo.Block, second: neo.Block) -> list[Note]:
     ]
 
 
-def _estimator_notes(first: neo.Block, second: neo.Block) -> list[Note]:
+def _estimator_warnings(first: neo.Block, second: neo.Block) -> list[Diagnostic]:
     versions = estimator_version(first.annotations), estimator_version(second.annotations)
     if versions[0] == versions[1] or first.annotations["method"] != "calibrated":
         return []
     return [
-        Note(
+        Diagnostic(
             "estimators-differ",
             f"the results come from versions {versions[0]} and {versions[1]} of the estimator, "
             "which alone can make a difference; analyse the older recording again",
@@ -123,16 +125,16 @@ def _estimator_notes(first: neo.Block, second: neo.Block) -> list[Note]:
     ]
 
 
-def _blur_notes(first: neo.Block, second: neo.Block) -> list[Note]:
-    blurs = half_bandwidth(first), half_bandwidth(second)
+def _bandwidth_warnings(first: neo.Block, second: neo.Block) -> list[Diagnostic]:
+    half_bandwidths = half_bandwidth(first), half_bandwidth(second)
     same_tapers = first.annotations["num_tapers"] == second.annotations["num_tapers"]
-    if np.isclose(*blurs, rtol=0.01) and same_tapers:
+    if np.isclose(*half_bandwidths, rtol=0.01) and same_tapers:
         return []
     return [
-        Note(
+        Diagnostic(
             "blurs-differ",
-            f"the results' windows and tapers blur differently, by {blurs[0]:.3g} and "
-            f"{blurs[1]:.3g} Hz, which alone can make a difference; use the same window_size, nw "
+            f"the results' windows and tapers blur differently, by {half_bandwidths[0]:.3g} and "
+            f"{half_bandwidths[1]:.3g} Hz, which alone can make a difference; use the same window_size, nw "
             "and num_tapers",
         )
     ]

@@ -89,14 +89,14 @@ def compare(
     check_results("compare takes two results", first, second)
     ours = ask(of, first, low, high, pairs, channels, level)
     theirs = ours.put_to(second)
-    notes = check_comparable(first, second, ours.pairs)
+    diagnostics = check_comparable(first, second, ours.pairs)
     columns: dict[str, Any] = dict(ours.names)
     with single_threaded_blas():
         tests = tested(ours.compared_with(theirs), partial(_test_difference, level))
         for name, test in tests.items():
             difference = _difference(name, ours.whole.columns, theirs.whole.columns, test)
             columns |= prefixed(name, difference)
-    warn_once(notes + ours.notes + theirs.notes)
+    warn_once(diagnostics + ours.diagnostics + theirs.diagnostics)
     return as_table(columns, ours)
 
 
@@ -201,20 +201,20 @@ def compare_groups(
         )
     with single_threaded_blas():
         tests = tested(
-            question.compared_between(groups), partial(_test_groups, groups.places, level)
+            question.compared_between(groups), partial(_test_groups, groups.predictor, level)
         )
     columns: dict[str, Any] = dict(question.names)
     for name, test in tests.items():
         columns |= prefixed(name, {"p": test["p"], "q": q_values(test["p"])} | test)
-    warn_once(question.notes)
+    warn_once(question.diagnostics)
     return as_table(columns, question, **groups.attributes)
 
 
-def _test_groups(places: np.ndarray, level: float, groups: Groups) -> Columns:
-    """Return the test of any difference, and the slope if the groups have `places`."""
+def _test_groups(predictor: np.ndarray, level: float, groups: Groups) -> Columns:
+    """Return the test of any difference, and the slope if the groups have `predictor`."""
     found = {"p": groups.p_of_no_difference()}
-    if np.isfinite(places).all():
-        slope = groups.slope(places, level)
+    if np.isfinite(predictor).all():
+        slope = groups.slope(predictor, level)
         found |= {f"slope{end}": values for end, values in zip(LIMITS, slope, strict=True)}
     return found
 

@@ -18,7 +18,7 @@ from elephant_ppmt_adapters.physical_units import optional_seconds
 from ..core.numerics import coherence_of
 from ..core.options import check_level, check_switch
 from ..core.parallel import single_threaded_blas
-from ..core.time_course import Windowed
+from ..core.time_course import WindowSpectra
 from ..core.windows import Pair
 from ..io import files
 from ..io.annotations import check_format, diagnostics_table, restore_annotations
@@ -284,7 +284,7 @@ class EvolutionarySpectrum(neo.Block):
         pair = self._pair(i, i)
         self._check_latent(pair[0])
         signal, evidence = self._spectrum(pair), moments_of(self).pools.of(pair[0]).evidence
-        floor = evidence.profiles.floor[evidence.place[pair[0]]]
+        floor = evidence.profiles.floor[evidence.index[pair[0]]]
         return self._signal("noise_floor", pair, floor + 0 * signal.magnitude, signal.units)
 
     def classical_coherence(self, i: Channel, j: Channel) -> neo.AnalogSignal:
@@ -353,12 +353,12 @@ class EvolutionarySpectrum(neo.Block):
         300.0 s
         """
         pair = self._pair(i, i if j is None else j)
-        moments, place = self._moments(pair)
-        notes = self.annotations
-        span = notes["t_stop"] - notes["t_start"]
-        if isinstance(moments, Windowed):
-            count = pointwise.pooled_windows(moments, place, is_pair=pair[0] != pair[1])
-            span = notes["window_size"] * (1 + (count - 1) * (1 - notes["overlap"]))
+        moments, index = self._moments(pair)
+        annotations = self.annotations
+        span = annotations["t_stop"] - annotations["t_start"]
+        if isinstance(moments, WindowSpectra):
+            count = pointwise.pooled_windows(moments, index, is_pair=pair[0] != pair[1])
+            span = annotations["window_size"] * (1 + (count - 1) * (1 - annotations["overlap"]))
         values = np.where(np.isnan(self._spectrum(pair).magnitude), np.nan, span.magnitude)
         return self._signal("pooled_time", pair, values, pq.s)
 
@@ -686,7 +686,7 @@ class EvolutionarySpectrum(neo.Block):
         if not self.annotations["averaged"]:
             with single_threaded_blas():
                 moments = windows_of(self, "a statistic of single windows").windowed(key, classical)
-        return moments, moments.evidence.place[key]
+        return moments, moments.evidence.index[key]
 
     def _pair_moments(self, pair: Pair, classical: bool = False) -> tuple[pointwise.Resolved, int]:
         found = self._moments(pair, classical)

@@ -18,15 +18,15 @@ from elephant_ppmt_adapters.covariates import (
     binned,
     label_cover,
 )
-from elephant_ppmt_adapters.diagnostics import Note, listing, span_text
+from elephant_ppmt_adapters.diagnostics import Diagnostic, listing, span_text
 from elephant_ppmt_adapters.neo_types import is_a, loaded
 from elephant_ppmt_adapters.physical_units import seconds
 from elephant_ppmt_adapters.time_grid import NOT_SECONDS
 from elephant_ppmt_adapters.unusable_time import epoch_intervals
 
 from ..core.jackknife import blocks_of
-from ..core.windows import Layout
-from .clocks import RowTimes
+from ..core.windows import WindowGrid
+from .clocks import SegmentTimes
 
 TIME = "time (s)"
 _UNCOVERED = 0.1  # of the time, that a series may miss at its ends without a word
@@ -37,74 +37,82 @@ _TOO_MUCH = 0.2  # of the time, to fall into no group without a word
 _FEWEST_SHARED = 2.5  # blocks' worth of a group, to take its errors from the recording's blocks
 
 
-class Dealt(NamedTuple):
-    """The group of each row."""
+class Assignment(NamedTuple):
+    """The group of each segment."""
 
     members: np.ndarray  # -1 for none
     labels: list[Any]
     name: str  # of what the groups differ in
     reasons: dict[str, np.ndarray]  # for having no group, each with its mask; the first counts
-    row_values: np.ndarray | None = None  # each row's time or covariate
+    segment_values: np.ndarray | None = None  # each segment's time or covariate
     limits: np.ndarray | None = None  # (group, 2) of those
     period: float | None = None  # a full turn, if they are angles
 
 
-def deal(rows: RowTimes, by: Any, used: np.ndarray, notes: list[Note]) -> Dealt:
-    """Return the groups that `by` makes. Bins of equal time are those of the `used` rows."""
+def assign_groups(
+    segments: SegmentTimes, by: Any, used: np.ndarray, diagnostics: list[Diagnostic]
+) -> Assignment:
+    """Return the groups that `by` makes. Bins of equal time are those of the `used` segments."""
     if isinstance(by, str):
-        return _by_annotation(rows, by)
+        return _by_annotation(segments, by)
     if is_a(by, neo.Epoch):
-        return _by_label(rows, loaded(by), notes)
+        return _by_label(segments, loaded(by), diagnostics)
     if isinstance(by, tuple | list) and len(by) == 2:
-        return _by_covariate(rows, loaded(by[0]), by[1], used, notes)
+        return _by_covariate(segments, loaded(by[0]), by[1], used, diagnostics)
     if is_a(by, neo.AnalogSignal) or is_a(by, neo.IrregularlySampledSignal):
-        return _by_covariate(rows, loaded(by), None, used, notes)
+        return _by_covariate(segments, loaded(by), None, used, diagnostics)
     if isinstance(by, pq.Quantity) and by.ndim == 0:
-        return _by_duration(rows, seconds(by, "by", positive=True))
+        return _by_duration(segments, seconds(by, "by", positive=True))
     raise TypeError(
         "by must be a duration such as 30 * pq.s, a neo.Epoch, a signal, (signal, bins), or the "
         f"name of an annotation of the trials; got {type(by).__name__}"
     )
 
 
-def _by_duration(rows: RowTimes, duration: float) -> Dealt:
+def _by_duration(segments: SegmentTimes, duration: float) -> Assignment:
     """Group by the span that holds a window's centre. Around an event, a span starts at it."""
-    if duration < rows.step * (1 - 1e-9):
+    if duration < segments.step * (1 - 1e-9):
         raise ValueError(
-            f"by is {duration:g} s, less than the {rows.step:g} s from one window to the next"
+            f"by is {duration:g} s, less than the {segments.step:g} s from one window to the next"
         )
-    centres = rows.starts + rows.length / 2
-    origin = 0.0 if rows.starts[0] < 0 < centres[-1] else rows.starts[0]
+    centres = segments.starts + segments.length / 2
+    origin = 0.0 if segments.starts[0] < 0 < centres[-1] else segments.starts[0]
     spans = np.floor((centres - origin) / duration + 1e-9).astype(int)
     members = spans - spans.min()
     limits = origin + (np.arange(spans.min(), spans.max() + 1)[:, None] + [0, 1]) * duration
     low, high = limits[members].T
-    inside = np.minimum(rows.starts + rows.length, high) - np.maximum(rows.starts, low)
-    if inside.mean() < (1 - _MOST_FOREIGN) * rows.length:  # the spans would mislabel the windows
+    inside = np.minimum(segments.starts + segments.length, high) - np.maximum(segments.starts, low)
+    if (
+        inside.mean() < (1 - _MOST_FOREIGN) * segments.length
+    ):  # the spans would mislabel the windows
         for group in np.unique(members):
-            limits[group] = rows.span(rows.starts[members == group])
+            limits[group] = segments.span(segments.starts[members == group])
     limits = limits.round(9) + 0.0
     labels = [f"{start:.12g} to {stop:.12g} s" for start, stop in limits]
-    return Dealt(members, labels, TIME, {}, centres, limits)
+    return Assignment(members, labels, TIME, {}, centres, limits)
 
 
-def _by_label(rows: RowTimes, epoch: neo.Epoch, notes: list[Note]) -> Dealt:
+def _by_label(
+    segments: SegmentTimes, epoch: neo.Epoch, diagnostics: list[Diagnostic]
+) -> Assignment:
     if not len(intervals := epoch_intervals(epoch, "by")):
         raise ValueError("by is an Epoch without intervals")
     span = intervals.min(), intervals.max()
-    starts = rows.starts_for(epoch, epoch.name or "the Epoch", span, notes)
-    cover = label_cover(epoch, starts, rows.length)
+    starts = segments.starts_for(epoch, epoch.name or "the Epoch", span, diagnostics)
+    cover = label_cover(epoch, starts, segments.length)
     members = _covering(cover, starts)
     if (members < 0).all():
         raise ValueError(
             "by puts no window into a group: no label covers over half of one. The labels run "
-            f"from {span_text(*span)}, and the recording from {span_text(*rows.span(starts))}"
+            f"from {span_text(*span)}, and the recording from {span_text(*segments.span(starts))}"
         )
-    return Dealt(members, list(cover), "label", {"not over half covered by one label": members < 0})
+    return Assignment(
+        members, list(cover), "label", {"not over half covered by one label": members < 0}
+    )
 
 
 def _covering(cover: dict[Any, np.ndarray], starts: np.ndarray) -> np.ndarray:
-    """Return the number of the label that covers over half of each row, or -1."""
+    """Return the number of the label that covers over half of each segment, or -1."""
     is_covered = np.array(list(cover.values())).reshape(-1, len(starts)) > 0.5 + 1e-9
     if (twice := is_covered.sum(axis=0) > 1).any():
         labels = [label for label, mask in zip(cover, is_covered, strict=True) if mask[twice].any()]
@@ -116,24 +124,26 @@ def _covering(cover: dict[Any, np.ndarray], starts: np.ndarray) -> np.ndarray:
 
 
 def _by_covariate(
-    rows: RowTimes, signal: Any, bins: Any, used: np.ndarray, notes: list[Note]
-) -> Dealt:
+    segments: SegmentTimes, signal: Any, bins: Any, used: np.ndarray, diagnostics: list[Diagnostic]
+) -> Assignment:
     covariate = Covariate.of(signal)
     span, name = (covariate.times[0], covariate.times[-1]), covariate.name
-    starts = rows.starts_for(signal, name, span, notes)
-    is_unknown = covariate.known_share(starts, rows.length) <= 0.5
-    centres = starts + rows.length / 2
+    starts = segments.starts_for(signal, name, span, diagnostics)
+    is_unknown = covariate.known_share(starts, segments.length) <= 0.5
+    centres = starts + segments.length / 2
     is_outside = is_unknown & ((centres <= span[0]) | (centres >= span[1]))
-    _check_fit(covariate, rows.span(starts[used]), is_unknown[used], is_outside[used], notes)
+    _check_fit(
+        covariate, segments.span(starts[used]), is_unknown[used], is_outside[used], diagnostics
+    )
     reasons = {f"before or after {name!r}": is_outside, f"in gaps of {name!r}": is_unknown}
     if bins is None and covariate.is_state:
-        cover = covariate.state_cover(starts, rows.length)
+        cover = covariate.state_cover(starts, segments.length)
         members = _covering(cover, starts)
         reasons["not over half in one state"] = members < 0
-        return Dealt(members, list(cover), covariate.label, reasons)
+        return Assignment(members, list(cover), covariate.label, reasons)
     if "states" in covariate.annotations:
         raise ValueError(f"by: {name!r} holds text, so it is grouped by value, and takes no bins")
-    means = covariate.means(starts, rows.length)
+    means = covariate.means(starts, segments.length)
     edges = bin_edges(DEFAULT_BINS if bins is None else bins, means[used], covariate)
     if covariate.period:
         means = edges[0] + (means - edges[0]) % covariate.period
@@ -141,7 +151,7 @@ def _by_covariate(
     members = binned(means, edges, covariate)
     reasons["outside the bins"] = members < 0
     limits = np.column_stack([edges[:-1], edges[1:]])
-    return Dealt(
+    return Assignment(
         members, bin_labels(edges), covariate.label, reasons, means, limits, covariate.period
     )
 
@@ -151,7 +161,7 @@ def _check_fit(
     recorded: tuple[float, float],
     is_unknown: np.ndarray,
     is_outside: np.ndarray,
-    notes: list[Note],
+    diagnostics: list[Diagnostic],
 ) -> None:
     """Refuse a series that is known in no window, and note one whose span is suspect."""
     times, duration = covariate.times, recorded[1] - recorded[0]
@@ -160,52 +170,58 @@ def _check_fit(
         f"{span_text(*recorded)}"
     )
     if is_unknown.all():
-        shifts = "".join(f"; {note.message}" for note in notes if note.code == "clock-shifted")
+        shifts = "".join(
+            f"; {diagnostic.message}"
+            for diagnostic in diagnostics
+            if diagnostic.code == "clock-shifted"
+        )
         raise ValueError(
             f"by puts no window into a group, as the series has no value in any: {both}{shifts}"
         )
     early, late = times[0] - recorded[0], times[-1] - recorded[1]
     is_held_on = covariate.is_logged_on_change and np.isfinite(covariate.values[-1])
     if is_outside.mean() > _UNCOVERED:
-        doubt = f"so it misses {is_outside.mean():.0%} of the time"
+        suspicion = f"so it misses {is_outside.mean():.0%} of the time"
     elif np.ptp(times) > NOT_SECONDS * duration:
-        doubt = "so its times may be in milliseconds or frames"
+        suspicion = "so its times may be in milliseconds or frames"
     elif is_held_on and -late > max(2 * np.diff(times).max(initial=0), _UNCOVERED * duration):
-        doubt = "so its last value was taken to hold for far longer than any other"
+        suspicion = "so its last value was taken to hold for far longer than any other"
     elif is_outside.sum() > 1 and abs(early - late) < abs(early) / 5 and not is_held_on:
-        doubt = f"so their clocks may be offset by {(early + late) / 2:.3g} s"
+        suspicion = f"so their clocks may be offset by {(early + late) / 2:.3g} s"
     else:
         return
-    notes.append(Note("series-misfit", f"{both}, {doubt}"))
+    diagnostics.append(Diagnostic("series-misfit", f"{both}, {suspicion}"))
 
 
-def _by_annotation(rows: RowTimes, name: str) -> Dealt:
-    known = sorted({key for trial in rows.trials for key in trial["labels"]})
+def _by_annotation(segments: SegmentTimes, name: str) -> Assignment:
+    known = sorted({key for trial in segments.trials for key in trial["labels"]})
     if name not in known:
         has = (
-            f"the trials have {listing(known, 40)}" if rows.trials else "the result keeps no trials"
+            f"the trials have {listing(known, 40)}"
+            if segments.trials
+            else "the result keeps no trials"
         )
         raise ValueError(f"by names the annotation {name!r} of the trials, but {has}")
-    of_trials = [trial["labels"].get(name) for trial in rows.trials]
+    of_trials = [trial["labels"].get(name) for trial in segments.trials]
     labels = sorted(set(of_trials) - {None}, key=lambda label: (isinstance(label, str), label))
     numbers = np.array([-1 if label is None else labels.index(label) for label in of_trials])
-    members = numbers[rows.layout.row_trial]
-    return Dealt(members, labels, name, {f"of trials without {name!r}": members < 0})
+    members = numbers[segments.grid.segment_trial]
+    return Assignment(members, labels, name, {f"of trials without {name!r}": members < 0})
 
 
 class Side(NamedTuple):
     """One group in a comparison."""
 
-    rows: np.ndarray  # their mask
-    blocks: np.ndarray | None  # each row's block; None if the group deals its own
+    segments: np.ndarray  # their mask
+    blocks: np.ndarray | None  # each segment's block; None if the group deals its own
 
 
 @dataclass(frozen=True)
 class WindowGroups:
-    """The groups of a result's rows. Each is estimated from its own rows alone."""
+    """The groups of a result's segments. Each is estimated from its own segments alone."""
 
-    layout: Layout
-    used: np.ndarray  # mask of the rows that some pair has
+    grid: WindowGrid
+    used: np.ndarray  # mask of the segments that some pair has
     members: np.ndarray
     labels: list[Any]
     values: np.ndarray  # each group's mean time or covariate
@@ -220,7 +236,7 @@ class WindowGroups:
         return columns
 
     @property
-    def places(self) -> np.ndarray:
+    def predictor(self) -> np.ndarray:
         """What the `filled` groups' slope is taken against; NaN for labels and angles."""
         return self.values[self.filled] * (np.nan if "period" in self.attributes else 1)
 
@@ -229,58 +245,66 @@ class WindowGroups:
         """The groups that have data."""
         return [n for n in np.unique(self.members[self.used]).tolist() if n >= 0]
 
-    def sides(self, rows: np.ndarray) -> tuple[list[Side], np.ndarray]:
-        """Return the `filled` groups of some rows, and numbers that are equal for the same blocks.
+    def sides(self, segments: np.ndarray) -> tuple[list[Side], np.ndarray]:
+        """Return the `filled` groups of some segments, and numbers that are equal for the same blocks.
 
         The recording's blocks are long enough to see coupling wander, and they show what
         interleaved groups have in common. A group within too few of them needs its own.
         """
-        layout = self.layout
-        blocks = blocks_of(layout, rows)
-        is_course = self.attributes["by"] == TIME and layout.row_trial is None
+        grid = self.grid
+        blocks = blocks_of(grid, segments)
+        is_time_course = self.attributes["by"] == TIME and grid.segment_trial is None
         sides, sets = [], []
         for group in self.filled:
-            of_group = rows & (self.members == group)
-            if layout.evoked_removed:  # one trial is all mean
-                of_group = layout.repeated(of_group)
+            of_group = segments & (self.members == group)
+            if grid.evoked_removed:  # one trial is all mean
+                of_group = grid.repeated(of_group)
             counts = np.bincount(blocks[of_group])
-            is_shared = not is_course and counts.sum() ** 2 >= _FEWEST_SHARED * counts @ counts > 0
+            is_shared = (
+                not is_time_course and counts.sum() ** 2 >= _FEWEST_SHARED * counts @ counts > 0
+            )
             sides.append(Side(of_group, blocks if is_shared else None))
             sets.append(-1 if is_shared else group)
         return sides, np.array(sets)
 
 
 def groups_of(
-    result: neo.Block, layout: Layout, used: np.ndarray, by: Any, notes: list[Note]
+    result: neo.Block, grid: WindowGrid, used: np.ndarray, by: Any, diagnostics: list[Diagnostic]
 ) -> WindowGroups:
-    """Return the groups that `by` makes of the `used` rows; note if much time falls into none."""
-    rows = RowTimes(result, layout)
-    dealt = deal(rows, by, used, notes)
-    grouped, lost = used & (dealt.members >= 0), _lost_seconds(dealt, used, rows.step)
+    """Return the groups that `by` makes of the `used` segments; note if much time falls into none."""
+    segments = SegmentTimes(result, grid)
+    assignment = assign_groups(segments, by, used, diagnostics)
+    grouped, lost = used & (assignment.members >= 0), _lost_seconds(assignment, used, segments.step)
     if not grouped.any():
         raise ValueError(f"by puts no window into a group: {lost_text(lost)}")
     if (share := 1 - grouped.sum() / used.sum()) > _TOO_MUCH + 1e-9:
         total = f"{sum(lost.values()):.6g} s, {share:.0%} of the time"
-        notes.append(Note("time-in-no-group", f"{total}, is in no group: {lost_text(lost)}"))
-    values = np.full(len(dealt.labels), np.nan)
-    if dealt.row_values is not None:
-        for group in np.unique(dealt.members[grouped]):
-            values[group] = dealt.row_values[grouped & (dealt.members == group)].mean()
-    attributes: dict[str, Any] = {"by": dealt.name, "lost_to": lost}
+        diagnostics.append(
+            Diagnostic("time-in-no-group", f"{total}, is in no group: {lost_text(lost)}")
+        )
+    values = np.full(len(assignment.labels), np.nan)
+    if assignment.segment_values is not None:
+        for group in np.unique(assignment.members[grouped]):
+            values[group] = assignment.segment_values[
+                grouped & (assignment.members == group)
+            ].mean()
+    attributes: dict[str, Any] = {"by": assignment.name, "lost_to": lost}
     attributes["seconds_in_no_group"] = float(sum(lost.values()))
-    if dealt.period:
-        attributes["period"] = dealt.period
-    if dealt.name == TIME and result.annotations["n_trials"] > 1:
+    if assignment.period:
+        attributes["period"] = assignment.period
+    if assignment.name == TIME and result.annotations["n_trials"] > 1:
         attributes["event"] = 0.0
-    if in_turn := _in_turn(dealt.members[layout.time_order], dealt.labels):
+    if in_turn := _in_turn(assignment.members[grid.time_order], assignment.labels):
         attributes["order"] = in_turn
-    return WindowGroups(layout, used, dealt.members, dealt.labels, values, dealt.limits, attributes)
+    return WindowGroups(
+        grid, used, assignment.members, assignment.labels, values, assignment.limits, attributes
+    )
 
 
-def _lost_seconds(dealt: Dealt, used: np.ndarray, step: float) -> dict[str, float]:
+def _lost_seconds(assignment: Assignment, used: np.ndarray, step: float) -> dict[str, float]:
     """Return the time in no group, by its reason."""
-    lost, left = {}, used & (dealt.members < 0)
-    for reason, applies in dealt.reasons.items():
+    lost, left = {}, used & (assignment.members < 0)
+    for reason, applies in assignment.reasons.items():
         if count := np.count_nonzero(left & applies):
             lost[reason] = float(count * step)
         left &= ~applies

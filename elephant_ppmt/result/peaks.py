@@ -12,12 +12,12 @@ from elephant_ppmt_adapters.time_grid import runs_of
 
 from ..checks.estimates import leaked_power, signal_power
 from ..core.moments import Coupling
-from ..core.numerics import row_blocks, squared
+from ..core.numerics import cache_slices, squared
 from ..core.options import check_number
 from ..core.spectra import Pools
 from ..core.windows import Pair
 from ..io.packing import moments_of
-from ..stats.coherence import surprise
+from ..stats.coherence import neg_log_p
 from .measures import measured, whole_pools
 from .tables import asked_pairs, of_channels
 
@@ -31,18 +31,18 @@ _VALLEY = 0.3  # coupled power under this share of the peaks on both sides parts
 
 
 class _Peak(NamedTuple):
-    place: int  # of its pair
+    pair_index: int
     frequency: float
     p: float  # corrected for the search
 
 
-def surprises(result: neo.Block, pairs: list[Pair]) -> np.ndarray:
+def neg_log_p_values(result: neo.Block, pairs: list[Pair]) -> np.ndarray:
     """Return -log p of no coupling in all windows together, as (pair, frequency)."""
     pools = moments_of(result).pools
-    found = np.empty((len(pairs), pools.layout.n_frequencies))
-    for pooled, positions, places in pools.split(pairs):
-        for part in row_blocks(len(places), len(pooled.evidence.cross) * found.shape[1]):
-            found[positions[part]] = surprise(pooled.coupling(places[part]))
+    found = np.empty((len(pairs), pools.grid.n_frequencies))
+    for pooled, positions, indices in pools.split(pairs):
+        for part in cache_slices(len(indices), len(pooled.evidence.cross) * found.shape[1]):
+            found[positions[part]] = neg_log_p(pooled.coupling(indices[part]))
     return found
 
 
@@ -52,18 +52,18 @@ def peak_table(result: neo.Block, alpha: float) -> pd.DataFrame:
 
     check_number("alpha", alpha, lambda x: 0 < x < 1, "between 0 and 1, such as 0.05")
     pairs, pools = asked_pairs(result, None), moments_of(result).pools
-    layout = pools.layout
+    grid = pools.grid
     # Within the tapers' blur of zero, slow changes of rate and of the signal pass for a rhythm.
-    is_searched = layout.frequencies > layout.half_bandwidth * (1 + 1e-9)
+    is_searched = grid.frequencies > grid.half_bandwidth * (1 + 1e-9)
     has_power = {c: _has_power(pools, c) for c in {c for pair in pairs for c in pair}}
     can_couple = np.array([is_searched & has_power[i] & has_power[j] for i, j in pairs])
-    p = np.where(can_couple, np.exp(-surprises(result, pairs)), 1)
+    p = np.where(can_couple, np.exp(-neg_log_p_values(result, pairs)), 1)
     corrected = np.minimum(p * max(is_searched.sum(), 1), 1)  # Bonferroni's
     by_band: dict[tuple[int, int], list[_Peak]] = {}
-    for place in np.flatnonzero(corrected.min(axis=1) < alpha).tolist():
-        coupling = pools.of(pairs[place]).directed([pairs[place]])
+    for index in np.flatnonzero(corrected.min(axis=1) < alpha).tolist():
+        coupling = pools.of(pairs[index]).directed([pairs[index]])
         for band, peak in _peaks_of(
-            coupling, layout.frequencies, place, p[place], corrected[place], alpha
+            coupling, grid.frequencies, index, p[index], corrected[index], alpha
         ):
             by_band.setdefault(band, []).append(peak)
     parts = [_band_rows(result, pairs, band, peaks) for band, peaks in by_band.items()]
@@ -75,7 +75,7 @@ def peak_table(result: neo.Block, alpha: float) -> pd.DataFrame:
 def _has_power(pools: Pools, channel: int) -> np.ndarray | bool:
     """Return the mask of the frequencies at which a signal has more than leakage."""
     power = signal_power(pools, channel)
-    return True if power is None else leaked_power(power, pools.layout) < _MOST_LEAKED * power
+    return True if power is None else leaked_power(power, pools.grid) < _MOST_LEAKED * power
 
 
 def centre_of_peak(density: np.ndarray, frequencies: np.ndarray) -> float:
@@ -91,7 +91,7 @@ def centre_of_peak(density: np.ndarray, frequencies: np.ndarray) -> float:
 def _peaks_of(
     coupling: Coupling,
     frequencies: np.ndarray,
-    place: int,
+    index: int,
     p: np.ndarray,
     corrected: np.ndarray,
     alpha: float,
@@ -102,7 +102,7 @@ def _peaks_of(
         for first, stop in _split(density, *run):
             if (least := corrected[first:stop].min()) < alpha:
                 centre = centre_of_peak(density[first:stop], frequencies[first:stop])
-                yield (first, stop), _Peak(place, centre, least)
+                yield (first, stop), _Peak(index, centre, least)
 
 
 def _band_rows(
@@ -111,17 +111,17 @@ def _band_rows(
     """Return the rows of the pairs that have the same band, with their places as the index."""
     import pandas as pd
 
-    layout = moments_of(result).pools.layout
-    frequencies, half = layout.frequencies, layout.frequency_resolution / 2
+    grid = moments_of(result).pools.grid
+    frequencies, half = grid.frequencies, grid.frequency_resolution / 2
     low, high = frequencies[band[0]] - half, frequencies[band[1] - 1] + half
-    chosen = of_channels(result, [pairs[peak.place] for peak in peaks])
+    chosen = of_channels(result, [pairs[peak.pair_index] for peak in peaks])
     columns: dict[str, Any] = dict(chosen.names)
     columns["frequency"] = [peak.frequency for peak in peaks]
     columns |= {"band_low": low, "band_high": high}
     pools = whole_pools(result, chosen.pairs, (low, high))
     columns |= measured(result, pools, chosen, (low, high), 0.95)
     columns["p"] = [peak.p for peak in peaks]
-    return pd.DataFrame(columns, index=[peak.place for peak in peaks])
+    return pd.DataFrame(columns, index=[peak.pair_index for peak in peaks])
 
 
 def _no_rows(result: neo.Block, pairs: list[Pair]) -> pd.DataFrame:

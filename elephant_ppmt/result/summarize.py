@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from elephant_ppmt_adapters.diagnostics import Note, listing, warn_once
+from elephant_ppmt_adapters.diagnostics import Diagnostic, listing, warn_once
 
 from ..core.options import check_level
 from ..stats.contrasts import Groups, unwrapped
@@ -87,8 +87,8 @@ def summarize(
     check_level(level)
     if not isinstance(table, pd.DataFrame):
         raise TypeError(f"table must be a DataFrame of band's rows; got {type(table).__name__}")
-    notes: list[Note] = []
-    study = checked_study(table, [by] if isinstance(by, str) else list(by or ()), over, notes)
+    diagnostics: list[Diagnostic] = []
+    study = checked_study(table, [by] if isinstance(by, str) else list(by or ()), over, diagnostics)
     kind, groups = study.kind, study.groups()
     summary = pd.DataFrame([_counts(study, labels, rows) for labels, rows in groups])
     if (n_sparse := summary["n_too_sparse"].sum()) > len(study.table) / 2:
@@ -96,7 +96,7 @@ def summarize(
             f"{n_sparse} of the {len(study.table)} rows have fewer than {FEWEST_SPIKES} spikes and "
             "were left out, so the means speak only of the busier units"
         )
-        notes.append(Note("sparse-units", message))
+        diagnostics.append(Diagnostic("sparse-units", message))
 
     measured = [rows[~(rows["n_spikes"] < FEWEST_SPIKES)] for _, rows in groups]
     means = {name: [mean_of(rows, study.over, name) for rows in measured] for name in kind.averaged}
@@ -120,7 +120,7 @@ def summarize(
         "points": points,
         "axis": study.axis,
     }
-    warn_once(notes)
+    warn_once(diagnostics)
     return summary
 
 
@@ -151,10 +151,10 @@ def _add_tests(
         summary[f"{name}_p"] = float(groups.p_of_no_difference()[0])
     if not study.has_slopes:
         return
-    places = summary["group_value"].fillna(0).to_numpy()
+    predictor = summary["group_value"].fillna(0).to_numpy()
     for name in compared:
         if name != "phase":
-            slope = as_groups(means[name]).slope(places, level)
+            slope = as_groups(means[name]).slope(predictor, level)
             for end, value in zip(LIMITS, slope, strict=True):
                 summary[f"{name}_slope{end}"] = float(value[0])
 
@@ -196,7 +196,7 @@ class StudyTable:
 
 
 def checked_study(
-    table: pd.DataFrame, keys: list[str], over: str | None, notes: list[Note]
+    table: pd.DataFrame, keys: list[str], over: str | None, diagnostics: list[Diagnostic]
 ) -> StudyTable:
     """Return the study that a table holds, or refuse it."""
     table = table.rename(columns=lambda c: c if usual_name(c) in table else usual_name(c))
@@ -209,9 +209,11 @@ def checked_study(
     if len(kept) < len(table):
         wanted = "spikes" if kind is RHYTHM else "spikes and a signal"
         message = f"{len(table) - len(kept)} rows that are not of {wanted} were left out"
-        notes.append(Note("rows-left-out", message))
+        diagnostics.append(Diagnostic("rows-left-out", message))
     kept = kept.assign(_unit=_unit_numbers(kept, kind, over))
-    return StudyTable(kept, kind, keys, over, is_binned="group" in keys and _has_bins(kept, notes))
+    return StudyTable(
+        kept, kind, keys, over, is_binned="group" in keys and _has_bins(kept, diagnostics)
+    )
 
 
 def _column(table: pd.DataFrame, wanted: str) -> str:
@@ -220,7 +222,7 @@ def _column(table: pd.DataFrame, wanted: str) -> str:
     return wanted if wanted in table else spellings.get(str(wanted).casefold(), wanted)
 
 
-def _has_bins(table: pd.DataFrame, notes: list[Note]) -> bool:
+def _has_bins(table: pd.DataFrame, diagnostics: list[Diagnostic]) -> bool:
     """Tell whether the groups are bins with edges, and note if the recordings differ in them."""
     if "grouped_by" in table and table["grouped_by"].nunique() > 1:
         axes = listing(table["grouped_by"].unique())
@@ -232,8 +234,8 @@ def _has_bins(table: pd.DataFrame, notes: list[Note]) -> bool:
     if "file" in table and (low[1:] < high[:-1] - 1e-3 * np.minimum(high - low, 1)[:-1]).any():
         of_files = table.groupby("file", observed=True)["group"].agg(frozenset)
         if of_files.nunique() > 1:
-            notes.append(
-                Note(
+            diagnostics.append(
+                Diagnostic(
                     "bins-differ",
                     "the recordings have different bins, which overlap and are not pooled; "
                     "analyse them in one run, or give all the same edges",

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import neo
 import numpy as np
 
-from elephant_ppmt_adapters.diagnostics import Note, listing, warn_once
+from elephant_ppmt_adapters.diagnostics import Diagnostic, listing, warn_once
 from elephant_ppmt_adapters.physical_units import hertz, seconds
 
 from ..core.analysis import FromData
@@ -21,7 +21,7 @@ from ..io.neo_block import channel_names, grid_frequencies, stored_pairs
 from ..io.packing import source_of, windows_of
 from ..prepare.settings import resolve_pairs
 from ..stats.contrasts import Groups, at_common_power, q_values, unwrapped
-from ..stats.estimate import Interval, Measure
+from ..stats.estimate import Estimate, Interval
 from .groups import Grouping, WindowGroups, groups_of
 
 if TYPE_CHECKING:
@@ -60,22 +60,24 @@ def half_bandwidth(result: neo.Block) -> float:
     return float(result.annotations["nw"] / seconds(result.annotations["window_size"], "window"))
 
 
-def resolution_notes(
+def resolution_warnings(
     result: neo.Block, edges: tuple[float, float], leaking: list[str]
-) -> list[Note]:
+) -> list[Diagnostic]:
     """Return the notes on a band that the tapers cannot tell from zero, or from a neighbour."""
-    blur = half_bandwidth(result)
-    start = f"the tapers blur by {blur:.3g} Hz, so the band from {edges[0]:g} to {edges[1]:g} Hz"
-    if edges[0] <= blur * (1 + 1e-9):
+    half_width = half_bandwidth(result)
+    start = (
+        f"the tapers blur by {half_width:.3g} Hz, so the band from {edges[0]:g} to {edges[1]:g} Hz"
+    )
+    if edges[0] <= half_width * (1 + 1e-9):
         cause = "cannot be told from zero, and takes in slow changes of rate"
-    elif edges[1] - edges[0] < 2 * blur * (1 - 1e-9):
+    elif edges[1] - edges[0] < 2 * half_width * (1 - 1e-9):
         cause = "is narrower than a blurred rhythm, and holds only part of its power"
     elif leaking:
         cause = f"cannot be told from a stronger coupling beside it, for {listing(leaking, 4)}"
     else:
         return []
     return [
-        Note(
+        Diagnostic(
             "band-unresolved",
             f"{start} {cause}; widen or move the band, or use a longer window_size",
         )
@@ -96,21 +98,23 @@ def asked_pairs(result: neo.Block, pairs: Any) -> list[Pair]:
 
 
 def counts_of(
-    result: neo.Block, n_units: np.ndarray, n_rows: np.ndarray, spikes: np.ndarray
+    result: neo.Block, n_units: np.ndarray, n_segments: np.ndarray, spikes: np.ndarray
 ) -> Columns:
     """Return each pair's time, and the units, spikes and rate of its first channel."""
-    notes = result.annotations
-    window = seconds(notes["window_size"], "window")
-    span = seconds(notes["t_stop"] - notes["t_start"], "span")
+    annotations = result.annotations
+    window = seconds(annotations["window_size"], "window")
+    span = seconds(annotations["t_stop"] - annotations["t_start"], "span")
     # Overlapping windows hold each spike several times.
-    once = span / (window + (span - window) / (1 - notes["overlap"]))
-    repeats = notes["n_trials"] if notes["pool_trials"] else 1
+    once = span / (window + (span - window) / (1 - annotations["overlap"]))
+    repeats = annotations["n_trials"] if annotations["pool_trials"] else 1
     n_spikes = np.rint(spikes * once) + 0 * n_units
     return {
-        "seconds": n_rows * window * once * repeats,
+        "seconds": n_segments * window * once * repeats,
         "n_units": n_units,
         "n_spikes": n_spikes.astype(int) if np.isfinite(n_spikes).all() else n_spikes,
-        "firing_rate": spikes / np.where(n_rows, n_rows * window * repeats, np.nan) / n_units,
+        "firing_rate": spikes
+        / np.where(n_segments, n_segments * window * repeats, np.nan)
+        / n_units,
     }
 
 
@@ -224,11 +228,11 @@ def _of_units(result: neo.Block, pairs: list[Pair]) -> Subjects:
     whole_pairs, unit_pairs, labels = [], [], list[Any]()
     for i, j in pairs:
         if i in numbers:
-            rows = [(unit, j) for unit in numbers[i]]
+            segments = [(unit, j) for unit in numbers[i]]
         else:
-            rows = [(i, unit) for unit in numbers.get(j, [j])]
-        unit_pairs += rows
-        whole_pairs += [(i, j)] * len(rows)
+            segments = [(i, unit) for unit in numbers.get(j, [j])]
+        unit_pairs += segments
+        whole_pairs += [(i, j)] * len(segments)
         ensemble = data.ensembles.get(i) or data.ensembles.get(j)
         labels += ensemble.labels if ensemble else [None]
     names = of_channels(result, whole_pairs).names | {"unit": labels}
@@ -239,9 +243,9 @@ def _of_units(result: neo.Block, pairs: list[Pair]) -> Subjects:
 class Compared(NamedTuple):
     """A measure as groups are compared by it. Arrays are (subject, 1)."""
 
-    measure: Measure
+    measure: Estimate
     size: np.ndarray  # how much it counts; zero where it has no value
-    chance: np.ndarray | None = None  # of a squared magnitude, whose errors grow with it
+    bias: np.ndarray | None = None  # of a squared magnitude, whose errors grow with it
 
 
 class Answer(NamedTuple):
@@ -255,7 +259,7 @@ class Part(NamedTuple):
     """Subjects that are answered together."""
 
     positions: list[int]  # among all subjects
-    rows: np.ndarray  # the mask of those that any of them has
+    segments: np.ndarray  # the mask of those that any of them has
     answer: Callable[[np.ndarray], Answer]  # from the mask of some of those rows
 
 
@@ -270,7 +274,7 @@ class Question(ABC):
         self.result, self.level = result, level
         self.band = band_edges(low, high)  # as it was asked for
         self.edges = checked_band(result, *self.band)
-        self.notes: list[Note] = []
+        self.diagnostics: list[Diagnostic] = []
 
     @abstractmethod
     def put_to(self, second: neo.Block) -> Self:
@@ -287,8 +291,10 @@ class Question(ABC):
 
     def groups(self, by: Grouping) -> WindowGroups:
         """Return the groups that `by` makes of the rows that some subject has."""
-        used = np.any([part.rows for part in self.parts()], axis=0)
-        return groups_of(self.result, windows_of(self.result, "by").layout, used, by, self.notes)
+        used = np.any([part.segments for part in self.parts()], axis=0)
+        return groups_of(
+            self.result, windows_of(self.result, "by").grid, used, by, self.diagnostics
+        )
 
     def table(self, by: Grouping | None) -> pd.DataFrame:
         """Return a row for each subject, or for each subject and group."""
@@ -312,7 +318,7 @@ class Question(ABC):
     def compared_between(self, groups: WindowGroups) -> ToTest:
         """Yield the measures of the groups that have data."""
         for part in self.parts():
-            answers = [part.answer(part.rows & (groups.members == n)) for n in groups.filled]
+            answers = [part.answer(part.segments & (groups.members == n)) for n in groups.filled]
             yield np.array(part.positions), _as_groups(answers)
 
     def _by_groups(self, groups: WindowGroups) -> pd.DataFrame:
@@ -322,7 +328,7 @@ class Question(ABC):
         pieces = []
         for part in self.parts():
             for group in range(len(groups.labels)):
-                columns = part.answer(part.rows & (groups.members == group)).columns
+                columns = part.answer(part.segments & (groups.members == group)).columns
                 labels = groups.columns(group) | {"seconds": columns.pop("seconds")}
                 pieces.append(pd.DataFrame(labels | columns, index=part.positions))
         numbers = pd.concat(pieces).sort_index(kind="stable")
@@ -333,7 +339,7 @@ def table_of(question: Question, by: Grouping | None) -> pd.DataFrame:
     """Return a question's table, and warn of its notes."""
     with single_threaded_blas():
         table = question.table(by)
-    warn_once(question.notes, depth=2)
+    warn_once(question.diagnostics, depth=2)
     return table
 
 
@@ -351,26 +357,26 @@ def joined(parts: Iterable[tuple[list[int], Answer]]) -> Answer:
     positions, answers = zip(*parts, strict=True)
     order = np.argsort(np.concatenate(positions))
 
-    def rows(arrays: Iterable[Any]) -> np.ndarray:
+    def segments(arrays: Iterable[Any]) -> np.ndarray:
         return np.concatenate(list(arrays))[order]
 
     compared = {}
     for name, first in answers[0].compared.items():
-        measures, sizes, chances = zip(*(answer.compared[name] for answer in answers), strict=True)
+        measures, sizes, biases = zip(*(answer.compared[name] for answer in answers), strict=True)
         n_terms = max(len(measure.errors) for measure in measures)
         errors = (
             np.pad(m.errors, [(0, n_terms - len(m.errors)), (0, 0), (0, 0)]) for m in measures
         )
-        measure = Measure(
-            value=rows(measure.value for measure in measures),
+        measure = Estimate(
+            value=segments(measure.value for measure in measures),
             errors=np.concatenate(list(errors), axis=1)[:, order],
-            dof=rows(measure.dof for measure in measures),
+            dof=segments(measure.dof for measure in measures),
         )
         compared[name] = Compared(
-            measure, rows(sizes), None if first.chance is None else rows(chances)
+            measure, segments(sizes), None if first.bias is None else segments(biases)
         )
     columns = {
-        name: rows(answer.columns[name] for answer in answers) for name in answers[0].columns
+        name: segments(answer.columns[name] for answer in answers) for name in answers[0].columns
     }
     return Answer(columns, compared)
 
@@ -379,12 +385,10 @@ def _as_groups(answers: list[Answer]) -> dict[str, Groups]:
     """Return each measure's groups. Each has its own blocks, so they count as independent."""
     found = {}
     for name, first in answers[0].compared.items():
-        measures, sizes, chances = zip(*(answer.compared[name] for answer in answers), strict=True)
-        known = [Measure(np.nan_to_num(m.value), m.errors, m.dof) for m in measures]
+        measures, sizes, biases = zip(*(answer.compared[name] for answer in answers), strict=True)
+        known = [Estimate(np.nan_to_num(m.value), m.errors, m.dof) for m in measures]
         groups = Groups.of(known, np.array(sizes)[..., 0], np.arange(len(answers)))
-        if first.chance is not None:
-            groups = at_common_power(
-                groups, np.array(chances)[..., 0], np.ones(groups.values.shape)
-            )
+        if first.bias is not None:
+            groups = at_common_power(groups, np.array(biases)[..., 0], np.ones(groups.values.shape))
         found[name] = unwrapped(groups) if name == "phase" else groups
     return found

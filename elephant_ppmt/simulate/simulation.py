@@ -12,8 +12,8 @@ import quantities as pq
 
 from elephant_ppmt_adapters.physical_units import seconds
 
-from ..core.analysis import Estimate
-from ..core.windows import Layout
+from ..core.analysis import SpectralEstimate
+from ..core.windows import WindowGrid
 from ..io.packing import pack
 from ..prepare.settings import check_settings
 from ..result import EvolutionarySpectrum
@@ -117,14 +117,16 @@ def assemble(
     density: Density,
 ) -> Simulation:
     """Return a Simulation, with `density` evaluated on the grid of `settings`."""
-    grid = check_settings(**settings)
-    window = grid.window_size
+    time_grid = check_settings(**settings)
+    window = time_grid.window_size
     duration = seconds(next(iter(spiketrains.values()))[0].t_stop, "duration")
     windows = np.arange(int(duration / window + 1e-9))
     if not len(windows):
         raise ValueError(f"duration must be a window of {window:g} s or more; got {duration:g} s")
-    layout = Layout(window, 1, 1, grid.frequency_resolution, grid.n_frequencies, 0.0, 0, windows)
-    matrix = np.array([density(m * window, (m + 1) * window, layout.frequencies) for m in windows])
+    grid = WindowGrid(
+        window, 1, 1, time_grid.frequency_resolution, time_grid.n_frequencies, 0.0, 0, windows
+    )
+    matrix = np.array([density(m * window, (m + 1) * window, grid.frequencies) for m in windows])
     spectra = {
         (i, j): matrix[..., i, j].real.copy() if i == j else matrix[..., i, j].astype(complex)
         for i in range(matrix.shape[2])
@@ -132,12 +134,19 @@ def assemble(
     }
     annotations = {
         "method": "truth",
-        "max_frequency": grid.max_frequency,
+        "max_frequency": time_grid.max_frequency,
         "channel_names": [*spiketrains, *(signal.name for signal in signals)],
         "n_ensembles": len(spiketrains),
     }
     truth = EvolutionarySpectrum(name="True spectra of a simulation")
-    pack(truth, Estimate(spectra), layout, 0.0, [signal.units for signal in signals], annotations)
+    pack(
+        truth,
+        SpectralEstimate(spectra),
+        grid,
+        0.0,
+        [signal.units for signal in signals],
+        annotations,
+    )
     return Simulation(spiketrains, signals, latent, settings, truth)
 
 

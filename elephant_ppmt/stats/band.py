@@ -17,12 +17,12 @@ import numpy as np
 
 from ..core.jackknife import Blocks, Sampling
 from ..core.moments import Coupling
-from ..core.multitaper import blur_matrix, correlation_matrix, points_per_estimate
+from ..core.multitaper import correlation_matrix, points_per_estimate, smoothing_matrix
 from ..core.numerics import ratio, squared
-from ..core.spectra import Pooled
-from ..core.windows import Layout, Pair
+from ..core.spectra import Spectra
+from ..core.windows import Pair, WindowGrid
 from .coherence import Explained, divisor
-from .estimate import Interval, Measure, agreeing, square_limits
+from .estimate import Estimate, Interval, interval_of_square, limit_matching_test
 
 CONSTANT, PARABOLA, FREE = range(3)
 _OF_CONSTANT = 0.9  # its share of the test's false positives, as most coupling needs no more
@@ -33,19 +33,19 @@ Tests = tuple[np.ndarray, ...]
 """The p-values of a constant gain, of what a parabola adds, and of all the rest."""
 
 
-def band_widths(layout: Layout, low: float, high: float) -> tuple[slice, np.ndarray]:
-    """Return the grid's columns that touch a band, and their widths within it."""
-    half, frequencies = layout.frequency_resolution / 2, layout.frequencies
+def band_widths(grid: WindowGrid, low: float, high: float) -> tuple[slice, np.ndarray]:
+    """Return the grid's frequency bins that touch a band, and their widths within it."""
+    half, frequencies = grid.frequency_resolution / 2, grid.frequencies
     widths = np.minimum(frequencies + half, high) - np.maximum(frequencies - half, low)
     inside = np.flatnonzero(widths > 1e-9 * half)
-    columns = slice(inside[0], inside[-1] + 1)
-    return columns, widths[columns]
+    frequency_bins = slice(inside[0], inside[-1] + 1)
+    return frequency_bins, widths[frequency_bins]
 
 
-def surrounding(layout: Layout, low: float, high: float) -> slice:
-    """Return the columns from which the tapers blur into a band."""
-    reach = 4 * layout.half_bandwidth
-    return band_widths(layout, low - reach, high + reach)[0]
+def surrounding(grid: WindowGrid, low: float, high: float) -> slice:
+    """Return the frequency bins from which the tapers blur into a band."""
+    reach = 4 * grid.half_bandwidth
+    return band_widths(grid, low - reach, high + reach)[0]
 
 
 class Loss(NamedTuple):
@@ -58,35 +58,35 @@ class Loss(NamedTuple):
 class CoupledPower(NamedTuple):
     """A band's coupled power, and the chance part that was taken from it."""
 
-    measure: Measure
-    chance: np.ndarray
+    measure: Estimate
+    bias: np.ndarray
 
 
 @dataclass(frozen=True)
 class Band:
     """Some pairs in a band, of which the first channel is to be explained by the second."""
 
-    layout: Layout
+    grid: WindowGrid
     edges: tuple[float, float]  # in hertz
-    moments: Callable[[slice], Coupling]  # of the pairs at some columns
+    moments: Callable[[slice], Coupling]  # of the pairs at some frequency bins
 
     @cached_property
     def widths(self) -> np.ndarray:
         """The hertz that each of its frequencies stands for."""
-        return band_widths(self.layout, *self.edges)[1]
+        return band_widths(self.grid, *self.edges)[1]
 
     @cached_property
     def frequencies(self) -> np.ndarray:
         """The grid's frequencies that touch it."""
-        return self.layout.frequencies[band_widths(self.layout, *self.edges)[0]]
+        return self.grid.frequencies[band_widths(self.grid, *self.edges)[0]]
 
     @cached_property
     def coupling(self) -> Coupling:
         """The pairs' moments at those frequencies."""
-        coupling = self.moments(band_widths(self.layout, *self.edges)[0])
+        coupling = self.moments(band_widths(self.grid, *self.edges)[0])
         if coupling.has_blocks:
             return coupling
-        return replace(coupling, correlation=correlation_matrix(self.layout, self.frequencies))
+        return replace(coupling, correlation=correlation_matrix(self.grid, self.frequencies))
 
     @cached_property
     def p(self) -> np.ndarray:
@@ -118,7 +118,7 @@ class Band:
 
     def explained_by(self, terms: np.ndarray | int) -> Explained:
         """Return the coupled power and the coherence with some terms."""
-        n_alike = min(points_per_estimate(self.layout), len(self.widths))
+        n_alike = min(points_per_estimate(self.grid), len(self.widths))
         fitted = partial(_fitted, basis=self._basis, terms=terms)
         return Explained(self.coupling, fitted, total, self.widths, n_alike)
 
@@ -126,15 +126,15 @@ class Band:
         """Return the coupled power with some terms."""
         is_usual = np.array_equal(terms, self.terms)
         explained = self.explained if is_usual else self.explained_by(terms)
-        return CoupledPower(explained.coupled_power, explained.chance)
+        return CoupledPower(explained.coupled_power, explained.bias)
 
     def coupled_power(self, level: float) -> Interval:
         """Return the coupled power. Its limits allow for the blur."""
-        measure, chance = self.coupled_power_by(self.power_terms)
+        measure, bias = self.coupled_power_by(self.power_terms)
         value, lost = measure.value, self.lost_power
-        low, high = square_limits(measure, chance, level)
+        low, high = interval_of_square(measure, bias, level)
         high = np.where(self.explained.second_is_detected, high + lost.clip(0), np.inf)
-        low = agreeing(low, measure, self.p, level)
+        low = limit_matching_test(low, measure, self.p, level)
         gained = -lost.clip(None, 0)  # a limit above zero stays so, as its test has rejected
         low = np.where(low > 0, low.clip(0) * ratio(value, value + gained), low - gained)
         return Interval(value, np.minimum(low, value), np.maximum(high, value))
@@ -142,11 +142,11 @@ class Band:
     @property
     def lost_power(self) -> np.ndarray:
         """What the blur takes from the coupled power."""
-        return self._blur.coupled_power
+        return self._smoothing_loss.coupled_power
 
     def coherence(self, level: float) -> Interval:
         """Return the coherence, which is NaN unless it is determined, and its limits."""
-        lost = self._blur.coherence
+        lost = self._smoothing_loss.coherence
         found = self.explained.coherence_interval(level, lost)
         return found._replace(
             value=np.where(self.explained.is_determined(lost), found.value, np.nan)
@@ -162,7 +162,7 @@ class Band:
     def is_leakage(self) -> np.ndarray:
         """Mask of the pairs whose coupling mostly comes from a stronger neighbour of the band."""
         return np.asarray(
-            -self._blur.coupled_power > _LEAKING * total(squared(self.explained.whitened))
+            -self._smoothing_loss.coupled_power > _LEAKING * total(squared(self.explained.whitened))
         )
 
     @cached_property
@@ -173,14 +173,14 @@ class Band:
     def tests(self) -> Tests:
         """The tests of each pair's own terms."""
         sampling = self.coupling.sampling
-        surprise = sampling.surprise(*self.beyond(CONSTANT))
+        neg_log_p = sampling.neg_log_p(*self.beyond(CONSTANT))
         further = [
             sampling.vector_p(*self.beyond(terms))[:, None]
             if self.has_terms(terms)
-            else np.ones(surprise.shape)
+            else np.ones(neg_log_p.shape)
             for terms in (PARABOLA, FREE)
         ]
-        return np.exp(-surprise), *further
+        return np.exp(-neg_log_p), *further
 
     def has_terms(self, terms: int) -> bool:
         """Tell whether the band has enough frequencies for some terms to add anything."""
@@ -191,27 +191,27 @@ class Band:
         basis, constant = self._basis, self._constant
         cross = self.coupling.cross * constant.whitening
         if terms == CONSTANT:
-            deviations = self.coupling.deviations.cross * constant.whitening
-            return total(cross * basis[..., 0]), total(deviations * basis[..., 0])
-        values, deviations = (
+            jackknife_terms = self.coupling.jackknife_terms.cross * constant.whitening
+            return total(cross * basis[..., 0]), total(jackknife_terms * basis[..., 0])
+        values, jackknife_terms = (
             _fitted(part, basis, terms) - _fitted(part, basis, terms - 1)
             for part in (cross, constant.residuals)
         )
-        return values, deviations
+        return values, jackknife_terms
 
     @cached_property
     def _constant(self) -> Explained:
         return self.explained_by(CONSTANT)
 
     @cached_property
-    def _blur(self) -> Loss:
-        return self.blur(self.terms)
+    def _smoothing_loss(self) -> Loss:
+        return self.smoothing_loss(self.terms)
 
-    def blur(self, terms: np.ndarray) -> Loss:
+    def smoothing_loss(self, terms: np.ndarray) -> Loss:
         """Return what the blur takes from the band, by blurring once more (Eq. 41)."""
-        columns = surrounding(self.layout, *self.edges)
-        around, frequencies = self.moments(columns), self.layout.frequencies[columns]
-        window = blur_matrix(self.layout, frequencies, self.frequencies)
+        frequency_bins = surrounding(self.grid, *self.edges)
+        around, frequencies = self.moments(frequency_bins), self.grid.frequencies[frequency_bins]
+        window = smoothing_matrix(self.grid, frequencies, self.frequencies)
         second = divisor(around.second) @ window * self.widths
         whitened = ratio(around.cross @ window * self.widths, np.sqrt(second))
         blurred = total(squared(_fitted(whitened, _polynomials(self.frequencies, second), terms)))
@@ -271,12 +271,12 @@ def mean_of_units(units: Explained, n_spikes: np.ndarray, sampling: Sampling) ->
         # A block also moves the mean by which units fire in it.
         departures = each.value - np.repeat(value, len(n_spikes), axis=0)
         errors = errors + sampling.errors(_mean(weights, by_unit.shares * departures))
-    measure = Measure(value, errors, sampling.dof * weights.any(axis=1))
-    return CoupledPower(measure, _mean(weights, units.chance))
+    measure = Estimate(value, errors, sampling.dof * weights.any(axis=1))
+    return CoupledPower(measure, _mean(weights, units.bias))
 
 
 def _by_pair(values: np.ndarray, n_units: int) -> np.ndarray:
-    """Return (..., each unit of each pair, column) as (..., pair, unit, column)."""
+    """Return (..., each unit of each pair, frequency) as (..., pair, unit, frequency)."""
     return values.reshape(*values.shape[:-2], -1, n_units, values.shape[-1])
 
 
@@ -295,7 +295,9 @@ class EnsembleBand(Band):
     def power_tests(self) -> Tests:
         """The better of two tests, at twice the p-value: of the summed spikes, and of the units."""
         moments = self.moments
-        summed = Band(self.layout, self.edges, lambda columns: moments(columns).of_summed_spikes())
+        summed = Band(
+            self.grid, self.edges, lambda frequency_bins: moments(frequency_bins).of_summed_spikes()
+        )
         if not self.coupling.has_blocks:  # closed forms do not know what the units share
             return summed.tests
         return tuple(
@@ -313,11 +315,11 @@ class EnsembleBand(Band):
         """What the blur takes from it."""
         weights = unit_weights(self._units.coupling, self.n_spikes)
         terms = np.repeat(self.power_terms, len(self.n_spikes), axis=0)
-        return _mean(weights, self._units.blur(terms).coupled_power)
+        return _mean(weights, self._units.smoothing_loss(terms).coupled_power)
 
     @cached_property
     def _units(self) -> Band:
-        return Band(self.layout, self.edges, self.unit_moments)
+        return Band(self.grid, self.edges, self.unit_moments)
 
     def _test_units(self, terms: int) -> np.ndarray:
         """Return the test of all units' terms as one vector, in which each has equal noise."""
@@ -325,26 +327,26 @@ class EnsembleBand(Band):
         assert isinstance(sampling, Blocks)
         if not self.has_terms(terms):
             return np.ones((1, 1))
-        values, deviations = self._units.beyond(terms)
-        parts = _by_pair(deviations + sampling.shares * values, len(self.n_spikes))
+        values, jackknife_terms = self._units.beyond(terms)
+        parts = _by_pair(jackknife_terms + sampling.shares * values, len(self.n_spikes))
         parts *= np.sqrt(self.n_spikes)[:, None]
         return sampling.parts_p(parts.reshape(*parts.shape[:2], -1))[:, None]
 
 
-def band_of(pooled: Pooled, pairs: list[Pair], edges: tuple[float, float]) -> Band:
+def band_of(pooled: Spectra, pairs: list[Pair], edges: tuple[float, float]) -> Band:
     """Return the band of some pairs that all are turned, or all are not.
 
     If the first channel has several units, it must be that of all the pairs.
     """
     moments = partial(pooled.directed, pairs)
     if (units := pooled.evidence.units.get(pairs[0])) is None:
-        return Band(pooled.layout, edges, moments)
-    return EnsembleBand(pooled.layout, edges, moments, partial(pooled.units, pairs), units.n_spikes)
+        return Band(pooled.grid, edges, moments)
+    return EnsembleBand(pooled.grid, edges, moments, partial(pooled.units, pairs), units.n_spikes)
 
 
-def coupled_density(pooled: Pooled, pair: Pair) -> CoupledPower:
+def coupled_density(pooled: Spectra, pair: Pair) -> CoupledPower:
     """Return a pair's coupled power per hertz, at each frequency."""
     whole = Explained(pooled.directed([pair]))
     if (units := pooled.evidence.units.get(pair)) is None:
-        return CoupledPower(whole.coupled_power, whole.chance)
+        return CoupledPower(whole.coupled_power, whole.bias)
     return mean_of_units(Explained(pooled.units([pair])), units.n_spikes, whole.coupling.sampling)

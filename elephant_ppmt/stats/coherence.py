@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.moments import DETECTED, Coupling, Power
 from ..core.numerics import ratio, squared
-from .estimate import WIDEST, Interval, Measure, quotient_limits, square_limits
+from .estimate import WIDEST, Estimate, Interval, fieller_interval, interval_of_square
 
 Transform = Callable[[np.ndarray], np.ndarray]
 _MOST_FROM_LINK = WIDEST / 2  # of a coherence; with more, the assumption decides and not the data
@@ -55,32 +55,36 @@ class Explained:
     @cached_property
     def residuals(self) -> np.ndarray:
         """The deviations of the whitened cross-spectrum, given the second channel."""
-        deviations = self.coupling.deviations
-        return np.asarray(deviations.cross * self.whitening - self.whitened * self._second_swings)
+        jackknife_terms = self.coupling.jackknife_terms
+        return np.asarray(
+            jackknife_terms.cross * self.whitening - self.whitened * self._second_swings
+        )
 
     @cached_property
-    def coupled_power(self) -> Measure:
+    def coupled_power(self) -> Estimate:
         """The first channel's power that the second explains, without its chance part (Eq. 35)."""
         sampling = self.coupling.sampling
         value = self.total(sampling.unbiased_square(self.whitened, self.fitted(self.residuals)))
-        deviations = 2 * (self.whitened.conj() * self.residuals).real
-        deviations += squared(self.whitened) * self._second_swings
-        return Measure(value, sampling.errors(self.total(deviations)), sampling.dof)
+        jackknife_terms = 2 * (self.whitened.conj() * self.residuals).real
+        jackknife_terms += squared(self.whitened) * self._second_swings
+        return Estimate(value, sampling.errors(self.total(jackknife_terms)), sampling.dof)
 
     @cached_property
-    def chance(self) -> np.ndarray:
+    def bias(self) -> np.ndarray:
         """That chance part."""
         return np.asarray(self.total(squared(self.whitened)) - self.coupled_power.value).clip(0)
 
     @cached_property
-    def coherence(self) -> Measure:
+    def coherence(self) -> Estimate:
         """The coupled power over the first channel's latent power (Eq. 36)."""
         coupled, sampling = self.coupled_power, self.coupling.sampling
         value = ratio(coupled.value, self._power)
-        of_power = sampling.errors(self.total(self.coupling.deviations.first * self.widths))
+        of_power = sampling.errors(self.total(self.coupling.jackknife_terms.first * self.widths))
         errors = coupled.errors - value.clip(0, 1) * of_power
         of_floor = value.clip(0, 1) * self._floor_error
-        return Measure(value, ratio(np.concatenate([errors, [of_floor]]), self._power), coupled.dof)
+        return Estimate(
+            value, ratio(np.concatenate([errors, [of_floor]]), self._power), coupled.dof
+        )
 
     @cached_property
     def is_sound(self) -> np.ndarray:
@@ -102,8 +106,8 @@ class Explained:
         """Return the coherence's limits. They hold whatever the link does, and `shift` away."""
         coherence = self.coherence
         relative_error = ratio(self._power_error, self._power)
-        chance = ratio(self.chance, self._power)
-        low, high = quotient_limits(coherence, chance, relative_error, level)
+        bias = ratio(self.bias, self._power)
+        low, high = fieller_interval(coherence, bias, relative_error, level)
         for other in (shift, *(end - coherence.value.clip(0, 1) for end in self._link_range)):
             low = low + np.minimum(other, 0)
             high = high + np.maximum(other, 0)
@@ -128,7 +132,7 @@ class Explained:
             self.total(weights * ratio(divisor(second), second.total)), self.total(weights)
         )
         whole = self.total(np.maximum(first.total, first.linear + first.noise) * self.widths)
-        low = square_limits(self.coupled_power, self.chance, level)[0].clip(0)
+        low = interval_of_square(self.coupled_power, self.bias, level)[0].clip(0)
         return np.minimum(
             ratio(low * latent.clip(0, 1), whole), ratio(low, self._power.clip(whole))
         )
@@ -149,7 +153,7 @@ class Explained:
 
     @cached_property
     def _second_swings(self) -> np.ndarray:
-        return ratio(self.coupling.deviations.second, divisor(self.coupling.second))
+        return ratio(self.coupling.jackknife_terms.second, divisor(self.coupling.second))
 
     @cached_property
     def _power(self) -> np.ndarray:
@@ -170,14 +174,14 @@ class Explained:
         return np.sqrt(variance + self._floor_error**2)
 
 
-def surprise(coupling: Coupling) -> np.ndarray:
+def neg_log_p(coupling: Coupling) -> np.ndarray:
     """Return minus the logarithm of `p_values`, which is exponential under no coupling."""
-    return coupling.sampling.surprise(coupling.cross, coupling.deviations.cross)
+    return coupling.sampling.neg_log_p(coupling.cross, coupling.jackknife_terms.cross)
 
 
 def p_values(coupling: Coupling) -> np.ndarray:
     """Return the chance of so large a cross-spectrum under no coupling."""
-    return np.exp(-surprise(coupling))
+    return np.exp(-neg_log_p(coupling))
 
 
 def coherence_interval(coupling: Coupling, level: float) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy.special import fdtrc
 
 from ..core.numerics import ratio
 from .band import Band
-from .estimate import FEWEST_DOF, Interval, Measure, t_quantile
+from .estimate import FEWEST_DOF, Estimate, Interval, t_quantile
 from .timing import Timing
 
 
@@ -26,7 +26,7 @@ class Groups:
     most_dof: np.ndarray | float = np.inf  # of one difference
 
     @classmethod
-    def of(cls, measures: list[Measure], sizes: np.ndarray, sets: np.ndarray) -> Groups:
+    def of(cls, measures: list[Estimate], sizes: np.ndarray, sets: np.ndarray) -> Groups:
         """Return the groups of measures (pair, 1).
 
         A difference gets no more degrees of freedom than one group has. Groups may share their
@@ -78,9 +78,9 @@ class Groups:
         margin = np.where(self.is_comparable, margin, np.inf)
         return Interval(np.where(self.is_comparable, value, np.nan), value - margin, value + margin)
 
-    def slope(self, places: np.ndarray, level: float) -> Interval:
+    def slope(self, predictor: np.ndarray, level: float) -> Interval:
         """Return the slope of the values against the groups' places, by weighted least squares."""
-        offsets = places[:, None] - ratio(places @ self.sizes, self.sizes.sum(axis=0))
+        offsets = predictor[:, None] - ratio(predictor @ self.sizes, self.sizes.sum(axis=0))
         weights = ratio(self.sizes * offsets, np.sum(self.sizes * offsets**2, axis=0))
         return self.contrast(weights, level)
 
@@ -112,12 +112,12 @@ def compared(bands: list[Band], sets: np.ndarray, scales: np.ndarray) -> dict[st
         _with_gap(power.measure, band.coupled_power_by(most_terms).measure)
         for power, band in zip(coupled, bands, strict=True)
     ]
-    chances = np.array([power.chance[:, 0] for power in coupled])
+    biases = np.array([power.bias[:, 0] for power in coupled])
     is_sound = np.array([fitted.is_sound[:, 0] for fitted, _ in found])
     timings = [Timing(band) for band in bands]
     has_phase = np.array([timing.has_phase(0.95)[:, 0] for timing in timings])
     return {
-        "coupled_power": at_common_power(Groups.of(powers, sizes, sets), chances, scales),
+        "coupled_power": at_common_power(Groups.of(powers, sizes, sets), biases, scales),
         "coherence": Groups.of(coherences, sizes * is_sound, sets),
         "phase": unwrapped(
             Groups.of([timing.phase for timing in timings], sizes * has_phase, sets)
@@ -126,23 +126,23 @@ def compared(bands: list[Band], sets: np.ndarray, scales: np.ndarray) -> dict[st
 
 
 def _size(band: Band) -> np.ndarray:
-    """Return how much a group counts: its spikes, or its rows where it has no count of those."""
+    """Return how much a group counts: its spikes, or its segments where it has no count of those."""
     sums = band.coupling.first.sums
     n_spikes = sums.n_spikes.sum(axis=0)[:, 0]
     has_data = band.coupling.joint_rate.sum(axis=0)[:, 0] > 0
     return np.where(n_spikes > 0, n_spikes, sums.rate.sum(axis=0)[:, 0]) * has_data
 
 
-def _with_gap(fitted: Measure, fullest: Measure) -> Measure:
+def _with_gap(fitted: Estimate, fullest: Estimate) -> Estimate:
     """Count as error what the terms that only another group asks for would add to a measure."""
     return replace(fitted, errors=np.concatenate([fitted.errors, [fullest.value - fitted.value]]))
 
 
-def at_common_power(groups: Groups, chances: np.ndarray, scales: np.ndarray) -> Groups:
+def at_common_power(groups: Groups, biases: np.ndarray, scales: np.ndarray) -> Groups:
     """Return the errors as they would be at the groups' common value, since they grow with it."""
-    values, chances = groups.values * scales, chances * scales
+    values, biases = groups.values * scales, biases * scales
     common = ratio(np.sum(groups.sizes * values, axis=0), groups.sizes.sum(axis=0))
-    growth = np.sqrt(ratio(common.clip(0) + chances, values + chances))
+    growth = np.sqrt(ratio(common.clip(0) + biases, values + biases))
     return replace(groups, values=values, errors=groups.errors * (scales * growth)[:, None])
 
 

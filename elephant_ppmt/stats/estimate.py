@@ -24,7 +24,7 @@ class Interval(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Measure:
+class Estimate:
     """An estimate, with `errors` along a first axis whose squares add up to its variance."""
 
     value: np.ndarray
@@ -45,9 +45,9 @@ class Measure:
         """Return the t law's factor on the standard error, for a two-sided interval."""
         return t_quantile(self.dof, level)
 
-    def where(self, mask: np.ndarray, other: Measure) -> Measure:
+    def where(self, mask: np.ndarray, other: Estimate) -> Estimate:
         """Return this estimate where a mask holds, and another elsewhere."""
-        return Measure(
+        return Estimate(
             value=np.where(mask, self.value, other.value),
             errors=np.where(mask, self.errors, other.errors),
             dof=np.where(mask, self.dof, other.dof),
@@ -82,18 +82,20 @@ def deviate(level: float) -> float:
     return float(ndtri((1 + level) / 2))
 
 
-def square_limits(
-    square: Measure, chance: np.ndarray, level: float
+def interval_of_square(
+    square: Estimate, bias: np.ndarray, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the limits of a squared magnitude, from those of the magnitude (Eq. 25)."""
-    magnitude = np.sqrt((square.value + chance).clip(0))
+    magnitude = np.sqrt((square.value + bias).clip(0))
     margin = square.quantile(level) * ratio(square.error, 2 * magnitude)
-    low = (magnitude - margin).clip(0) ** 2 - chance
-    high = (magnitude + margin) ** 2 - chance
+    low = (magnitude - margin).clip(0) ** 2 - bias
+    high = (magnitude + margin) ** 2 - bias
     return np.where(square.is_known, low, -np.inf), np.where(square.is_known, high, np.inf)
 
 
-def agreeing(low: np.ndarray, square: Measure, p: np.ndarray, level: float) -> np.ndarray:
+def limit_matching_test(
+    low: np.ndarray, square: Estimate, p: np.ndarray, level: float
+) -> np.ndarray:
     """Return a squared magnitude's lower limit that is above zero just where its test rejects.
 
     The test is inverted (Eq. 40): -log p grows as the square, which gives the magnitude that would
@@ -105,16 +107,16 @@ def agreeing(low: np.ndarray, square: Measure, p: np.ndarray, level: float) -> n
     return np.where(p < 1 - level, np.maximum(low, kept * square.value), np.minimum(low, 0))
 
 
-def quotient_limits(
-    quotient: Measure, chance: np.ndarray, relative_error: np.ndarray, level: float
+def fieller_interval(
+    quotient: Estimate, bias: np.ndarray, relative_error: np.ndarray, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return Fieller's limits of a squared magnitude over a power with some error (Eq. 26)."""
     value = quotient.value.clip(0, 1)
     margin = quotient.quantile(level) * quotient.error
-    doubt = np.minimum(deviate(level) * relative_error, 0.999) ** 2
-    root = np.sqrt((doubt * value) ** 2 + (1 - doubt) * margin**2)
-    skew = ratio(margin**2, 4 * (quotient.value + chance)) * (1 - value)
-    return (value - root) / (1 - doubt), (value + root) / (1 - doubt) + skew
+    suspicion = np.minimum(deviate(level) * relative_error, 0.999) ** 2
+    root = np.sqrt((suspicion * value) ** 2 + (1 - suspicion) * margin**2)
+    skew = ratio(margin**2, 4 * (quotient.value + bias)) * (1 - value)
+    return (value - root) / (1 - suspicion), (value + root) / (1 - suspicion) + skew
 
 
 class Mean(NamedTuple):

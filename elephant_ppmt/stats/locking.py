@@ -10,7 +10,7 @@ from scipy import fft
 from ..core.data import Data
 from ..core.jackknife import Blocks, block_totals
 from ..core.numerics import direction, ratio, squared
-from .estimate import Interval, Measure, agreeing, square_limits
+from .estimate import Estimate, Interval, interval_of_square, limit_matching_test
 
 _ORDER = 4  # of the Butterworth filter, which is run forwards and backwards
 _PADDING = 27  # samples, as SciPy takes for that filter
@@ -19,8 +19,8 @@ _PADDING = 27  # samples, as SciPy takes for that filter
 class SpikePhases:
     """One signal in one band. Each unbroken stretch of it is filtered alone.
 
-    Time is cut into *pieces* at every start and end of a row, so that a spike counts once in any
-    rows that overlap.
+    Time is cut into *pieces* at every start and end of a segment, so that a spike counts once in any
+    segments that overlap.
     """
 
     def __init__(self, data: Data, signal: int, edges: tuple[float, float]) -> None:
@@ -39,16 +39,16 @@ class SpikePhases:
         runs = np.column_stack([cuts[:-1], cuts[1:]])
         return runs[is_usable[cuts[:-1]] & (np.diff(cuts) >= self._data.trials.length)]
 
-    def phases(self, ensemble: int, rows: np.ndarray) -> np.ndarray:
-        """Return the phase at each of an ensemble's spikes in the `rows` of a mask."""
+    def phases(self, ensemble: int, segments: np.ndarray) -> np.ndarray:
+        """Return the phase at each of an ensemble's spikes in the `segments` of a mask."""
         pieces, phases = self._of_spikes(ensemble)
-        return np.angle(np.exp(1j * phases[self._rows_of_pieces(rows)[pieces] >= 0]))
+        return np.angle(np.exp(1j * phases[self._segments_of_pieces(segments)[pieces] >= 0]))
 
     def sums(
-        self, ensembles: list[int], rows: np.ndarray, blocks: np.ndarray
+        self, ensembles: list[int], segments: np.ndarray, blocks: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the phases as unit vectors, and the spikes, each summed to (block, ensemble)."""
-        owners = self._rows_of_pieces(rows)
+        owners = self._segments_of_pieces(segments)
         members, n_blocks = np.where(owners >= 0, blocks[owners], -1), int(blocks.max()) + 1
         vectors, counts = (
             block_totals(np.column_stack(parts), members, n_blocks)
@@ -69,32 +69,32 @@ class SpikePhases:
     def _of_spikes(self, ensemble: int) -> tuple[np.ndarray, np.ndarray]:
         """Return each spike's piece, and its phase, carried on from the centre of its bin."""
         data = self._data
-        places = (data.ensembles[ensemble].times - data.t_start) / data.layout.bin_size
-        bins = places.astype(np.int64)
-        phases, advances = self._course
+        positions = (data.ensembles[ensemble].times - data.t_start) / data.grid.bin_size
+        bins = positions.astype(np.int64)
+        phases, advances = self._phase_and_advance
         pieces = np.searchsorted(self._cuts, bins, side="right") - 1
-        return pieces, phases[bins] + advances[bins] * (places - bins - 0.5)
+        return pieces, phases[bins] + advances[bins] * (positions - bins - 0.5)
 
     @cached_property
-    def _course(self) -> np.ndarray:
+    def _phase_and_advance(self) -> np.ndarray:
         """The phase at each bin's centre, 0 at the signal's peak, and how far it advances there."""
         from scipy.signal import butter, hilbert, sosfiltfilt
 
-        rate = 1 / self._data.layout.bin_size
+        rate = 1 / self._data.grid.bin_size
         sections = butter(_ORDER, self._edges, "bandpass", fs=rate, output="sos")
-        course = np.zeros((2, len(self._samples)))
+        time_course = np.zeros((2, len(self._samples)))
         for first, stop in self.stretches:
             values = self._samples[first:stop].astype(float)
             filtered = sosfiltfilt(sections, values, padlen=min(_PADDING, len(values) - 1))
             analytic = hilbert(filtered, fft.next_fast_len(len(values)))[: len(values)]
             phases = np.unwrap(np.angle(analytic))
-            course[:, first:stop] = phases, np.gradient(phases)
-        return course
+            time_course[:, first:stop] = phases, np.gradient(phases)
+        return time_course
 
-    def _rows_of_pieces(self, rows: np.ndarray) -> np.ndarray:
-        """Return the latest of the `rows` of a mask that holds each piece, or -1."""
+    def _segments_of_pieces(self, segments: np.ndarray) -> np.ndarray:
+        """Return the latest of the `segments` of a mask that holds each piece, or -1."""
         trials = self._data.trials
-        if not len(chosen := np.flatnonzero(rows)):
+        if not len(chosen := np.flatnonzero(segments)):
             return np.full(len(self._cuts) - 1, -1)
         chosen = chosen[np.argsort(trials.starts[chosen])]
         latest = chosen[np.searchsorted(trials.starts[chosen], self._cuts[:-1], side="right") - 1]
@@ -109,13 +109,13 @@ class Locking:
         vectors, counts = vectors[..., None], counts[..., None].astype(float)
         self.n_spikes = counts.sum(axis=0)
         self._mean = ratio(vectors.sum(axis=0), self.n_spikes)
-        self._deviations = ratio(vectors - self._mean * counts, self.n_spikes)
+        self._terms = ratio(vectors - self._mean * counts, self.n_spikes)
         self._blocks = Blocks.with_spikes(counts)
 
     @cached_property
     def p(self) -> np.ndarray:
         """The test of no locking by blocks (Eq. 18); NaN where one block has all spikes."""
-        p = np.exp(-self._blocks.surprise(self._mean, self._deviations))
+        p = np.exp(-self._blocks.neg_log_p(self._mean, self._terms))
         return np.where(self._blocks.count > 1, p, np.nan)
 
     @property
@@ -131,27 +131,27 @@ class Locking:
         return np.where(n > 1, ratio(n * squared(self._mean) - 1, n - 1), np.nan)
 
     @cached_property
-    def chance(self) -> np.ndarray:
+    def bias(self) -> np.ndarray:
         """What chance adds to the squared resultant length, as the blocks show it."""
-        unbiased = self._blocks.unbiased_square(self._mean, self._deviations)
+        unbiased = self._blocks.unbiased_square(self._mean, self._terms)
         return np.asarray(squared(self._mean) - unbiased).clip(0)
 
     @cached_property
-    def between_blocks(self) -> Measure:
+    def between_blocks(self) -> Estimate:
         """The consistency between spikes of different blocks, which bursts do not raise.
 
         A few spikes may line up so as to show no error along their mean. So unless they are locked,
         that error is at least half of the chance in all directions.
         """
-        errors = self._blocks.errors(2 * (self._mean.conj() * self._deviations).real)
-        lacking = 2 * squared(self._mean) * self.chance - np.sum(errors**2, axis=0)
+        errors = self._blocks.errors(2 * (self._mean.conj() * self._terms).real)
+        lacking = 2 * squared(self._mean) * self.bias - np.sum(errors**2, axis=0)
         errors = np.concatenate([errors, [np.sqrt(lacking.clip(0)) * (self.p >= 0.05)]])
-        return Measure(squared(self._mean) - self.chance, errors, self._blocks.dof)
+        return Estimate(squared(self._mean) - self.bias, errors, self._blocks.dof)
 
     def ppc_interval(self, level: float) -> Interval:
         """Return the consistency, with limits from spikes of different blocks."""
-        low, high = square_limits(self.between_blocks, self.chance, level)
-        low = agreeing(low, self.between_blocks, np.nan_to_num(self.p, nan=1), level)
+        low, high = interval_of_square(self.between_blocks, self.bias, level)
+        low = limit_matching_test(low, self.between_blocks, np.nan_to_num(self.p, nan=1), level)
         low, high = np.minimum(low, self.ppc), np.maximum(high, self.ppc)
         return Interval(self.ppc, low.clip(-1, 1), high.clip(-1, 1))
 
@@ -162,11 +162,11 @@ class Locking:
         return Interval(value, low, np.maximum(high, value))
 
     @cached_property
-    def phase(self) -> Measure:
+    def phase(self) -> Estimate:
         """The mean phase."""
-        across = (self._deviations * direction(self._mean).conj()).imag
+        across = (self._terms * direction(self._mean).conj()).imag
         errors = self._blocks.errors(ratio(across, np.abs(self._mean)))
-        return Measure(np.angle(self._mean), errors, self._blocks.dof)
+        return Estimate(np.angle(self._mean), errors, self._blocks.dof)
 
     def has_phase(self, level: float) -> np.ndarray:
         """Return the mask of the items that are locked clearly enough to have a phase."""

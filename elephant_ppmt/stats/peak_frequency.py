@@ -15,9 +15,9 @@ from scipy.special import ndtri
 
 from ..core.multitaper import correlation_matrix
 from ..core.numerics import ratio
-from ..core.windows import Layout
+from ..core.windows import WindowGrid
 from .band import band_widths
-from .estimate import Measure, deviate, t_quantile
+from .estimate import Estimate, deviate, t_quantile
 
 _FALSE_PEAKS = 0.05  # the most chance of a peak in a spectrum that has none
 _STEPS = 4  # points of the smoothed spectrum within one standard deviation of its kernel
@@ -34,7 +34,7 @@ class Peak(NamedTuple):
 
 @dataclass(frozen=True)
 class Scale:
-    """One width of smoothing. Rows of `kernel` give the spectrum at the finer `frequencies`."""
+    """One width of smoothing. Segments of `kernel` give the spectrum at the finer `frequencies`."""
 
     frequencies: np.ndarray
     kernel: np.ndarray
@@ -55,40 +55,40 @@ class Scale:
 class PeakSearch:
     """Looks for a band's peak. A peak's flanks may lie beyond the band, but not its centre."""
 
-    def __init__(self, layout: Layout, edges: tuple[float, float]) -> None:
-        self._layout, self._edges = layout, edges
-        blur, width = layout.half_bandwidth, edges[1] - edges[0]
-        reach = max(width, 4 * blur)
+    def __init__(self, grid: WindowGrid, edges: tuple[float, float]) -> None:
+        self._grid, self._edges = grid, edges
+        half_width, width = grid.half_bandwidth, edges[1] - edges[0]
+        reach = max(width, 4 * half_width)
         # Each window loses its mean, so any spectrum rises from zero to the blur.
-        lowest = min(max(edges[0] - reach, blur), layout.frequencies[-1])
-        self.columns = band_widths(layout, lowest, edges[1] + reach)[0]
-        self._grid_error = _GRID_ERROR * layout.frequency_resolution**2 * layout.window_size
-        finest = max(blur / 2, 0.6 * layout.frequency_resolution)
+        lowest = min(max(edges[0] - reach, half_width), grid.frequencies[-1])
+        self.frequency_bins = band_widths(grid, lowest, edges[1] + reach)[0]
+        self._grid_error = _GRID_ERROR * grid.frequency_resolution**2 * grid.window_size
+        finest = max(half_width / 2, 0.6 * grid.frequency_resolution)
         n_scales = 1 + int(np.log2(max(width / (5 * finest), 1)))
         self._scales = [self._scale(finest * 2**step, n_scales) for step in range(n_scales)]
 
-    def frequencies(self, spectra: Measure, noise: np.ndarray) -> Measure:
-        """Return the frequency (item, 1), or NaN, of spectra at `columns` over some `noise`."""
+    def frequencies(self, spectra: Estimate, noise: np.ndarray) -> Estimate:
+        """Return the frequency (item, 1), or NaN, of spectra at `frequency_bins` over some `noise`."""
         n_terms, n_items, _ = spectra.errors.shape
         values, errors = np.full((n_items, 1), np.nan), np.zeros((n_terms + 1, n_items, 1))
         for item in np.flatnonzero(spectra.is_known[:, 0]):
-            spectrum = Measure(spectra.value[item], spectra.errors[:, item], spectra.dof[item, 0])
+            spectrum = Estimate(spectra.value[item], spectra.errors[:, item], spectra.dof[item, 0])
             if found := self._of_one(spectrum, noise[item]):
                 values[item], errors[:, item, 0] = found
-        return Measure(values, errors, spectra.dof * np.isfinite(values))
+        return Estimate(values, errors, spectra.dof * np.isfinite(values))
 
     def _scale(self, deviation: float, n_scales: int) -> Scale:
-        grid = self._layout.frequencies[self.columns]
+        grid = self._grid.frequencies[self.frequency_bins]
         frequencies = np.arange(grid[0], grid[-1] + 1e-9, deviation / _STEPS)
         kernel = np.exp(-0.5 * ((frequencies[:, None] - grid) / deviation) ** 2)
-        correlation = correlation_matrix(self._layout, grid)
-        apart = np.hypot(2 * deviation, self._layout.half_bandwidth)
+        correlation = correlation_matrix(self._grid, grid)
+        apart = np.hypot(2 * deviation, self._grid.half_bandwidth)
         n_tops = 1 + (self._edges[1] - self._edges[0]) / apart
         n_sides = 1 + (grid[-1] - grid[0]) / (2 * apart)
         kernel /= kernel.sum(axis=1, keepdims=True)
         return Scale(frequencies, kernel, correlation, n_scales * n_tops * n_sides)
 
-    def _of_one(self, spectrum: Measure, noise: np.ndarray) -> tuple[float, np.ndarray] | None:
+    def _of_one(self, spectrum: Estimate, noise: np.ndarray) -> tuple[float, np.ndarray] | None:
         """Return the centre and errors of the tallest clear peak, at the finest scale with one."""
         scatter = float(np.median(ratio(spectrum.error, spectrum.value.clip(0) + noise)))
         for scale in self._scales:
@@ -104,7 +104,7 @@ class PeakSearch:
 class _Smoothed:
     """One spectrum at one scale. `scatter` is its usual relative error on the grid."""
 
-    def __init__(self, scale: Scale, spectrum: Measure, noise: np.ndarray, scatter: float) -> None:
+    def __init__(self, scale: Scale, spectrum: Estimate, noise: np.ndarray, scatter: float) -> None:
         self._scale, self._spectrum, self._scatter = scale, spectrum, scatter
         self._values, self._noise = scale.kernel @ spectrum.value, scale.kernel @ noise
 
@@ -115,8 +115,8 @@ class _Smoothed:
         tops, found = find_peaks(self._values, prominence=0)
         reaches = np.minimum(tops - found["left_bases"], found["right_bases"] - tops)
         peaks = []
-        for place in np.argsort(-found["prominences"]):
-            top, reach = tops[place], reaches[place]
+        for index in np.argsort(-found["prominences"]):
+            top, reach = tops[index], reaches[index]
             if low <= self._scale.frequencies[top] <= high:
                 left = top - reach + self._values[top - reach : top].argmin()
                 right = top + self._values[top : top + reach + 1].argmin()

@@ -12,11 +12,11 @@ from ..core.alignment import with_equal_phases
 from ..core.block_sums import DENSITIES
 from ..core.jackknife import Blocks, independent_sources
 from ..core.moments import Calibration, Power
-from ..core.multitaper import blur_matrix, correlation_matrix
+from ..core.multitaper import correlation_matrix, smoothing_matrix
 from ..core.numerics import ratio
-from ..core.windows import Layout
+from ..core.windows import WindowGrid
 from .band import band_widths, surrounding, total
-from .estimate import Interval, Measure, deviate, t_quantile
+from .estimate import Estimate, Interval, deviate, t_quantile
 from .peak_frequency import PeakSearch
 
 
@@ -31,7 +31,7 @@ def power_interval(power: Power, level: float) -> np.ndarray:
     margin = deviate(level) / np.sqrt(power.dof)
     if len(power.sums.rate) > 1:
         blocks = Blocks.with_spikes(power.sums.rate)
-        error = np.linalg.norm(blocks.errors(power.deviations), axis=0)
+        error = np.linalg.norm(blocks.errors(power.jackknife_terms), axis=0)
         measured = t_quantile(blocks.dof, level) * ratio(error, power.total)
         margin = np.maximum(measured, margin * power.is_noisy)
     margin = np.hypot(margin, deviate(level) * ratio(power.calibration.floor_error, total))
@@ -41,7 +41,9 @@ def power_interval(power: Power, level: float) -> np.ndarray:
     latent_share = power.calibration.latent_share
     # The link is an assumption, so the upper limit reaches to the power without it.
     high = np.maximum(high * latent_share, power.of_rate) + power.calibration.unfound
-    high = np.where(power.is_noisy & (total == 0), np.inf, high)  # no two units fired in one row
+    high = np.where(
+        power.is_noisy & (total == 0), np.inf, high
+    )  # no two units fired in one segment
     return np.array([(low * power.calibration.least_share).clip(0), high])
 
 
@@ -52,11 +54,11 @@ class Rhythm:
     """
 
     def __init__(
-        self, power: Power, between: np.ndarray, layout: Layout, edges: tuple[float, float]
+        self, power: Power, between: np.ndarray, grid: WindowGrid, edges: tuple[float, float]
     ) -> None:
-        self._power, self._between, self._layout, self._edges = power, between, layout, edges
-        self._columns, self._widths = band_widths(layout, *edges)
-        self._search = PeakSearch(layout, edges)
+        self._power, self._between, self._grid, self._edges = power, between, grid, edges
+        self._frequency_bins, self._widths = band_widths(grid, *edges)
+        self._search = PeakSearch(grid, edges)
 
     @cached_property
     def p(self) -> np.ndarray:
@@ -72,16 +74,16 @@ class Rhythm:
         return Interval(np.where(np.isfinite(high), value, np.nan), np.minimum(low, value), high)
 
     @property
-    def power(self) -> Measure:
+    def power(self) -> Estimate:
         """The same, to be compared. Power that unknown phases may hide counts as an error."""
         band = self._band
         measure = _measured(band, np.ones((1, 1)))
         further = [band.calibration.floor_error, band.calibration.unfound / 2]
         errors = np.concatenate([measure.errors, further])
-        return Measure(measure.value, errors, measure.dof * (band.total > 0))
+        return Estimate(measure.value, errors, measure.dof * (band.total > 0))
 
     @cached_property
-    def frequency(self) -> Measure:
+    def frequency(self) -> Estimate:
         """The frequency of the band's peak; NaN without one, or without latent power.
 
         It is that of the summed spikes if they show one. Turning the units' phases would line up
@@ -90,12 +92,12 @@ class Rhythm:
         power, has_power = self._power, ~(self.p >= 0.05)
         summed = replace(power, sums=with_equal_phases(power.sums, self._between**-0.5))
         found = self._peak_of(summed, has_power)
-        is_turned = power.calibration.n_choices.max(axis=1, keepdims=True) > 1
-        is_open = has_power & is_turned & np.isnan(found.value)
+        is_aligned = power.calibration.n_choices.max(axis=1, keepdims=True) > 1
+        is_open = has_power & is_aligned & np.isnan(found.value)
         return self._peak_of(power, is_open).where(is_open, found)
 
     @property
-    def own_frequency(self) -> Measure:
+    def own_frequency(self) -> Estimate:
         """That of the units' own spectra; NaN for a channel that has no units apart.
 
         The spectra keep their floors, which are the background that the peak stands on.
@@ -108,22 +110,22 @@ class Rhythm:
         sums = sums._replace(power=of_units, shared=of_units, rate_product=sums.rate)
         return self._peak_of(Power(sums, np.ones(sums.rate.shape), plain), self._between < 1)
 
-    def _peak_of(self, power: Power, wanted: np.ndarray) -> Measure:
-        columns = self._search.columns
-        power = _at(power, columns)
+    def _peak_of(self, power: Power, wanted: np.ndarray) -> Estimate:
+        frequency_bins = self._search.frequency_bins
+        power = _at(power, frequency_bins)
         spectra = _measured(
-            power, correlation_matrix(self._layout, self._layout.frequencies[columns])
+            power, correlation_matrix(self._grid, self._grid.frequencies[frequency_bins])
         )
         return self._search.frequencies(replace(spectra, dof=spectra.dof * wanted), power.noise)
 
     @cached_property
     def _band(self) -> Power:
         """The band's sums as those of one frequency, so that the same tests serve (Eq. 46)."""
-        power, widths = _at(self._power, self._columns), self._widths
+        power, widths = _at(self._power, self._frequency_bins), self._widths
         by_frequency = power.calibration
         sums = power.sums._replace(**{n: total(getattr(power.sums, n) * widths) for n in DENSITIES})
         errors = power.total * widths / np.sqrt(power.dof)
-        correlation = correlation_matrix(self._layout, self._layout.frequencies[self._columns])
+        correlation = correlation_matrix(self._grid, self._grid.frequencies[self._frequency_bins])
         variance = total(errors @ correlation * errors)
         dof = ratio(total(power.total * widths) ** 2, variance)
         weights = (power.of_rate.clip(0) + 1e-6 * power.total) * widths
@@ -133,7 +135,7 @@ class Rhythm:
 
         calibration = Calibration(
             is_noisy=by_frequency.is_noisy,
-            tapers=ratio(dof, sums.n_rows.sum(axis=0)),
+            tapers=ratio(dof, sums.n_segments.sum(axis=0)),
             floor_error=total(by_frequency.floor_error * widths),
             latent_share=mean(by_frequency.latent_share),
             least_share=mean(by_frequency.least_share),
@@ -145,22 +147,28 @@ class Rhythm:
     @property
     def _lost(self) -> np.ndarray:
         """What the blur takes from the band, by blurring once more (Eq. 41)."""
-        around, grid = surrounding(self._layout, *self._edges), self._layout.frequencies
-        blur = blur_matrix(self._layout, grid[around], grid[self._columns])
-        blurred = self._power.value[:, around] @ blur
-        return total((self._power.value[:, self._columns] - blurred) * self._widths)
+        around, grid = surrounding(self._grid, *self._edges), self._grid.frequencies
+        smoothing = smoothing_matrix(self._grid, grid[around], grid[self._frequency_bins])
+        blurred = self._power.value[:, around] @ smoothing
+        return total((self._power.value[:, self._frequency_bins] - blurred) * self._widths)
 
 
-def _at(power: Power, columns: slice) -> Power:
+def _at(power: Power, frequency_bins: slice) -> Power:
     items = np.arange(len(power.is_noisy))
-    return Power(power.sums.columns(columns), power.weights, power.calibration.take(items, columns))
+    return Power(
+        power.sums.frequency_bins(frequency_bins),
+        power.weights,
+        power.calibration.take(items, frequency_bins),
+    )
 
 
-def _measured(power: Power, correlation: np.ndarray) -> Measure:
+def _measured(power: Power, correlation: np.ndarray) -> Estimate:
     """Return a power with the errors of its blocks, or else of a Gaussian process."""
     rate = power.sums.rate
     if len(rate) > 1:
         blocks = Blocks.with_spikes(rate)
-        return Measure(power.value, blocks.errors(power.deviations), blocks.dof)
+        return Estimate(power.value, blocks.errors(power.jackknife_terms), blocks.dof)
     errors = independent_sources(correlation)[:, None] * power.total / np.sqrt(power.dof)
-    return Measure(power.value, errors, 2 * power.dof.min(axis=1, keepdims=True) * rate.any(axis=0))
+    return Estimate(
+        power.value, errors, 2 * power.dof.min(axis=1, keepdims=True) * rate.any(axis=0)
+    )

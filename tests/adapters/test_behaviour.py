@@ -43,7 +43,7 @@ def stored(data, kind=TimeSeries, unit="cm/s", **options):
 
 def dealt(result, by):
     """Return the group of each window, without estimating any."""
-    layout, notes = windows_of(result, "by").layout, []
+    layout, notes = windows_of(result, "by").grid, []
     groups = groups_of(result, layout, np.ones(layout.n_rows, bool), by, notes)
     labels = [groups.labels[n] if n >= 0 else None for n in groups.members]
     codes = {note.code: note.message for note in notes}
@@ -221,9 +221,9 @@ def test_a_series_needs_a_timestamp_for_each_sample():
         (FRAMES * 1000, "may be in milliseconds"),
     ],
 )
-def test_a_series_that_does_not_fit_is_named_with_both_spans(result, times, doubt):
+def test_a_series_that_does_not_fit_is_named_with_both_spans(result, times, suspicion):
     series = read_series(holding(stored(np.sin(times), timestamps=times)), "s")
-    assert doubt in dealt(result, (series, [-1, 0, 1])).notes["series-misfit"]
+    assert suspicion in dealt(result, (series, [-1, 0, 1])).notes["series-misfit"]
     with pytest.raises(ValueError, match=r"'s' runs from 1700000000 to .* recording from 0 to 60"):
         dealt(result, series.time_shift(1.7e9 * pq.s))
 
@@ -247,7 +247,7 @@ def test_aligning_does_not_change_the_groups_of_a_series(units, lfp, events):
     state = read_series(holding(stored(STATES, timestamps=CHANGES)), "s")
     for by in (state, signal(on(FRAMES), 30)):
         found = dealt(analyse(trials, average=True), by)
-        order = found.groups.layout.time_order
+        order = found.groups.grid.time_order
         assert (np.array(found.members)[order].tolist(), found.notes) == (IS_ON[2:14], {})
     assert dealt(analyse(again, average=True), state).members == IS_ON[2 : 2 + length // 4]
 

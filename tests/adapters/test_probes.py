@@ -83,10 +83,12 @@ def test_probes_of_one_file_or_a_file_each_give_what_each_gives_alone(units, lfp
         ("ElectricalSeries2", "b", "ElectricalSeries2", "of other electrodes"),
     ],
 )
-def test_a_boards_inputs_are_never_taken_in_silence(units, board, group, taken, doubt):
+def test_a_boards_inputs_are_never_taken_in_silence(units, board, group, taken, suspicion):
     nwbfile = add_probe(add_units(empty(), units), "raw", ["CA1"], np.ones(30_000), rate=3e4)
     add_probe(nwbfile, group, ["none"], np.ones(5000), board, rate=5000.0)
-    with pytest.warns(PPMTWarning, match=f"{doubt}.*'/acquisition/{board}', '/acquisition/raw'"):
+    with pytest.warns(
+        PPMTWarning, match=f"{suspicion}.*'/acquisition/{board}', '/acquisition/raw'"
+    ):
         assert read_nwb(nwbfile).segments[0].analogsignals[0].name == taken
 
 

@@ -73,7 +73,7 @@ def leaks(strengths, top=150.0, inflation=1.0):
     mean, spread = np.sqrt(strength / 40), np.sqrt(1 - strength / 40)
     cross = 2j * (mean + spread * np.tile([1, -1], 20)[:, None])
     evidence = SimpleNamespace(
-        layout=SimpleNamespace(frequencies=frequencies),
+        grid=SimpleNamespace(frequencies=frequencies),
         pairs=[(0, 1)],
         summed_cross=cross[:, None],
         inflation=inflation,

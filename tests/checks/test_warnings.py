@@ -49,6 +49,6 @@ def test_sound_and_old_results_have_no_diagnostics(result):
 def test_the_manual_lists_exactly_the_codes_that_are_raised():
     files = [*ROOT.glob("elephant_ppmt/**/*.py"), *ROOT.glob("adapters/**/*.py")]
     source = "".join(path.read_text() for path in files)
-    raised = {"artefact", "dropout", *re.findall(r'Note\(\s*"([a-z-]+)"', source)}
+    raised = {"artefact", "dropout", *re.findall(r'Diagnostic\(\s*"([a-z-]+)"', source)}
     listed = re.findall(r"^\| `([a-z-]+)` \|", (ROOT / "docs" / "warnings.md").read_text(), re.M)
     assert sorted(raised) == sorted(listed)

@@ -10,7 +10,7 @@ from elephant_ppmt.core import alignment
 from elephant_ppmt.core.alignment import fit_phases
 from elephant_ppmt.core.spike_transform import evoked_power
 from elephant_ppmt.core.weights import cell_edges
-from elephant_ppmt.core.windows import Layout
+from elephant_ppmt.core.windows import WindowGrid
 
 N_BLOCKS, N_UNITS = 10, 6
 TRUE = np.exp(1j * np.array([0.0, 0.9, -1.2, 2.0, 0.4, -0.3]))
@@ -84,18 +84,18 @@ def test_the_test_needs_four_blocks_to_try():
     assert alignment.p_of_no_power(blocks[:6], none, 0)[0] < 0.01
 
 
-LAYOUT = Layout(0.01, 100, 100, 1.0, 40, 2.0, 3, np.arange(N_BLOCKS))
+LAYOUT = WindowGrid(0.01, 100, 100, 1.0, 40, 2.0, 3, np.arange(N_BLOCKS))
 WIDTHS = np.diff(cell_edges(LAYOUT))
 COUNTS = np.outer([1, 1, 2, 2, 3, 3], np.ones(N_BLOCKS)) * 100.0  # so the mean counts are 1 to 3
 
 
 def fitted(by_cell):
     """Return the phases of an ensemble that has these products in some cells."""
-    survey = np.zeros((N_BLOCKS, len(WIDTHS), N_UNITS, N_UNITS), np.complex64)
+    first_pass = np.zeros((N_BLOCKS, len(WIDTHS), N_UNITS, N_UNITS), np.complex64)
     for cell, blocks in by_cell.items():
-        survey[:, cell] = blocks + 7 * np.eye(N_UNITS)  # a unit's own power has no say
+        first_pass[:, cell] = blocks + 7 * np.eye(N_UNITS)  # a unit's own power has no say
     units = SimpleNamespace(counts=COUNTS, n_units=N_UNITS)
-    return fit_phases(survey, SimpleNamespace(layout=LAYOUT, units=units, blocks=np.arange(10)))
+    return fit_phases(first_pass, SimpleNamespace(grid=LAYOUT, units=units, blocks=np.arange(10)))
 
 
 def test_a_rhythm_turns_its_own_cells_into_the_frame_of_the_summed_spikes():
@@ -123,15 +123,15 @@ def test_further_units_are_turned_toward_the_busiest():
     coefficients = np.array([further * drive, *(phase * drive for phase in TRUE)])
     chunk = SimpleNamespace(parts=[(block, slice(block, block + 1)) for block in range(N_BLOCKS)])
     population = SimpleNamespace(
-        layout=LAYOUT,
+        grid=LAYOUT,
         units=SimpleNamespace(counts=np.vstack([COUNTS[0] / 2, COUNTS]), n_units=N_UNITS + 1),
         blocks=np.arange(N_BLOCKS),
         n_blocks=N_BLOCKS,
         chunks=lambda: [(chunk, coefficients)],
     )
-    survey = np.zeros((N_BLOCKS, len(WIDTHS), N_UNITS, N_UNITS), np.complex64)
-    survey[:, 10] = products(3.0, noise=1e-3)
-    found = fit_phases(survey, population)
+    first_pass = np.zeros((N_BLOCKS, len(WIDTHS), N_UNITS, N_UNITS), np.complex64)
+    first_pass[:, 10] = products(3.0, noise=1e-3)
+    found = fit_phases(first_pass, population)
 
     frame, n_points = unit(COUNTS[:, 0] @ TRUE), WIDTHS[9:12].sum()
     sums = further / frame * N_UNITS * n_points
@@ -165,9 +165,9 @@ def test_the_upper_limit_adds_what_phases_of_all_blocks_would_find(power):
 
 
 def test_the_evoked_power_is_that_of_the_mean_over_trials_less_its_noise():
-    layout = Layout(0.01, 100, 100, 1.0, 2, 2.0, 3, np.repeat([0, 1], [4, 6]))
+    grid = WindowGrid(0.01, 100, 100, 1.0, 2, 2.0, 3, np.repeat([0, 1], [4, 6]))
     per_spike = np.ones((2, 2, 3, 2)) * np.array([0.01, 0.03j])[:, None, None, None]
     transform = SimpleNamespace(evoked=lambda: per_spike)
-    found = evoked_power(transform, np.array([0.25, 0.75]), np.array([5.0, 500.0]), layout)
+    found = evoked_power(transform, np.array([0.25, 0.75]), np.array([5.0, 500.0]), grid)
     whole = 3 * abs(0.25 + 2.25j) ** 2 / np.sinc(0.01) ** 2
     np.testing.assert_allclose(found, [whole - 5.0 * 2 / 10, 0], rtol=1e-5)

@@ -7,18 +7,18 @@ import pytest
 from scipy import stats
 
 from elephant_ppmt.core import hmm
-from elephant_ppmt.core.windows import Layout
+from elephant_ppmt.core.windows import WindowGrid
 
-LAYOUT = Layout(0.01, 100, 100, 1.0, 30, 2.0, 3, np.arange(16))
+LAYOUT = WindowGrid(0.01, 100, 100, 1.0, 30, 2.0, 3, np.arange(16))
 
 
-def all_paths(likelihood, prior, chance):
+def all_paths(likelihood, prior, bias):
     """Return the likelihood, the posterior and the chance of a redraw, by trying every path."""
     n_windows, n_states = likelihood.shape
     total, posterior, redrawn = 0, np.zeros(likelihood.shape), np.zeros(n_windows)
     for path in map(np.array, product(range(n_states), repeat=n_windows)):
-        fresh = chance * prior[path[1:]]
-        steps = fresh + (1 - chance) * (path[1:] == path[:-1])
+        fresh = bias * prior[path[1:]]
+        steps = fresh + (1 - bias) * (path[1:] == path[:-1])
         weight = prior[path[0]] * steps.prod() * likelihood[np.arange(n_windows), path].prod()
         total += weight
         posterior[np.arange(n_windows), path] += weight
@@ -31,8 +31,8 @@ def test_the_smoother_gives_the_posterior_of_all_paths(step):
     scores = 3 * np.eye(3)[[0, 0, 0, 2, 2]] + np.random.default_rng(0).normal(size=(5, 3))
     prior = np.full(3, 1 / 3)
     for _ in range(5):
-        chances = step * np.array([0.002, 0.008, 0.03, 0.1, 0.25, 0.6])
-        fits = [all_paths(np.exp(scores), prior, chance) for chance in chances]
+        biases = step * np.array([0.002, 0.008, 0.03, 0.1, 0.25, 0.6])
+        fits = [all_paths(np.exp(scores), prior, bias) for bias in biases]
         total, posterior, redrawn = max(fits, key=lambda fit: fit[0])
         moved = posterior.mean(axis=0) ** 2 / prior
         prior = 0.9 * moved / moved.sum() + 0.1 / 3
@@ -48,22 +48,22 @@ def course_of(means, error, p=1e-9, is_rhythm=False):
     levels, seen = np.linspace(0, 1, 11), np.full((16, 30), 0.5)
     seen[:, 10] = means
     model = hmm.Model(
-        lambda columns: stats.norm.logpdf(seen[:, columns, None], levels, error),
-        lambda columns: np.tile(levels, (len(columns), 1)),
+        lambda frequency_bins: stats.norm.logpdf(seen[:, frequency_bins, None], levels, error),
+        lambda frequency_bins: np.tile(levels, (len(frequency_bins), 1)),
         np.zeros(1),
     )
     at_ten = np.arange(30) == 10
-    return hmm.fit_course(model, np.where(at_ten, p, 1), at_ten & is_rhythm, LAYOUT)
+    return hmm.fit_time_course(model, np.where(at_ten, p, 1), at_ten & is_rhythm, LAYOUT)
 
 
 def test_a_step_is_followed_with_its_flanks_its_limits_and_its_spans():
     step = np.repeat([0.2, 0.8], [6, 10])
     found = course_of(step, 0.02)
-    assert found.columns.tolist() == [8, 9, 10, 11, 12]
+    assert found.frequency_bins.tolist() == [8, 9, 10, 11, 12]
     np.testing.assert_allclose(found.mean()[:, 2], step, atol=1e-3)
     np.testing.assert_allclose(found.mean(2)[:, 2], step**2, atol=1e-3)
     np.testing.assert_allclose(found.limits(0.95)[..., 2], [step - 0.1, step + 0.1])
-    np.testing.assert_allclose(found.chance_below(0.3)[:, 2], step < 0.3, atol=1e-3)
+    np.testing.assert_allclose(found.probability_below(0.3)[:, 2], step < 0.3, atol=1e-3)
     assert found.spans.n_windows[:, 2].tolist() == [6] * 6 + [10] * 10
     assert (found.spans.n_windows[:, 0] == 16).all()
 
@@ -89,8 +89,8 @@ def test_a_change_needs_more_support_where_more_was_searched():
 
 @pytest.mark.parametrize("only_slow", [False, True])
 def test_the_screen_is_the_best_of_four_chi_square_tests(only_slow):
-    columns = np.arange(30)[hmm.screened_columns(LAYOUT)]
-    residuals = np.random.default_rng(0).normal(0, 0.6, (16, len(columns)))
+    frequency_bins = np.arange(30)[hmm.screened_bins(LAYOUT)]
+    residuals = np.random.default_rng(0).normal(0, 0.6, (16, len(frequency_bins)))
     residuals[:8, 0] += 1
     weights, variances = np.full(residuals.shape, 3.0), np.full(residuals.shape, 0.25)
     found = hmm.overdispersion_p(residuals, weights, variances, LAYOUT, only_slow=only_slow)
@@ -100,8 +100,8 @@ def test_the_screen_is_the_best_of_four_chi_square_tests(only_slow):
     for run in (1, 2, 4, 8):
         means = residuals.reshape(16 // run, run, -1).mean(axis=1)
         tests.append(stats.chi2.sf(np.sum(means**2, axis=0) * run / 0.25 / misfit, 16 // run - 1))
-    np.testing.assert_allclose(found[columns], 4 * np.min(tests, axis=0))
-    assert (np.delete(found, columns) == 1).all()
+    np.testing.assert_allclose(found[frequency_bins], 4 * np.min(tests, axis=0))
+    assert (np.delete(found, frequency_bins) == 1).all()
 
 
 def test_the_deviance_is_that_of_the_gamma_law():

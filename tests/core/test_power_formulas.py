@@ -10,7 +10,7 @@ from by_hand import HERTZ, LAYOUT, N_BLOCKS, N_ROWS, coupling, power
 from elephant_ppmt.core import link, noise_floor
 from elephant_ppmt.core.multitaper import points_per_estimate
 from elephant_ppmt.core.spectra import latent_coherency, positive_power
-from elephant_ppmt.core.windows import Layout
+from elephant_ppmt.core.windows import WindowGrid
 
 DOF = 3 * N_BLOCKS * N_ROWS
 PEAK = np.exp(-0.5 * ((HERTZ - 8) / 0.5) ** 2)
@@ -51,11 +51,11 @@ def test_by_default_detected_power_is_kept_and_the_rest_is_smoothed():
 )
 def test_coherence_at_one_frequency_is_that_of_equation_24(cross, latent):
     pair = coupling(cross * np.exp(0.7j), first=latent, second=4.0, noise=1.0)
-    chance, error = pair.chance[0, 0], 1 / np.sqrt(DOF)
-    assert chance == pytest.approx(((max(latent, 0) + 1) * 4 - cross**2) / (DOF - 1))
+    bias, error = pair.bias[0, 0], 1 / np.sqrt(DOF)
+    assert bias == pytest.approx(((max(latent, 0) + 1) * 4 - cross**2) / (DOF - 1))
     least = max(latent, error)
-    belief = stats.norm.cdf(max(latent / error - 1, cross / np.sqrt(chance) - 2.58, -1))
-    coherence = max(cross**2 - chance, chance / 2) * belief * least / (least**2 + error**2) / 4
+    belief = stats.norm.cdf(max(latent / error - 1, cross / np.sqrt(bias) - 2.58, -1))
+    coherence = max(cross**2 - bias, bias / 2) * belief * least / (least**2 + error**2) / 4
     expected = np.sqrt(min(coherence, 1)) * np.exp(0.7j)
     np.testing.assert_allclose(latent_coherency(pair), expected, rtol=0.005)
 
@@ -117,7 +117,7 @@ def test_a_plateau_goes_through_the_link_only_if_it_is_taken_for_a_drive():
     assert link.plateau(flat[None, :28], LAYOUT) == 0.05
 
 
-WIDE = Layout(0.002, 500, 500, 1.0, 100, 2.0, 3, np.arange(100))
+WIDE = WindowGrid(0.002, 500, 500, 1.0, 100, 2.0, 3, np.arange(100))
 BINS = np.arange(1.0, WIDE.n_fourier + 1)
 BURSTS = 1 + 0.8 * np.exp(-0.5 * (BINS / 25) ** 2)
 
@@ -181,9 +181,9 @@ def test_a_white_floor_leaves_the_poisson_level_only_where_that_is_clear(level, 
 
 
 def test_a_white_floor_needs_two_bandwidths_above_the_grid():
-    def layout(n_frequencies):
-        return Layout(0.002, 500, 500, 1.0, n_frequencies, 2.0, 3, np.arange(1))
+    def grid(n_frequencies):
+        return WindowGrid(0.002, 500, 500, 1.0, n_frequencies, 2.0, 3, np.arange(1))
 
     top = 250 - 8 - (WIDE.n_fourier - 100)
-    assert noise_floor.measures_white_floor(layout(top))
-    assert not noise_floor.measures_white_floor(layout(top + 1))
+    assert noise_floor.measures_white_floor(grid(top))
+    assert not noise_floor.measures_white_floor(grid(top + 1))

@@ -8,10 +8,10 @@ import quantities as pq
 
 from elephant_ppmt.core.link import invert_link
 from elephant_ppmt.core.noise_floor import smooth_floor
-from elephant_ppmt.core.windows import Layout
+from elephant_ppmt.core.windows import WindowGrid
 from elephant_ppmt.io.packing import moments_of
 from elephant_ppmt.stats.band import CONSTANT, Band, band_of
-from elephant_ppmt.stats.estimate import square_limits
+from elephant_ppmt.stats.estimate import interval_of_square
 from elephant_ppmt_adapters import aligned_signals, ensemble_means
 from helpers import analyse, assert_close, signal, simulated
 from plain import Plain, PlainUnit, mean_coupled_power, through_link, turned_power
@@ -57,10 +57,10 @@ def test_the_fast_code_gives_what_the_equations_give(both, average):
     )
 
     widths = 0.5 * ((plain.frequencies > 5.9) & (plain.frequencies < 10.1))
-    explained = Band(moments.layout, (5.75, 10.25), partial(moments.coupling, PAIR)).explained_by(
+    explained = Band(moments.grid, (5.75, 10.25), partial(moments.coupling, PAIR)).explained_by(
         CONSTANT
     )
-    limits = square_limits(explained.coupled_power, explained.chance, 0.95)
+    limits = interval_of_square(explained.coupled_power, explained.bias, 0.95)
     found = np.ravel([explained.coupled_power.value, *limits])
     assert_close(found, plain.coupled_power(widths), rtol=1e-3)
 
@@ -110,20 +110,20 @@ def test_deviations_are_those_of_deleting_one_block(both):
     result = analyse(
         *recording, window_size=2 * pq.s, bin_size=10 * pq.ms, t_stop=100 * pq.s, average=True
     )
-    deviations = moments_of(result).pools.of((0, 1)).coupling(PAIR).deviations.cross[:, 0]
+    jackknife_terms = moments_of(result).pools.of((0, 1)).coupling(PAIR).jackknife_terms.cross[:, 0]
     rest = 1 - plain.rate / plain.rate.sum()
     without = np.array([plain.spectra(np.arange(20) != block)[0] for block in range(20)])
     expected = (plain.spectra()[0] - without) * rest[:, None]
-    assert_close(deviations, expected, atol=1e-4 * np.abs(expected).max())
+    assert_close(jackknife_terms, expected, atol=1e-4 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("variance", [0.1, 0.5, 2.0])
 def test_the_link_is_undone(variance):
-    layout = Layout(0.005, 800, 800, 0.25, 200, 2.0, 3, np.arange(1))
-    latent = variance * np.exp(-0.5 * ((layout.frequencies - 8) / 0.8) ** 2) / (0.8 * 2.5066)
+    grid = WindowGrid(0.005, 800, 800, 0.25, 200, 2.0, 3, np.arange(1))
+    latent = variance * np.exp(-0.5 * ((grid.frequencies - 8) / 0.8) ** 2) / (0.8 * 2.5066)
     rate = through_link(latent, 0.25)
     error = np.full((1, 200), 1e-4)
-    link = invert_link(rate[None, None], np.ones((1, 1, 1)), error, 0 * error, layout, 60)
+    link = invert_link(rate[None, None], np.ones((1, 1, 1)), error, 0 * error, grid, 60)
     assert link.converged.all()
     is_rhythm = latent > 0.1 * latent.max()
     assert_close((rate * link.latent_share[0])[is_rhythm], latent[is_rhythm], rtol=0.1)

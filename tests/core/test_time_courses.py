@@ -17,15 +17,17 @@ OF_THE_TRIAL = {"4 s episodes": 0.18, "10 s episodes": 0.10, "one onset": 0.03, 
 
 @pytest.mark.parametrize("course", OF_THE_TRIAL)
 @pytest.mark.rate
-def test_coherence_is_followed(course):
-    scores = mean_scores(study.coherence_course, 3, course=course, rate=100)
-    assert scores["error"] < OF_THE_TRIAL[course] + 0.03
+def test_coherence_is_followed(time_course):
+    scores = mean_scores(study.coherence_course, 3, time_course=time_course, rate=100)
+    assert scores["error"] < OF_THE_TRIAL[time_course] + 0.03
     assert scores["coverage"] >= 0.85
 
 
 @pytest.mark.rate
 def test_episodes_of_power_are_followed_in_bursty_units():
-    scores = mean_scores(study.power_course, 8, course="10 s episodes", rate=100, bursts=0.55)
+    scores = mean_scores(
+        study.power_over_time, 8, time_course="10 s episodes", rate=100, bursts=0.55
+    )
     assert scores["error"] < 0.4 * scores["error if pooled"]
     assert scores["coverage"] >= 0.85
 
@@ -65,10 +67,10 @@ def test_real_spikes_show_no_episodes_against_a_shifted_lfp(data):
 
 
 @given(st.integers(0, 10_000), st.floats(0.01, 0.9))
-def test_the_smoother_gives_the_posterior_of_all_paths(seed, chance):
+def test_the_smoother_gives_the_posterior_of_all_paths(seed, bias):
     rng = np.random.default_rng(seed)
     likelihood, prior = rng.uniform(0.01, 1, (4, 3)), rng.dirichlet([2, 2, 2])
-    step = (1 - chance) * np.eye(3) + chance * prior
+    step = (1 - bias) * np.eye(3) + bias * prior
     paths = np.einsum(
         "a,a,ab,b,bc,c,cd,d->abcd",
         prior,
@@ -76,5 +78,5 @@ def test_the_smoother_gives_the_posterior_of_all_paths(seed, chance):
         *[part for of_window in likelihood[1:] for part in (step, of_window)],
     )
     expected = [np.einsum(paths, range(4), [window]) / paths.sum() for window in range(4)]
-    found = _posterior(likelihood[:, None], prior[None], np.array([[chance]]))[0]
+    found = _posterior(likelihood[:, None], prior[None], np.array([[bias]]))[0]
     np.testing.assert_allclose(found[:, 0], expected, rtol=1e-4)

@@ -9,8 +9,8 @@ from scipy import stats
 from scipy.signal.windows import dpss
 
 from by_hand import LAYOUT, power
-from elephant_ppmt.core.block_sums import Sums
-from elephant_ppmt.core.time_course import PowerCourse
+from elephant_ppmt.core.block_sums import PowerSums
+from elephant_ppmt.core.time_course import PowerOverTime
 from helpers import analyse
 
 N_WINDOWS, NOISE = 60, 1.0
@@ -18,12 +18,12 @@ N_WINDOWS, NOISE = 60, 1.0
 
 def windows_with(latent, step_bins=800):
     """Return the time course of a channel whose windows have some latent power over unit noise."""
-    layout = replace(LAYOUT, step_bins=step_bins, row_window=np.arange(N_WINDOWS))
-    shared = latent * np.ones((N_WINDOWS, layout.n_frequencies))
+    grid = replace(LAYOUT, step_bins=step_bins, segment_window=np.arange(N_WINDOWS))
+    shared = latent * np.ones((N_WINDOWS, grid.n_frequencies))
     ones = np.ones((N_WINDOWS, 1))
-    sums = Sums(shared + NOISE, shared + NOISE, shared, ones, ones, ones, ones)
-    tapers = np.full(layout.n_frequencies, 3.0)
-    return PowerCourse(sums, power(shared.mean(), NOISE), tapers, layout)
+    sums = PowerSums(shared + NOISE, shared + NOISE, shared, ones, ones, ones, ones)
+    tapers = np.full(grid.n_frequencies, 3.0)
+    return PowerOverTime(sums, power(shared.mean(), NOISE), tapers, grid)
 
 
 @pytest.mark.parametrize("step_bins", [800, 400, 200])
@@ -43,7 +43,7 @@ def test_margins_grow_with_the_level_as_normal_quantiles_do(later):
     scatter = np.random.default_rng(2000).gamma(3, 1 / 3, (N_WINDOWS, LAYOUT.n_frequencies))
     truth = np.repeat([4.0, later], N_WINDOWS // 2)[:, None]
     fitted = windows_with((truth + NOISE) * scatter - NOISE)
-    assert (fitted.course is not None) == (later > 4)
+    assert (fitted.time_course is not None) == (later > 4)
     narrow, wide = (fitted.margins(level).sum(axis=0) for level in (0.5, 0.95))
     expected = stats.norm.ppf(0.975) / stats.norm.ppf(0.75)
     assert np.median(wide / narrow) == pytest.approx(expected, rel=0.3)

@@ -5,7 +5,7 @@ from elephant.conversion import BinnedSpikeTrain
 
 import dense
 from elephant_ppmt import Published, ppmt_evolutionary_spectrum, simulate
-from elephant_ppmt.core.windows import Layout
+from elephant_ppmt.core.windows import WindowGrid
 from elephant_ppmt.paper import em
 from elephant_ppmt.paper.em import Basis, Gaussian
 from elephant_ppmt.paper.published import held_out_likelihood
@@ -55,9 +55,9 @@ def test_matches_the_dense_transcription_on_a_mixed_problem(n_bins, n, gain):
     counts = rng.binomial(n_units, 0.2 + 0.15 * np.column_stack([rhythm, -rhythm]))
     lfp = signal(np.append(0, rhythm + rng.standard_normal(len(rhythm))), FS, -0.5 / FS)
     method = Published(n_iterations=5, taper_gain=gain, noise_variance=0.3)
-    layout = Layout(1 / FS, n_bins, n_bins, FS / (2 * n), n_max - 1, 2.0, 3, np.arange(n_windows))
+    grid = WindowGrid(1 / FS, n_bins, n_bins, FS / (2 * n), n_max - 1, 2.0, 3, np.arange(n_windows))
     ours = published(ensembles_of(counts, n_units), lfp, n_bins, n, n_max, method).matrix()
-    passband = layout.frequencies[-1] + 2 / layout.window_size
+    passband = grid.frequencies[-1] + 2 / grid.window_size
     rows = resampled(
         Samples(lfp, [0]), 0, TimeGrid(0, 1 / FS, len(rhythm)), np.empty((0, 2)), passband
     )
@@ -97,27 +97,27 @@ def test_case_2_power_units_and_phase():
 
 @pytest.mark.parametrize("alpha", [0.1, 0.8])
 def test_em_recovers_alpha(alpha):
-    rng, layout = np.random.default_rng(3), Layout(1.0, 64, 64, 1 / 64, 20, 2.0, 3, np.arange(60))
+    rng, grid = np.random.default_rng(3), WindowGrid(1.0, 64, 64, 1 / 64, 20, 2.0, 3, np.arange(60))
     state, likelihoods = np.zeros(41), []
     for window in range(60):
         state = alpha * state + rng.standard_normal(41)
-        values = Basis(layout, window).apply(state) + 0.1 * rng.standard_normal(64)
+        values = Basis(grid, window).apply(state) + 0.1 * rng.standard_normal(64)
         likelihoods.append(Gaussian(values, 0.01))
-    assert em.fit(likelihoods, layout, None, 50.0, 12).alpha == pytest.approx(alpha, abs=0.06)
+    assert em.fit(likelihoods, grid, None, 50.0, 12).alpha == pytest.approx(alpha, abs=0.06)
 
 
 @pytest.mark.filterwarnings("ignore:.*clipped")
 def test_cross_validation_takes_the_best_held_out_score(units, monkeypatch):
     scores, score = {}, held_out_likelihood
 
-    def spy(fitted, held_out, layout, options):
+    def spy(fitted, held_out, grid, options):
         assert fitted.n_units[0, 0] == held_out.n_units[0, 0] == 3
         assert not np.array_equal(fitted.counts, held_out.counts)
-        value = score(fitted, held_out, layout, options)
+        value = score(fitted, held_out, grid, options)
         scores[options.alpha, options.rho] = scores.get((options.alpha, options.rho), 0) + value
         return value
 
-    monkeypatch.setattr("elephant_ppmt.paper.held_out_likelihood", spy)
+    monkeypatch.setattr("elephant_ppmt.paper.published.held_out_likelihood", spy)
     options = {"max_frequency": 10, "frequency_resolution": 1, "t_stop": 16 * pq.s, "n_jobs": 1}
     chosen = analyse(units, method=Published("cv", "cv", n_iterations=4), **options)
     best = max(scores, key=scores.get)

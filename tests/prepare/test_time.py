@@ -51,12 +51,12 @@ def test_elephants_trials_keep_marks_and_change_nothing(marked):
 
 def test_the_account_adds_up_and_names_the_cause(marked, units):
     with pytest.warns(UserWarning, match="26.7% of the time .*was lost, mostly to .*invalid"):
-        notes = analyse(marked).annotations
-    assert (float(notes["seconds_total"]), float(notes["seconds_used"])) == (60, 44)
-    assert sorted(map(float, notes["lost_seconds"])) == [4, 12]
+        annotations = analyse(marked).annotations
+    assert (float(annotations["seconds_total"]), float(annotations["seconds_used"])) == (60, 44)
+    assert sorted(map(float, annotations["lost_seconds"])) == [4, 12]
     times = np.hstack([unit.magnitude for unit in units])
-    assert notes["spikes_total"][0] == len(times)
-    assert notes["n_spikes"][0] == np.sum(~np.isin(times // 4, [4, 5, 6, 10]))
+    assert annotations["spikes_total"][0] == len(times)
+    assert annotations["n_spikes"][0] == np.sum(~np.isin(times // 4, [4, 5, 6, 10]))
 
 
 def test_a_unit_that_was_never_observed_fills_no_gap(units, lfp):

@@ -143,9 +143,11 @@ def test_compare_knows_the_same_data_and_only_that():
 
 def test_results_of_an_earlier_estimator_say_what_they_cannot_do():
     old = load(SAVED / "format-3.nwb")
-    notes = old.annotations
+    annotations = old.annotations
     units, lfp = simulated(2000, 60)
-    options = {key: notes[key] for key in ("window_size", "max_frequency", "frequency_resolution")}
+    options = {
+        key: annotations[key] for key in ("window_size", "max_frequency", "frequency_resolution")
+    }
     new = analyse({old.channel_names[0]: units}, lfp, **options)
     for earlier in (old, old.average()):
         with pytest.warns(UserWarning, match="versions 3 and 4 of the estimator"):

@@ -19,11 +19,15 @@ def test_axes_and_annotations(result, units):
         "csd(units, lfp)",
         "psd(lfp)",
     ]
-    notes = result.annotations
-    assert (notes["method"], notes["nw"], notes["num_tapers"]) == ("calibrated", 2, 3)
-    assert (notes["n_units"], notes["n_spikes"]) == ([6], [sum(map(len, units))])
-    assert (notes["converged"], notes["bin_size"]) == ([True], 10 * pq.ms)
-    assert notes["elephant_ppmt_version"] == elephant_ppmt.__version__
+    annotations = result.annotations
+    assert (annotations["method"], annotations["nw"], annotations["num_tapers"]) == (
+        "calibrated",
+        2,
+        3,
+    )
+    assert (annotations["n_units"], annotations["n_spikes"]) == ([6], [sum(map(len, units))])
+    assert (annotations["converged"], annotations["bin_size"]) == ([True], 10 * pq.ms)
+    assert annotations["elephant_ppmt_version"] == elephant_ppmt.__version__
     assert "2 channels, 15 windows, 100 frequencies" in repr(result)
 
 

@@ -26,8 +26,8 @@ from rates import assert_at_least, assert_at_most
 
 
 def test_widths_tile_a_band():
-    columns, widths = band_widths(LAYOUT, 6.05, 6.625)
-    assert_close(HERTZ[columns], [6, 6.25, 6.5])
+    frequency_bins, widths = band_widths(LAYOUT, 6.05, 6.625)
+    assert_close(HERTZ[frequency_bins], [6, 6.25, 6.5])
     assert_close(widths, [0.075, 0.25, 0.25])
 
 
@@ -46,10 +46,14 @@ def test_flat_spectra_give_their_closed_forms():
 )
 def test_a_gain_gets_the_terms_that_it_needs(gain, terms):
     found, second = band(gain * HERTZ + scatter(0.01), second=HERTZ), HERTZ
-    columns, widths = band_widths(LAYOUT, *EDGES)
+    frequency_bins, widths = band_widths(LAYOUT, *EDGES)
     assert found.terms == terms
-    assert_close(found.coupled_power(0.95).value, (gain**2 * second)[columns] @ widths, rtol=1e-4)
-    of_constant = ((gain * second)[columns] @ widths) ** 2 / (second[columns] @ widths)
+    assert_close(
+        found.coupled_power(0.95).value, (gain**2 * second)[frequency_bins] @ widths, rtol=1e-4
+    )
+    of_constant = ((gain * second)[frequency_bins] @ widths) ** 2 / (
+        second[frequency_bins] @ widths
+    )
     assert_close(found.explained_by(CONSTANT).coupled_power.value, of_constant, atol=1e-4)
 
 
@@ -92,9 +96,9 @@ def test_a_delay_is_the_slope_of_the_phase_and_has_the_interval_of_a_regression(
     timing = Timing(found := band(cross))
     delay, low, high = np.ravel(timing.delay_interval(0.9))
     assert_close([delay, timing.phase.value.item()], [0.11, 0.3], rtol=1e-3)
-    columns, widths = band_widths(LAYOUT, *EDGES)
-    turns = (cross / cross.mean(axis=0)).imag[:, 0, columns]
-    slopes, means = np.polyfit(HERTZ[columns] - 10, turns.T, 1, w=np.sqrt(widths))
+    frequency_bins, widths = band_widths(LAYOUT, *EDGES)
+    turns = (cross / cross.mean(axis=0)).imag[:, 0, frequency_bins]
+    slopes, means = np.polyfit(HERTZ[frequency_bins] - 10, turns.T, 1, w=np.sqrt(widths))
     sampling = found.coupling.sampling
     margins = [
         stats.t.ppf(0.95, sampling.dof.item())
@@ -122,9 +126,9 @@ def test_the_limits_of_a_band_on_a_peak_reach_to_what_the_blur_took():
     value, low, high = np.ravel(on.coupled_power(0.95))
     window = np.mean(abs(np.fft.fft(dpss(800, 2, 3))) ** 2, axis=0) / 800
     blurred = np.convolve(peak, np.roll(window, 20)[:41], "same")
-    columns, widths = band_widths(LAYOUT, 9.5, 10.5)
+    frequency_bins, widths = band_widths(LAYOUT, 9.5, 10.5)
     assert low == pytest.approx(value)
-    assert_close(high - value, (peak - blurred)[columns] @ widths, rtol=0.05)
+    assert_close(high - value, (peak - blurred)[frequency_bins] @ widths, rtol=0.05)
     value, low, high = np.ravel(beside.coupled_power(0.95))
     assert high == pytest.approx(value) and low < 0.7 * value
     assert beside.is_leakage and not on.is_leakage
@@ -185,8 +189,8 @@ def test_units_count_by_their_spikes_unless_all_lie_in_one_block():
 
 
 def test_the_test_of_a_constant_gain_is_the_f_test_of_the_bands_sum():
-    cross, (columns, widths) = 0.05 + scatter(1.0), band_widths(LAYOUT, *EDGES)
-    sums = cross[:, 0, columns] @ widths
+    cross, (frequency_bins, widths) = 0.05 + scatter(1.0), band_widths(LAYOUT, *EDGES)
+    sums = cross[:, 0, frequency_bins] @ widths
     f = N_BLOCKS * abs(sums.mean()) ** 2 / sums.var(ddof=1)
     assert_close(band(cross, second=HERTZ).tests[0], stats.f.sf(f, 2, 2 * N_BLOCKS - 2))
 
@@ -203,13 +207,13 @@ def test_further_terms_need_frequencies_and_hold_their_level():
 
 
 def test_one_blocks_frequencies_share_their_errors_as_the_tapers_do():
-    columns, widths = band_widths(LAYOUT, *EDGES)
+    frequency_bins, widths = band_widths(LAYOUT, *EDGES)
     tapers, lags = dpss(800, 2, 3), abs(np.subtract.outer(range(33), range(33)))
     overlaps = np.fft.fft(tapers[:, None] * tapers)[..., :33]
     correlation = (np.sum(abs(overlaps) ** 2, axis=(0, 1)) / 3)[lags]
-    of_one = Explained(coupling(0.0, n_blocks=1, columns=columns)).chance[0, 0]
+    of_one = Explained(coupling(0.0, n_blocks=1, frequency_bins=frequency_bins)).bias[0, 0]
     expected = of_one * (widths @ correlation @ widths) / widths.sum()
-    assert_close(band(0.0, n_blocks=1).explained_by(CONSTANT).chance, expected, rtol=0.01)
+    assert_close(band(0.0, n_blocks=1).explained_by(CONSTANT).bias, expected, rtol=0.01)
 
 
 def test_a_bands_coherence_allows_for_the_error_of_its_latent_power():
@@ -269,8 +273,8 @@ def test_a_phase_is_known_where_the_bands_sum_is_significant():
 def test_an_ensembles_test_is_the_better_of_its_sums_and_its_units():
     gains, n_spikes = 0.08 * np.array([1, -1, 1j, -1j])[:, None], np.array([10, 20, 30, 40])
     units = gains + scatter(1.0, n_items=4)
-    columns, widths = band_widths(LAYOUT, *EDGES)
-    parts = (units[..., columns] @ widths * np.sqrt(n_spikes))[:, None]
+    frequency_bins, widths = band_widths(LAYOUT, *EDGES)
+    parts = (units[..., frequency_bins] @ widths * np.sqrt(n_spikes))[:, None]
     of_units = coupling(1.0).sampling.parts_p(parts).item()
     for summed in (scatter(1.0), 0.2 + scatter(1.0)):
         alone = band(summed)
@@ -281,7 +285,7 @@ def test_an_ensembles_test_is_the_better_of_its_sums_and_its_units():
 
 
 def test_chance_is_the_unexplained_power_over_the_tapers():
-    assert_close(coupling(2.0).chance, (3 * 4 - 2**2) / (3 * N_ROWS * N_BLOCKS - 1))
+    assert_close(coupling(2.0).bias, (3 * 4 - 2**2) / (3 * N_ROWS * N_BLOCKS - 1))
 
 
 def test_linear_power_counts_swings_of_the_rate_within_a_block_as_power():

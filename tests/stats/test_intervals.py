@@ -8,13 +8,13 @@ from scipy import stats
 
 from elephant_ppmt.stats.contrasts import Groups, q_values, unwrapped
 from elephant_ppmt.stats.estimate import (
-    Measure,
-    agreeing,
+    Estimate,
     circular_mean,
     deviate,
+    fieller_interval,
+    interval_of_square,
+    limit_matching_test,
     plain_mean,
-    quotient_limits,
-    square_limits,
     t_quantile,
 )
 from helpers import assert_close
@@ -24,13 +24,13 @@ SAMPLES = [rng.normal(mean, scale, n) for mean, scale, n in ((0, 1, 9), (1, 3, 6
 
 
 def measure(value, error, dof=12.0):
-    return Measure(np.array([value]), np.array([[0.6], [0.8]]) * error, np.array([dof]))
+    return Estimate(np.array([value]), np.array([[0.6], [0.8]]) * error, np.array([dof]))
 
 
 def groups_of(samples, sets=None, sizes=None):
     """Return the means of samples as groups of one pair, which are independent by default."""
     measures = [
-        Measure(np.full((1, 1), mean.value), mean.errors[:, None, None], np.full((1, 1), mean.dof))
+        Estimate(np.full((1, 1), mean.value), mean.errors[:, None, None], np.full((1, 1), mean.dof))
         for mean in map(plain_mean, samples)
     ]
     sizes = np.array(sizes or [len(sample) for sample in samples], float)[:, None]
@@ -63,39 +63,39 @@ def test_quantiles_are_scipys(level):
 
 
 def test_a_squares_limits_are_the_squares_of_the_magnitudes():
-    chance, magnitude, error = 0.3, 1.5, 0.2
-    square = measure(magnitude**2 - chance, 2 * magnitude * error)
-    expected = np.square(stats.t.interval(0.9, 12, magnitude, error)) - chance
-    assert_close(np.ravel(square_limits(square, chance, 0.9)), expected, rtol=1e-4)
-    assert square_limits(measure(0.1, 9), chance, 0.9)[0] == -chance
-    assert square_limits(measure(-0.4, 9), chance, 0.9)[1] == -chance
-    assert square_limits(measure(1, 1, dof=0.5), chance, 0.9) == (-np.inf, np.inf)
+    bias, magnitude, error = 0.3, 1.5, 0.2
+    square = measure(magnitude**2 - bias, 2 * magnitude * error)
+    expected = np.square(stats.t.interval(0.9, 12, magnitude, error)) - bias
+    assert_close(np.ravel(interval_of_square(square, bias, 0.9)), expected, rtol=1e-4)
+    assert interval_of_square(measure(0.1, 9), bias, 0.9)[0] == -bias
+    assert interval_of_square(measure(-0.4, 9), bias, 0.9)[1] == -bias
+    assert interval_of_square(measure(1, 1, dof=0.5), bias, 0.9) == (-np.inf, np.inf)
 
 
 def test_a_lower_limit_is_above_zero_just_where_the_test_rejects():
     square, low = measure(2.0, 0.01), np.array([-1.0])
-    assert agreeing(low, square, np.array([0.0499]), 0.95) > 0
-    assert agreeing(low, square, np.array([0.0501]), 0.95) == -1
-    assert agreeing(-low, square, np.array([0.0501]), 0.95) == 0
+    assert limit_matching_test(low, square, np.array([0.0499]), 0.95) > 0
+    assert limit_matching_test(low, square, np.array([0.0501]), 0.95) == -1
+    assert limit_matching_test(-low, square, np.array([0.0501]), 0.95) == 0
     p = np.array([0.05**9])  # the magnitude is three times the one that is just significant
-    assert_close(agreeing(low, square, p, 0.95), 2 * (1 - 1 / 3) ** 2)
-    assert agreeing(-low, square, p, 0.95) == 1
+    assert_close(limit_matching_test(low, square, p, 0.95), 2 * (1 - 1 / 3) ** 2)
+    assert limit_matching_test(-low, square, p, 0.95) == 1
     margin = stats.t.ppf(0.975, 12) * 1.5 / 4  # of the magnitude, relative to it
     expected = 2 * np.exp(-margin - margin**2) ** 2
-    assert_close(agreeing(low, measure(2.0, 1.5), p, 0.95), expected, rtol=1e-3)
+    assert_close(limit_matching_test(low, measure(2.0, 1.5), p, 0.95), expected, rtol=1e-3)
 
 
 def test_a_quotients_limits_are_fiellers():
     """At each, numerator minus limit times denominator is just significant."""
     value, error, of_denominator, z = 0.4, 0.1, 0.2, stats.norm.ppf(0.975)
     quotient = measure(value, error, dof=1e9)
-    limits = np.ravel(quotient_limits(quotient, 1e9, of_denominator, 0.95))
+    limits = np.ravel(fieller_interval(quotient, 1e9, of_denominator, 0.95))
     of_numerator = error**2 - (value * of_denominator) ** 2
     assert_close((value - limits) ** 2, z**2 * (of_numerator + (limits * of_denominator) ** 2))
-    high = quotient_limits(quotient, 0.1, 0.0, 0.95)[1]
-    of_magnitude = square_limits(quotient, 0.1, 0.95)[1]
+    high = fieller_interval(quotient, 0.1, 0.0, 0.95)[1]
+    of_magnitude = interval_of_square(quotient, 0.1, 0.95)[1]
     assert_close(high, value * (value + z * error) + (1 - value) * of_magnitude)
-    assert quotient_limits(quotient, 0.1, 0.6, 0.95)[1] > 100  # the denominator may be zero
+    assert fieller_interval(quotient, 0.1, 0.6, 0.95)[1] > 100  # the denominator may be zero
 
 
 def test_two_independent_groups_get_welchs_test_and_interval():

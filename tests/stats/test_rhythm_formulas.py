@@ -7,7 +7,7 @@ import pytest
 from scipy import signal, stats
 
 from by_hand import HERTZ, LAYOUT, N_BLOCKS, N_ROWS, power, scatter, variance
-from elephant_ppmt.stats.estimate import Measure
+from elephant_ppmt.stats.estimate import Estimate
 from elephant_ppmt.stats.locking import Locking
 from elephant_ppmt.stats.peak_frequency import PeakSearch
 from elephant_ppmt.stats.rhythm import Rhythm, power_interval
@@ -58,8 +58,8 @@ def test_a_signals_power_has_no_test_and_the_errors_of_its_blocks():
     found = rhythm(3 + noise)
     assert np.isnan(found.p).all()
     assert found.power.value[0, 0] == pytest.approx(24)
-    deviations = noise[:, 0, INSIDE].sum(axis=1) * 0.25 / N_BLOCKS
-    merged, shares = (np.convolve(x, np.ones(3)) for x in (deviations, np.ones(24) / 24))
+    jackknife_terms = noise[:, 0, INSIDE].sum(axis=1) * 0.25 / N_BLOCKS
+    merged, shares = (np.convolve(x, np.ones(3)) for x in (jackknife_terms, np.ones(24) / 24))
     expected = merged @ merged / (3 - shares @ shares)
     assert variance(found.power)[0, 0] == pytest.approx(expected, rel=0.1)
 
@@ -113,11 +113,11 @@ def test_an_ensemble_needs_latent_power_and_its_units_have_their_own_frequency()
 
 
 SEARCH = PeakSearch(LAYOUT, EDGES)
-GRID = HERTZ[SEARCH.columns]
+GRID = HERTZ[SEARCH.frequency_bins]
 
 
 def searched(values, errors, noise=0.0):
-    spectrum = Measure(values[None], np.array(errors)[:, None], np.full((1, 1), 1e6))
+    spectrum = Estimate(values[None], np.array(errors)[:, None], np.full((1, 1), 1e6))
     return SEARCH.frequencies(spectrum, np.full((1, len(GRID)), noise))
 
 
@@ -154,14 +154,14 @@ def test_a_lopsided_peak_moves_with_its_height():
 def test_the_search_reaches_beyond_the_band_and_counts_its_tries():
     assert GRID[[0, -1]].tolist() == [0.5, 20]  # from the blur to the end of the grid
     narrow = PeakSearch(LAYOUT, (10, 11))
-    assert HERTZ[narrow.columns][[0, -1]].tolist() == [8, 13]
-    for search, width, span, deviations in (
+    assert HERTZ[narrow.frequency_bins][[0, -1]].tolist() == [8, 13]
+    for search, width, span, jackknife_terms in (
         (SEARCH, 8, 19.5, [0.25, 0.5, 1]),
         (narrow, 1, 5, [0.25]),
     ):
-        for scale, deviation in zip(search._scales, deviations, strict=True):
+        for scale, deviation in zip(search._scales, jackknife_terms, strict=True):
             apart = np.hypot(2 * deviation, 0.5)
-            n_tries = len(deviations) * (1 + width / apart) * (1 + span / (2 * apart))
+            n_tries = len(jackknife_terms) * (1 + width / apart) * (1 + span / (2 * apart))
             assert scale.n_tries == pytest.approx(n_tries)
             np.testing.assert_allclose(np.diff(scale.frequencies), deviation / 4)
             assert np.ptp(scale.frequencies) == pytest.approx(span, abs=deviation / 4)
@@ -256,6 +256,6 @@ def test_without_locking_there_is_no_phase_and_no_lower_limit():
     assert found.ppc_interval(0.95).low <= 0 == found.plv_interval(0.95).low
     assert np.ptp(found.phase_interval(0.95)) == pytest.approx(2 * np.pi)
     in_line = Locking(0.5 + 1.5j * np.array([[1], [-1], [1], [-1]]), np.full((4, 1), 2))
-    assert in_line.chance == pytest.approx(9 / 48)
+    assert in_line.bias == pytest.approx(9 / 48)
     assert variance(in_line.between_blocks) == pytest.approx(2 * 0.25**2 * 9 / 48)
     assert np.isnan(Locking(np.array([[1.0], [0]]), np.array([[1], [0]])).p)

@@ -10,7 +10,7 @@ import numpy as np
 import quantities as pq
 
 from ..covariates import speed_of, with_end, wraps
-from ..diagnostics import Note, as_text, listing, warn_once
+from ..diagnostics import Diagnostic, as_text, listing, warn_once
 from ..neo_types import NWBSource
 from ..physical_units import NO_UNIT, as_written, full_turn, named_unit
 from ..recording import CLOCK_ANNOTATION, RECORDING_CLOCK
@@ -79,21 +79,23 @@ def read_series(
     >>> print(speed.name, speed.dimensionality)
     head speed cm/s
     """
-    notes: list[Note] = []
-    with open_nwb(source, notes) as nwbfile:
+    diagnostics: list[Diagnostic] = []
+    with open_nwb(source, diagnostics) as nwbfile:
         series, column = _named(behavioural_series(nwbfile), name, column)
-        stored = stored_series(series, notes)
+        stored = stored_series(series, diagnostics)
         invalid = merged(invalid_intervals(nwbfile, set, (-np.inf, np.inf), []))
         annotations = session_of(nwbfile) | {CLOCK_ANNOTATION: RECORDING_CLOCK}
         annotations["nwb_path"] = path_of(series)
         names = column_names(series)
         if column == SPEED and SPEED not in names:
-            signal = _speed(series, stored, invalid, notes)
+            signal = _speed(series, stored, invalid, diagnostics)
         else:
-            signal = _one_column(series, stored, _place(series, column, names), invalid, notes)
+            signal = _one_column(
+                series, stored, _place(series, column, names), invalid, diagnostics
+            )
     signal.name = series.name if column is None else f"{series.name} {column}"
     signal.annotate(**annotations)
-    warn_once(notes)
+    warn_once(diagnostics)
     return signal
 
 
@@ -124,14 +126,18 @@ def _place(series: Any, column: int | str | None, names: list[str]) -> int:
 
 
 def _one_column(
-    series: Any, stored: StoredSeries, place: int, invalid: np.ndarray, notes: list[Note]
+    series: Any,
+    stored: StoredSeries,
+    place: int,
+    invalid: np.ndarray,
+    diagnostics: list[Diagnostic],
 ) -> neo.IrregularlySampledSignal:
     times, values = stored.times, stored.values[:, place]
     if not np.isfinite(values).any():
         raise ValueError(f"{path_of(series)} holds no values")
     if stored.end is not None:
         times, values = with_end(times, values, stored.end)
-    unit = _unit_text(series, values, notes)
+    unit = _unit_text(series, values, diagnostics)
     signal = _signal(*_without(invalid, times, values), unit)
     if continuity := continuity_of(series):
         signal.annotate(continuity=continuity)
@@ -143,10 +149,10 @@ def _one_column(
 
 
 def _speed(
-    series: Any, stored: StoredSeries, invalid: np.ndarray, notes: list[Note]
+    series: Any, stored: StoredSeries, invalid: np.ndarray, diagnostics: list[Diagnostic]
 ) -> neo.IrregularlySampledSignal:
     times, positions = stored.times, stored.values
-    unit = _unit_text(series, positions[:, 0], notes)
+    unit = _unit_text(series, positions[:, 0], diagnostics)
     is_a_rate = "/" in getattr(named_unit(unit), "dimensionality", pq.m.dimensionality).string
     if stored.states is not None or positions.shape[1] > 3 or is_a_rate:
         raise ValueError(
@@ -170,7 +176,7 @@ def _speed(
     return signal
 
 
-def _unit_text(series: Any, values: np.ndarray, notes: list[Note]) -> str:
+def _unit_text(series: Any, values: np.ndarray, diagnostics: list[Diagnostic]) -> str:
     """Return a series' unit. A direction's is often left at pynwb's default, or mistaken."""
     text = as_text(series.unit).strip()
     if not is_a_direction(series):
@@ -183,8 +189,8 @@ def _unit_text(series: Any, values: np.ndarray, notes: list[Note]) -> str:
     elif not (in_radians if turn == 360 else in_degrees):
         return text
     taken = "radians" if in_radians else "degrees"
-    notes.append(
-        Note(
+    diagnostics.append(
+        Diagnostic(
             "unit-inferred",
             f"the direction {path_of(series)} has the unit {text!r}, but runs from "
             f"{np.nanmin(values):.4g} to {np.nanmax(values):.4g}, so it was taken to be an angle "
@@ -228,7 +234,7 @@ class StoredSeries(NamedTuple):
     states: list[str] | None = None  # the texts that the values 0, 1, 2 ... stand for
 
 
-def stored_series(series: Any, notes: list[Note]) -> StoredSeries:
+def stored_series(series: Any, diagnostics: list[Diagnostic]) -> StoredSeries:
     """Read a series whole, or say why windows cannot be grouped by it."""
     path, shape = path_of(series), shape_of(series)
     if marks_events(series):
@@ -238,10 +244,10 @@ def stored_series(series: Any, notes: list[Note]) -> StoredSeries:
         )
     if not shape[0] or len(shape) > 2 or is_pickled(series.data):
         raise ValueError(f"{path} must hold a row of values for each time; its shape is {shape}")
-    times, kept = sound_timestamps(series, notes)
+    times, kept = sound_timestamps(series, diagnostics)
     data = np.asarray(series.data[:]).reshape(shape[0], -1)[kept]
     if is_of_type(series, "IntervalSeries"):
-        return _interval_states(times, data[:, 0], path, notes)
+        return _interval_states(times, data[:, 0], path, diagnostics)
     end = None if series.timestamps is not None else times[-1] + 1 / series.rate
     if data.dtype.kind in "OSU":
         texts = np.array([as_text(text).strip() for text in data.ravel()]).reshape(data.shape)
@@ -256,7 +262,7 @@ def stored_series(series: Any, notes: list[Note]) -> StoredSeries:
     return StoredSeries(times, values, end)
 
 
-def sound_timestamps(series: Any, notes: list[Note]) -> tuple[np.ndarray, np.ndarray]:
+def sound_timestamps(series: Any, diagnostics: list[Diagnostic]) -> tuple[np.ndarray, np.ndarray]:
     """Return a series' sorted times, and the sample of each. NaN and stray times are left out."""
     path, n_samples = path_of(series), shape_of(series)[0]
     if series.timestamps is None:
@@ -270,8 +276,10 @@ def sound_timestamps(series: Any, notes: list[Note]) -> tuple[np.ndarray, np.nda
     kept = np.flatnonzero(np.isfinite(times))
     is_stray = strays(times[kept], _JITTER, f"the timestamps of {path}")
     if is_stray.any():
-        notes.append(
-            Note("timestamps-stray", f"{is_stray.sum()} stray timestamps of {path} were dropped")
+        diagnostics.append(
+            Diagnostic(
+                "timestamps-stray", f"{is_stray.sum()} stray timestamps of {path} were dropped"
+            )
         )
     if not len(kept := kept[~is_stray]):
         raise ValueError(f"{path} has no timestamp that is a number")
@@ -280,7 +288,7 @@ def sound_timestamps(series: Any, notes: list[Note]) -> tuple[np.ndarray, np.nda
 
 
 def _interval_states(
-    times: np.ndarray, marks: np.ndarray, path: str, notes: list[Note]
+    times: np.ndarray, marks: np.ndarray, path: str, diagnostics: list[Diagnostic]
 ) -> StoredSeries:
     """Return the kind of interval that is open: a mark of k opens one of kind k, and -k ends it."""
     if times[0] > 0:
@@ -295,8 +303,8 @@ def _interval_states(
         n_open += is_open
     state[n_open > 1] = np.nan
     if np.isnan(state[:-1][np.diff(times) > 0]).any():
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "intervals-overlap",
                 f"intervals of several kinds overlap in {path}, and that time has no state",
             )

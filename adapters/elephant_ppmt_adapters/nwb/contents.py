@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..diagnostics import Note, as_text, intervals_text, listing
+from ..diagnostics import Diagnostic, as_text, intervals_text, listing
 from ..physical_units import as_written
 
 _TOP_GROUPS = (
@@ -265,7 +265,7 @@ def matching_rows(
     criteria: Mapping[str, Any],
     values_of: Callable[[str], list[Any]],
     argument: str,
-    notes: list[Note],
+    diagnostics: list[Diagnostic],
 ) -> list[int]:
     """Return the rows that meet all criteria: each a value, a list of values or a predicate.
 
@@ -290,8 +290,8 @@ def matching_rows(
                 f"column holds {listing(held)}"
             )
         if absent := [option for option in options if not any(equal(v, option) for v in held)]:
-            notes.append(
-                Note(
+            diagnostics.append(
+                Diagnostic(
                     "selection-unmatched",
                     f"{argument}: no row has {listing(absent)} in column {name!r}",
                 )
@@ -325,15 +325,17 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | set | range | np.ndarray) else [value]
 
 
-def integers(selection: Any, argument: str, wanted: str, notes: list[Note]) -> list[int]:
+def integers(
+    selection: Any, argument: str, wanted: str, diagnostics: list[Diagnostic]
+) -> list[int]:
     """Return distinct integers in the order given."""
     values = as_list(selection)
     if any(isinstance(value, bool) or not isinstance(value, Integral) for value in values):
         raise TypeError(f"{argument} must be {wanted}; got {selection!r}")
     counts = Counter(int(value) for value in values)
     if twice := [value for value, count in counts.items() if count > 1]:
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "selection-repeated", f"{argument} names {listing(twice)} twice; each is read once"
             )
         )
@@ -366,7 +368,10 @@ def as_intervals(stored: np.ndarray) -> np.ndarray:
 
 
 def invalid_intervals(
-    nwbfile: Any, probes: Callable[[], set[Any]], span: tuple[float, float], notes: list[Note]
+    nwbfile: Any,
+    probes: Callable[[], set[Any]],
+    span: tuple[float, float],
+    diagnostics: list[Diagnostic],
 ) -> np.ndarray:
     """Return the invalid time within a span, less what is tagged only for probes not in use."""
     table = nwbfile.invalid_times
@@ -376,8 +381,8 @@ def invalid_intervals(
     rows[np.isnan(stored).any(axis=1), 1] += 1e-6
     near = (rows[:, 1] > span[0]) & (rows[:, 0] < span[1])
     if (odd := near & ~(stored[:, 1] >= stored[:, 0])).any():
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "invalid-times-malformed",
                 "invalid_times has rows that run backwards or lack an end, at "
                 f"{intervals_text(rows[odd])}",
@@ -388,8 +393,8 @@ def invalid_intervals(
         and "tags" in table.colnames
         and (others := near & _for_others(nwbfile, probes())).any()
     ):
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "invalid-times-of-other-probes",
                 f"invalid_times at {intervals_text(rows[others])} are tagged for other probes, and "
                 "were not applied",

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..diagnostics import Note, listing, span_text, warn_once
+from ..diagnostics import Diagnostic, listing, span_text, warn_once
 from .behaviour import SPEED, column_names, continuity_of, is_a_direction, marks_events, shape_of
 from .contents import (
     as_list,
@@ -27,8 +27,8 @@ from .stream import nominal_rate
 
 def describe(source: Any) -> str:
     """List the units, the series, the events and the interval tables, with their columns."""
-    notes: list[Note] = []
-    with open_nwb(source, notes) as nwbfile:
+    diagnostics: list[Diagnostic] = []
+    with open_nwb(source, diagnostics) as nwbfile:
         lines = [f"{nwbfile.identifier}: {' '.join(nwbfile.session_description.split())[:200]}"]
         units = units_tables(nwbfile)
         for path, table in units.items():
@@ -63,7 +63,7 @@ def describe(source: Any) -> str:
                 f"  {path}: {len(table)} rows, lasting {_values(lengths)} s",
                 *(f"  {line}" for line in _columns(table)),
             ]
-    warn_once(notes)
+    warn_once(diagnostics)
     return "\n".join(lines)
 
 

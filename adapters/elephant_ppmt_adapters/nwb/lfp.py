@@ -14,7 +14,7 @@ import quantities as pq
 from threadpoolctl import threadpool_limits
 
 from ..artifacts import PASSBAND_ANNOTATION, Flaws, keep_flaws
-from ..diagnostics import Note, intervals_text, listing
+from ..diagnostics import Diagnostic, intervals_text, listing
 from ..resampling import PASSBAND, factor_for
 from ..time_grid import overlapping
 from .contents import (
@@ -115,7 +115,7 @@ class Series:
         spans: Sequence[Span],
         max_frequency: float | None,
         hidden: np.ndarray,
-        notes: list[Note],
+        diagnostics: list[Diagnostic],
         clean: Callable[[neo.AnalogSignal], neo.AnalogSignal] | None = None,
     ) -> list[neo.AnalogSignal]:
         """Return the regular samples that cover each span, with NaN where the series has none.
@@ -131,15 +131,15 @@ class Series:
             )
             for start, stop in spans
         ]
-        twice = self._passed_twice(min(spans)[0], max(stop for _, stop in spans), notes)
-        factor = self._factor(sum(piece.length(1) for piece in pieces), max_frequency, notes)
+        twice = self._passed_twice(min(spans)[0], max(stop for _, stop in spans), diagnostics)
+        factor = self._factor(sum(piece.length(1) for piece in pieces), max_frequency, diagnostics)
         volts = self._allocated([piece.length(factor) for piece in pieces], len(self.columns))
         with threadpool_limits(1, "blas"):  # more threads only wait for the file
             if clean is None:
                 flaws = fill_volts(volts, self._stored(self.columns), pieces, factor, hidden)
             else:
                 flaws = [self._fill_cleaned(volts[0], pieces[0], factor, hidden, clean)]
-        self._check_volts(max(volts, key=len), notes)
+        self._check_volts(max(volts, key=len), diagnostics)
         labels, signals = self._array_annotations(), []
         for values, piece, found in zip(volts, pieces, flaws, strict=True):
             start, rate = clock.start + piece.first / clock.rate, clock.rate / factor
@@ -151,7 +151,7 @@ class Series:
                 keep_flaws(signals[-1], found)
         return signals
 
-    def _passed_twice(self, start: float, stop: float, notes: list[Note]) -> np.ndarray:
+    def _passed_twice(self, start: float, stop: float, diagnostics: list[Diagnostic]) -> np.ndarray:
         """Return the time that the timestamps claim twice, or refuse a clock that was reset."""
         twice = overlapping(self.clock.overlaps, start, stop)
         if (np.diff(twice) > _LONGEST_OVERLAP).any():
@@ -160,8 +160,8 @@ class Series:
                 f"{intervals_text(twice)} twice, which suggests a clock reset"
             )
         if len(twice):
-            notes.append(
-                Note(
+            diagnostics.append(
+                Diagnostic(
                     "timestamps-repeated",
                     f"the timestamps of {self.path} pass {intervals_text(twice)} twice, which was "
                     "left out",
@@ -169,7 +169,9 @@ class Series:
             )
         return twice
 
-    def _factor(self, n_samples: int, max_frequency: float | None, notes: list[Note]) -> int:
+    def _factor(
+        self, n_samples: int, max_frequency: float | None, diagnostics: list[Diagnostic]
+    ) -> int:
         """Return the factor to decimate by. Much wide-band data is decimated unasked."""
         rate = self.clock.rate
         if max_frequency is not None:
@@ -177,8 +179,8 @@ class Series:
         if rate < WIDE_BAND_RATE or n_samples * len(self.columns) <= _DOUBLE_UP_TO:
             return 1
         factor = int(rate / _DECIMATED_RATE + 1e-3)
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "wide-band-decimated",
                 f"the wide-band series {self.path} was decimated to {rate / factor:g} Hz, and "
                 f"holds frequencies up to {PASSBAND * rate / factor:g} Hz",
@@ -232,11 +234,11 @@ class Series:
             flaws += fill_volts([target], cleaned, [Piece(0, length)], rest, hidden)[0]
         return flaws
 
-    def _check_volts(self, volts: np.ndarray, notes: list[Note]) -> None:
+    def _check_volts(self, volts: np.ndarray, diagnostics: list[Diagnostic]) -> None:
         sample = np.ma.masked_invalid(volts[:: max(len(volts) // 1000, 1)])
         if (deviation := sample.std(axis=0).filled(0).max()) > _MOST_VOLTS:
-            notes.append(
-                Note(
+            diagnostics.append(
+                Diagnostic(
                     "not-volts",
                     f"{self.path} varies by {deviation:.3g} V, so its conversion of "
                     f"{self._series.conversion:g} seems not to give volts; coherence and phase "
@@ -278,12 +280,14 @@ class Series:
         )
 
 
-def chosen_series(files: list[Any], lfp: Any, notes: list[Note]) -> list[tuple[Any, Any]]:
+def chosen_series(
+    files: list[Any], lfp: Any, diagnostics: list[Diagnostic]
+) -> list[tuple[Any, Any]]:
     """Return each series that `lfp` names in some files, with its file."""
     if lfp is None:
         return []
     if isinstance(lfp, str) and lfp == AUTO:
-        found = [(nwbfile, _the_lfp(nwbfile, notes)) for nwbfile in files]
+        found = [(nwbfile, _the_lfp(nwbfile, diagnostics)) for nwbfile in files]
         return [(nwbfile, series) for nwbfile, series in found if series is not None]
     chosen = {}
     for name in as_list(lfp):
@@ -304,7 +308,7 @@ def _candidates(nwbfile: Any, name: Any) -> dict[str, Any]:
     return found if any(_is_named(path, name) for path in found) else found | other_series(nwbfile)
 
 
-def _the_lfp(nwbfile: Any, notes: list[Note]) -> Any:
+def _the_lfp(nwbfile: Any, diagnostics: list[Diagnostic]) -> Any:
     """Return a file's only LFP, or None. Among several series, it is the only slow one."""
     every = electrical_series(nwbfile)
     found = {path: series for path, series in every.items() if not _is_of_a_board(series)}
@@ -316,21 +320,25 @@ def _the_lfp(nwbfile: Any, notes: list[Note]) -> Any:
             problem = f"{listing(named)} is no ElectricalSeries"
         else:
             return None
-        notes.append(Note("lfp-not-found", f"{problem} and was left out; name it as `lfp`"))
+        diagnostics.append(
+            Diagnostic("lfp-not-found", f"{problem} and was left out; name it as `lfp`")
+        )
         return None
     slow = [series for series in found.values() if not nominal_rate(series) >= WIDE_BAND_RATE]
     names = [series.name for series in found.values()]
     if len(found) > 1 and not (len(slow) == 1 and names.count(slow[0].name) == 1):
         raise ValueError(f"the file has several series; {choices}, or to several")
     chosen = (slow or list(found.values()))[0]
-    if doubt := _doubt(chosen, list(found.values()), len(every) > len(found)):
-        notes.append(
-            Note("lfp-doubtful", f"{path_of(chosen)} was taken as the LFP, {doubt}; {choices}")
+    if suspicion := _suspicion(chosen, list(found.values()), len(every) > len(found)):
+        diagnostics.append(
+            Diagnostic(
+                "lfp-doubtful", f"{path_of(chosen)} was taken as the LFP, {suspicion}; {choices}"
+            )
         )
     return chosen
 
 
-def _doubt(chosen: Any, candidates: list[Any], has_a_board: bool) -> str:
+def _suspicion(chosen: Any, candidates: list[Any], has_a_board: bool) -> str:
     """Return why a series may not be the LFP that the user has in mind, if there is a reason."""
     is_filtered = len(candidates) > 1 and is_of_type(chosen.parent, "FilteredEphys")
     if is_filtered or _BAND_NAMES.search(path_of(chosen)):
@@ -360,20 +368,22 @@ def _is_of_a_board(series: Any) -> bool:
     return by_groups or bool(_BOARD_NAMES.search(series.name))
 
 
-def with_channels(probes: list[Series], channels: Any, notes: list[Note]) -> list[Series]:
+def with_channels(
+    probes: list[Series], channels: Any, diagnostics: list[Diagnostic]
+) -> list[Series]:
     """Return the series with only some channels. Criteria may leave a series out altogether."""
     if channels is None:
         return probes
     if not isinstance(channels, Mapping):
         columns = integers(
-            channels, "channels", "column numbers, or a dict such as {'id': [4]}", notes
+            channels, "channels", "column numbers, or a dict such as {'id': [4]}", diagnostics
         )
         return [probe.only(columns) for probe in probes]
 
     def values_of(name: str) -> list[Any]:
         return [value for probe in probes for value in probe.electrode_values(name)]
 
-    rows, first, chosen = matching_rows(channels, values_of, "channels", notes), 0, []
+    rows, first, chosen = matching_rows(channels, values_of, "channels", diagnostics), 0, []
     for probe in probes:
         if columns := [row - first for row in rows if 0 <= row - first < len(probe.columns)]:
             chosen.append(probe.only(columns))

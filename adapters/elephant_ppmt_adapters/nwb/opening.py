@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import IO, Any
 
-from ..diagnostics import Note, as_text, listing, recording_warnings
+from ..diagnostics import Diagnostic, as_text, listing, recording_warnings
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # Little more is fetched than is asked for, so one channel of a file chunked by channel is cheap.
@@ -31,7 +31,7 @@ _ADVICE = {
 
 
 @contextmanager
-def open_nwb(source: Any, notes: list[Note], argument: str = "source") -> Iterator[Any]:
+def open_nwb(source: Any, diagnostics: list[Diagnostic], argument: str = "source") -> Iterator[Any]:
     """Yield the NWBFile of a path or URL, opened read-only. An open NWBFile is left open."""
     import h5py
     import pynwb
@@ -69,8 +69,8 @@ def open_nwb(source: Any, notes: list[Note], argument: str = "source") -> Iterat
         if broken := [
             str(w.message).split()[-1] for w in caught if w.category.__name__ == "BrokenLinkWarning"
         ]:
-            notes.append(
-                Note(
+            diagnostics.append(
+                Diagnostic(
                     "broken-link",
                     f"the links {listing(dict.fromkeys(broken))} are broken, so their data is left "
                     "out; was a file moved?",

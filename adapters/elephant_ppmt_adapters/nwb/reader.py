@@ -14,7 +14,7 @@ import neo
 import numpy as np
 import quantities as pq
 
-from ..diagnostics import Note, intervals_text, listing, span_text, warn_once
+from ..diagnostics import Diagnostic, intervals_text, listing, span_text, warn_once
 from ..leakage import remove_spike_leakage
 from ..neo_types import Criteria, Frequency, NWBSource, Selection
 from ..physical_units import optional_hertz, optional_seconds
@@ -108,7 +108,7 @@ def read_nwb(
     >>> print(len(trials.segments), trials.segments[0].t_start)
     40 -2.0 s
     """
-    notes: list[Note] = []
+    diagnostics: list[Diagnostic] = []
     reading = Reading(
         units=units,
         group_by=group_by,
@@ -124,9 +124,9 @@ def read_nwb(
         around=around,
         max_frequency=optional_hertz(max_frequency, "max_frequency"),
     )
-    block, cuts = read_uncut(source, reading, notes)
-    block = block if cuts is None else cut_block(block, cuts, notes)
-    warn_once(notes)
+    block, cuts = read_uncut(source, reading, diagnostics)
+    block = block if cuts is None else cut_block(block, cuts, diagnostics)
+    warn_once(diagnostics)
     return block
 
 
@@ -154,20 +154,20 @@ class Reading:
 
 
 def read_uncut(
-    source: Any, reading: Reading, notes: list[Note]
+    source: Any, reading: Reading, diagnostics: list[Diagnostic]
 ) -> tuple[neo.Block, list[Cut] | None]:
     """Return what `read_nwb` needs as one Segment, and the trials to cut from it.
 
     The trials bring their own signals, unless the time between them is to be read too.
     """
-    with open_session(source, reading, notes) as session:
+    with open_session(source, reading, diagnostics) as session:
         block, cuts = session.read()
     block.file_origin = os.fspath(source) if isinstance(source, str | os.PathLike) else None
     return block, cuts
 
 
 @contextmanager
-def open_session(source: Any, reading: Reading, notes: list[Note]) -> Iterator[Session]:
+def open_session(source: Any, reading: Reading, diagnostics: list[Diagnostic]) -> Iterator[Session]:
     """Yield what a `Reading` chooses from its files, while they are open."""
     asked = _asked_span(reading.t_start, reading.t_stop)
     if reading.trials is None and not (
@@ -177,36 +177,47 @@ def open_session(source: Any, reading: Reading, notes: list[Note]) -> Iterator[S
             "trial_where, `align` and `around` need `trials`, the name of an intervals table"
         )
     with ExitStack() as stack:
-        nwbfile = stack.enter_context(open_nwb(source, notes))
+        nwbfile = stack.enter_context(open_nwb(source, diagnostics))
         others = [] if reading.lfp_source is None else as_list(reading.lfp_source)
-        lfp_files = [stack.enter_context(open_nwb(other, notes, "lfp_source")) for other in others]
-        yield Session(nwbfile, lfp_files or [nwbfile], reading, asked, notes)
+        lfp_files = [
+            stack.enter_context(open_nwb(other, diagnostics, "lfp_source")) for other in others
+        ]
+        yield Session(nwbfile, lfp_files or [nwbfile], reading, asked, diagnostics)
 
 
 class Session:
     """The units, the probes and the trials that are chosen from open files."""
 
     def __init__(
-        self, nwbfile: Any, lfp_files: list[Any], reading: Reading, asked: Span, notes: list[Note]
+        self,
+        nwbfile: Any,
+        lfp_files: list[Any],
+        reading: Reading,
+        asked: Span,
+        diagnostics: list[Diagnostic],
     ) -> None:
-        self._file, self._reading, self._notes = nwbfile, reading, notes
+        self._file, self._reading, self._diagnostics = nwbfile, reading, diagnostics
         no_units = not isinstance(reading.units, Mapping) and not as_list(reading.units)
         self._table = table = None if no_units else UnitsTable(nwbfile, reading.units_table)
-        self._units = table.read(table.select(reading.units, notes), asked, notes) if table else []
+        self._units = (
+            table.read(table.select(reading.units, diagnostics), asked, diagnostics)
+            if table
+            else []
+        )
         self._groups: dict[str, list[int]] = {}
         if table and reading.group_by is not None:
             self._groups = table.groups(self._units, reading.group_by)
         self._other_files = [
-            (file, _shift(file, nwbfile, notes)) for file in lfp_files if file is not nwbfile
+            (file, _shift(file, nwbfile, diagnostics)) for file in lfp_files if file is not nwbfile
         ]
         self._probes = self._chosen_probes(lfp_files, needed=no_units)
         spikes = table.extent(self._units) if table else None
-        self._span, self._shared = _spans(spikes, self._probes, asked, notes)
+        self._span, self._shared = _spans(spikes, self._probes, asked, diagnostics)
         self.cuts: list[Cut] | None = None
         if reading.trials is not None:
             options = reading.trial_where, reading.align, reading.around
-            cuts = trial_cuts(nwbfile, reading.trials, *options, notes)
-            self.cuts = usable_cuts(cuts, [self._shared], f"trials={reading.trials!r}", notes)
+            cuts = trial_cuts(nwbfile, reading.trials, *options, diagnostics)
+            self.cuts = usable_cuts(cuts, [self._shared], f"trials={reading.trials!r}", diagnostics)
             self._span = min(cut.start for cut in self.cuts), max(cut.stop for cut in self.cuts)
 
     @property
@@ -250,8 +261,8 @@ class Session:
         return block, cuts
 
     def _chosen_probes(self, lfp_files: list[Any], needed: bool) -> list[Series]:
-        reading, notes = self._reading, self._notes
-        chosen = chosen_series(lfp_files, reading.lfp, notes)
+        reading, diagnostics = self._reading, self._diagnostics
+        chosen = chosen_series(lfp_files, reading.lfp, diagnostics)
         unused = [file for file in lfp_files if not any(file is holder for holder, _ in chosen)]
         if unused and (needed or reading.channels is not None or reading.lfp_source is not None):
             cause = "none was asked for"
@@ -259,14 +270,14 @@ class Session:
                 cause = f"the file {unused[0].identifier!r} holds only {contents(unused[0])}"
             raise ValueError(
                 "channels, lfp_source and reading no units need an LFP, but "
-                + "; ".join([cause, *(note.message for note in notes)])
+                + "; ".join([cause, *(diagnostic.message for diagnostic in diagnostics)])
             )
         shifts = {id(file): shift for file, shift in self._other_files}
         probes = [Series(series, shifts.get(id(file), 0.0)) for file, series in chosen]
         if len(probes) > 1:
             names = zip(probes, probe_names(probes), strict=True)
             probes = [probe.of_probe(name) for probe, name in names]
-        return with_channels(probes, reading.channels, notes)
+        return with_channels(probes, reading.channels, diagnostics)
 
     def _signals(
         self, spans: list[Span], hidden: np.ndarray, trains: list[neo.SpikeTrain]
@@ -277,7 +288,7 @@ class Session:
             partial(remove_spike_leakage, spiketrains=trains) if reading.remove_leakage else None
         )
         for probe in self._probes:
-            signals = probe.read(spans, reading.max_frequency, hidden, self._notes, clean)
+            signals = probe.read(spans, reading.max_frequency, hidden, self._diagnostics, clean)
             for of_span, signal in zip(of_spans, signals, strict=True):
                 of_span.append(signal)
         return of_spans
@@ -290,18 +301,18 @@ class Session:
 
     def _unusable_time(self) -> Marks:
         """Return the time that no channel may use. One probe's gap is only NaN in that probe."""
-        span, notes = self._span, self._notes
-        invalid = [invalid_intervals(self._file, self._electrode_groups, span, notes)]
+        span, diagnostics = self._span, self._diagnostics
+        invalid = [invalid_intervals(self._file, self._electrode_groups, span, diagnostics)]
         for file, shift in self._other_files:
             moved = span[0] - shift, span[1] - shift
-            invalid.append(invalid_intervals(file, lambda: {None}, moved, notes) + shift)
+            invalid.append(invalid_intervals(file, lambda: {None}, moved, diagnostics) + shift)
         marks = {INVALID: np.vstack(invalid)}
         if self._probes:
             marks[GAPS] = complement(np.vstack([complement(p.clock.gaps) for p in self._probes]))
         excluded = marks[EXCLUDED] = np.reshape(self._reading.exclude, (-1, 2))
         if len(outside := excluded[(excluded[:, 1] <= span[0]) | (excluded[:, 0] >= span[1])]):
-            notes.append(
-                Note(
+            diagnostics.append(
+                Diagnostic(
                     "exclude-outside",
                     f"`exclude` {intervals_text(outside)} lies outside the time read, "
                     f"{span_text(*span)}",
@@ -316,8 +327,8 @@ class Session:
     def _check_units(self, table: UnitsTable) -> None:
         """Note the units that may mislead, given the columns that the caller has chosen by."""
         if partial_units := partly_recorded(self._units, *self._read_of_both):
-            self._notes.append(
-                Note(
+            self._diagnostics.append(
+                Diagnostic(
                     "units-partly-recorded",
                     f"units {listing(partial_units)} span only part of the recording and have no "
                     "obs_intervals, so the rest counts as silence; choose `units`, t_start and "
@@ -327,8 +338,8 @@ class Session:
         criteria = self._reading.units if isinstance(self._reading.units, Mapping) else ()
         rows = [unit.row for unit in self._units]
         if noise := table.marked_as_noise(rows, [*criteria, self._reading.group_by]):
-            self._notes.append(
-                Note(
+            self._diagnostics.append(
+                Diagnostic(
                     "noise-units",
                     f"units {listing(noise)} are marked as noise, and were read with the others",
                 )
@@ -343,21 +354,21 @@ def _asked_span(t_start: Any, t_stop: Any) -> Span:
     return span
 
 
-def _shift(lfp_file: Any, nwbfile: Any, notes: list[Note]) -> float:
+def _shift(lfp_file: Any, nwbfile: Any, diagnostics: list[Diagnostic]) -> float:
     """Return the seconds that bring another file's times onto the session's clock."""
     theirs, ours = lfp_file.timestamps_reference_time, nwbfile.timestamps_reference_time
     sessions = lfp_file.session_id, nwbfile.session_id
     if all(sessions) and sessions[0] != sessions[1]:
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "other-session",
                 f"the LFP's file is of the session {sessions[0]!r}, and the spikes' of "
                 f"{sessions[1]!r}",
             )
         )
     if shift := (theirs - ours).total_seconds():
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "clock-shifted",
                 f"the LFP of {lfp_file.identifier!r} was shifted by {shift:.12g} s, as its file's "
                 f"reference time is {theirs.isoformat()} and the session's {ours.isoformat()}. If "
@@ -368,14 +379,14 @@ def _shift(lfp_file: Any, nwbfile: Any, notes: list[Note]) -> float:
 
 
 def _spans(
-    spikes: Span | None, probes: list[Series], asked: Span, notes: list[Note]
+    spikes: Span | None, probes: list[Series], asked: Span, diagnostics: list[Diagnostic]
 ) -> tuple[Span, Span]:
     """Return the span that the spike trains get, and the span that spikes and some LFP share."""
     lfp = None
     for probe in probes:
         start, stop = probe.clock.start, probe.clock.stop
         if spikes:
-            _check_clocks(spikes, (start, stop), probe.path, notes)
+            _check_clocks(spikes, (start, stop), probe.path, diagnostics)
         lfp = (min(lfp[0], start), max(lfp[1], stop)) if lfp else (start, stop)
     if spikes and lfp:
         spikes = min(spikes[0], lfp[0]), max(spikes[1], lfp[1])
@@ -389,7 +400,7 @@ def _spans(
     return covered, shared
 
 
-def _check_clocks(spikes: Span, lfp: Span, path: str, notes: list[Note]) -> None:
+def _check_clocks(spikes: Span, lfp: Span, path: str, diagnostics: list[Diagnostic]) -> None:
     both = f"the spikes span {span_text(*spikes)} and the LFP {span_text(*lfp)} ({path})"
     if spikes[1] - spikes[0] > NOT_SECONDS * (lfp[1] - lfp[0]):
         raise ValueError(
@@ -397,7 +408,9 @@ def _check_clocks(spikes: Span, lfp: Span, path: str, notes: list[Note]) -> None
             "seconds: mend the file"
         )
     if spikes[0] >= lfp[1] or spikes[1] <= lfp[0]:
-        shifts = [note.message for note in notes if note.code == "clock-shifted"]
+        shifts = [
+            diagnostic.message for diagnostic in diagnostics if diagnostic.code == "clock-shifted"
+        ]
         raise ValueError("; ".join([f"spikes and LFP share no time: {both}", *shifts]))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..diagnostics import Note, listing
+from ..diagnostics import Diagnostic, listing
 from ..recording import TRIAL_ANNOTATION
 from ..trials import Cut, make_cuts
 from .behaviour import shape_of, sound_timestamps
@@ -53,22 +53,26 @@ class _Rows:
 
 
 def trial_cuts(
-    nwbfile: Any, name: str, where: Any, align: Any, around: Any, notes: list[Note]
+    nwbfile: Any, name: str, where: Any, align: Any, around: Any, diagnostics: list[Diagnostic]
 ) -> list[Cut]:
     """Return a cut for each row that meets the criteria, with the row's values as its labels."""
     tables, others = interval_tables(nwbfile), event_sources(nwbfile)
     is_a_table = any(path.endswith(f"/{name}") for path in tables)
-    rows = _rows_of(by_name(tables if is_a_table else tables | others, name, "trials"), notes)
+    rows = _rows_of(by_name(tables if is_a_table else tables | others, name, "trials"), diagnostics)
     if around is None and not (np.diff(rows.spans) > 0).any() and rows.item not in tables.values():
         raise ValueError(
             f"{path_of(rows.item)} holds events without a duration, so `around` must give the "
             "span to take around each"
         )
-    chosen = np.array(matching_rows(where or {}, rows.needed_column, "trial_where", notes), int)
+    chosen = np.array(
+        matching_rows(where or {}, rows.needed_column, "trial_where", diagnostics), int
+    )
     events = None if around is None else rows.spans[chosen, 0]
     if align is not None:
-        of_rows = _events_in_rows(rows, align, others, notes)
-        chosen, events = _aligned(rows.spans, chosen, of_rows, align, around is not None, notes)
+        of_rows = _events_in_rows(rows, align, others, diagnostics)
+        chosen, events = _aligned(
+            rows.spans, chosen, of_rows, align, around is not None, diagnostics
+        )
     columns = rows.columns | {TRIAL_ANNOTATION: rows.ids}
     labels = [{key: _as_label(values[row]) for key, values in columns.items()} for row in chosen]
     return make_cuts(rows.spans[chosen], events, around, labels)
@@ -78,9 +82,9 @@ def _as_label(value: Any) -> Any:
     return list(value) if isinstance(value, tuple) else value
 
 
-def _rows_of(item: Any, notes: list[Note]) -> _Rows:
+def _rows_of(item: Any, diagnostics: list[Diagnostic]) -> _Rows:
     if not hasattr(item, "colnames"):
-        return _rows_of_series(item, notes)
+        return _rows_of_series(item, diagnostics)
     ids, columns = [int(key) for key in item.id.data[:]], plain_columns(item)
     if is_of_type(item, "TimeIntervals"):
         return _Rows(item, intervals_of(item), ids, columns)
@@ -89,9 +93,9 @@ def _rows_of(item: Any, notes: list[Note]) -> _Rows:
     return _Rows(item, np.column_stack([times, stops]), ids, columns)
 
 
-def _rows_of_series(series: Any, notes: list[Note]) -> _Rows:
+def _rows_of_series(series: Any, diagnostics: list[Diagnostic]) -> _Rows:
     """Return a row for each timestamp, or for each interval of an IntervalSeries."""
-    times, kept = sound_timestamps(series, notes)
+    times, kept = sound_timestamps(series, diagnostics)
     stops, columns = times, {}
     if np.prod(shape_of(series)[1:]) == 1 and getattr(series, "data", None) is not None:
         values = plain_values(series.data)
@@ -111,7 +115,7 @@ def _rows_of_series(series: Any, notes: list[Note]) -> _Rows:
 
 
 def _events_in_rows(
-    rows: _Rows, align: str, others: dict[str, Any], notes: list[Note]
+    rows: _Rows, align: str, others: dict[str, Any], diagnostics: list[Diagnostic]
 ) -> list[np.ndarray]:
     """Return each row's events: from a column, or else those of another table or series in it."""
     name = column_name(rows.item, align) if hasattr(rows.item, "colnames") else None
@@ -130,7 +134,7 @@ def _events_in_rows(
             f"align: the trials have no column {align!r} of times; they have "
             f"{listing(names, most=40)}, and the file has the events {listing(others, most=20)}"
         )
-    times = np.sort(_rows_of(by_name(others, align, "align"), notes).spans[:, 0])
+    times = np.sort(_rows_of(by_name(others, align, "align"), diagnostics).spans[:, 0])
     return [times[first:stop] for first, stop in np.searchsorted(times, rows.spans)]
 
 
@@ -140,26 +144,30 @@ def _aligned(
     of_rows: list[np.ndarray],
     align: str,
     has_around: bool,
-    notes: list[Note],
+    diagnostics: list[Diagnostic],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the row and the time of each event that makes a trial."""
     known = [of_rows[row][np.isfinite(of_rows[row])] for row in chosen]
     counts = np.array([len(events) for events in known], int)
     if n_missing := np.count_nonzero(counts == 0):
-        notes.append(
-            Note("trials-dropped", f"{n_missing} trials have no time in {align!r} and were dropped")
+        diagnostics.append(
+            Diagnostic(
+                "trials-dropped", f"{n_missing} trials have no time in {align!r} and were dropped"
+            )
         )
     if n_several := np.count_nonzero(counts > 1):
         several = f"{n_several} trials have several times in {align!r}"
         if not has_around:
             raise ValueError(f"{several}; give `around`, and each of them makes a trial")
-        notes.append(Note("several-events", f"{several}, and each of them makes a trial"))
+        diagnostics.append(
+            Diagnostic("several-events", f"{several}, and each of them makes a trial")
+        )
     chosen, events = np.repeat(chosen, counts), np.concatenate([np.empty(0), *known])
     is_outside = (events < spans[chosen, 0] - 1e-6) | (events > spans[chosen, 1] + 1e-6)
     # Where most events lie outside their rows, that is the design. A few would widen the result.
     if not has_around and 0 < is_outside.sum() < len(events) / 2:
-        notes.append(
-            Note(
+        diagnostics.append(
+            Diagnostic(
                 "trials-dropped",
                 f"{is_outside.sum()} trials have their {align!r} outside the trial, and were "
                 "dropped; `around` would keep them",

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..diagnostics import Note, listing, span_text
+from ..diagnostics import Diagnostic, listing, span_text
 from ..recording import QUALITY_KEYS
 from .contents import (
     Undecided,
@@ -107,11 +107,13 @@ class UnitsTable:
             for unit in units
         }
 
-    def select(self, selection: Any, notes: list[Note]) -> list[int]:
+    def select(self, selection: Any, diagnostics: list[Diagnostic]) -> list[int]:
         """Return the rows that `units` names."""
         if selection is None or isinstance(selection, Mapping):
-            return matching_rows(selection or {}, self.values, "units", notes)
-        wanted = integers(selection, "units", "ids, or a dict such as {'quality': 'good'}", notes)
+            return matching_rows(selection or {}, self.values, "units", diagnostics)
+        wanted = integers(
+            selection, "units", "ids, or a dict such as {'quality': 'good'}", diagnostics
+        )
         if unknown := [key for key in wanted if key not in self._ids]:
             raise ValueError(
                 f"units: no unit has the id {listing(unknown)}; the ids are {listing(self._ids)}"
@@ -120,7 +122,9 @@ class UnitsTable:
             raise ValueError(f"units: several rows have the id {listing(repeated)}; use a column")
         return [self._ids.index(key) for key in wanted]
 
-    def read(self, rows: list[int], span: tuple[float, float], notes: list[Note]) -> list[Unit]:
+    def read(
+        self, rows: list[int], span: tuple[float, float], diagnostics: list[Diagnostic]
+    ) -> list[Unit]:
         """Return the units in some rows, with their spikes in a span."""
         units, flawed = [], dict[str, list[int]]()
         for row in rows:
@@ -129,12 +133,14 @@ class UnitsTable:
             units.append(Unit(self._ids[row], row, times, observed))
             for flaw in flaws:
                 flawed.setdefault(flaw, []).append(self._ids[row])
-        notes += [
-            Note("spike-times-mended", f"{flaw} of units {listing(ids)}")
+        diagnostics += [
+            Diagnostic("spike-times-mended", f"{flaw} of units {listing(ids)}")
             for flaw, ids in flawed.items()
         ]
         if twice := [key for key, count in Counter(unit.id for unit in units).items() if count > 1]:
-            notes.append(Note("unit-ids-repeated", f"several units have the id {listing(twice)}"))
+            diagnostics.append(
+                Diagnostic("unit-ids-repeated", f"several units have the id {listing(twice)}")
+            )
         return units
 
     def marked_as_noise(self, rows: list[int], chosen_by: Iterable[Any]) -> list[int]:
