@@ -23,7 +23,7 @@ from elephant_ppmt.core import analysis
 from elephant_ppmt.core.data import Data, Spikes
 from elephant_ppmt.core.multitaper import eigencoefficients, power_of
 from elephant_ppmt.core.parallel import Workers
-from elephant_ppmt.core.windows import Trials, WindowGrid
+from elephant_ppmt.core.windows import WindowGrid
 from elephant_ppmt.paper import published
 from elephant_ppmt.paper.published import EnsembleCounts
 from elephant_ppmt_adapters import ensemble_means
@@ -92,7 +92,7 @@ def from_spikes(fired: np.ndarray) -> list[np.ndarray]:
     bins = np.repeat(np.tile(np.arange(1600), len(dealt)), dealt.ravel())
     labels, observed = list(range(len(dealt))), np.ones((len(dealt), 1), bool)
     ensemble = Spikes((bins + 0.5) / 32, dealt.sum(axis=1), labels, observed)
-    data = Data(LAYOUT, Trials(np.zeros(1, int), np.ones(1, int), 1600, 1600), 0, {0: ensemble}, {})
+    data = Data(LAYOUT, 0, {0: ensemble}, {})
     workers = Workers(1, False, 0)
     fits = [
         published.estimate({0: spikes}, {}, [], LAYOUT, Published(), workers),

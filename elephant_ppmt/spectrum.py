@@ -152,7 +152,7 @@ def ppmt_evolutionary_spectrum(
         reading = read_data(recording, plan)
         annotations = describe(recording, plan, reading)
         estimate = plan.method.estimate(
-            reading.data, plan.pairs, plan.workers, plan.streams, plan.placement.trials
+            reading.data, plan.pairs, plan.workers, plan.streams, plan.trials
         )
 
     annotations |= per_ensemble(estimate, recording.n_ensembles)
@@ -161,7 +161,7 @@ def ppmt_evolutionary_spectrum(
     diagnostics += outcome_warnings(annotations) + leakage_warnings(estimate, annotations)
 
     result = EvolutionarySpectrum(rec_datetime=getattr(spiketrains, "rec_datetime", None))
-    grid = replace(plan.grid, pooled=plan.streams)
+    grid = replace(reading.data.grid, pooled=plan.streams)
     pack(result, estimate, grid, plan.t_start, recording.signal_units, annotations)
     if session_id := getattr(spiketrains, "annotations", {}).get("session_id"):
         result.annotate(session_id=str(session_id))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from .windows import Trials, WindowGrid
+from .windows import WindowGrid
 
 _POOLED_UNITS = 16  # that pooled trials are dealt into; more add little to the products
 
@@ -179,6 +179,33 @@ class Spikes:
             shared={partner: mask[spikes] for partner, mask in self.shared.items()},
         )
 
+    def bins(self, t_start: float, bin_size: float) -> np.ndarray:
+        """Return the time bin of each spike."""
+        return ((self.times - t_start) / bin_size).astype(np.int64)
+
+    def binned(self, grid: WindowGrid, t_start: float) -> BinnedSpikes:
+        """Return the spikes in the time bins of a grid, with duplicates given to one unit."""
+        n_units = len(self.sizes)
+        owners, observed = self.sorted_as, self.observed
+        if self.counted_as is not None:
+            observed = observed.copy()
+            moves = np.unique(self.counted_as * n_units + owners)
+            for taker, giver in zip(*np.divmod(moves, n_units), strict=True):
+                observed[taker] |= self.observed[giver]
+            owners = self.counted_as
+        dtype: type = np.int32 if (n_units + 1) * grid.n_bins < 2**31 else np.int64
+        keys: np.ndarray = (owners * grid.n_bins + self.bins(t_start, grid.bin_size)).astype(dtype)
+        return BinnedSpikes(
+            keys=keys if self.counted_as is None else np.sort(keys),
+            n_units=n_units,
+            n_bins=grid.n_bins,
+            starts=grid.starts,
+            window_bins=grid.window_bins,
+            observed=observed,
+            hidden=self.hidden,
+            lateness=self.lateness,
+        )
+
 
 class Signal(NamedTuple):
     """A continuous channel."""
@@ -188,32 +215,35 @@ class Signal(NamedTuple):
     samples: np.ndarray | None = None  # at the bins' centres; None if they are read when needed
 
     @classmethod
-    def held(cls, samples: np.ndarray, trials: Trials, pool_trials: bool) -> Signal:
-        """Return the channel of samples along the trials' axis, which are NaN in unusable time."""
+    def held(cls, samples: np.ndarray, trial_grid: WindowGrid, pool_trials: bool) -> Signal:
+        """Return the signal of some samples (bin,), which are NaN in unusable time."""
         missing = np.flatnonzero(np.isnan(samples))
-        ends = np.searchsorted(missing, [trials.starts, trials.starts + trials.length])
-        usable = ends[0] == ends[1]
-        read = partial(_segments_of, samples, trials)
-        if pool_trials:
-            return cls(
-                trials.sum_trials(usable) > 0, partial(mean_of_trials, read, trials), samples
-            )
-        return cls(usable, read, samples)
+        starts = trial_grid.starts
+        n_missing_before = np.searchsorted(missing, [starts, starts + trial_grid.window_bins])
+        usable = n_missing_before[0] == n_missing_before[1]
+        signal = cls(usable, partial(_segments_of, samples, trial_grid), samples)
+        return signal.mean_of_trials(trial_grid) if pool_trials else signal
+
+    def mean_of_trials(self, trial_grid: WindowGrid) -> Signal:
+        """Return the signal whose segments are each window's mean over its usable trials."""
+        usable = trial_grid.sum_trials(self.usable) > 0
+        return Signal(usable, partial(_mean_of_trials, self.read, trial_grid), self.samples)
 
 
-def _segments_of(samples: np.ndarray, trials: Trials, segments: np.ndarray) -> np.ndarray:
-    shape = len(samples) - trials.length + 1, trials.length
-    return np.asarray(as_strided(samples, shape, samples.strides * 2)[trials.starts[segments]])
+def _segments_of(samples: np.ndarray, grid: WindowGrid, segments: np.ndarray) -> np.ndarray:
+    """Return the samples of some segments, shape (segment, bin)."""
+    shape = len(samples) - grid.window_bins + 1, grid.window_bins
+    return np.asarray(as_strided(samples, shape, samples.strides * 2)[grid.starts[segments]])
 
 
-def mean_of_trials(
-    read: Callable[[np.ndarray], np.ndarray], trials: Trials, windows: np.ndarray
+def _mean_of_trials(
+    read: Callable[[np.ndarray], np.ndarray], grid: WindowGrid, windows: np.ndarray
 ) -> np.ndarray:
-    """Return a signal's mean over its usable trials in some windows, given a reader of segments."""
-    segments = np.flatnonzero(np.isin(trials.windows, windows))
+    """Return the mean (window, bin) over the usable trials, given a reader of segments."""
+    segments = np.flatnonzero(np.isin(grid.segment_window, windows))
     values = read(segments)
     is_usable = np.isfinite(values).all(axis=1, keepdims=True)
-    found, firsts = np.unique(trials.windows[segments], return_index=True)
+    found, firsts = np.unique(grid.segment_window[segments], return_index=True)
     totals = np.add.reduceat(np.where(is_usable, values, 0), firsts, dtype=float)
     counts = np.add.reduceat(is_usable, firsts, dtype=float)
     return np.asarray(totals / np.where(counts, counts, np.nan))[np.searchsorted(found, windows)]
@@ -221,15 +251,19 @@ def mean_of_trials(
 
 @dataclass(frozen=True)
 class Data:
-    """The channels by number. With `pool_trials`, a segment of the grid is a window of all trials."""
+    """The spikes and signals of an analysis, by channel number."""
 
-    grid: WindowGrid
-    trials: Trials
-    t_start: float  # the time of the first bin's start
+    trial_grid: WindowGrid  # with a segment for each window of each trial
+    t_start: float  # seconds, at the start of the first time bin
     ensembles: dict[int, Spikes]
     signals: dict[int, Signal]
     pool_trials: bool = False
     single_precision: bool = False  # of the sums and the spectra
+
+    @cached_property
+    def grid(self) -> WindowGrid:
+        """The segments that are estimated from. With `pool_trials`, each is a window of all trials."""
+        return self.trial_grid.without_trials() if self.pool_trials else self.trial_grid
 
     @property
     def channels(self) -> list[int]:
@@ -247,74 +281,57 @@ class Data:
             return self.signals[channel].usable
         ensemble = self.ensembles[channel]
         segments = np.asarray(ensemble.observed[ensemble.sizes > 0].any(axis=0))
-        return self.trials.sum_trials(segments) > 0 if self.pool_trials else segments
+        return self.trial_grid.sum_trials(segments) > 0 if self.pool_trials else segments
 
     def shares_spikes(self, i: int, j: int) -> bool:
         """Tell whether two channels are ensembles that hold copies of the same spikes."""
         return j in self.ensembles and i in self.ensembles and j in self.ensembles[i].shared
 
     def units(self, channel: int, partner: int | None = None) -> BinnedSpikes:
-        """Return an ensemble's repaired units, less the copies of a partner's spikes.
-
-        Pooled trials are independent views of one path, so they are dealt into further units.
-        """
-        ensemble = self.ensembles[channel]
+        """Return an ensemble's binned spikes, without those that the ensemble `partner` has too."""
+        spikes = self.ensembles[channel]
         if partner is not None:
-            return self._trials_as_units(self.binned(ensemble.only(~ensemble.shared[partner])))
+            return self._binned(spikes.only(~spikes.shared[partner]))
         if channel not in self._units:
-            self._units[channel] = self._trials_as_units(self.binned(ensemble))
+            self._units[channel] = self._binned(spikes)
         return self._units[channel]
-
-    def binned(self, ensemble: Spikes) -> BinnedSpikes:
-        """Return an ensemble's repaired units in the segments of each trial."""
-        trials, n_units = self.trials, len(ensemble.sizes)
-        dtype: type = np.int32 if (n_units + 1) * trials.n_bins < 2**31 else np.int64
-        owners, observed = ensemble.sorted_as, ensemble.observed
-        if ensemble.counted_as is not None:
-            observed = observed.copy()
-            moves = np.unique(ensemble.counted_as * n_units + owners)
-            for taker, giver in zip(*np.divmod(moves, n_units), strict=True):
-                observed[taker] |= ensemble.observed[giver]
-            owners = ensemble.counted_as
-        keys: np.ndarray = (owners * trials.n_bins + self._bins(ensemble)).astype(dtype)
-        return BinnedSpikes(
-            keys=keys if ensemble.counted_as is None else np.sort(keys),
-            n_units=n_units,
-            n_bins=trials.n_bins,
-            starts=trials.starts,
-            window_bins=trials.length,
-            observed=observed,
-            hidden=ensemble.hidden,
-            lateness=ensemble.lateness,
-        )
 
     def between(self, first: int, stop: int) -> Data:
         """Return the data of the windows from `first` to before `stop`."""
-        trials, spans = self.trials.between(first, stop)
-        bin_size, is_kept = self.grid.bin_size, _within(self.trials.windows, first, stop)
-        t_start = self.t_start + first * trials.step * bin_size
-        shifts = (first * trials.step + trials.offsets[:-1] - spans[:, 0]) * bin_size
+        trial_firsts = self.trial_grid.trial_first_windows
+        trial_stops = trial_firsts + self.trial_grid.trial_n_windows
+        return self.cut(trial_firsts.clip(first), trial_stops.clip(None, stop))
+
+    def cut(self, firsts: np.ndarray, stops: np.ndarray) -> Data:
+        """Return the data of each trial's windows from `firsts` to before `stops`, shape (trial,).
+
+        A trial that keeps no window is left out.
+        """
+        old, has_windows = self.trial_grid, stops > firsts
+        skipped = int(firsts[has_windows].min())
+        grid = old.with_trials(firsts[has_windows] - skipped, (stops - firsts)[has_windows])
+        is_kept = old.segment_window >= firsts[old.trial_numbers]
+        is_kept &= old.segment_window < stops[old.trial_numbers]
+
+        starts = old.trial_offsets[:-1] + (firsts - old.trial_first_windows) * old.step_bins
+        starts = starts[has_windows]
+        spans = np.column_stack([starts, starts + np.diff(grid.trial_offsets)])  # in the old bins
+        shifts = (skipped * old.step_bins + grid.trial_offsets[:-1] - starts) * old.bin_size
         ensembles = {}
-        for channel, ensemble in self.ensembles.items():
-            passed = np.searchsorted(spans.ravel(), self._bins(ensemble), side="right")
-            is_inside = passed % 2 == 1
-            cut = ensemble.only(is_inside)
-            times = cut.times + shifts[passed[is_inside] // 2]
-            ensembles[channel] = replace(cut, times=times, observed=cut.observed[:, is_kept])
+        for channel, spikes in self.ensembles.items():
+            bins = spikes.bins(self.t_start, old.bin_size)
+            n_edges_passed = np.searchsorted(spans.ravel(), bins, side="right")
+            is_inside = n_edges_passed % 2 == 1
+            inside = spikes.only(is_inside)
+            times = inside.times + shifts[n_edges_passed[is_inside] // 2]
+            ensembles[channel] = replace(inside, times=times, observed=inside.observed[:, is_kept])
         signals = {}
         for channel, signal in self.signals.items():
             assert signal.samples is not None
             samples = np.concatenate([signal.samples[low:high] for low, high in spans])
-            signals[channel] = Signal.held(samples, trials, self.pool_trials)
-        grid = grid_with_trials(self.grid, trials, self.pool_trials)
-        return replace(
-            self,
-            grid=grid,
-            trials=trials,
-            t_start=t_start,
-            ensembles=ensembles,
-            signals=signals,
-        )
+            signals[channel] = Signal.held(samples, grid, self.pool_trials)
+        t_start = self.t_start + skipped * old.step_bins * old.bin_size
+        return replace(self, trial_grid=grid, t_start=t_start, ensembles=ensembles, signals=signals)
 
     def with_single_units(self) -> tuple[Data, dict[int, list[int]]]:
         """Return the data with each unit as a further ensemble, and those units' numbers.
@@ -335,25 +352,15 @@ class Data:
     def _units(self) -> dict[int, BinnedSpikes]:
         return {}
 
-    def _bins(self, ensemble: Spikes) -> np.ndarray:
-        return ((ensemble.times - self.t_start) / self.grid.bin_size).astype(np.int64)
-
-    def _trials_as_units(self, units: BinnedSpikes) -> BinnedSpikes:
+    def _binned(self, spikes: Spikes) -> BinnedSpikes:
+        """Bin spikes. Pooled trials are independent views of one path, so they become more units."""
+        grid = self.trial_grid
+        units = spikes.binned(grid, self.t_start)
         if not (self.pool_trials and (units := units.active()).n_units):
             return units
-        n_sets = min(len(self.trials.n_windows), max(_POOLED_UNITS // units.n_units, 2))
-        groups = np.arange(units.n_units)[:, None] * n_sets + self.trials.segment_trial % n_sets
-        return units.regrouped(groups, self.trials.windows)
-
-
-def grid_with_trials(grid: WindowGrid, trials: Trials, pool_trials: bool) -> WindowGrid:
-    """Return a grid with the segments of some trials."""
-    has_trials = len(trials.n_windows) > 1 and not pool_trials
-    return replace(
-        grid,
-        segment_window=np.unique(trials.windows) if pool_trials else trials.windows,
-        segment_trial=trials.segment_trial if has_trials else None,
-    )
+        n_sets = min(len(grid.trial_n_windows), max(_POOLED_UNITS // units.n_units, 2))
+        groups = np.arange(units.n_units)[:, None] * n_sets + grid.trial_numbers % n_sets
+        return units.regrouped(groups, grid.segment_window)
 
 
 def spike_times(positions: np.ndarray, t_start: float, bin_size: float) -> np.ndarray:
@@ -362,7 +369,3 @@ def spike_times(positions: np.ndarray, t_start: float, bin_size: float) -> np.nd
     margin = 1e-7 + 16 * np.spacing(latest) / bin_size
     bins = np.floor(positions)
     return np.asarray(t_start + (bins + (positions - bins).clip(margin, 1 - margin)) * bin_size)
-
-
-def _within(values: np.ndarray, first: int, stop: int) -> np.ndarray:
-    return (values >= first) & (values < stop)

@@ -298,11 +298,13 @@ def _held(signals: dict[int, Series], grid: WindowGrid, run: Runner) -> Referenc
 
 def _ensemble_mean(data: Data, channel: int, segments: np.ndarray, grid: WindowGrid) -> Series:
     """Return an ensemble's spikes per unit and bin, which method "psth" takes for a signal."""
-    units = data.binned(data.ensembles[channel])
+    units = data.ensembles[channel].binned(data.trial_grid, data.t_start)
     n_observed = units.observed.sum(axis=0)
     if data.pool_trials:
-        summed = units.regrouped(np.zeros((1, 1), dtype=int), data.trials.windows).take(segments)
-        n_observed = data.trials.sum_trials(n_observed)
+        summed = units.regrouped(np.zeros((1, 1), dtype=int), data.trial_grid.segment_window).take(
+            segments
+        )
+        n_observed = data.trial_grid.sum_trials(n_observed)
     else:
         summed = units.take(segments).merged()
 

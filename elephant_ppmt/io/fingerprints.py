@@ -85,8 +85,8 @@ def _of_signal(data: Data, channel: int) -> np.ndarray:
     """Return the hash of a signal's rough shape in each window; none if it is not held."""
     if (samples := data.signals[channel].samples) is None:
         return np.zeros(0, np.uint64)
-    indices = np.linspace(0, data.trials.length, _N_SAMPLES + 2).astype(int)[1:-1]
-    shapes = samples[data.trials.starts[:, None] + indices].astype(float)
+    indices = np.linspace(0, data.grid.window_bins, _N_SAMPLES + 2).astype(int)[1:-1]
+    shapes = samples[data.trial_grid.starts[:, None] + indices].astype(float)
     shapes = shapes[np.ptp(shapes, axis=1) > 0]
     shapes -= shapes.mean(axis=1, keepdims=True)
     levels = np.rint(4 * shapes / shapes.std(axis=1, keepdims=True)).astype(np.int64)

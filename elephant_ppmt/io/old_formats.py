@@ -71,7 +71,7 @@ def _with_segments(block: neo.Block, grid: WindowGrid) -> WindowGrid:
     if signal is None and (signal := find_signal(block, "raw_psd")) is None:
         return grid
     centres = in_seconds(signal.times[:: signal.annotations.get("n_stacked", 1)], "times")
-    windows = np.rint((centres - centres[0]) / (grid.step_bins * grid.bin_size)).astype(int)
+    windows = np.rint((centres - centres[0]) / grid.step_size).astype(int)
     if (trials := unstacked(block, "row_trials")) is not None:
         return replace(grid, segment_window=windows, segment_trial=trials.ravel().astype(int))
     # Formats 1 and 2 kept only the order of the trials within a window.

@@ -38,7 +38,7 @@ def pack(
     annotations: dict[str, Any],
 ) -> None:
     """Fill an empty Block. Bare times and frequencies in `annotations` are seconds and hertz."""
-    step = grid.step_bins * grid.bin_size
+    step = grid.step_size
     span = (grid.n_windows - 1) * step + grid.window_size
     annotations = annotations | {
         "ppmt_format_version": FORMAT_VERSION,

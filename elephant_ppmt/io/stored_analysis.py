@@ -20,8 +20,8 @@ import quantities as pq
 from elephant_ppmt_adapters.physical_units import in_seconds, seconds
 
 from ..core.block_sums import COUNTS, BlockEvidence, PowerSums, Profile, UnitSums
-from ..core.data import Data, Signal, Spikes, grid_with_trials
-from ..core.windows import Trials, WindowGrid
+from ..core.data import Data, Signal, Spikes
+from ..core.windows import WindowGrid
 from .neo_block import DATA_MEASURES, find_signal
 
 _SPIKES, _SAMPLES, _TRIALS, _OBSERVED = DATA_MEASURES
@@ -36,8 +36,8 @@ def has_data(block: neo.Block) -> bool:
 
 def add_data(segment: neo.Segment, data: Data, names: list[str], units: list[Any]) -> None:
     """Put the data into a Segment, given each channel's name and unit. Spikes are not copied."""
-    trials, bin_size = data.trials, data.grid.bin_size
-    span = data.t_start, data.t_start + trials.n_bins * bin_size
+    grid, bin_size = data.trial_grid, data.grid.bin_size
+    span = data.t_start, data.t_start + grid.n_bins * bin_size
     masks: dict[bytes, int] = {}
     trains = []
     for channel, ensemble in data.ensembles.items():
@@ -45,9 +45,9 @@ def add_data(segment: neo.Segment, data: Data, names: list[str], units: list[Any
         trains += _trains(channel, ensemble, kinds, span)
     segment.spiketrains = trains
 
-    ends = np.column_stack([trials.offsets[:-1], trials.offsets[1:]])
-    segment.epochs.append(_epoch(_TRIALS, ends, data, first_window=trials.first_windows))
-    runs = [_runs(np.frombuffer(segments, dtype=bool), trials) for segments in masks]
+    ends = np.column_stack([grid.trial_offsets[:-1], grid.trial_offsets[1:]])
+    segment.epochs.append(_epoch(_TRIALS, ends, data, first_window=grid.trial_first_windows))
+    runs = [_runs(np.frombuffer(segments, dtype=bool), grid) for segments in masks]
     if any(map(len, runs)):
         of_runs = np.repeat(np.arange(len(runs)), [len(ends) for ends in runs])
         segment.epochs.append(_epoch(_OBSERVED, np.vstack(runs), data, observed=of_runs))
@@ -57,7 +57,7 @@ def add_data(segment: neo.Segment, data: Data, names: list[str], units: list[Any
         by_unit.setdefault(units[channel].dimensionality.string, []).append(channel)
     for channels in by_unit.values():
         signal = neo.IrregularlySampledSignal(
-            (data.t_start + (np.arange(trials.n_bins) + 0.5) * bin_size) * pq.s,
+            (data.t_start + (np.arange(grid.n_bins) + 0.5) * bin_size) * pq.s,
             _side_by_side([data.signals[channel].samples for channel in channels]),
             units=units[channels[0]].dimensionality,
             name=", ".join(names[channel] for channel in channels[:3]),
@@ -75,14 +75,12 @@ def data_of(block: neo.Block, grid: WindowGrid) -> Data:
     n_bins = np.diff(_bins(epoch, t_start, grid))[:, 0]
     n_windows = (n_bins - grid.window_bins) // grid.step_bins + 1
     first_windows = np.asarray(epoch.array_annotations["first_window"], dtype=int)
-    trials = Trials(first_windows, n_windows, grid.window_bins, grid.step_bins)
+    grid = replace(grid, pooled=False).with_trials(first_windows, n_windows)
 
     masks: dict[int, np.ndarray] = {}
     for epoch in _of_measure(segment.epochs, _OBSERVED):
         ends, kinds = _bins(epoch, t_start, grid), np.asarray(epoch.array_annotations["observed"])
-        masks = {
-            kind: _segments_within(ends[kinds == kind], trials) for kind in set(kinds.tolist())
-        }
+        masks = {kind: _segments_within(ends[kinds == kind], grid) for kind in set(kinds.tolist())}
     by_channel: dict[int, list[neo.SpikeTrain]] = {}
     for train in sorted(_of_measure(segment.spiketrains, _SPIKES), key=_channel_and_unit):
         by_channel.setdefault(_channel_and_unit(train)[0], []).append(train)
@@ -93,12 +91,11 @@ def data_of(block: neo.Block, grid: WindowGrid) -> Data:
         for channel, samples in zip(
             str(signal.annotations["channels"]).split(), columns, strict=True
         ):
-            signals[int(channel)] = Signal.held(samples, trials, pool_trials)
+            signals[int(channel)] = Signal.held(samples, grid, pool_trials)
     return Data(
-        grid=grid_with_trials(replace(grid, pooled=False), trials, pool_trials),
-        trials=trials,
+        trial_grid=grid,
         t_start=t_start,
-        ensembles={c: _ensemble(trains, masks, trials) for c, trains in by_channel.items()},
+        ensembles={c: _ensemble(trains, masks, grid) for c, trains in by_channel.items()},
         signals=dict(sorted(signals.items())),
         pool_trials=pool_trials,
         single_precision=find_signal(block, "psd").dtype == np.float32,
@@ -136,7 +133,9 @@ def _trains(
     return trains
 
 
-def _ensemble(trains: list[neo.SpikeTrain], masks: dict[int, np.ndarray], trials: Trials) -> Spikes:
+def _ensemble(
+    trains: list[neo.SpikeTrain], masks: dict[int, np.ndarray], grid: WindowGrid
+) -> Spikes:
     def joined(key: str, defaults: np.ndarray) -> np.ndarray:
         parts = [
             np.asarray(train.array_annotations.get(key, np.full(len(train), default)), dtype=int)
@@ -145,7 +144,7 @@ def _ensemble(trains: list[neo.SpikeTrain], masks: dict[int, np.ndarray], trials
         return np.concatenate(parts)
 
     units, annotations = np.arange(len(trains)), trains[0].annotations
-    never = np.zeros(len(trials.starts), dtype=bool)
+    never = np.zeros(len(grid.starts), dtype=bool)
     is_repaired = any(_COUNTED_AS in train.array_annotations for train in trains)
     partners = [int(word) for word in str(annotations["shares_with"]).split() if word != "none"]
     return Spikes(
@@ -160,18 +159,18 @@ def _ensemble(trains: list[neo.SpikeTrain], masks: dict[int, np.ndarray], trials
     )
 
 
-def _runs(segments: np.ndarray, trials: Trials) -> np.ndarray:
+def _runs(segments: np.ndarray, grid: WindowGrid) -> np.ndarray:
     """Return the (start, stop) bins of each run of segments in a mask."""
-    order = np.argsort(trials.starts)
+    order = np.argsort(grid.starts)
     edges = np.flatnonzero(np.diff(segments[order], prepend=False, append=False)).reshape(-1, 2)
-    starts = trials.starts[order]
-    return np.column_stack([starts[edges[:, 0]], starts[edges[:, 1] - 1] + trials.length])
+    starts = grid.starts[order]
+    return np.column_stack([starts[edges[:, 0]], starts[edges[:, 1] - 1] + grid.window_bins])
 
 
-def _segments_within(ends: np.ndarray, trials: Trials) -> np.ndarray:
+def _segments_within(ends: np.ndarray, grid: WindowGrid) -> np.ndarray:
     """Return the mask of the segments that `_runs` made some (start, stop) bins of."""
-    run = np.searchsorted(ends[:, 0], trials.starts, side="right") - 1
-    return np.asarray((run >= 0) & (trials.starts + trials.length <= ends[run, 1]))
+    run = np.searchsorted(ends[:, 0], grid.starts, side="right") - 1
+    return np.asarray((run >= 0) & (grid.starts + grid.window_bins <= ends[run, 1]))
 
 
 def _epoch(measure: str, ends: np.ndarray, data: Data, **columns: np.ndarray) -> neo.Epoch:

@@ -58,7 +58,8 @@ def repair_sorting(
         if is_compared:
             compared[channel] = timed
 
-    sharing = _sharing_pairs(compared, spike_pairs, plan.grid)
+    estimated_grid = plan.grid.without_trials() if plan.settings.pool_trials else plan.grid
+    sharing = _sharing_pairs(compared, spike_pairs, estimated_grid)
     if repairs:
         for i, j in sharing:
             ours, theirs = _copies_of_each_other(compared[i], compared[j])
@@ -71,8 +72,8 @@ def repair_sorting(
 
 def _in_time(spikes: PlacedSpikes, plan: Plan) -> _Timed:
     times = spikes.positions * plan.grid.bin_size
-    if len(plan.placement.trials) > 1:
-        trials = np.searchsorted(plan.placement.offsets, spikes.positions, side="right") - 1
+    if len(plan.trials) > 1:
+        trials = np.searchsorted(plan.grid.trial_offsets, spikes.positions, side="right") - 1
         times += trials * _TRIAL_GAP
     order = np.argsort(times)
     return _Timed(times[order], spikes.ensemble.sorted_as[order], order, spikes.ensemble.labels)

@@ -228,23 +228,25 @@ def count_halves(data: Data, trials: TrialGrids) -> Iterator[tuple[EnsembleCount
 def _counts(
     data: Data, trials: TrialGrids, channel: int, half: int | None = None
 ) -> EnsembleCounts:
-    """Return an ensemble's units added up, or only one `half` of them, 0 or 1."""
+    """Count an ensemble's spikes, or those of one `half` of its units (0 or 1), in each segment.
+
+    The paper's model has at most one spike per unit and bin, and lets the number of observed units
+    change within a window. `Data` knows it only by segment, so this reads the trains again.
+    """
+    grid = data.trial_grid
     spikes, sizes, n_clipped = [], [], 0
-    for number, (trial, grid) in enumerate(trials):
+    for number, (trial, bins) in enumerate(trials):
         taken = None if half is None else (half + number) % 2  # so single units alternate
-        counted = count_spikes(trial.ensembles[channel], grid, trial.excluded, True, taken)
-        spikes.append(sliding_window_view(counted.spikes, data.trials.length)[:: data.trials.step])
-        sizes.append(
-            sliding_window_view(counted.n_observed, data.trials.length)[:: data.trials.step]
-        )
+        counted = count_spikes(trial.ensembles[channel], bins, trial.excluded, True, taken)
+        spikes.append(sliding_window_view(counted.spikes, grid.window_bins)[:: grid.step_bins])
+        sizes.append(sliding_window_view(counted.n_observed, grid.window_bins)[:: grid.step_bins])
         n_clipped += counted.n_clipped
     if all((size == size[:, :1]).all() for size in sizes):
         sizes = [size[:, :1] for size in sizes]
 
-    counts = np.concatenate(spikes)[data.trials.order]
-    n_units = np.concatenate(sizes)[data.trials.order]
+    counts, n_units = grid.from_trials(spikes), grid.from_trials(sizes)
     usable = n_units.min(axis=1, keepdims=True) > 0
     counts, n_units = counts * usable, n_units * usable
     if data.pool_trials:  # which are realisations of one path
-        counts, n_units = data.trials.sum_trials(counts), data.trials.sum_trials(n_units)
+        counts, n_units = grid.sum_trials(counts.astype(float)), grid.sum_trials(n_units)
     return EnsembleCounts(counts, n_units, n_clipped)

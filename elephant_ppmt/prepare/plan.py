@@ -16,13 +16,12 @@ from elephant_ppmt_adapters.diagnostics import Diagnostic
 from elephant_ppmt_adapters.neo_types import n_units
 from elephant_ppmt_adapters.on_grid import TrialSpan, fixed_bin_size, trial_spans
 from elephant_ppmt_adapters.physical_units import hertz
-from elephant_ppmt_adapters.recording import Recording, Trial
+from elephant_ppmt_adapters.recording import Recording
 from elephant_ppmt_adapters.time_grid import TimeGrid, check_bins, touched_windows, whole
 
-from ..core.data import grid_with_trials
 from ..core.parallel import Workers
-from ..core.windows import Pair, Trials, WindowGrid
-from .methods import Method
+from ..core.windows import Pair, WindowGrid
+from .methods import Method, TrialGrids
 from .settings import (
     Settings,
     check_pairs,
@@ -33,60 +32,15 @@ from .settings import (
 )
 
 
-class Placement(Trials):
-    """The trials that hold a window, each with a grid that is cut to its whole windows."""
-
-    def __init__(
-        self, trials: list[Trial], spans: list[TrialSpan], counts: list[int], length: int, step: int
-    ) -> None:
-        kept = [entry for entry in zip(trials, spans, counts, strict=True) if entry[2]]
-        self.trials = [
-            (trial, TimeGrid(span.grid.t_start, span.grid.bin_size, (count - 1) * step + length))
-            for trial, span, count in kept
-        ]
-        self.tail = max((span.grid.n_bins - length) % step for _, span, _ in kept)  # bins
-        first_windows = np.array([span.first_window for _, span, _ in kept])
-        self.skipped = int(first_windows.min())
-        n_windows = np.array([count for *_, count in kept])
-        super().__init__(first_windows - self.skipped, n_windows, length, step)
-        if (np.diff(self.windows) > 1).any():
-            raise ValueError(
-                "no trial covers a whole window across time 0; use a shorter window_size"
-            )
-        self.unmarked = self.untouched([trial.excluded for trial, _ in self.trials])
-
-    @property
-    def windows_alone(self) -> Trials:
-        """The same windows without the recording, for a result to keep."""
-        return Trials(self.first_windows, self.n_windows, self.length, self.step)
-
-    def untouched(self, intervals: list[np.ndarray | None]) -> np.ndarray:
-        """Return the mask of the segments that none of their trial's (start, stop) rows overlaps."""
-        if not any(of_trial is not None and len(of_trial) for of_trial in intervals):
-            return np.ones(len(self.order), dtype=bool)
-        touched = [
-            touched_windows(
-                grid, np.empty((0, 2)) if of_trial is None else of_trial, self.length, self.step
-            )
-            for (_, grid), of_trial in zip(self.trials, intervals, strict=True)
-        ]
-        return ~np.concatenate(touched)[self.order]
-
-    def seconds(self, segments: np.ndarray) -> float:
-        """Return the time that a mask of segments covers."""
-        bins = np.diff(np.sort(self.starts[segments]), append=np.inf).clip(None, self.length).sum()
-        return float(bins * self.trials[0][1].bin_size)
-
-
 @dataclass(frozen=True)
 class Plan:
     """Where the windows lie, and what is estimated in them."""
 
     settings: Settings
     method: Method
-    grid: WindowGrid  # of the segments that the estimator sees
-    placement: Placement  # of each trial's windows
-    spans: list[TrialSpan]
+    grid: WindowGrid  # with a segment for each window of each trial
+    trials: TrialGrids  # those that hold a window
+    spans: list[TrialSpan]  # of all trials
     t_start: float  # on the result's clock
     names: list[str]  # of all the recording's channels
     ensembles: list[int]  # those that are estimated
@@ -101,6 +55,34 @@ class Plan:
     def seconds_offered(self) -> float:
         """What any input holds of the time that was asked for, in all trials."""
         return float(sum(span.seconds_offered for span in self.spans))
+
+    @property
+    def dropped_tail(self) -> float:
+        """The most seconds that any trial has after its last whole window."""
+        grid = self.grid
+        spare_bins = [span.grid.n_bins - grid.window_bins for span in self.spans]
+        return max(count % grid.step_bins for count in spare_bins if count >= 0) * grid.bin_size
+
+    @cached_property
+    def not_excluded(self) -> np.ndarray:
+        """Mask of the segments that touch no excluded time."""
+        return self.untouched([trial.excluded for trial, _ in self.trials])
+
+    def untouched(self, intervals: list[np.ndarray | None]) -> np.ndarray:
+        """Return the mask of the segments that overlap none of their trial's (start, stop) rows."""
+        grid = self.grid
+        if not any(of_trial is not None and len(of_trial) for of_trial in intervals):
+            return np.ones(grid.n_segments, dtype=bool)
+        touched = []
+        for (_, bins), of_trial in zip(self.trials, intervals, strict=True):
+            rows = np.empty((0, 2)) if of_trial is None else of_trial
+            touched.append(touched_windows(bins, rows, grid.window_bins, grid.step_bins))
+        return ~grid.from_trials(touched)
+
+    def seconds(self, segments: np.ndarray) -> float:
+        """Return the time that a mask of segments covers, with overlapping time counted once."""
+        steps = np.diff(np.sort(self.grid.starts[segments]), append=np.inf)
+        return float(steps.clip(None, self.grid.window_bins).sum() * self.grid.bin_size)
 
 
 def make_plan(recording: Recording, settings: Settings, method: Method) -> Plan:
@@ -120,8 +102,19 @@ def make_plan(recording: Recording, settings: Settings, method: Method) -> Plan:
     spans, origin = trial_spans(
         recording, bin_size, settings.t_start, settings.t_stop, channels, step
     )
-    placement = _placement(recording, spans, length, step, diagnostics)
-    grid = _grid(placement, bin_size, settings)
+    counts = _windows_per_trial(spans, length, step, diagnostics)
+    trial_grid, n_skipped = _window_grid(spans, counts, length, step, settings)
+    trials = [
+        (trial, TimeGrid(span.grid.t_start, bin_size, (count - 1) * step + length))
+        for trial, span, count in zip(recording.trials, spans, counts.tolist(), strict=True)
+        if count
+    ]
+    grid = trial_grid.without_trials() if settings.pool_trials else trial_grid
+    if settings.subtract_evoked and grid.n_segments == grid.n_windows:
+        raise ValueError(
+            "subtract_evoked needs two or more trials, and cannot go with pool_trials, which keeps "
+            "only what it would subtract"
+        )
 
     sources = _sources_of(recording, signals)
     diagnostics += _check_signal_rates(sources, settings)
@@ -140,10 +133,10 @@ def make_plan(recording: Recording, settings: Settings, method: Method) -> Plan:
     return Plan(
         settings=settings,
         method=method,
-        grid=grid,
-        placement=placement,
+        grid=trial_grid,
+        trials=trials,
         spans=spans,
-        t_start=origin + placement.skipped * step * bin_size,
+        t_start=origin + n_skipped * step * bin_size,
         names=recording.channel_names,
         ensembles=ensembles,
         signals=signals,
@@ -155,13 +148,10 @@ def make_plan(recording: Recording, settings: Settings, method: Method) -> Plan:
     )
 
 
-def _placement(
-    recording: Recording,
-    spans: list[TrialSpan],
-    length: int,
-    step: int,
-    diagnostics: list[Diagnostic],
-) -> Placement:
+def _windows_per_trial(
+    spans: list[TrialSpan], length: int, step: int, diagnostics: list[Diagnostic]
+) -> np.ndarray:
+    """Return how many whole windows of `length` bins, `step` bins apart, each trial holds."""
     counts = [max((span.grid.n_bins - length) // step + 1, 0) for span in spans]
     bin_size = spans[0].grid.bin_size
     if not max(counts):
@@ -171,35 +161,32 @@ def _placement(
             "share"
         )
     if 0 in counts:
-        diagnostics.append(
-            Diagnostic(
-                "trials-dropped",
-                f"{counts.count(0)} trials are shorter than a window and were left out",
-            )
-        )
+        message = f"{counts.count(0)} trials are shorter than a window and were left out"
+        diagnostics.append(Diagnostic("trials-dropped", message))
     check_bins(sum(counts) * length, bin_size)
-    return Placement(recording.trials, spans, counts, length, step)
+    return np.array(counts)
 
 
-def _grid(placement: Placement, bin_size: float, settings: Settings) -> WindowGrid:
+def _window_grid(
+    spans: list[TrialSpan], counts: np.ndarray, length: int, step: int, settings: Settings
+) -> tuple[WindowGrid, int]:
+    """Return the grid of all trials, and the steps from the clock's origin to its first window."""
+    first_windows = np.array([span.first_window for span in spans])[counts > 0]
+    n_skipped = int(first_windows.min())
     grid = WindowGrid(
-        bin_size=bin_size,
-        window_bins=placement.length,
-        step_bins=placement.step,
+        bin_size=spans[0].grid.bin_size,
+        window_bins=length,
+        step_bins=step,
         frequency_resolution=settings.frequency_resolution,
         n_frequencies=settings.n_frequencies,
         nw=settings.nw,
         n_tapers=settings.n_tapers,
-        segment_window=placement.windows,
+        segment_window=np.arange(0),
         evoked_removed=settings.subtract_evoked,
-    )
-    grid = grid_with_trials(grid, placement, settings.pool_trials)
-    if settings.subtract_evoked and grid.n_segments == grid.n_windows:
-        raise ValueError(
-            "subtract_evoked needs two or more trials, and cannot go with pool_trials, which keeps "
-            "only what it would subtract"
-        )
-    return grid
+    ).with_trials(first_windows - n_skipped, counts[counts > 0])
+    if (np.diff(grid.segment_window) > 1).any():
+        raise ValueError("no trial covers a whole window across time 0; use a shorter window_size")
+    return grid, n_skipped
 
 
 def _step_bins(length: int, overlap: float, diagnostics: list[Diagnostic]) -> int:

@@ -13,7 +13,7 @@ from elephant_ppmt_adapters.recording import EVENT_ANNOTATION, Recording
 
 from ..checks.inputs import flaw_warnings, span_warnings, tick_warnings
 from ..core.data import Data, Signal
-from ..core.windows import Trials
+from ..core.windows import WindowGrid
 from . import settings
 from .duplicates import repair_sorting
 from .plan import Plan
@@ -54,8 +54,7 @@ def read_data(recording: Recording, plan: Plan) -> CheckedData:
         offset = lateness_of([spikes.rounding for spikes in placed.values()])
         signals = {c: read_when_needed(signal, plan, offset) for c, signal in scanned.items()}
     data = Data(
-        grid=plan.grid,
-        trials=plan.placement.windows_alone,
+        trial_grid=plan.grid,
         t_start=plan.t_start,
         ensembles=ensembles,
         signals=signals,
@@ -69,7 +68,7 @@ def _signals_to_keep(
     scanned: dict[int, ScannedSignal], plan: Plan, diagnostics: list[Diagnostic]
 ) -> dict[int, Signal]:
     """Return the signals decimated, unless they are too large for a result to keep."""
-    size = 4 * plan.placement.n_bins * len(scanned)
+    size = 4 * plan.grid.n_bins * len(scanned)
     if not plan.streams or size <= settings.MOST_KEPT_BYTES:
         return decimated(scanned, plan)
     message = (
@@ -82,7 +81,7 @@ def _signals_to_keep(
 
 def describe(recording: Recording, plan: Plan, reading: CheckedData) -> dict[str, Any]:
     """Return the annotations about the method and the data. Lists have one entry per ensemble."""
-    settings, trials = plan.settings, plan.placement.trials
+    settings, trials = plan.settings, plan.trials
     pairs = "all" if settings.pairs is None else " ".join(f"{i}:{j}" for i, j in plan.pairs)
     described = plan.method.annotations | {
         "channel_names": recording.channel_names,
@@ -92,10 +91,10 @@ def describe(recording: Recording, plan: Plan, reading: CheckedData) -> dict[str
         "pairs": pairs,
         "pool_trials": settings.pool_trials,
         "subtract_evoked": settings.subtract_evoked,
-        "dropped_tail": plan.placement.tail * plan.grid.bin_size,
+        "dropped_tail": plan.dropped_tail,
     }
     first_trial, _ = trials[0]
-    if plan.grid.segment_trial is not None:
+    if len(trials) > 1 and not settings.pool_trials:
         described["trial_table"] = trial_table(plan)
     elif len(trials) == 1 and (zero := first_trial.annotations.get(EVENT_ANNOTATION)):
         described[EVENT_ANNOTATION] = float(zero)
@@ -117,21 +116,20 @@ def describe(recording: Recording, plan: Plan, reading: CheckedData) -> dict[str
 def trial_table(plan: Plan) -> str:
     """Return, as JSON, each trial's annotations and where its first window starts on its clock."""
     rows = []
-    for trial, grid in plan.placement.trials:
+    for trial, grid in plan.trials:
         labels = {str(key): _as_label(value) for key, value in trial.annotations.items()}
         kept = {key: value for key, value in labels.items() if value is not None}
         rows.append({"start": grid.t_start, "labels": kept})
     return json.dumps(rows)
 
 
-def trials_between(table: str, trials: Trials, first: int, stop: int, step: float) -> str:
-    """Return the table of the trials that `Trials.between` keeps. `step` is in seconds."""
+def trials_between(table: str, grid: WindowGrid, first: int, stop: int) -> str:
+    """Return a `trial_table` cut to the windows from `first` to before `stop`."""
     rows = []
-    for row, start, count in zip(
-        json.loads(table), trials.first_windows, trials.n_windows, strict=True
-    ):
+    trials = zip(json.loads(table), grid.trial_first_windows, grid.trial_n_windows, strict=True)
+    for row, start, count in trials:
         if start < stop and start + count > first:
-            rows.append(row | {"start": row["start"] + max(first - start, 0) * step})
+            rows.append(row | {"start": row["start"] + max(first - start, 0) * grid.step_size})
     return json.dumps(rows)
 
 

@@ -65,11 +65,10 @@ def retention_of(
     ensembles: dict[int, PlacedSpikes], signals: dict[int, ScannedSignal], plan: Plan
 ) -> dict[int, Retention]:
     """Return the account of each channel."""
-    trials = [trial for trial, _ in plan.placement.trials]
+    trials = [trial for trial, _ in plan.trials]
     causes = dict.fromkeys(cause for trial in trials for cause in trial.marks)
     unmarked = {
-        cause: plan.placement.untouched([trial.marks.get(cause) for trial in trials])
-        for cause in causes
+        cause: plan.untouched([trial.marks.get(cause) for trial in trials]) for cause in causes
     }
     retentions = {}
     for channel, spikes in ensembles.items():
@@ -143,14 +142,13 @@ def retention_annotations(
 
 def _time_left(masks: dict[str, np.ndarray], plan: Plan) -> tuple[float, dict[str, float]]:
     """Return the seconds that the masks of segments leave, and those that each cause takes."""
-    placement = plan.placement
-    segments = np.ones(len(placement.order), dtype=bool)
-    left = {_UNSHARED: sum(span.shared for span in plan.spans), _SHORT: placement.seconds(segments)}
+    segments = np.ones(plan.grid.n_segments, dtype=bool)
+    left = {_UNSHARED: sum(span.shared for span in plan.spans), _SHORT: plan.seconds(segments)}
     for cause, mask in masks.items():
         segments = segments & mask
-        left[cause] = placement.seconds(segments)
+        left[cause] = plan.seconds(segments)
     if plan.grid.evoked_removed:
-        left[_ALONE] = placement.seconds(plan.grid.repeated(segments))
+        left[_ALONE] = plan.seconds(plan.grid.repeated(segments))
     seconds = [plan.seconds_offered, *left.values()]
     lost = {
         cause: round(float(length), 6)

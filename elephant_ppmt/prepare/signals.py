@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -25,8 +25,8 @@ from elephant_ppmt_adapters.recording import Recording, Trial
 from elephant_ppmt_adapters.resampling import Samples, Stretch, resample
 from elephant_ppmt_adapters.time_grid import TimeGrid
 
-from ..core.data import Signal, mean_of_trials
-from .plan import Placement, Plan
+from ..core.data import Signal
+from .plan import Plan
 
 _STRETCH_BINS = 200_000  # of a channel at a time: more are quicker, and take more memory
 _Parts = list[tuple[int, range]]  # some trials, each with some of its bins
@@ -61,7 +61,7 @@ class _InTrial(NamedTuple):
 def scan_signals(recording: Recording, plan: Plan) -> dict[int, ScannedSignal]:
     """Return the continuous channels of a plan."""
     by_channel: dict[int, list[_InTrial]] = {channel: [] for channel in plan.signals}
-    for trial, grid in plan.placement.trials:
+    for trial, grid in plan.trials:
         for channel, found in _scan_trial(plan.signals, recording, trial, grid):
             by_channel[channel].append(found)
     return {channel: _over_trials(trials, plan) for channel, trials in by_channel.items()}
@@ -102,7 +102,7 @@ def _over_trials(trials: list[_InTrial], plan: Plan) -> ScannedSignal:
     return ScannedSignal(
         columns=columns,
         missing=missing,
-        finite=plan.placement.untouched(missing),
+        finite=plan.untouched(missing),
         is_flat=is_flat(frames),
         flaws=flaws,
     )
@@ -113,8 +113,8 @@ def decimated(signals: dict[int, ScannedSignal], plan: Plan) -> dict[int, Signal
 
     All channels are read a stretch at a time, as a proxy loads all its columns together.
     """
-    placement, scanned = plan.placement, list(signals.values())
-    samples = np.full((len(scanned), placement.n_bins), np.nan, np.float32)
+    scanned = list(signals.values())
+    samples = np.full((len(scanned), plan.grid.n_bins), np.nan, np.float32)
     levels: dict[int, float] = {}
 
     def decimate(parts: _Parts, number: int) -> None:
@@ -122,35 +122,31 @@ def decimated(signals: dict[int, ScannedSignal], plan: Plan) -> dict[int, Signal
         if number not in levels and (known := values[np.isfinite(values)]).size:
             levels[number] = known.mean()
         trial, bins = parts[0]
-        first = placement.offsets[trial] + bins.start
+        first = plan.grid.trial_offsets[trial] + bins.start
         samples[number, first : first + len(values)] = values - levels.get(number, 0)
 
     varying = [number for number, signal in enumerate(scanned) if not signal.is_flat]
-    for parts in _stretches(placement):
+    for parts in _stretches(plan):
         plan.workers.here(partial(decimate, parts), varying)
-    trials, pool_trials = placement.windows_alone, plan.settings.pool_trials
+
     return {
-        channel: Signal.held(of_channel, trials, pool_trials)
+        channel: Signal.held(of_channel, plan.grid, plan.settings.pool_trials)
         for channel, of_channel in zip(signals, samples, strict=True)
     }
 
 
 def read_when_needed(signal: ScannedSignal, plan: Plan, offset: float) -> Signal:
     """Return a channel without its samples. It is sampled `offset` bins after the bins' centres."""
-    placement = plan.placement
-    usable = signal.finite & placement.unmarked & (not signal.is_flat)
-    read: Callable[[np.ndarray], np.ndarray] = partial(_segments, signal, plan, offset)
-    if plan.settings.pool_trials:
-        usable = placement.sum_trials(usable) > 0
-        read = partial(mean_of_trials, read, placement)
-    return Signal(usable, read)
+    usable = signal.finite & plan.not_excluded & (not signal.is_flat)
+    by_trial = Signal(usable, partial(_segments, signal, plan, offset))
+    return by_trial.mean_of_trials(plan.grid) if plan.settings.pool_trials else by_trial
 
 
-def _stretches(placement: Placement) -> Iterator[_Parts]:
+def _stretches(plan: Plan) -> Iterator[_Parts]:
     """Yield all bins in order, as many at a time as make one stretch."""
     parts: _Parts = []
     n_bins = 0
-    for trial, (_, grid) in enumerate(placement.trials):
+    for trial, (_, grid) in enumerate(plan.trials):
         for first in range(0, grid.n_bins, _STRETCH_BINS):
             bins = range(first, min(first + _STRETCH_BINS, grid.n_bins))
             if n_bins + len(bins) > _STRETCH_BINS:
@@ -168,7 +164,7 @@ def _resampled(
     stretches = []
     for number, bins in parts:
         column = signal.columns[number]
-        trial, grid = plan.placement.trials[number]
+        trial, grid = plan.trials[number]
         stretches.append(Stretch(column.samples, column.number, grid, trial.excluded, bins))
     passband = plan.grid.frequencies[-1] + plan.grid.half_bandwidth
     found = resample(stretches, passband, offset)
@@ -179,18 +175,18 @@ def _resampled(
 
 def _segments(signal: ScannedSignal, plan: Plan, offset: float, segments: np.ndarray) -> np.ndarray:
     """Return a channel in some segments of single trials, as (segment, bin); NaN in unusable ones."""
-    placement = plan.placement
-    result = np.full((len(segments), placement.length), np.nan)
+
+    result = np.full((len(segments), plan.grid.window_bins), np.nan)
     if signal.is_flat:
         return result
-    trials, starts = placement.segment_trial[segments], placement.first_bins[segments]
+    trials, starts = plan.grid.trial_numbers[segments], plan.grid.starts_in_trial[segments]
     inside = {trial: np.flatnonzero(trials == trial) for trial in np.unique(trials).tolist()}
     parts = [
-        (trial, range(starts[of_trial].min(), starts[of_trial].max() + placement.length))
+        (trial, range(starts[of_trial].min(), starts[of_trial].max() + plan.grid.window_bins))
         for trial, of_trial in inside.items()
     ]
     for (trial, bins), values in zip(parts, _resampled(signal, parts, plan, offset), strict=True):
-        windows = sliding_window_view(values, placement.length)
+        windows = sliding_window_view(values, plan.grid.window_bins)
         result[inside[trial]] = windows[starts[inside[trial]] - bins.start]
     result[np.isnan(result.sum(axis=1))] = np.nan
     return result

@@ -16,8 +16,8 @@ from elephant_ppmt_adapters.binning import (
 from elephant_ppmt_adapters.neo_types import is_binned, n_units, unit_labels
 from elephant_ppmt_adapters.recording import Recording
 
-from ..core.data import BinnedSpikes, Spikes, spike_times
-from .plan import Placement, Plan
+from ..core.data import Spikes, spike_times
+from .plan import Plan
 
 _CLEAR = 4.5  # standard errors, which chance seldom reaches in any of some hundred ensembles
 
@@ -44,16 +44,16 @@ class PlacedSpikes(NamedTuple):
 
 def place_spikes(recording: Recording, channel: int, plan: Plan) -> PlacedSpikes:
     """Return the spikes of an ensemble."""
-    placement = plan.placement
-    given = [trial.ensembles[channel] for trial, _ in placement.trials]
-    grids = [grid for _, grid in placement.trials]
+
+    given = [trial.ensembles[channel] for trial, _ in plan.trials]
+    grids = [grid for _, grid in plan.trials]
     by_trial, gaps = zip(*map(spike_positions, given, grids), strict=True)
     is_timed = np.array([not is_binned(ensemble) for ensemble in given])
-    positions, sizes = _end_to_end(by_trial, is_timed, placement)
+    positions, sizes = _end_to_end(by_trial, is_timed, plan)
     roundings = [_rounding(by_trial[trial]) for trial in np.flatnonzero(is_timed)]
 
-    observed = _observed_segments(gaps, placement)
-    usable = observed & placement.unmarked
+    observed = _observed_segments(gaps, plan)
+    usable = observed & plan.not_excluded
     if plan.grid.evoked_removed:  # one trial is all mean
         usable = plan.grid.repeated(usable)
     ensemble = Spikes(
@@ -64,7 +64,7 @@ def place_spikes(recording: Recording, channel: int, plan: Plan) -> PlacedSpikes
         lateness=lateness_of(roundings),
     )
     if not usable.all():
-        is_counted = _counted(ensemble, positions, placement)
+        is_counted = ensemble.binned(plan.grid, plan.t_start).counted
         ensemble, positions = ensemble.only(is_counted), positions[is_counted]
 
     of_firing_units = observed[sizes > 0] if sizes.any() else observed
@@ -98,12 +98,12 @@ def _together(roundings: Sequence[Rounding]) -> Rounding:
 
 
 def _end_to_end(
-    by_trial: Sequence[list[np.ndarray]], is_timed: np.ndarray, placement: Placement
+    by_trial: Sequence[list[np.ndarray]], is_timed: np.ndarray, plan: Plan
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the places of all spikes, unit after unit, and how many each unit has."""
     # The best guess of a counted spike's time is its bin's centre.
-    starts = placement.offsets[:-1] + np.where(is_timed, 0.0, 0.5)
-    lasts = np.nextafter(placement.offsets[1:], 0)
+    starts = plan.grid.trial_offsets[:-1] + np.where(is_timed, 0.0, 0.5)
+    lasts = np.nextafter(plan.grid.trial_offsets[1:], 0)
     no_spikes, units = np.empty(0), []
     for unit in range(max(map(len, by_trial))):
         trains = [trial[unit] if unit < len(trial) else no_spikes for trial in by_trial]
@@ -114,25 +114,10 @@ def _end_to_end(
     return np.concatenate([no_spikes, *units]), sizes
 
 
-def _observed_segments(gaps: Sequence[list[np.ndarray | None]], placement: Placement) -> np.ndarray:
+def _observed_segments(gaps: Sequence[list[np.ndarray | None]], plan: Plan) -> np.ndarray:
     """Return the mask (unit, segment), given the unobserved time of each trial's units."""
     sizes = np.array([len(trial) for trial in gaps])
-    observed = np.arange(sizes.max())[:, None] < sizes[placement.segment_trial]
+    observed = np.arange(sizes.max())[:, None] < sizes[plan.grid.trial_numbers]
     for unit, segments in enumerate(observed):
-        segments &= placement.untouched(
-            [trial[unit] if unit < len(trial) else None for trial in gaps]
-        )
+        segments &= plan.untouched([trial[unit] if unit < len(trial) else None for trial in gaps])
     return observed
-
-
-def _counted(ensemble: Spikes, positions: np.ndarray, placement: Placement) -> np.ndarray:
-    """Return the mask of the spikes that lie in a segment in which their unit is observed."""
-    units = BinnedSpikes(
-        keys=ensemble.sorted_as * placement.n_bins + positions.astype(np.int64),
-        n_units=len(ensemble.sizes),
-        n_bins=placement.n_bins,
-        starts=placement.starts,
-        window_bins=placement.length,
-        observed=ensemble.observed,
-    )
-    return units.counted

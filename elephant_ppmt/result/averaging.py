@@ -82,9 +82,8 @@ def _of_span(
         return _pooled(Moments(Pools([pooled]), None))
     data = windows.data
     if "trial_table" in annotations:
-        step = data.trials.step * data.grid.bin_size
         annotations["trial_table"] = trials_between(
-            annotations["trial_table"], data.trials, first, stop, step
+            annotations["trial_table"], data.trial_grid, first, stop
         )
     pairs = sorted(stored(source, "csd"))
     return analysis.estimate(
@@ -103,7 +102,7 @@ def _windows_within(
     low = first if t_start is None else t_start
     high = last if t_stop is None else t_stop
     error = 1e-6 * grid.bin_size + 2 * clock_error(first, last)
-    length, step = grid.window_size, grid.step_bins * grid.bin_size
+    length, step = grid.window_size, grid.step_size
     starts = first + np.arange(round((last - first - length) / step) + 1) * step
     inside = np.flatnonzero((starts >= low - error) & (starts + length <= high + error))
     if not len(inside):

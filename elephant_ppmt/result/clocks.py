@@ -27,7 +27,7 @@ class SegmentTimes:
 
     def __init__(self, result: neo.Block, grid: WindowGrid) -> None:
         self._result, self.grid, self.length = result, grid, grid.window_size
-        self.step = grid.step_bins * grid.bin_size
+        self.step = grid.step_size
         first = seconds(result.annotations["t_start"], "t_start")
         self.starts = first + grid.segment_window * self.step
         self.trials = json.loads(result.annotations.get("trial_table", "[]"))

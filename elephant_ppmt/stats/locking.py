@@ -27,17 +27,19 @@ class SpikePhases:
         samples = data.signals[signal].samples
         assert samples is not None
         self._data, self._samples, self._edges = data, samples, edges
-        starts = data.trials.starts
-        self._cuts = np.union1d(starts, starts + data.trials.length)
+        starts = data.trial_grid.starts
+        self._cuts = np.union1d(starts, starts + data.grid.window_bins)
         self._sums: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     @cached_property
     def stretches(self) -> np.ndarray:
         """The first and the last-plus-one bin of each run of usable samples within a trial."""
         is_usable = np.isfinite(self._samples)
-        cuts = np.union1d(self._data.trials.offsets, 1 + np.flatnonzero(np.diff(is_usable)))
+        cuts = np.union1d(
+            self._data.trial_grid.trial_offsets, 1 + np.flatnonzero(np.diff(is_usable))
+        )
         runs = np.column_stack([cuts[:-1], cuts[1:]])
-        return runs[is_usable[cuts[:-1]] & (np.diff(cuts) >= self._data.trials.length)]
+        return runs[is_usable[cuts[:-1]] & (np.diff(cuts) >= self._data.grid.window_bins)]
 
     def phases(self, ensemble: int, segments: np.ndarray) -> np.ndarray:
         """Return the phase at each of an ensemble's spikes in the `segments` of a mask."""
@@ -93,13 +95,13 @@ class SpikePhases:
 
     def _segments_of_pieces(self, segments: np.ndarray) -> np.ndarray:
         """Return the latest of the `segments` of a mask that holds each piece, or -1."""
-        trials = self._data.trials
+        grid = self._data.trial_grid
         if not len(chosen := np.flatnonzero(segments)):
             return np.full(len(self._cuts) - 1, -1)
-        chosen = chosen[np.argsort(trials.starts[chosen])]
-        latest = chosen[np.searchsorted(trials.starts[chosen], self._cuts[:-1], side="right") - 1]
-        since = self._cuts[:-1] - trials.starts[latest]
-        return np.where((since >= 0) & (since < trials.length), latest, -1)
+        chosen = chosen[np.argsort(grid.starts[chosen])]
+        latest = chosen[np.searchsorted(grid.starts[chosen], self._cuts[:-1], side="right") - 1]
+        since = self._cuts[:-1] - grid.starts[latest]
+        return np.where((since >= 0) & (since < grid.window_bins), latest, -1)
 
 
 class Locking:
