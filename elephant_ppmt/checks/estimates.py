@@ -9,12 +9,12 @@ import numpy as np
 
 from elephant_ppmt_adapters.diagnostics import Diagnostic, listing
 
-from ..core.analysis import SpectralEstimate
-from ..core.block_sums import BlockEvidence
+from ..core.analysis import Analysis, SpectralEstimate
+from ..core.block_sums import BlockSums
 from ..core.fitting import NEARLY_ALL
 from ..core.multitaper import eigencoefficients, power_of, spectral_window
 from ..core.numerics import ratio, squared
-from ..core.spectra import Pools
+from ..core.spectra import distinct, positions_in
 from ..core.weights import CANCELLING
 from ..core.windows import Pair, WindowGrid
 from ..stats.band import band_widths
@@ -80,10 +80,10 @@ def outcome_warnings(annotations: dict[str, Any]) -> list[Diagnostic]:
 
 def leakage_warnings(estimate: SpectralEstimate, annotations: dict[str, Any]) -> list[Diagnostic]:
     """Return a note on the spike-signal pairs that look like waveforms in the signal."""
-    if estimate.moments is None:
+    if estimate.analysis is None:
         return []
     names, first_signal = annotations["channel_names"], annotations["n_ensembles"]
-    leaking = (leaking_pairs(pooled.evidence) for pooled in estimate.moments.pools.batches)
+    leaking = (leaking_pairs(pooled.sums) for pooled in distinct(estimate.analysis.spectra))
     found = sorted((i, j) for pairs in leaking for i, j in pairs if i < first_signal <= j)
     if not found:
         return []
@@ -96,24 +96,24 @@ def leakage_warnings(estimate: SpectralEstimate, annotations: dict[str, Any]) ->
     return [Diagnostic("spike-leakage", message, [names[channel] for channel in channels])]
 
 
-def leaking_pairs(evidence: BlockEvidence) -> list[Pair]:
+def leaking_pairs(sums: BlockSums) -> list[Pair]:
     """Return the pairs that are clearly coherent over the high frequencies, up to the last.
 
     A rhythm falls off on its upper side. Leakage does not.
     """
-    frequencies = evidence.grid.frequencies
-    if frequencies[-1] < _FROM + _LEAST_RANGE or not evidence.pairs:
+    frequencies = sums.grid.frequencies
+    if frequencies[-1] < _FROM + _LEAST_RANGE or not sums.pairs:
         return []
     frequency_bins = np.linspace(
         np.searchsorted(frequencies, _FROM), len(frequencies) - 1, _N_PROBES
     )
-    cross = evidence.summed_cross[..., frequency_bins.astype(int)]
-    null_value = squared(cross).sum(axis=0) * evidence.inflation
+    cross = sums.cross_of_summed_spikes[..., frequency_bins.astype(int)]
+    null_value = squared(cross).sum(axis=0) * sums.inflation
     strength = ratio(squared(cross.sum(axis=0)), null_value)
     quarters = strength.reshape(len(strength), 4, -1).mean(axis=2)
     clear = (quarters[:, 2:] > _CLEAR).all(axis=1) & (3 * quarters[:, 3] > quarters.max(axis=1))
     clear &= quarters.mean(axis=1) > 2 * _CLEAR
-    return [pair for pair, found in zip(evidence.pairs, clear, strict=True) if found]
+    return [pair for pair, found in zip(sums.pairs, clear, strict=True) if found]
 
 
 def phase_turn(cross: np.ndarray) -> np.ndarray:
@@ -178,14 +178,15 @@ def leaked_power(power: np.ndarray, grid: WindowGrid) -> np.ndarray:
 
 
 def phase_drift_warnings(
-    pools: Pools, pairs: list[Pair], band: tuple[float, float], names: list[str]
+    analysis: Analysis, pairs: list[Pair], band: tuple[float, float], names: list[str]
 ) -> list[Diagnostic]:
     """Return a note on the pairs whose phase turns steadily, as it does if a clock drifts."""
-    frequencies, turns = pools.grid.frequencies, np.zeros(len(pairs))
+    frequencies, turns = analysis.grid.frequencies, np.zeros(len(pairs))
     first = np.searchsorted(frequencies, band[0])
     stop = np.searchsorted(frequencies, band[1], "right")
-    for pooled, positions, indices in pools.split(pairs):
-        cross = pooled.evidence.cross[..., first:stop].sum(axis=2)[:, indices]
+    for pooled, positions in positions_in(analysis.spectra, pairs).items():
+        indices = pooled.sums.indices_of([pairs[position] for position in positions])
+        cross = pooled.sums.cross[..., first:stop].sum(axis=2)[:, indices]
         turns[positions] = np.abs(phase_turn(cross))
     turning = [
         f"{names[i]} ~ {names[j]}" for (i, j), turn in zip(pairs, turns, strict=True) if turn
@@ -203,17 +204,17 @@ def phase_drift_warnings(
 
 
 def signal_warnings(
-    pools: Pools,
-    pairs: list[Pair],
+    analysis: Analysis,
+    channels: list[int],
     band: tuple[float, float],
     names: list[str],
     effect: str = "lowers the band's coupling",
 ) -> list[Diagnostic]:
     """Return notes on the signals that have mains hum in a band, or power that has leaked in."""
-    grid, (frequency_bins, widths) = pools.grid, band_widths(pools.grid, *band)
+    grid, (frequency_bins, widths) = analysis.grid, band_widths(analysis.grid, *band)
     humming, lines, swamped = [], set(), {}
-    for channel in sorted({channel for pair in pairs for channel in pair}):
-        if (power := signal_power(pools, channel)) is None:
+    for channel in channels:
+        if (power := signal_power(analysis, channel)) is None:
             continue
         if found := mains_lines(power, grid.frequencies, grid.half_bandwidth, band):
             humming.append(names[channel])
@@ -246,8 +247,7 @@ def signal_warnings(
     return diagnostics
 
 
-def signal_power(pools: Pools, channel: int) -> np.ndarray | None:
+def signal_power(analysis: Analysis, channel: int) -> np.ndarray | None:
     """Return a channel's pooled spectrum; None if it has spiking noise, which hides any leakage."""
-    pooled = pools.of(channel)
-    index = pooled.evidence.index[channel]
-    return None if pooled.evidence.is_noisy[index] else pooled.power(np.array([index])).value[0]
+    power = analysis.spectra[channel].power([channel])
+    return None if power.is_noisy.any() else power.value[0]

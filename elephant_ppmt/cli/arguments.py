@@ -15,7 +15,7 @@ from elephant_ppmt_adapters.nwb.contents import Typed
 
 from .._version import __version__
 from ..prepare.methods import METHODS
-from ..result.tables import KINDS
+from ..result.measures import KINDS
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TIME_UNITS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}

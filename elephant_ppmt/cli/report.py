@@ -14,9 +14,9 @@ from elephant_ppmt_adapters.diagnostics import Diagnostic, lines_by_code
 from ..io.neo_block import stored
 from ..result.evolutionary import EvolutionarySpectrum
 from ..result.groups import lost_text
-from ..result.measures import peak_frequencies
+from ..result.measures import CouplingTable, LockingTable, RhythmTable, kind_of, peak_frequencies
 from ..result.summarize import FEWEST_SPIKES
-from ..result.tables import COUPLING, LIMITS, LOCKING, RHYTHM, Kind, kind_of
+from ..result.tables import LIMITS, TableSpec
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,9 +53,9 @@ _ARGUMENT = re.compile(
 _MOST_ROWS = 10
 _MOST_GROUPS = 40
 _HEADINGS = {
-    COUPLING: ("coupled power", "coherence", "95% interval", "phase"),
-    RHYTHM: ("power (95%)", "frequency in Hz (95%)", "units' own frequency"),
-    LOCKING: ("PLV (95%)", "PPC (95%)", "phase", "Rayleigh's p"),
+    CouplingTable: ("coupled power", "coherence", "95% interval", "phase"),
+    RhythmTable: ("power (95%)", "frequency in Hz (95%)", "units' own frequency"),
+    LockingTable: ("PLV (95%)", "PPC (95%)", "phase", "Rayleigh's p"),
 }
 _WORDS = {"ppc": "PPC", "plv": "PLV"}
 _STYLES = {"coherence": ".2f", "phase": "+.2f", "frequency": ".2f", "own_frequency": ".2f"}
@@ -146,7 +146,7 @@ def peaks_text(pooled: EvolutionarySpectrum) -> str:
     count = f"coupling in {n_coupled} of {len(pooled.pairs)} pairs, corrected for the search"
     if not n_coupled:
         return f"no coupling found in {len(pooled.pairs)} pairs"
-    rows = [["pair", "peak frequency", "band (Hz)", *_HEADINGS[COUPLING], "p (corrected)", ""]]
+    rows = [["pair", "peak frequency", "band (Hz)", *_HEADINGS[CouplingTable], "p (corrected)", ""]]
     for row in _clearest(
         table, pooled.channel_names[: annotations["n_ensembles"]], "p", "coupled_power"
     ):
@@ -175,7 +175,7 @@ def band_text(table: pd.DataFrame, ensembles: list[str]) -> str:
     rows = [[_subject(kind), *_HEADINGS[kind], "q", ""]]
     for row in _clearest(table, ensembles, "p", kind.strength):
         remark = "no data" if np.isnan(getattr(row, kind.strength)) else ""
-        if kind is not RHYTHM and not np.isnan(row.q):
+        if kind is not RhythmTable and not np.isnan(row.q):
             remark = _timing(row) if row.q < 0.05 else f"no {kind.name} found"
         rows.append([_name(row), *_measures(row, kind), _p(row.q), remark])
     return _aligned(rows, len(table))
@@ -261,8 +261,8 @@ def _clearest(table: pd.DataFrame, ensembles: list[str], p: str, size: str) -> l
     return list(table.iloc[np.lexsort(keys)[:_MOST_ROWS]].itertuples())
 
 
-def _subject(kind: Kind) -> str:
-    return "channel" if kind is RHYTHM else "pair"
+def _subject(kind: type[TableSpec]) -> str:
+    return "channel" if kind is RhythmTable else "pair"
 
 
 def _words(measure: str) -> str:
@@ -287,9 +287,9 @@ def _ranged(row: Any, name: str) -> str:
     return f"{value:{style}} ({low:{style}} to {high:{style}})"
 
 
-def _measures(row: Any, kind: Kind = COUPLING) -> list[str]:
+def _measures(row: Any, kind: type[TableSpec] = CouplingTable) -> list[str]:
     """Return the entries under a kind's `_HEADINGS`."""
-    if kind is RHYTHM:
+    if kind is RhythmTable:
         unit = "" if row.power_unit == "dimensionless" else f" {row.power_unit}"
         return [
             _ranged(row, "power") + unit,
@@ -297,7 +297,7 @@ def _measures(row: Any, kind: Kind = COUPLING) -> list[str]:
             _ranged(row, "own_frequency"),
         ]
     phase = f"{row.phase:+.2f} rad" if row.phase_high - row.phase_low < np.pi else "none"
-    if kind is LOCKING:
+    if kind is LockingTable:
         return [_ranged(row, "plv"), _ranged(row, "ppc"), phase, _p(row.rayleigh_p)]
     coherence = "undetermined" if np.isnan(row.coherence) else f"{row.coherence:.2f}"
     limits = f"{row.coherence_low:.2f} to {row.coherence_high:.2f}"

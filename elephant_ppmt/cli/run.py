@@ -19,7 +19,8 @@ from ..io.atomic import digest
 from ..io.files import result_target, saved_annotations
 from ..result.compare import compare, compare_groups
 from ..result.evolutionary import EvolutionarySpectrum, load, pooled_of
-from ..result.tables import COUPLING, KINDS, RHYTHM, Kind, kind_of
+from ..result.measures import KINDS, CouplingTable, RhythmTable, kind_of
+from ..result.tables import TableSpec
 from .outputs import (
     Outputs,
     figure_mark,
@@ -149,11 +150,11 @@ class Job:
             return _Answer(values)
         return _Answer(values, compare_groups(first, *band, by=by, of=kind.name))
 
-    def _kind(self, result: EvolutionarySpectrum) -> Kind:
+    def _kind(self, result: EvolutionarySpectrum) -> type[TableSpec]:
         if self.measure:
             return KINDS[self.measure]
         if result.pairs or self.per_unit:
-            return COUPLING
+            return CouplingTable
         if result.annotations["n_ensembles"] and self.study.reading.lfp is not None:
             warn_once(
                 [
@@ -164,7 +165,7 @@ class Job:
                     )
                 ]
             )
-        return RHYTHM
+        return RhythmTable
 
     def _report(self, summary: str, outputs: list[Path], skipped: bool) -> str:
         saved = ", ".join(map(str, outputs)) or "not saved; give -o to keep it"
@@ -212,7 +213,7 @@ class Job:
             kept = data.kept(column)
             values = dict(zip(ensembles, kept.values(), strict=True))
             name = f"unit_{column}" if column in table or column in labels else column
-            labels[name] = table[kind_of(table).subject[0]].map(values)
+            labels[name] = table[kind_of(table).key_columns[0]].map(values)
         labelled = table.assign(**labels)[[*labels, *table.columns]]
         return labelled.assign(grouped_by=table.attrs["by"]) if "group" in table else labelled
 
@@ -248,7 +249,9 @@ def _draw(results: list[EvolutionarySpectrum], tables: list[pd.DataFrame], figur
             tables, names=[result.annotations["condition"] for result in results], figure=figure
         )
     elif tables and (
-        len(tables[0]) > _MANY_PAIRS or "group" in tables[0] or kind_of(tables[0]) is not COUPLING
+        len(tables[0]) > _MANY_PAIRS
+        or "group" in tables[0]
+        or kind_of(tables[0]) is not CouplingTable
     ):
         plots.band(tables, figure=figure)
     else:

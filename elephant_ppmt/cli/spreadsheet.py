@@ -11,7 +11,8 @@ from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..result.tables import KINDS, usual_name
+from ..result.measures import KINDS
+from ..result.summarize import needed_columns, usual_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +30,7 @@ _NUMBERS = {
     "group_value",
     "group_low",
     "group_high",
-}.union(*(kind.needed for kind in KINDS.values()))
+}.union(*(needed_columns(kind) for kind in KINDS.values()))
 _SIGNS = ("coupled_power", "power_unit", "ppc")  # each kind of table has one in its header
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null")
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf)")

@@ -1,98 +1,106 @@
-"""The one path from data to spectra.
+"""The one path from data to spectra: group the channels, fit them, sum their products, and pool.
 
-With `Calibrated` options the last step smooths and undoes spiking noise. Without, it is the direct
-multitaper estimate.
+With `Calibrated` options the spectra are corrected for spiking noise. Without options they are the
+direct multitaper estimate.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .block_sums import Key
 from .data import Data
-from .fitting import ChannelGroup, FitReports, fit_batch, group_by_valid_segments
+from .fitting import ChannelGroup, fit_channels, group_by_valid_segments
 from .jackknife import N_BLOCKS
 from .options import Calibrated
-from .parallel import Runner
-from .products import sum_by_block, sum_by_block_and_row
-from .spectra import Pools, Spectra
+from .parallel import Workers
+from .products import sum_products
+from .spectra import Spectra, by_key, distinct
 from .time_course import WindowSpectra
 from .windows import Pair, WindowGrid
 
 _MOST_UNIT_SUMS = 1 << 27  # values to keep; beyond that, a table sums its own band afresh
 
-
-class Windows(Protocol):
-    """What can give the sums of single windows, and of any group of them."""
-
-    @property
-    def grid(self) -> WindowGrid:
-        """The grid of all segments."""
-
-    def batches(
-        self, pairs: Sequence[Pair], chosen: np.ndarray | None = None
-    ) -> list[ChannelGroup]:
-        """Return some pairs, sorted by the segments that they have among the `chosen` ones."""
-
-    def pool(
-        self, batch: ChannelGroup, frequency_bins: range, blocks: np.ndarray | None = None
-    ) -> Spectra:
-        """Return a batch's segments together, in given blocks or in their own.
-
-        The sums of single units are needed only at some `frequency_bins`.
-        """
-
-    def windowed(self, key: int | Pair, classical: bool = False) -> WindowSpectra:
-        """Return the windows of a channel, or of a pair i < j; also for `classical` coherence."""
-
-
-class Moments(NamedTuple):
-    """All windows together, and what gives any others; None without the data."""
-
-    pools: Pools
-    windows: Windows | None
+FitReports = dict[int, dict[str, Any]]
+"""How the fit of each channel went, for the result's annotations."""
 
 
 @dataclass(frozen=True)
-class FromData:
-    """The `Windows` of some data. The sums of single windows are kept once they are made."""
+class Analysis:
+    """All that a result's tests and tables are computed from, in seconds and hertz."""
 
-    data: Data
+    spectra: dict[Key, Spectra]  # of all segments together
     options: Calibrated | None
-    run: Runner
-    summed: dict[int | Pair, WindowSpectra] = field(default_factory=dict)  # by channel and by pair
+    data: Data | None = None  # None if the result has not kept its spikes and signals
+    workers: Workers = field(default_factory=lambda: Workers(n_jobs=1, progress=False, seconds=0))
+    windows: dict[Key, WindowSpectra] = field(default_factory=dict)  # those made so far
+
+    @property
+    def has_segments(self) -> bool:
+        """Whether single windows, and any group of them, can be estimated."""
+        return self.data is not None
 
     @property
     def grid(self) -> WindowGrid:
-        """The grid of all segments."""
-        return self.data.grid
+        """The frequencies and tapers, and if the analysis `has_segments` those too."""
+        return self.data.grid if self.data else next(iter(self.spectra.values())).grid
 
-    def batches(
-        self, pairs: Sequence[Pair], chosen: np.ndarray | None = None
-    ) -> list[ChannelGroup]:
-        """Return some pairs, sorted by the segments that they have among the `chosen` ones."""
-        return group_by_valid_segments(self.data, pairs, chosen=chosen)
+    def groups(self, keys: Sequence[Key], chosen: np.ndarray | None = None) -> list[ChannelGroup]:
+        """Group channels and pairs by their valid segments, among a mask of `chosen` ones."""
+        assert self.data is not None
+        pairs = [key for key in keys if isinstance(key, tuple)]
+        channels = [key for key in keys if not isinstance(key, tuple)]
+        return group_by_valid_segments(self.data, pairs, channels, chosen)
 
-    def pool(
-        self, batch: ChannelGroup, frequency_bins: range, blocks: np.ndarray | None = None
-    ) -> Spectra:
-        """Return a batch's segments together, in given blocks or in their own."""
-        fitted = fit_batch(self.data, batch, self.options, self.run, blocks)
-        return Spectra(sum_by_block(fitted, frequency_bins), self.options)
+    def pool(self, group: ChannelGroup, unit_bins: range = range(0)) -> Spectra:
+        """Return the spectra of a group's segments together.
 
-    def windowed(self, key: int | Pair, classical: bool = False) -> WindowSpectra:
-        """Return the windows of a channel, or of a pair i < j; also for `classical` coherence."""
-        kept = self.summed.get(key)
-        if kept is None or (classical and kept.evidence.summed_cross is None):
-            pairs, channels = ([key], []) if isinstance(key, tuple) else ([], [key])
-            (batch,) = group_by_valid_segments(self.data, pairs, channels)
-            fitted = fit_batch(self.data, batch, self.options, self.run)
-            by_block, by_segment = sum_by_block_and_row(fitted, range(0), self.grid, classical)
-            self.summed[key] = WindowSpectra(by_segment, Spectra(by_block, self.options))
-        return self.summed[key]
+        Single units are summed against their ensemble's partners at the frequencies `unit_bins`.
+        """
+        return self.fit_and_sum(group, unit_bins).pooled
+
+    def window_spectra(self, key: Key, classical: bool = False) -> WindowSpectra:
+        """Return a channel's or a pair's spectra in each window, if need be for `classical` ones."""
+        kept = self.windows.get(key)
+        if kept is None or (classical and not kept.has_classical):
+            (group,) = self.groups([key])
+            kept = self.fit_and_sum(group, by_segment=True, classical=classical).windows
+            assert kept is not None
+            self.windows[key] = kept
+        return kept
+
+    def fit_and_sum(
+        self,
+        group: ChannelGroup,
+        unit_bins: range = range(0),
+        by_segment: bool = False,
+        classical: bool = False,
+    ) -> GroupSpectra:
+        """Fit a group's channels and sum their products. The options are those of `sum_products`."""
+        assert self.data is not None
+        share = group.segments.mean() * len(group.needed) / len(self.data.channels)
+        workers = self.workers.part(share)
+        dtype = np.float32 if self.data.single_precision else np.float64
+
+        models = fit_channels(self.data, group, self.options, workers)
+        blocks, segments = sum_products(
+            group, models, workers, dtype, unit_bins, by_segment, classical
+        )
+        pooled = Spectra(blocks, self.options)
+        windows = WindowSpectra(segments, pooled) if segments else None
+        return GroupSpectra(pooled, windows, {c: model.report for c, model in models.items()})
+
+
+class GroupSpectra(NamedTuple):
+    """What one group of channels gives."""
+
+    pooled: Spectra
+    windows: WindowSpectra | None
+    reports: FitReports
 
 
 @dataclass(frozen=True)
@@ -100,59 +108,58 @@ class SpectralEstimate:
     """Spectra by pair i <= j, each (window, frequency), one-sided, as E[conj(X_i) X_j]."""
 
     spectra: dict[Pair, np.ndarray]
-    moments: Moments | None = None  # for a method that has statistics
+    analysis: Analysis | None = None  # None for a method without tests and intervals
     diagnostics: FitReports = field(default_factory=dict)
 
 
 def estimate(
-    data: Data, pairs: list[Pair], options: Calibrated | None, run: Runner, average: bool = False
+    data: Data,
+    pairs: list[Pair],
+    options: Calibrated | None,
+    workers: Workers,
+    average: bool = False,
 ) -> SpectralEstimate:
-    """Return the spectra, pooled or of each window, and the moments behind them."""
+    """Return the spectra of all channels and some pairs: in each window, or else their `average`."""
+    analysis = Analysis({}, options, data, workers)
     unit_bins = _kept_unit_bins(data, pairs)
-    batches, windows, fits = list[Spectra](), list[WindowSpectra](), list[FitReports]()
-    for batch in group_by_valid_segments(data, pairs, data.channels):
-        fitted = fit_batch(data, batch, options, run)
-        fits.append(fitted.diagnostics)
-        if average:
-            batches.append(Spectra(sum_by_block(fitted, unit_bins), options))
-        else:
-            by_block, by_segment = sum_by_block_and_row(fitted, unit_bins, data.grid)
-            batches.append(Spectra(by_block, options))
-            windows.append(WindowSpectra(by_segment, batches[-1]))
+    groups = analysis.groups([*data.channels, *pairs])
+    fitted = [analysis.fit_and_sum(group, unit_bins, by_segment=not average) for group in groups]
 
-    pools = Pools(batches)
-    spectra = pooled_spectra(pools) if average else _windowed_spectra(windows, run)
-    kept = {key: windowed for windowed in windows for key in windowed.evidence.index}
-    moments = Moments(pools, FromData(data, options, run, kept))
-    return SpectralEstimate(spectra, moments, _diagnostics(batches, fits))
+    windows = [group.windows for group in fitted if group.windows]
+    analysis = replace(
+        analysis,
+        spectra=by_key(group.pooled for group in fitted),
+        windows={key: spectra for spectra in windows for key in spectra.sums.index},
+    )
+    spectra = pooled_spectra(analysis) if average else _spectra_of_windows(windows, workers)
+    return SpectralEstimate(spectra, analysis, _fit_reports(fitted))
 
 
-def pooled_spectra(pools: Pools) -> dict[Pair, np.ndarray]:
-    """Return the spectra of all windows together, each as one window."""
+def pooled_spectra(analysis: Analysis) -> dict[Pair, np.ndarray]:
+    """Return the spectra of all windows together by pair i <= j, each of shape (1, frequency)."""
     spectra = {}
-    for pooled in pools.batches:
-        powers = pooled.spectra.astype(pooled.evidence.cross.real.dtype)
-        for channel, power in zip(pooled.evidence.channels, powers, strict=True):
+    for pooled in distinct(analysis.spectra):
+        powers = pooled.positive_powers.astype(pooled.sums.power.dtype)
+        for channel, power in zip(pooled.sums.channels, powers, strict=True):
             spectra[channel, channel] = power[None]
-    for pooled in pools.batches:
-        for pair, coherency in zip(pooled.evidence.pairs, pooled.coherencies, strict=True):
+    for pooled in distinct(analysis.spectra):
+        for pair, coherency in zip(pooled.sums.pairs, pooled.coherencies, strict=True):
             spectra[pair] = _cross_spectrum(coherency[None], pair, spectra)
     return spectra
 
 
-def _windowed_spectra(windows: list[WindowSpectra], run: Runner) -> dict[Pair, np.ndarray]:
+def _spectra_of_windows(windows: list[WindowSpectra], workers: Workers) -> dict[Pair, np.ndarray]:
+    """Return the spectra of each window by pair i <= j, each of shape (window, frequency)."""
     spectra: dict[Pair, np.ndarray] = {}
-    for windowed in windows:
-        channels = windowed.evidence.channels
-        powers = run.here(windowed.spectrum, list(range(len(channels))))
-        spectra |= {(c, c): power for c, power in zip(channels, powers, strict=True)}
-    of_pairs = [(w, index, pair) for w in windows for index, pair in enumerate(w.evidence.pairs)]
+    for group in windows:
+        powers = workers.here(group.spectrum, group.sums.channels)
+        spectra |= {(c, c): power for c, power in zip(group.sums.channels, powers, strict=True)}
+    group_of = {pair: group for group in windows for pair in group.sums.pairs}
 
-    def cross_spectrum(number: int) -> tuple[Pair, np.ndarray]:
-        windowed, index, pair = of_pairs[number]
-        return pair, _cross_spectrum(windowed.coherency(index), pair, spectra)
+    def cross_spectrum(pair: Pair) -> np.ndarray:
+        return _cross_spectrum(group_of[pair].coherency(pair), pair, spectra)
 
-    return spectra | dict(run.here(cross_spectrum, list(range(len(of_pairs)))))
+    return spectra | dict(zip(group_of, workers.here(cross_spectrum, list(group_of)), strict=True))
 
 
 def _cross_spectrum(
@@ -172,15 +179,15 @@ def _kept_unit_bins(data: Data, pairs: list[Pair]) -> range:
     return range(0 if is_too_many else data.grid.n_frequencies)
 
 
-def _diagnostics(batches: list[Spectra], fits: list[FitReports]) -> FitReports:
-    """Return how each channel's own power was fitted. Phases may cancel in any of its batches."""
-    found = {
-        channel: of_batch[channel] | pooled.link_diagnostics(channel)
-        for pooled, of_batch in zip(batches, fits, strict=True)
-        for channel in pooled.evidence.channels
+def _fit_reports(groups: list[GroupSpectra]) -> FitReports:
+    """Return how each channel's own power was fitted, with its least phase agreement in any group."""
+    reports = {
+        channel: group.reports[channel] | group.pooled.link_diagnostics(channel)
+        for group in groups
+        for channel in group.pooled.sums.channels
     }
-    for of_batch in fits:
-        for channel, fit in of_batch.items():
-            if fit.get("phase_agreement", 1) < found[channel].get("phase_agreement", 1):
-                found[channel]["phase_agreement"] = fit["phase_agreement"]
-    return found
+    for group in groups:
+        for channel, report in group.reports.items():
+            if report.get("phase_agreement", 1) < reports[channel].get("phase_agreement", 1):
+                reports[channel]["phase_agreement"] = report["phase_agreement"]
+    return reports

@@ -1,14 +1,14 @@
 """The sums of products from which all estimates follow (docs/theory.md, section 2).
 
-They are summed over each *block* of segments, where a segment is one window of one trial. An *entry* is a
-channel as one estimate needs it: an ensemble has one for its own power, and one more for each
-signal that it is paired with. Densities are one-sided, and zero in unusable segments.
+Products of Fourier coefficients are summed over each *block* of segments. An *entry* is one way to
+weight a channel's units: an ensemble has one entry for its own power, and one more for each signal
+that it is paired with. Densities are one-sided, and zero in unusable segments.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,12 +17,15 @@ import numpy as np
 from .windows import Pair, WindowGrid
 
 DENSITIES = ("power", "summed_power", "shared")
-ALL = slice(None)
 COUNTS = ("n_segments", "rate", "rate_product", "n_spikes")
+ALL = slice(None)
+
+Key = int | Pair
+"""A channel, or a pair of channels."""
 
 
 class PowerSums(NamedTuple):
-    """A channel's products with itself, which add up over segments.
+    """Some channels' products with themselves, summed over segments.
 
     The `DENSITIES` end in the frequency axis, and the `COUNTS` in an axis of length one.
     """
@@ -35,36 +38,13 @@ class PowerSums(NamedTuple):
     rate_product: np.ndarray  # the product of two different units' rates; 1 for a signal
     n_spikes: np.ndarray
 
-    @classmethod
-    def plain(
-        cls, power: np.ndarray, usable: np.ndarray, spikes: np.ndarray | int = 0
-    ) -> PowerSums:
-        """Return the segments of a channel without spiking noise."""
-        ones = usable[:, None].astype(float)
-        return cls(
-            power=power,
-            summed_power=power,
-            shared=power,
-            n_segments=ones,
-            rate=ones,
-            rate_product=ones,
-            n_spikes=np.reshape(spikes, (-1, 1)) * ones,
-        )
-
-    @classmethod
-    def stack(cls, channels: Sequence[PowerSums]) -> PowerSums:
-        """Return the segments of several channels, as (segment, channel, ...)."""
-        return cls(*(np.stack(arrays, axis=1) for arrays in zip(*channels, strict=True)))
-
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> PowerSums:
         """Return the sums with a function applied to each array."""
         return PowerSums(*map(function, self))
 
-    def frequency_bins(self, frequency_bins: np.ndarray | slice) -> PowerSums:
-        """Return some frequencies."""
-        return self._replace(
-            **{name: getattr(self, name)[..., frequency_bins] for name in DENSITIES}
-        )
+    def at(self, frequency_bins: np.ndarray | slice) -> PowerSums:
+        """Return the sums at some frequency bins."""
+        return self._replace(**{n: getattr(self, n)[..., frequency_bins] for n in DENSITIES})
 
 
 class Profile(NamedTuple):
@@ -79,9 +59,9 @@ class Profile(NamedTuple):
     unfound: np.ndarray  # the most power that phases which were not found could add
 
     @classmethod
-    def plain(cls, n_frequencies: int | tuple[int, ...]) -> Profile:
+    def plain(cls, shape: int | tuple[int, ...]) -> Profile:
         """Return the profile of a channel without spiking noise."""
-        zeros = np.zeros(n_frequencies)
+        zeros = np.zeros(shape)
         return cls(
             floor=zeros,
             scatter=zeros + 1,
@@ -94,7 +74,7 @@ class Profile(NamedTuple):
 
     @classmethod
     def stack(cls, entries: Sequence[Profile]) -> Profile:
-        """Return the profiles of several entries, as (entry, frequency)."""
+        """Return the profiles of several entries, with arrays (entry, frequency)."""
         return cls(*np.stack(entries, axis=1))
 
 
@@ -106,51 +86,75 @@ class UnitSums(NamedTuple):
     rate: np.ndarray  # (block, unit)
     joint_rate: np.ndarray  # (block, unit): times the other channel's rate
     n_spikes: np.ndarray  # (unit,)
-    frequency_bins: range  # of the frequency grid; none if the sums were too many to keep
+    frequency_bins: range  # that `cross` and `power` hold; none if those were too large to keep
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evidence:
-    """Arrays whose first axis follows the segments or blocks, and the second the entries or pairs."""
+class BlockSums:
+    """The sums of some channels and pairs that have the same valid segments.
+
+    Arrays are (block, entry or pair, frequency or 1). In the sums of single windows, each segment
+    is a block. An array that would equal another is None.
+    """
 
     grid: WindowGrid
-    channels: list[int]  # those whose own power is estimated here; theirs are the first entries
-    pairs: list[Pair]
+    channels: list[int]  # whose own power is estimated here; theirs are the first entries
+    pairs: list[Pair]  # i < j
     entries: np.ndarray  # (pair, 2): the entry of each channel of each pair
     profiles: Profile
-    sums: PowerSums
-    cross: np.ndarray  # the cross-products of the weighted sums
+
+    # By entry, as in `PowerSums`.
+    power: np.ndarray
+    summed_power: np.ndarray | None = None  # None: `power`
+    shared: np.ndarray | None = None  # None: `power`
+    n_segments: np.ndarray
+    rate: np.ndarray
+    rate_product: np.ndarray
+    n_spikes: np.ndarray
+
+    # By pair.
+    cross: np.ndarray  # the cross-products of the two entries
+    summed_cross: np.ndarray | None = None  # those of the summed spikes; None: `cross`
+    joint_rate: np.ndarray  # the product of the two channels' `rate`
+
+    inflation: float = 1.0  # the factor on variances, as overlapping segments are not independent
+    units: dict[Pair, UnitSums] = field(default_factory=dict)  # by (ensemble, other channel)
+
+    # The independent tapers in one segment. Only the sums of single windows have them.
+    entry_tapers: np.ndarray = field(default_factory=lambda: np.empty(0))  # (entry, frequency)
+    pair_tapers: np.ndarray = field(default_factory=lambda: np.empty(0))  # (pair, frequency)
 
     @cached_property
-    def index(self) -> dict[int | Pair, int]:
-        """Where each channel and each pair lies along the second axis."""
-        keys: list[list[Any]] = [self.channels, self.pairs]
+    def index(self) -> dict[Key, int]:
+        """The index along the second axis of each channel, and of each pair either way round."""
+        keys: list[list[Any]] = [self.channels, self.pairs, [(j, i) for i, j in self.pairs]]
         return {key: n for listed in keys for n, key in enumerate(listed)}
 
-    def indices_of(self, pairs: Sequence[Pair]) -> np.ndarray:
-        """Return the places of some pairs, which may be given either way round."""
-        return np.array([self.index[min(pair), max(pair)] for pair in pairs])
+    def indices_of(self, keys: Sequence[Key]) -> np.ndarray:
+        """Return the indices of some channels, or of some pairs."""
+        return np.array([self.index[key] for key in keys], dtype=int)
 
     @cached_property
     def is_noisy(self) -> np.ndarray:
         """Mask of the entries that have spiking noise."""
         return np.asarray(self.profiles.floor.any(axis=1))
 
+    @property
+    def powers(self) -> PowerSums:
+        """The arrays by entry, with `power` in the place of those that are None."""
+        return PowerSums(**dict.fromkeys(DENSITIES, self.power) | self.entry_arrays)
 
-@dataclass(frozen=True, kw_only=True)
-class RowEvidence(Evidence):
-    """The evidence of each segment, which the estimates of single windows need."""
+    @property
+    def entry_arrays(self) -> dict[str, np.ndarray]:
+        """The arrays by entry that are not None, by name."""
+        arrays = {name: getattr(self, name) for name in PowerSums._fields}
+        return {name: values for name, values in arrays.items() if values is not None}
 
-    summed_cross: np.ndarray | None  # those of the summed spikes, if they were asked for
-    entry_tapers: np.ndarray  # (entry, frequency): the independent tapers in one segment's power
-    pair_tapers: np.ndarray  # (pair, frequency): and in its cross-products
+    @property
+    def cross_of_summed_spikes(self) -> np.ndarray:
+        """The cross-products of the summed spikes."""
+        return self.cross if self.summed_cross is None else self.summed_cross
 
-
-@dataclass(frozen=True, kw_only=True)
-class BlockEvidence(Evidence):
-    """The evidence of each block."""
-
-    summed_cross: np.ndarray  # the cross-products of the summed spikes
-    joint_rate: np.ndarray  # (block, pair, 1): the product of both channels' `rate`, summed
-    inflation: float  # the factor on variances, as overlapping segments are not independent
-    units: dict[Pair, UnitSums] = field(default_factory=dict)  # by (ensemble, other channel)
+    def with_powers(self, powers: PowerSums, **changes: Any) -> BlockSums:
+        """Return a copy that has other arrays by entry."""
+        return replace(self, **powers._asdict(), **changes)

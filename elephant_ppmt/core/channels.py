@@ -1,10 +1,15 @@
-"""Channel models: what turns a signal or a unit into Fourier coefficients and their products."""
+"""Channel models: what turns a channel into Fourier coefficients and their products.
+
+A model is fitted to some segments, all of which are usable, and then transforms a few at a time.
+This file has the models of a signal and of a single unit. `population.py` has that of several.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,182 +19,152 @@ from .jackknife import Chunk
 from .multitaper import boxcar, delayed, eigencoefficients, power_of, tapered_transform
 from .noise_floor import Floor, smooth_floor, white_floor
 from .numerics import cache_slices
-from .spike_transform import EachUnit, UnitCoefficients, UnitTransform, evoked_power
+from .spike_transform import UnitCoefficients, UnitTransform, evoked_power
 from .windows import WindowGrid
 
 Reference = int | None
 """The signal that an entry's weights follow; None for the entry of a channel's own power."""
 
 
-class Transformed(NamedTuple):
-    """A channel in some segments. Its entries are in the order of its `profiles`."""
+class Coefficients(NamedTuple):
+    """A channel in some segments. Its entries are in the order of its model's `profiles`."""
 
-    coefficients: np.ndarray  # (frequency, entry, taper, segment)
-    sums: PowerSums  # (segment, entry, ...); an array that all entries share has only one
-    summed: np.ndarray | None = None  # the summed spikes, if no entry is those
-    units: UnitCoefficients | None = None  # if there are several
-
-
-class Members(Protocol):
-    """The units of an ensemble that has several."""
-
-    n_spikes: np.ndarray  # of each unit
-    means: np.ndarray  # its mean count per bin
+    values: np.ndarray  # (frequency, entry, taper, segment)
+    powers: PowerSums  # (segment, entry, ...); an array that all entries share has only one
+    summed: np.ndarray | None = None  # (frequency, taper, segment): the summed spikes, if weighted
+    units: UnitCoefficients | None = None  # if the model has `units`
 
 
-class Spiking(Protocol):
-    """An ensemble whose spiking noise is allowed for."""
+@dataclass(frozen=True, kw_only=True)
+class ChannelModel(ABC):
+    """A channel that is fitted to some segments: its weights, its noise floor and its rates."""
 
-    @property
-    def profiles(self) -> dict[Reference, Profile]:
-        """What holds for each of its entries in all segments."""
+    profiles: dict[Reference, Profile]  # one for each of its entries
+    units: UnitTransform | None = None  # of an ensemble whose coupled power is its units' mean
+    report: dict[str, Any] = field(default_factory=dict)  # how the fit went, for the annotations
 
-    @property
-    def members(self) -> Members | None:
-        """Its units, if coupled power is their mean."""
+    is_weighted: ClassVar[bool] = False  # whether its entries differ from its summed spikes
 
-    @property
-    def is_weighted(self) -> bool:
-        """Whether its entries differ from its summed spikes."""
-
-    def transform(self, chunk: Chunk) -> Transformed:
-        """Return the channel in some segments."""
+    @abstractmethod
+    def transform(self, chunk: Chunk) -> Coefficients:
+        """Return the channel's tapered Fourier coefficients and power in some segments."""
 
 
-class Series:
+@dataclass(frozen=True, kw_only=True)
+class SignalModel(ChannelModel):
     """A channel without spiking noise: a signal, or the series that stands for an ensemble."""
 
-    members = None
-    is_weighted = False
-
-    def __init__(
-        self,
-        read: Callable[[np.ndarray], np.ndarray],
-        grid: WindowGrid,
-        n_spikes: np.ndarray | None = None,
-        lateness: float = 0.0,
-    ) -> None:
-        """`read` gives (segment, bin). An ensemble has `n_spikes` in each segment."""
-        self._read, self._grid = read, grid
-        self._evoked = self._mean_over_trials() if grid.evoked_removed else None
-        self.lateness = lateness
-        self.n_spikes = np.zeros(grid.n_segments) if n_spikes is None else n_spikes
-        self.has_data = n_spikes is None or bool(n_spikes.any())
-        self.profiles: dict[Reference, Profile] = {None: Profile.plain(grid.n_frequencies)}
-
-    @classmethod
-    def silent(cls, grid: WindowGrid) -> Series:
-        """Return an ensemble without spikes."""
-        zeros = np.broadcast_to(np.float32(0), (grid.n_segments, grid.window_bins))
-        return cls(zeros.__getitem__, grid, np.zeros(grid.n_segments))
-
-    def untapered(self, segments: np.ndarray) -> np.ndarray:
-        """Return the plain transform (segment, Fourier frequency), to lead a population's weights."""
-        grid = self._grid
-        step = 1 / grid.window_bins
-        return tapered_transform(self.samples(segments), boxcar(grid), step, grid.n_fourier)[0]
+    read: Callable[[np.ndarray], np.ndarray]  # gives some segments, as (segment, bin)
+    grid: WindowGrid
+    n_spikes: np.ndarray  # (segment,); zero for a signal
+    has_data: bool = True
+    lateness: float = 0.0  # as in `BinnedSpikes`
+    evoked: np.ndarray | None = None  # (window, bin): the mean over trials, if it is subtracted
 
     def samples(self, segments: np.ndarray) -> np.ndarray:
-        """Return (segment, bin) in single precision, less any evoked response."""
-        values = self._read(segments)
-        if self._evoked is not None:
-            mean, scale = (part[self._grid.segment_window[segments]] for part in self._evoked)
-            values = (values - mean) * scale
+        """Return some segments (segment, bin) in single precision, less any evoked response."""
+        values = self.read(segments)
+        if self.evoked is not None:
+            windows = self.grid.segment_window[segments]
+            n_trials = np.bincount(self.grid.segment_window)[windows, None]
+            values = (values - self.evoked[windows]) * np.sqrt(n_trials / (n_trials - 1))
         if values.dtype != np.float32:  # without an offset, single precision is enough
             values = (values - values[:, :1]).astype(np.float32)
         return values
 
-    def _mean_over_trials(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return each window's mean over trials, and what restores the variance without it."""
-        grid = self._grid
+    def untapered(self, segments: np.ndarray) -> np.ndarray:
+        """Return the plain transform (segment, Fourier frequency), to fit a population's weights."""
+        grid = self.grid
+        step = 1 / grid.window_bins
+        return tapered_transform(self.samples(segments), boxcar(grid), step, grid.n_fourier)[0]
+
+    def transform(self, chunk: Chunk, others: Sequence[SignalModel] = ()) -> Coefficients:
+        """Return the channel in some segments, with any `others` as further entries."""
+        grid, segments, models = self.grid, chunk.segments, [self, *others]
+        samples = np.concatenate([model.samples(segments) for model in models])
+        shape = grid.n_tapers, len(models), len(segments), grid.n_frequencies
+        values = eigencoefficients(samples, grid).reshape(shape)
+        for index, model in enumerate(models):
+            if model.lateness:
+                values[:, index] *= delayed(model.lateness, grid.cycles_per_bin, shape[3])
+        power = power_of(values).swapaxes(0, 1)
+        ones = np.ones((len(segments), 1, 1))
+        powers = PowerSums(
+            power=power,
+            summed_power=power,
+            shared=power,
+            n_segments=ones,
+            rate=ones * np.array([[model.has_data] for model in models]),
+            rate_product=ones,
+            n_spikes=np.array([model.n_spikes[segments] for model in models]).T[..., None],
+        )
+        return Coefficients(values.transpose(3, 1, 0, 2), powers)
+
+
+def fit_signal(read: Callable[[np.ndarray], np.ndarray], grid: WindowGrid) -> SignalModel:
+    """Return the model of a signal, given what reads its segments as (segment, bin)."""
+    evoked = None
+    if grid.evoked_removed:
         total = np.zeros((grid.n_windows, grid.window_bins))
         for part in cache_slices(grid.n_segments, grid.window_bins):
             segments = grid.time_order[part]
-            np.add.at(total, grid.segment_window[segments], self._read(segments))
-        n_trials = np.bincount(grid.segment_window)[:, None]
-        return total / n_trials, np.sqrt(n_trials / (n_trials - 1))
-
-
-Source = Series | Spiking
-
-
-class Fit(NamedTuple):
-    """A channel that is ready to be transformed, and how its fit went."""
-
-    source: Source
-    diagnostics: dict[str, Any]
-
-
-def transform_series(channels: list[Series], segments: np.ndarray, grid: WindowGrid) -> Transformed:
-    """Return several channels in some segments, as the entries of one."""
-    samples = np.concatenate([channel.samples(segments) for channel in channels])
-    shape = grid.n_tapers, len(channels), len(segments), grid.n_frequencies
-    coefficients = eigencoefficients(samples, grid).reshape(shape)
-    for index, channel in enumerate(channels):
-        if channel.lateness:
-            coefficients[:, index] *= delayed(channel.lateness, grid.cycles_per_bin, shape[3])
-    power = power_of(coefficients).swapaxes(0, 1)
-    ones = np.ones((len(segments), 1, 1))
-    sums = PowerSums(
-        power=power,
-        summed_power=power,
-        shared=power,
-        n_segments=ones,
-        rate=ones * np.array([[channel.has_data] for channel in channels]),
-        rate_product=ones,
-        n_spikes=np.array([channel.n_spikes[segments] for channel in channels]).T[..., None],
+            np.add.at(total, grid.segment_window[segments], read(segments))
+        evoked = total / np.bincount(grid.segment_window)[:, None]
+    return SignalModel(
+        profiles={None: Profile.plain(grid.n_frequencies)},
+        read=read,
+        grid=grid,
+        n_spikes=np.zeros(grid.n_segments),
+        evoked=evoked,
     )
-    return Transformed(coefficients.transpose(3, 1, 0, 2), sums)
 
 
-@dataclass(frozen=True)
-class LoneUnit:
-    """A `Source` of one unit's relative firing rate, or of several that are added up."""
+def silent_model(grid: WindowGrid) -> SignalModel:
+    """Return the model of an ensemble without spikes."""
+    zeros = np.broadcast_to(np.float32(0), (grid.n_segments, grid.window_bins))
+    return replace(fit_signal(zeros.__getitem__, grid), has_data=False)
 
-    members: EachUnit | None
-    profiles: dict[Reference, Profile]
-    tapered: UnitTransform
-    counts: np.ndarray  # (segment,): its spikes
-    mean_count: float
-    poisson: float  # the power of Poisson counts at its mean rate
+
+@dataclass(frozen=True, kw_only=True)
+class SingleUnitModel(ChannelModel):
+    """One unit's relative firing rate, or that of several summed, above a floor (Eq. 11)."""
+
+    tapered: UnitTransform  # of the summed spikes
+    mean_count: float  # in a segment
+    poisson: float  # the power of Poisson counts at the mean rate
     shot: np.ndarray  # (segment,): the same, for the spikes of each segment
     floor: Floor
     to_relative: np.ndarray  # (frequency,): the factor from counts to the relative rate
 
-    is_weighted = False
-
-    def transform(self, chunk: Chunk) -> Transformed:
-        """Return the unit in some segments."""
+    def transform(self, chunk: Chunk) -> Coefficients:
+        """Return the unit's coefficients, and its power with and without the floor."""
         segments = chunk.segments
         values = self.tapered(segments)[0]
         of_counts = power_of(values, (1,))
         floor = self.floor.of(of_counts, self.shot[segments])
-        shared = (of_counts - self.floor.dip * floor) * self.to_relative**2
         power = of_counts * self.to_relative**2
-        n_spikes = self.counts[segments, None].astype(float)
+        n_spikes = self.tapered.spikes.counts[0, segments, None].astype(float)
         rate = n_spikes / self.mean_count
         # The floor at the lowest frequency is the variance that spiking adds to a segment's count.
         rate_product = rate**2 - floor[:, :1] / (self.poisson * self.mean_count)
-        sums = PowerSums(
+        powers = PowerSums(
             power=power,
             summed_power=power,
-            shared=shared,
+            shared=(of_counts - self.floor.dip * floor) * self.to_relative**2,
             n_segments=np.ones(rate.shape),
             rate=rate,
             rate_product=rate_product,
             n_spikes=n_spikes,
         )
         values *= self.to_relative
-        units = self.members.transform(segments) if self.members else None
-        return Transformed(
-            values.T[:, None], sums.map(lambda by_segment: by_segment[:, None]), units=units
-        )
+        units = self.units.each_unit(segments) if self.units else None
+        return Coefficients(values.T[:, None], powers.map(lambda part: part[:, None]), units=units)
 
 
-def fit_lone_unit(units: BinnedSpikes, grid: WindowGrid, white: bool) -> Fit:
-    """Return some units added up, with a floor that is smooth or else `white`.
+def fit_single_unit(units: BinnedSpikes, grid: WindowGrid, white: bool) -> SingleUnitModel:
+    """Return the model of some units' summed spikes, with a smooth floor or else a `white` one.
 
-    Unless it is white, coupled power is still the mean of the units'.
+    Unless the floor is white, coupled power is still the mean of the units'.
     """
     unit = units.merged() if units.n_units > 1 else units
     mean_count = unit.counts.sum() / grid.n_segments
@@ -210,24 +185,23 @@ def fit_lone_unit(units: BinnedSpikes, grid: WindowGrid, white: bool) -> Fit:
         evoked=evoked_power(tapered, np.ones(1), level, grid),
         is_rate=np.ones(grid.n_frequencies),
     )
-    source = LoneUnit(
-        members=EachUnit(units, grid) if units.n_units > 1 and not white else None,
+    return SingleUnitModel(
         profiles={None: profile},
+        units=UnitTransform.tapered(units, grid) if units.n_units > 1 and not white else None,
+        report={"dispersion": float(np.median(floor.level)), "phase_agreement": 1.0},
         tapered=tapered,
-        counts=unit.counts[0],
         mean_count=mean_count,
         poisson=poisson,
         shot=tapered.shot(np.arange(grid.n_segments))[0],
         floor=floor,
         to_relative=to_relative,
     )
-    return Fit(source, {"dispersion": float(np.median(floor.level)), "phase_agreement": 1.0})
 
 
 def _periodogram(
     unit: BinnedSpikes, grid: WindowGrid, n_fourier: int, poisson: float
 ) -> np.ndarray:
-    """Return the mean periodogram, relative to that of Poisson spikes."""
+    """Return a unit's mean periodogram (Fourier frequency,), relative to the `poisson` power."""
     transform = UnitTransform.untapered(unit, grid, n_fourier)
     segments = np.arange(grid.n_segments)
     total = sum(power_of(transform(part), (0, 1, 2)) for part in transform.blocks(segments))

@@ -38,6 +38,21 @@ class BinnedSpikes:
         """Spikes of each (unit, segment)."""
         return self._runs[1]
 
+    @cached_property
+    def n_spikes(self) -> np.ndarray:
+        """Each unit's spikes in all segments."""
+        return np.asarray(self.counts.sum(axis=1))
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        """Each unit's mean count per time bin."""
+        return self.n_spikes / (len(self.starts) * self.window_bins)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """Each unit's share of the spikes."""
+        return np.asarray(self.means / self.means.sum())
+
     @property
     def counted(self) -> np.ndarray:
         """Mask of the keys that count in some segment."""
@@ -50,7 +65,7 @@ class BinnedSpikes:
         """Return the same spikes with only some of the segments."""
         return replace(self, starts=self.starts[segments], observed=self.observed[:, segments])
 
-    def spikes(
+    def in_segments(
         self, segments: np.ndarray, units: slice = slice(None)
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the counts (unit, segment) of some segments, and each of those spikes' bin in its segment."""
@@ -61,7 +76,7 @@ class BinnedSpikes:
 
     def dense(self, segments: np.ndarray, units: slice = slice(None)) -> np.ndarray:
         """Return the counts in each bin of some segments, as (unit, segment, bin)."""
-        counts, bins = self.spikes(segments, units)
+        counts, bins = self.in_segments(segments, units)
         trains = np.repeat(np.arange(counts.size) * self.window_bins, counts.ravel())
         dense = np.bincount(trains + bins, minlength=counts.size * self.window_bins)
         return dense.reshape(*counts.shape, -1)
@@ -80,7 +95,7 @@ class BinnedSpikes:
             int(positions.max()) + 1,
             self.window_bins,
         )
-        counts, bins = self.spikes(np.arange(len(self.starts)))
+        counts, bins = self.in_segments(np.arange(len(self.starts)))
         trains = np.broadcast_to(groups * n_segments + positions, counts.shape)
         observed = np.bincount(trains[self.observed], minlength=n_groups * n_segments) > 0
         keys = np.sort(np.repeat(trains.ravel(), counts.ravel()) * length + bins)

@@ -73,7 +73,7 @@ class Power:
 
     @cached_property
     def dof(self) -> np.ndarray:
-        """The independent tapers behind it."""
+        """The number of independent tapers behind the estimate."""
         return np.asarray(np.maximum(self.calibration.tapers * self.sums.n_segments.sum(axis=0), 1))
 
     @cached_property
@@ -91,7 +91,7 @@ class Power:
 
     @cached_property
     def score(self) -> np.ndarray:
-        """The normal deviate of `value` without a drive, by Wilson and Hilferty's cube (Eq. 22)."""
+        """The z-score of `value` under no drive, by Wilson and Hilferty's cube root (Eq. 22)."""
         root_dof = np.sqrt(self.dof)
         cube_root = np.cbrt(1 + ratio(self.beyond_link, self.error * root_dof))
         score = 3 * root_dof * (cube_root - 1 + 1 / (9 * self.dof))
@@ -145,7 +145,7 @@ def power_from(
 
 
 class JackknifeTerms(NamedTuple):
-    """The deviations of a pair's spectra, each (block or source, item, frequency)."""
+    """The jackknife terms of a pair's spectra, each (block or source, item, frequency)."""
 
     cross: np.ndarray
     summed: np.ndarray
@@ -160,7 +160,7 @@ class Coupling:
     first: Power
     second: Power
     cross_sums: np.ndarray
-    summed_sums: np.ndarray
+    summed_sums: np.ndarray | None  # those of the summed spikes; None: `cross_sums`
     joint_rate: np.ndarray
     latent_share: np.ndarray  # of the cross-spectrum; the link adds the rest
     inflation: float
@@ -175,11 +175,11 @@ class Coupling:
     @cached_property
     def summed(self) -> np.ndarray:
         """The cross-spectrum of the summed spikes, which gives phase and delay."""
-        return self._mean(self.summed_sums)
+        return self._mean(self._summed_sums)
 
     @property
     def bias(self) -> np.ndarray:
-        """What chance adds to the squared magnitude of `cross`, were the noise Gaussian."""
+        """Finite-sample bias of the squared magnitude of `cross`, for Gaussian noise."""
         first, second = (side.of_rate.clip(0) + side.noise for side in (self.first, self.second))
         unexplained = (first * second - squared(self._mean(self.cross_sums))).clip(0)
         return np.asarray(unexplained / (self.tapers - 1).clip(1))
@@ -188,7 +188,7 @@ class Coupling:
     def classical(self) -> np.ndarray:
         """The coherence of the summed spikes, with the noise left in."""
         powers = (side.sums.summed_power.sum(axis=0) for side in (self.first, self.second))
-        return coherence_of(self.summed_sums.sum(axis=0), *powers)
+        return coherence_of(self._summed_sums.sum(axis=0), *powers)
 
     @property
     def has_blocks(self) -> bool:
@@ -197,7 +197,7 @@ class Coupling:
 
     @cached_property
     def sampling(self) -> Sampling:
-        """What turns `jackknife_terms` into errors and tests."""
+        """The sampling distribution that turns `jackknife_terms` into errors and tests."""
         if not self.has_blocks:
             return Gaussian((self.tapers - 1).clip(1e-9))
         shares = ratio(self.joint_rate, self.joint_rate.sum(axis=0))
@@ -210,7 +210,7 @@ class Coupling:
         if not self.has_blocks:
             return JackknifeTerms(*map(self._across_frequencies, self._gaussian_terms()))
         cross = summed = self._residuals(self.cross_sums)
-        if self.summed_sums is not self.cross_sums:
+        if self.summed_sums is not None:
             summed = self._residuals(self.summed_sums)
         cross = cross * self.latent_share
         return JackknifeTerms(
@@ -219,7 +219,8 @@ class Coupling:
 
     def swapped(self) -> Coupling:
         """Return the pair with its channels changed over."""
-        cross, summed = self.cross_sums.conj(), self.summed_sums.conj()
+        cross = self.cross_sums.conj()
+        summed = None if self.summed_sums is None else self.summed_sums.conj()
         return replace(
             self, first=self.second, second=self.first, cross_sums=cross, summed_sums=summed
         )
@@ -231,8 +232,17 @@ class Coupling:
             for power in (self.first, self.second)
         )
         return replace(
-            self, first=first, second=second, cross_sums=self.summed_sums, latent_share=np.ones(1)
+            self,
+            first=first,
+            second=second,
+            cross_sums=self._summed_sums,
+            summed_sums=None,
+            latent_share=np.ones(1),
         )
+
+    @property
+    def _summed_sums(self) -> np.ndarray:
+        return self.cross_sums if self.summed_sums is None else self.summed_sums
 
     def _mean(self, sums: np.ndarray) -> np.ndarray:
         return ratio(sums.sum(axis=0, dtype=complex), self.joint_rate.sum(axis=0))
@@ -264,7 +274,7 @@ class Coupling:
         mixed = np.sqrt(2 * coherence * (1 - coherence))
         return JackknifeTerms(
             of_cross(self.cross_sums[0], *powers) * self.latent_share,
-            of_cross(self.summed_sums[0], *summed_powers),
+            of_cross(self._summed_sums[0], *summed_powers),
             scale * self.first.total * [coherence, mixed, zeros, 1 - coherence],
             scale * self.second.total * [zeros + 1, zeros, zeros, zeros],
         )

@@ -204,8 +204,11 @@ def sample_halves(grid: WindowGrid) -> np.ndarray:
 
 
 def taper_products(coefficients: np.ndarray, halves: np.ndarray) -> np.ndarray:
-    """Return the products (half, frequency, taper, taper) of a sample (frequency, taper, segment)."""
-    parts = [coefficients[..., halves == half].astype(complex) for half in (0, 1)]
+    """Return the products (half, frequency, taper, taper) of (frequency, taper, segment).
+
+    `halves` has the half of the sample, 0 or 1, that each segment is in.
+    """
+    parts = [coefficients[..., halves == half].astype(complex, order="C") for half in (0, 1)]
     return np.array([part.conj() @ part.swapaxes(1, 2) for part in parts])
 
 

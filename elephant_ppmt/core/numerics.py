@@ -46,6 +46,11 @@ def as_index(numbers: Sequence[int]) -> Index:
     return slice(numbers[0], numbers[-1] + 1) if is_a_run else np.array(numbers)
 
 
+def flat(coefficients: np.ndarray, segments: slice) -> np.ndarray:
+    """Return some segments of (frequency, series, taper, segment), with the last two axes joined."""
+    return coefficients[..., segments].reshape(*coefficients.shape[:2], -1)
+
+
 def solve_chains(
     diagonal: np.ndarray, weight: float, right: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import joblib
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-if TYPE_CHECKING:
-    pass
-
 T = TypeVar("T")
+Item = TypeVar("Item")
 _THREADS_FROM = 0.5  # expected seconds on one core
 _PROCESSES_FROM = 30.0  # processes take a second or two to start, but share no interpreter lock
 _BAR_DELAY = 1.0
@@ -26,7 +24,7 @@ _BAR_DELAY = 1.0
 
 @dataclass(frozen=True)
 class Workers:
-    """A `Runner` for a job that is expected to take `seconds` on one core."""
+    """The cores for a job that is expected to take `seconds` on one of them."""
 
     n_jobs: int | None
     progress: bool | None
@@ -35,7 +33,9 @@ class Workers:
     threaded_inputs: bool = True  # whether the inputs bear several readers
     lean: bool = False  # whether its arrays take longer to send to a process than to work on
 
-    def here(self, function: Callable[[int], T], items: list[int], label: str = "") -> list[T]:
+    def here(
+        self, function: Callable[[Item], T], items: Sequence[Item], label: str = ""
+    ) -> list[T]:
         """Map a function over items on this machine's threads, whatever backend is configured."""
         cores, n_jobs = joblib.cpu_count(), self.n_jobs
         count = min(cores + 1 + n_jobs if n_jobs and n_jobs < 0 else n_jobs or cores, len(items))
@@ -114,16 +114,3 @@ def _call(task: Callable[[], T]) -> T:
     # and lose it with that worker.
     with single_threaded_blas():
         return task()
-
-
-class Runner(Protocol):
-    """Runs tasks, perhaps in parallel, and gives their results in order."""
-
-    def __call__(self, tasks: Iterable[Callable[[], T]], total: int, label: str) -> Iterator[T]:
-        """Run `total` tasks under a progress label. They may be sent to other processes."""
-
-    def here(self, function: Callable[[int], T], items: list[int], label: str = "") -> list[T]:
-        """Map a function that reads the inputs or shares arrays, so within this process."""
-
-    def part(self, share: float) -> Runner:
-        """Return the runner of a share of the job, which may be too small for several workers."""

@@ -14,12 +14,12 @@ import numpy as np
 
 from .alignment import MOST_ALIGNED, Phases, fit_phases
 from .block_sums import PowerSums, Profile
-from .channels import Fit, Reference, Transformed
+from .channels import ChannelModel, Coefficients, Reference
 from .data import BinnedSpikes
 from .jackknife import Chunk, block_totals
 from .multitaper import power_of
-from .numerics import cache_slices, ratio, squared
-from .spike_transform import EachUnit, UnitCoefficients, evoked_power, flat
+from .numerics import cache_slices, flat, ratio, squared
+from .spike_transform import UnitCoefficients, UnitTransform, evoked_power
 from .weights import (
     References,
     Untapered,
@@ -33,12 +33,11 @@ from .weights import (
 from .windows import WindowGrid
 
 
-@dataclass(frozen=True)
-class Population:
-    """A `Source` of the relative firing rate. Weights and phases were fitted on other blocks."""
+@dataclass(frozen=True, kw_only=True)
+class PopulationModel(ChannelModel):
+    """The relative firing rate of several units. Each block's weights come from the other blocks."""
 
-    members: EachUnit
-    profiles: dict[Reference, Profile]
+    units: UnitTransform
     blocks: np.ndarray  # of each segment
     phases: np.ndarray | None  # (block, cell, unit), for the entry of its own power
     weights: np.ndarray | None  # (block, band, reference, unit), for the other entries
@@ -50,10 +49,10 @@ class Population:
 
     is_weighted = True
 
-    def transform(self, chunk: Chunk) -> Transformed:
+    def transform(self, chunk: Chunk) -> Coefficients:
         """Return the ensemble in some segments (Eq. 7)."""
-        segments, shares = chunk.segments, self.members.shares
-        units = self.members.transform(segments)
+        segments, shares = chunk.segments, self.units.spikes.shares
+        units = self.units.each_unit(segments)
         by_block = [self._weighted_sums(units, *part) for part in chunk.parts]
         coefficients, unit_power = (_joined(parts) for parts in zip(*by_block, strict=True))
         power = power_of(coefficients, (2,))
@@ -72,9 +71,9 @@ class Population:
             n_segments=np.ones((len(segments), 1, 1)),
             rate=rate[:, None, None],
             rate_product=rate_product[:, None, None],
-            n_spikes=self.members.units.counts[:, segments].sum(axis=0, dtype=float)[:, None, None],
+            n_spikes=self.units.spikes.counts[:, segments].sum(axis=0, dtype=float)[:, None, None],
         )
-        return Transformed(coefficients[:, 1:], sums, coefficients[:, 0], units)
+        return Coefficients(coefficients[:, 1:], sums, coefficients[:, 0], units)
 
     def _weighted_sums(
         self, units: UnitCoefficients, block: int, segments: slice
@@ -91,7 +90,7 @@ class Population:
         power = np.empty((n_frequencies, n_sums, n_segments), np.float32)
         for frequency_bins in cache_slices(n_frequencies, n_sums * n_units):
             weights = np.empty((len(sums[frequency_bins]), n_sums, n_units), np.complex64)
-            weights[:, :first_referenced] = 1 / self.members.means.sum()
+            weights[:, :first_referenced] = 1 / self.units.spikes.means.sum()
             if self.phases is not None:
                 weights[:, 1] *= self.phases[block, self.cells[frequency_bins]]
             if self.weights is not None:
@@ -122,20 +121,20 @@ def fit_population(
     blocks: np.ndarray,
     references: References,
     with_alignment: bool,
-) -> Fit:
+) -> PopulationModel:
     """Return a population with an entry for each reference, and if `with_alignment` one for its own power."""
-    members, untapered = EachUnit(units, grid), Untapered(units, grid, blocks)
+    tapered, untapered = UnitTransform.tapered(units, grid), Untapered(units, grid, blocks)
     bands, cells = on_grid(band_edges(grid), grid), on_grid(cell_edges(grid), grid)
     first_pass = untapered.first_pass(
         references, min(units.n_units, MOST_ALIGNED) if with_alignment else 0
     )
-    unit_power = mean_unit_power(first_pass.unit_power, members.means, grid)
-    shadow = _hidden_density(members)
+    unit_power = mean_unit_power(first_pass.unit_power, units.means, grid)
+    shadow = _hidden_density(units, grid)
 
     entries: dict[Reference, _Entry] = {}
     phases = fit_phases(first_pass.products, untapered) if with_alignment else None
     if phases:
-        entry = _entry(_aligned_sum(phases, members, unit_power, cells), members, bands, shadow)
+        entry = _entry(_aligned_sum(phases, units, unit_power, cells), tapered, grid, bands, shadow)
         unfound = phases.unfound[cells] / grid.binning_gain
         profile = entry.profile._replace(n_choices=phases.n_choices[cells], unfound=unfound)
         entries[None] = entry._replace(profile=profile)
@@ -146,12 +145,18 @@ def fit_population(
             first_pass.cross[:, :, index],
             first_pass.reference_power[:, :, index],
         )
-        weights.append(fit_weights(cross, reference_power, rates, members.means, unit_power))
-        referenced = _referenced_sum(weights[-1], members, unit_power, bands)
-        entries[reference] = _entry(referenced, members, bands, shadow)
+        weights.append(fit_weights(cross, reference_power, rates, units.means, unit_power))
+        referenced = _referenced_sum(weights[-1], units, unit_power, bands)
+        entries[reference] = _entry(referenced, tapered, grid, bands, shadow)
 
-    source = Population(
-        members=members,
+    poisson = 2 * grid.bin_size * units.means.sum()
+    report = {
+        "dispersion": float(np.median(unit_power[bands].sum(axis=1)) / poisson),
+        "phase_agreement": min([1.0, *(w.agreement for w in weights)]),
+    }
+    return PopulationModel(
+        units=tapered,
+        report=report,
         profiles={reference: entry.profile for reference, entry in entries.items()},
         blocks=blocks,
         phases=phases.values if phases else None,
@@ -162,33 +167,30 @@ def fit_population(
         hidden=np.stack([entry.hidden for entry in entries.values()], dtype=np.float32),
         without_binning=grid.binning_gain.astype(np.float32)[:, None, None] ** -0.5,
     )
-    poisson = 2 * grid.bin_size * members.means.sum()
-    diagnostics = {
-        "dispersion": float(np.median(unit_power[bands].sum(axis=1)) / poisson),
-        "phase_agreement": min([1.0, *(w.agreement for w in weights)]),
-    }
-    return Fit(source, diagnostics)
 
 
 def _aligned_sum(
-    phases: Phases, members: EachUnit, unit_power: np.ndarray, cells: np.ndarray
+    phases: Phases, units: BinnedSpikes, unit_power: np.ndarray, cells: np.ndarray
 ) -> _Sum:
-    in_phase = squared(phases.values @ members.shares)[:, cells]
-    between = np.full(in_phase.shape, 1 - members.shares @ members.shares)
-    return _Sum(unit_power.sum(axis=1) / members.means.sum() ** 2, between, in_phase)
+    in_phase = squared(phases.values @ units.shares)[:, cells]
+    between = np.full(in_phase.shape, 1 - units.shares @ units.shares)
+    return _Sum(unit_power.sum(axis=1) / units.means.sum() ** 2, between, in_phase)
 
 
 def _referenced_sum(
-    weights: Weights, members: EachUnit, unit_power: np.ndarray, bands: np.ndarray
+    weights: Weights, units: BinnedSpikes, unit_power: np.ndarray, bands: np.ndarray
 ) -> _Sum:
     floor = np.sum(squared(weights.values) * unit_power, axis=-1).mean(axis=0)
-    parts = weights.values * members.means
+    parts = weights.values * units.means
     in_phase = squared(parts.sum(axis=-1)) - squared(parts).sum(axis=-1) + 1 - weights.between
     return _Sum(floor, weights.between[:, bands], in_phase[:, bands])
 
 
-def _entry(of_sum: _Sum, members: EachUnit, bands: np.ndarray, shadow: float) -> _Entry:
-    grid, between = members.grid, of_sum.between
+def _entry(
+    of_sum: _Sum, tapered: UnitTransform, grid: WindowGrid, bands: np.ndarray, shadow: float
+) -> _Entry:
+    """Return the noise floor and the corrections of one weighted sum of the units."""
+    between = of_sum.between
     floor = of_sum.floor[bands] / grid.binning_gain
     # The shadow lies in the products of different units, as a drive of equal phases would.
     hidden = shadow * np.mean((of_sum.in_phase - 1 + between) / between, axis=0)
@@ -196,7 +198,7 @@ def _entry(of_sum: _Sum, members: EachUnit, bands: np.ndarray, shadow: float) ->
         floor=floor,
         scatter=1 / np.sqrt(between.mean(axis=0)),
         floor_error=np.abs(hidden) / 5,  # one zone of lags shows it to a fifth
-        evoked=evoked_power(members.tapered, members.shares, floor, grid),
+        evoked=evoked_power(tapered, tapered.spikes.shares, floor, grid),
         is_rate=np.ones(grid.n_frequencies),
     )
     return _Entry(profile, between, hidden)
@@ -209,14 +211,14 @@ def _rates_by_block(units: BinnedSpikes, blocks: np.ndarray) -> np.ndarray:
     return ratio(counts, n_bins[:, None])
 
 
-def _hidden_density(members: EachUnit) -> float:
+def _hidden_density(units: BinnedSpikes, grid: WindowGrid) -> float:
     """Return the power that two units lack because their spikes hide each other."""
-    units, grid = members.units, members.grid
+
     if not units.hidden:
         return 0.0
     rates = units.counts / grid.window_bins
     products = np.mean(rates.sum(axis=0) ** 2 - np.sum(rates**2, axis=0))
-    return float(ratio(2 * grid.bin_size * members.means.sum() * units.hidden, products))
+    return float(ratio(2 * grid.bin_size * units.means.sum() * units.hidden, products))
 
 
 def _joined(blocks: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -1,378 +1,366 @@
-"""Transform the fitted channels, and add up their products.
+"""Transform the fitted channels, and add up their products by block and by segment.
 
-It takes a chunk of segments at a time, so its memory does not grow with the recording, unless the sums
-of each segment are asked for too. Blocks are independent work, and may be added on several threads.
+A chunk of segments is transformed at a time, so memory does not grow with the recording, unless the
+sums of each segment are asked for too. Different blocks may be added on different threads.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .alignment import with_equal_phases
-from .block_sums import COUNTS, BlockEvidence, PowerSums, RowEvidence, UnitSums
-from .channels import Members, Series, transform_series
-from .fitting import FittedBatch
+from .block_sums import COUNTS, BlockSums, PowerSums, Profile, UnitSums
+from .channels import ChannelModel, Coefficients, Reference, SignalModel
+from .fitting import ChannelGroup
 from .jackknife import Chunk, block_totals, chunks_of, inflation_of
 from .multitaper import independent_tapers, sample_halves, taper_products
-from .numerics import Index, as_index, cache_slices, ratio
-from .spike_transform import UnitCoefficients, flat
-from .windows import WindowGrid
+from .numerics import Index, as_index, cache_slices, flat, ratio
+from .parallel import Workers
+from .spike_transform import UnitCoefficients
+from .windows import Pair
 
 _CHUNK_VALUES = 1 << 20, 1 << 24  # the least and the most coefficients at a time
 _SPARSE_PAIRS = 8  # a matrix product pays if it gives no more than so many times the pairs needed
+_PAIRS_AT_ONCE = 1 << 14
 
 
-class Stack(NamedTuple):
-    """A batch in a chunk of segments. Its series are the entries, and then the summed spikes."""
+def sum_products(
+    group: ChannelGroup,
+    models: dict[int, ChannelModel],
+    workers: Workers,
+    dtype: type,
+    unit_bins: range,
+    by_segment: bool = False,
+    classical: bool = False,
+) -> tuple[BlockSums, BlockSums | None]:
+    """Return the sums of each block in a real `dtype`, and if asked those of each segment.
 
-    chunk: Chunk
-    coefficients: np.ndarray  # (frequency, series, taper, segment)
-    sums: list[tuple[Index, PowerSums]]  # some entries at a time, and their own products by segment
-    rates: np.ndarray  # (segment, entry)
-    units: dict[int, UnitCoefficients]  # of the ensembles that have several
-
-
-def chunks_to_transform(fitted: FittedBatch) -> list[list[Chunk]]:
-    """Return a batch's segments as chunks of a bearable size, in lists that share no block."""
-    if not fitted.batch.segments.any():
-        return []
-    grid, entries = fitted.grid, fitted.entries
-    n_units = sum(len(s.members.means) for s in fitted.sources.values() if s.members)
-    n_series = len(entries) * (2 if entries.summed else 1) + len(entries.summed) + n_units
-    per_segment = n_series * grid.n_tapers * grid.n_frequencies + 4 * grid.window_bins
-    least, most = (size // per_segment for size in _CHUNK_VALUES)
-    return chunks_of(grid, fitted.blocks, least, most)
-
-
-def transform_chunk(fitted: FittedBatch, chunk: Chunk) -> Stack:
-    """Return all of a batch's entries in some segments."""
-    grid, entries, n_segments = fitted.grid, fitted.entries, len(chunk.segments)
-    shape = grid.n_frequencies, len(entries) + len(entries.summed), grid.n_tapers, n_segments
-    coefficients = np.empty(shape, np.complex64)
-    sums: list[tuple[Index, PowerSums]] = []
-    units: dict[int, UnitCoefficients] = {}
-    series: list[tuple[int, Series]] = []
-    for channel, source in fitted.sources.items():
-        if isinstance(source, Series):
-            (entry,) = entries.of_channel[channel]
-            series.append((entry, source))
-            continue
-        made = source.transform(chunk)
-        indices, taken = as_index(entries.of_channel[channel]), as_index(entries.in_source[channel])
-        coefficients[:, indices] = made.coefficients[:, taken]
-        sums.append(
-            (indices, PowerSums(*(v if v.shape[1] == 1 else v[:, taken] for v in made.sums)))
-        )
-        if made.summed is not None:
-            coefficients[:, entries.summed[channel]] = made.summed
-        if made.units is not None:
-            units[channel] = made.units
-
-    # Signals go many at a time, as each alone is too little work for a call.
-    for part in cache_slices(len(series), n_segments * grid.window_bins):
-        indices = as_index([entry for entry, _ in series[part]])
-        made = transform_series([source for _, source in series[part]], chunk.segments, grid)
-        coefficients[:, indices] = made.coefficients
-        sums.append((indices, made.sums))
-
-    rates = np.empty((n_segments, len(entries)))
-    for indices, of_entries in sums:
-        rates[:, indices] = of_entries.rate[..., 0]
-    return Stack(chunk, coefficients, sums, rates, units)
-
-
-def unit_totals(fitted: FittedBatch, frequency_bins: range) -> dict[int, UnitTotals]:
-    """Return empty totals for each ensemble that has several units, and a partner."""
-    partners: dict[int, dict[int, int]] = {channel: {} for channel in fitted.sources}
-    ends = fitted.entries.ends.tolist()
-    for (i, j), (first, second) in zip(fitted.batch.pairs, ends, strict=True):
-        partners[i][j] = second
-        partners[j][i] = first
-    totals = {}
-    for channel, source in fitted.sources.items():
-        if source.members and partners[channel]:
-            totals[channel] = UnitTotals(fitted, source.members, partners[channel], frequency_bins)
-    return totals
-
-
-class UnitTotals:
-    """The sums of one ensemble's units, at some `frequency_bins` of the frequency grid."""
-
-    def __init__(
-        self, fitted: FittedBatch, members: Members, partners: dict[int, int], frequency_bins: range
-    ) -> None:
-        """`partners` gives the entry of each other channel."""
-        self._members, self._partners, self._frequency_bins = members, partners, frequency_bins
-        n_blocks, n_units = fitted.n_blocks, len(members.means)
-        self._cross = np.zeros(
-            (len(partners), n_blocks, n_units, len(frequency_bins)), np.complex64
-        )
-        self._power = np.zeros((n_blocks, n_units, len(frequency_bins)), np.float32)
-        self._rate = np.zeros((n_blocks, n_units))
-        self._joint_rate = np.zeros((len(partners), n_blocks, n_units))
-        gain = np.sqrt(fitted.grid.binning_gain[frequency_bins.start : frequency_bins.stop])
-        self._to_relative = (1 / np.outer(members.means, gain)).astype(np.float32)
-
-    def add(self, stack: Stack, channel: int) -> None:
-        """Add some segments, in which the ensemble is that `channel`."""
-        units, rates = stack.units[channel], stack.rates
-        entries = list(self._partners.values())
-        frequency_bins = slice(self._frequency_bins.start, self._frequency_bins.stop)
-        others = stack.coefficients[frequency_bins].take(entries, axis=1)
-        np.conjugate(others, out=others)  # as they are fewer than the units
-        for block, segments in stack.chunk.parts:
-            self._rate[block] += units.rates[segments].sum(axis=0)
-            self._joint_rate[:, block] += rates[segments, entries].T @ units.rates[segments]
-            if not self._frequency_bins:
-                continue
-            of_units = flat(units.coefficients[frequency_bins], segments)
-            of_others = flat(others, segments)
-            for some in cache_slices(len(entries), self._to_relative.size):
-                products = of_others[:, some] @ of_units.swapaxes(1, 2)
-                self._cross[some, block] += products.transpose(1, 2, 0).conj() * self._to_relative
-            power = units.power[frequency_bins, :, segments] @ np.ones(
-                segments.stop - segments.start, np.float32
-            )
-            self._power[block] += power.T * self._to_relative**2
-
-    def by_partner(self) -> dict[int, UnitSums]:
-        """Return the sums with each other channel."""
-        power = self._power.sum(axis=0)
-        return {
-            partner: UnitSums(
-                cross=self._cross[index],
-                power=power,
-                rate=self._rate,
-                joint_rate=self._joint_rate[index],
-                n_spikes=self._members.n_spikes.astype(float),
-                frequency_bins=self._frequency_bins,
-            )
-            for index, partner in enumerate(self._partners)
-        }
-
-
-def sum_by_block(fitted: FittedBatch, unit_bins: range) -> BlockEvidence:
-    """Return the evidence of a batch's blocks, with that of single units at some frequency bins."""
-    blocks = _BlockTotals(fitted, unit_bins, adds_cross=True)
-    _add_all(fitted, [blocks])
-    return blocks.evidence()
-
-
-def sum_by_block_and_row(
-    fitted: FittedBatch, unit_bins: range, grid: WindowGrid, classical: bool = False
-) -> tuple[BlockEvidence, RowEvidence]:
-    """Return the same, and the evidence of each segment in its place in the `grid` of all the data.
-
-    Only `classical` coherence needs the cross-products of the summed spikes by segment.
+    Single units are summed against their ensemble's partners only at the frequencies `unit_bins`.
+    The segments get the cross-products of the summed spikes only for `classical` coherence.
     """
-    blocks = _BlockTotals(fitted, unit_bins, adds_cross=False)
-    segments = _RowTotals(fitted, classical)
-    _add_all(fitted, [blocks, segments])
-    by_block, by_segment = blocks.evidence(), segments.evidence(grid)
-
-    # The segments have the cross-products already, and no other pair has a say in their rounding.
-    members = np.full(grid.n_segments, -1)
-    members[fitted.batch.segments] = fitted.blocks
-    for pairs in cache_slices(len(by_segment.pairs), grid.n_segments * grid.n_frequencies):
-        by_block.cross[:, pairs] = block_totals(
-            by_segment.cross[:, pairs], members, fitted.n_blocks
-        )
-    return by_block, by_segment
-
-
-def _add_all(fitted: FittedBatch, totals: list[_BlockTotals | _RowTotals]) -> None:
-    """Add all segments to some totals, of which the first is by block."""
-    tasks = chunks_to_transform(fitted)
+    sums = _Accumulator(group, models, dtype, unit_bins, by_segment, classical)
+    tasks = sums.chunks()
 
     def add(task: int) -> None:
         for chunk in tasks[task]:
-            stack = transform_chunk(fitted, chunk)
-            for total in totals:
-                total.add(stack)
-            del stack  # or two would be in memory
+            sums.add(chunk)
 
-    fitted.run.here(add, list(range(len(tasks))), "windows")
-    for entry, channel in enumerate(fitted.batch.channels):
-        if fitted.sources[channel].is_weighted:
-            of_entry = [PowerSums(*(values[:, entry] for values in total.sums)) for total in totals]
-            _keep_better_phases(of_entry, fitted.entries.profiles.scatter[entry])
+    workers.here(add, list(range(len(tasks))), "windows")
+    return sums.finish()
 
 
-def _keep_better_phases(totals: list[PowerSums], scatter: np.ndarray) -> None:
-    """Undo the turning of one entry at each frequency where equal phases find more power.
+class _Accumulator:
+    """The sums of one group while they are added up.
 
-    Phases are chosen for cells of several frequencies, and those may hold two rhythms.
+    A chunk's coefficients are (frequency, series, taper, segment). The series are the entries,
+    and then the summed spikes of each population.
     """
-    blocks = totals[0]
-    weights = ratio(blocks.n_segments, blocks.rate)  # as in Eq. 13
-    gain = np.sum(weights * (blocks.summed_power - blocks.power), axis=0)
-    frequency_bins = np.flatnonzero(gain > 0)
-    for with_alignment in totals:
-        equal = with_equal_phases(
-            with_alignment.frequency_bins(frequency_bins), scatter[frequency_bins]
-        )
-        with_alignment.power[:, frequency_bins] = equal.power
-        with_alignment.shared[:, frequency_bins] = equal.shared
 
+    def __init__(
+        self,
+        group: ChannelGroup,
+        models: dict[int, ChannelModel],
+        dtype: type,
+        unit_bins: range,
+        by_segment: bool,
+        classical: bool,
+    ) -> None:
+        self._group, self._grid, self._models = group, group.grid, models
+        self._n_blocks, self._unit_bins = int(group.blocks.max()) + 1, unit_bins
+        self._number_the_series()
+        self._blocks = self._zeros(self._n_blocks, dtype, bool(self._summed), by_item=False)
+        self._units = self._zero_unit_sums()
+        self._segments: BlockSums | None = None
+        if by_segment:
+            has_summed_cross = classical and bool(self._summed)
+            self._segments = self._zeros(len(group.segments), np.float32, has_summed_cross, True)
+            # A sample of the coefficients shows how many of a segment's tapers are independent.
+            self._halves = sample_halves(self._grid)
+            self._sample = np.flatnonzero(self._halves >= 0)
+            shape = len(self._sample), self._n_entries, self._grid.n_frequencies
+            self._sampled = np.zeros((*shape, self._grid.n_tapers), np.complex64)
 
-class _BlockTotals:
-    """The sums of each block. Unless it `adds_cross`, the entries' cross-products stay zero."""
+    def chunks(self) -> list[list[Chunk]]:
+        """Return the segments as chunks of a bearable size, in lists that share no block."""
+        if not len(self._group.indices):
+            return []
+        grid = self._grid
+        n_units = sum(m.units.spikes.n_units for m in self._models.values() if m.units)
+        n_series = self._n_entries * (2 if self._summed else 1) + len(self._summed) + n_units
+        per_segment = n_series * grid.n_tapers * grid.n_frequencies + 4 * grid.window_bins
+        least, most = (size // per_segment for size in _CHUNK_VALUES)
+        return chunks_of(grid, self._group.blocks, least, most)
 
-    def __init__(self, fitted: FittedBatch, unit_bins: range, adds_cross: bool) -> None:
-        self._fitted, self._adds_cross = fitted, adds_cross
-        entries = fitted.entries
-        self.sums = _zero_sums(fitted, fitted.n_blocks, fitted.real)
-        shape = fitted.n_blocks, len(entries.ends), fitted.grid.n_frequencies
-        self._cross = np.zeros(shape, np.result_type(fitted.real, np.complex64))
-        self._summed_cross = np.zeros(shape, self._cross.dtype) if entries.summed else self._cross
-        self._joint_rate = np.zeros((*shape[:2], 1))
-        self._units = unit_totals(fitted, unit_bins)
+    def add(self, chunk: Chunk) -> None:
+        """Transform all channels in some segments, and add their products."""
+        grid, n_segments = self._grid, len(chunk.segments)
+        n_series = self._n_entries + len(self._summed)
+        series = np.empty((grid.n_frequencies, n_series, grid.n_tapers, n_segments), np.complex64)
+        rates = np.empty((n_segments, self._n_entries))
+        units: dict[int, UnitCoefficients] = {}
 
-    def add(self, stack: Stack) -> None:
-        chunk, entries = stack.chunk, self._fitted.entries
-        for indices, sums in stack.sums:
-            for total, by_segment in _distinct(self.sums, sums):
-                for block, of_block in zip(chunk.blocks, chunk.totals(by_segment), strict=True):
-                    total[block, indices] += of_block
-        firsts, seconds = entries.ends.T
-        joint_rates = stack.rates[:, firsts] * stack.rates[:, seconds]
-        self._joint_rate[chunk.blocks, :, 0] += chunk.totals(joint_rates)
-        for block, segments in chunk.parts if len(entries.ends) else ():
-            series = flat(stack.coefficients, segments)
-            if self._adds_cross:
-                _add_cross_products(self._cross[block], series, entries.ends)
-            if entries.summed:
-                _add_cross_products(self._summed_cross[block], series, entries.summed_ends)
-        for channel, units in self._units.items():
-            units.add(stack, channel)
+        def put(made: Coefficients, entries: Index, taken: Index) -> None:
+            series[:, entries] = made.values[:, taken]
+            powers = made.powers.map(lambda part: part if part.shape[1] == 1 else part[:, taken])
+            rates[:, entries] = powers.rate[..., 0]
+            self._add_powers(chunk, entries, powers)
 
-    def evidence(self) -> BlockEvidence:
-        fitted, grid = self._fitted, self._fitted.grid
-        return BlockEvidence(
+        signals = {c: model for c, model in self._models.items() if isinstance(model, SignalModel)}
+        for channel, model in self._models.items():
+            if channel in signals:
+                continue
+            made = model.transform(chunk)
+            put(made, as_index(self._entries_of[channel]), as_index(self._in_model[channel]))
+            if made.summed is not None:
+                series[:, self._summed[channel]] = made.summed
+            if made.units is not None and channel in self._units:
+                units[channel] = made.units
+        # Signals go many at a time, as each alone is too little work for a call.
+        for part in cache_slices(len(signals), n_segments * grid.window_bins):
+            channels = list(signals)[part]
+            made = signals[channels[0]].transform(chunk, [signals[c] for c in channels[1:]])
+            put(made, as_index([self._entries_of[c][0] for c in channels]), slice(None))
+
+        self._add_pairs(chunk, series, rates)
+        for channel, of_units in units.items():
+            self._add_units(chunk, channel, of_units, series, rates)
+
+    def finish(self) -> tuple[BlockSums, BlockSums | None]:
+        """Return the sums of each block and of each segment, once all chunks are added."""
+        group, grid, segments = self._group, self._grid, self._segments
+        for entry, channel in enumerate(group.channels):
+            if self._models[channel].is_weighted:
+                self._keep_better_phases(entry)
+        blocks = replace(
+            self._blocks,
             grid=replace(grid, pooled=True),
-            channels=fitted.batch.channels,
-            pairs=fitted.batch.pairs,
-            entries=fitted.entries.ends,
-            profiles=fitted.entries.profiles,
-            sums=self.sums,
-            cross=self._cross,
-            summed_cross=self._summed_cross,
-            joint_rate=self._joint_rate,
-            inflation=inflation_of(grid, np.ones(grid.n_segments, dtype=bool), fitted.blocks),
-            units={
-                (channel, partner): sums
-                for channel, units in self._units.items()
-                for partner, sums in units.by_partner().items()
-            },
+            inflation=inflation_of(grid, np.ones(grid.n_segments, dtype=bool), group.blocks),
+            units=self._finished_unit_sums(),
         )
+        if segments is None:
+            return blocks, None
 
-
-class _RowTotals:
-    """The sums of each segment, and a sample of the coefficients to count independent tapers in."""
-
-    def __init__(self, fitted: FittedBatch, classical: bool) -> None:
-        self._fitted, entries, grid = fitted, fitted.entries, fitted.grid
-        n_segments = len(fitted.batch.segments)
-        self._indices = np.flatnonzero(fitted.batch.segments)  # of the batch's segments among all
-        self.sums = _zero_sums(fitted, n_segments, np.float32, by_item=True)
-        shape = n_segments, len(entries.ends), grid.n_frequencies
-        self._cross = _zeros(shape, np.complex64, by_item=True)
-        self._summed_cross = None if entries.summed else self._cross
-        if entries.summed and classical:
-            self._summed_cross = _zeros(shape, np.complex64, by_item=True)
-        self._halves = sample_halves(grid)
-        self._sample = np.flatnonzero(self._halves >= 0)
-        sampled = grid.n_frequencies, len(entries), grid.n_tapers, len(self._sample)
-        self._sampled = np.zeros(sampled, np.complex64)
-
-    def add(self, stack: Stack) -> None:
-        entries, coefficients = self._fitted.entries, stack.coefficients
-        segments = self._indices[stack.chunk.segments]
-        for indices, sums in stack.sums:
-            index = (segments, indices) if isinstance(indices, slice) else np.ix_(segments, indices)
-            for total, by_segment in _distinct(self.sums, sums):
-                total[index] = by_segment
-        _set_cross_products(self._cross, segments, coefficients, entries.ends)
-        if entries.summed and self._summed_cross is not None:
-            _set_cross_products(self._summed_cross, segments, coefficients, entries.summed_ends)
-        if len(sampled := np.flatnonzero(self._halves[stack.chunk.segments] >= 0)):
-            in_sample = as_index(
-                np.searchsorted(self._sample, stack.chunk.segments[sampled]).tolist()
-            )
-            self._sampled[..., in_sample] = coefficients.take(sampled, axis=3)[:, : len(entries)]
-
-    def evidence(self, grid: WindowGrid) -> RowEvidence:
-        batch, entries = self._fitted.batch, self._fitted.entries
+        # The segments have the cross-products already, and no other pair affects their rounding.
+        members = np.full(len(group.segments), -1)
+        members[group.segments] = group.blocks
+        for pairs in cache_slices(len(group.pairs), len(members) * grid.n_frequencies):
+            blocks.cross[:, pairs] = block_totals(segments.cross[:, pairs], members, self._n_blocks)
         halves = self._halves[self._sample]
-        products = [taper_products(entry, halves) for entry in self._sampled.swapaxes(0, 1)]
-        pair_tapers = [independent_tapers(products[i], products[j]) for i, j in entries.ends]
-        return RowEvidence(
-            grid=grid,
-            channels=batch.channels,
-            pairs=batch.pairs,
-            entries=entries.ends,
-            profiles=entries.profiles,
-            sums=self.sums,
-            cross=self._cross,
-            summed_cross=self._summed_cross,
+        products = [taper_products(entry, halves) for entry in self._sampled.transpose(1, 2, 3, 0)]
+        pair_tapers = [independent_tapers(products[i], products[j]) for i, j in self._ends]
+        return blocks, replace(
+            segments,
             entry_tapers=np.array([independent_tapers(entry, entry) for entry in products]),
             pair_tapers=np.reshape(pair_tapers, (-1, grid.n_frequencies)),
         )
 
+    def _number_the_series(self) -> None:
+        """Give a number to each entry that the group needs. Those of channels' power come first."""
+        group, models = self._group, self._models
 
-def _zero_sums(fitted: FittedBatch, n_layers: int, real: type, by_item: bool = False) -> PowerSums:
-    """Return sums of nothing. Arrays that would be equal are one array."""
-    entries = fitted.entries
-    shape = n_layers, len(entries), fitted.grid.n_frequencies
-    power = _zeros(shape, real, by_item)
-    return PowerSums(
-        power=power,
-        summed_power=_zeros(shape, real, by_item) if entries.summed else power,
-        shared=_zeros(shape, real, by_item) if entries.profiles.floor.any() else power,
-        **{name: np.zeros((*shape[:2], 1)) for name in COUNTS},
-    )
+        def with_partner(channel: int, partner: int) -> tuple[int, Reference]:
+            return channel, partner if partner in models[channel].profiles else None
 
+        # A population's own power has an entry apart, as its alignment may be undone after summing.
+        alone = [(c, c if models[c].is_weighted else None) for c in group.channels]
+        paired = [end for i, j in group.pairs for end in (with_partner(i, j), with_partner(j, i))]
+        numbers = {key: number for number, key in enumerate(dict.fromkeys([*alone, *paired]))}
+        self._n_entries = len(numbers)
+        self._ends = np.array([numbers[end] for end in paired], dtype=int).reshape(-1, 2)
 
-def _zeros(shape: tuple[int, int, int], dtype: type, by_item: bool) -> np.ndarray:
-    """Return zeros (layer, item, frequency). Segments are read an item at a time, and laid out so."""
-    if by_item:
-        return np.zeros((shape[1], shape[0], shape[2]), dtype).swapaxes(0, 1)
-    return np.zeros(shape, dtype)
+        self._entries_of: dict[int, list[int]] = {channel: [] for channel in models}
+        self._in_model: dict[int, list[int]] = {channel: [] for channel in models}
+        profiles = []
+        for (channel, reference), number in numbers.items():
+            made = models[channel].profiles
+            reference = None if reference == channel else reference
+            self._entries_of[channel].append(number)
+            self._in_model[channel].append(list(made).index(reference))
+            profiles.append(made[reference])
+        self._profiles = Profile.stack(profiles)
 
+        weighted = [channel for channel, model in models.items() if model.is_weighted]
+        self._summed = {channel: len(numbers) + n for n, channel in enumerate(weighted)}
+        as_summed = [self._summed.get(channel, number) for (channel, _), number in numbers.items()]
+        self._summed_ends = np.array(as_summed)[self._ends]
 
-def _distinct(totals: PowerSums, sums: PowerSums) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return each array of some totals once, with what is to be added to it."""
-    by_array = {id(total): (total, part) for total, part in zip(totals, sums, strict=True)}
-    return list(by_array.values())
+    def _zeros(self, n: int, real: type, has_summed_cross: bool, by_item: bool) -> BlockSums:
+        """Return the empty sums of `n` blocks. `by_item` lays each entry or pair out in one piece."""
+        n_pairs, n_frequencies = len(self._ends), self._grid.n_frequencies
+
+        def zeros(n_items: int, dtype: type | np.dtype) -> np.ndarray:
+            if by_item:
+                return np.zeros((n_items, n, n_frequencies), dtype).swapaxes(0, 1)
+            return np.zeros((n, n_items, n_frequencies), dtype)
+
+        counts: dict[str, Any] = {name: np.zeros((n, self._n_entries, 1)) for name in COUNTS}
+        complex_type = np.result_type(real, np.complex64)
+        return BlockSums(
+            grid=self._group.whole_grid,
+            channels=self._group.channels,
+            pairs=self._group.pairs,
+            entries=self._ends,
+            profiles=self._profiles,
+            power=zeros(self._n_entries, real),
+            summed_power=zeros(self._n_entries, real) if self._summed else None,
+            shared=zeros(self._n_entries, real) if self._profiles.floor.any() else None,
+            cross=zeros(n_pairs, complex_type),
+            summed_cross=zeros(n_pairs, complex_type) if has_summed_cross else None,
+            joint_rate=np.zeros((n, n_pairs, 1)),
+            **counts,
+        )
+
+    def _add_powers(self, chunk: Chunk, entries: Index, powers: PowerSums) -> None:
+        """Add some entries' products with themselves, which are (segment, entry, ...)."""
+        for name, total in self._blocks.entry_arrays.items():
+            by_block = chunk.totals(getattr(powers, name))
+            for block, values in zip(chunk.blocks, by_block, strict=True):
+                total[block, entries] += values
+        if self._segments is not None:
+            segments = self._group.indices[chunk.segments]
+            index = (segments, entries) if isinstance(entries, slice) else np.ix_(segments, entries)
+            for name, total in self._segments.entry_arrays.items():
+                total[index] = getattr(powers, name)
+
+    def _add_pairs(self, chunk: Chunk, series: np.ndarray, rates: np.ndarray) -> None:
+        """Add the pairs' cross-products, and the products of their rates (segment, entry)."""
+        blocks, by_segment = self._blocks, self._segments
+        joint_rates = rates[:, self._ends[:, 0]] * rates[:, self._ends[:, 1]]
+        blocks.joint_rate[chunk.blocks, :, 0] += chunk.totals(joint_rates)
+        for block, segments in chunk.parts:
+            in_block = flat(series, segments)
+            if by_segment is None:
+                _add_cross_products(blocks.cross[block], in_block, self._ends)
+            if blocks.summed_cross is not None:
+                _add_cross_products(blocks.summed_cross[block], in_block, self._summed_ends)
+        if by_segment is None:
+            return
+        indices = self._group.indices[chunk.segments]
+        by_segment.joint_rate[indices, :, 0] = joint_rates
+        _set_cross_products(by_segment.cross, indices, series, self._ends)
+        if by_segment.summed_cross is not None:
+            _set_cross_products(by_segment.summed_cross, indices, series, self._summed_ends)
+        for in_chunk in np.flatnonzero(self._halves[chunk.segments] >= 0):
+            in_sample = np.searchsorted(self._sample, chunk.segments[in_chunk])
+            self._sampled[in_sample] = series[:, : self._n_entries, :, in_chunk].swapaxes(0, 1)
+
+    def _zero_unit_sums(self) -> dict[int, UnitSums]:
+        """Return empty sums for each ensemble that has several units and a partner.
+
+        `cross` and `joint_rate` have a first axis of partners, and `power` one of blocks.
+        """
+        self._partners: dict[int, dict[int, int]] = {channel: {} for channel in self._models}
+        for (i, j), (first, second) in zip(self._group.pairs, self._ends.tolist(), strict=True):
+            self._partners[i][j] = second
+            self._partners[j][i] = first
+        sums = {}
+        for channel, model in self._models.items():
+            if model.units and (n_partners := len(self._partners[channel])):
+                shape = self._n_blocks, model.units.spikes.n_units
+                sums[channel] = UnitSums(
+                    cross=np.zeros((n_partners, *shape, len(self._unit_bins)), np.complex64),
+                    power=np.zeros((*shape, len(self._unit_bins)), np.float32),
+                    rate=np.zeros(shape),
+                    joint_rate=np.zeros((n_partners, *shape)),
+                    n_spikes=model.units.spikes.n_spikes.astype(float),
+                    frequency_bins=self._unit_bins,
+                )
+        return sums
+
+    def _add_units(
+        self,
+        chunk: Chunk,
+        channel: int,
+        units: UnitCoefficients,
+        series: np.ndarray,
+        rates: np.ndarray,
+    ) -> None:
+        """Add the products of each of an ensemble's units with the ensemble's partners."""
+        sums, entries = self._units[channel], list(self._partners[channel].values())
+        bins = slice(self._unit_bins.start, self._unit_bins.stop)
+        means = sums.n_spikes / (self._grid.n_segments * self._grid.window_bins)
+        gain = np.sqrt(self._grid.binning_gain[bins])
+        to_relative = (1 / np.outer(means, gain)).astype(np.float32)
+        others = series[bins].take(entries, axis=1)
+        np.conjugate(others, out=others)  # as they are fewer than the units
+        for block, segments in chunk.parts:
+            sums.rate[block] += units.rates[segments].sum(axis=0)
+            sums.joint_rate[:, block] += rates[segments, entries].T @ units.rates[segments]
+            if not self._unit_bins:
+                continue
+            of_units, of_others = flat(units.coefficients[bins], segments), flat(others, segments)
+            for some in cache_slices(len(entries), to_relative.size):
+                products = of_others[:, some] @ of_units.swapaxes(1, 2)
+                sums.cross[some, block] += products.transpose(1, 2, 0).conj() * to_relative
+            ones = np.ones(segments.stop - segments.start, np.float32)
+            sums.power[block] += (units.power[bins, :, segments] @ ones).T * to_relative**2
+
+    def _finished_unit_sums(self) -> dict[Pair, UnitSums]:
+        """Return the units' sums by (ensemble, partner)."""
+        finished = {}
+        for channel, sums in self._units.items():
+            power = sums.power.sum(axis=0)
+            for n, partner in enumerate(self._partners[channel]):
+                finished[channel, partner] = sums._replace(
+                    cross=sums.cross[n], power=power, joint_rate=sums.joint_rate[n]
+                )
+        return finished
+
+    def _keep_better_phases(self, entry: int) -> None:
+        """Undo an entry's phase alignment at each frequency where equal phases find more power.
+
+        Phases are chosen for cells of several frequencies, and those may hold two rhythms.
+        """
+        totals = [sums.powers for sums in (self._blocks, self._segments) if sums is not None]
+        totals = [powers.map(lambda values: values[:, entry]) for powers in totals]
+        blocks = totals[0]
+        weights = ratio(blocks.n_segments, blocks.rate)  # as in Eq. 13
+        gain = np.sum(weights * (blocks.summed_power - blocks.power), axis=0)
+        bins = np.flatnonzero(gain > 0)
+        for aligned in totals:
+            equal = with_equal_phases(aligned.at(bins), self._profiles.scatter[entry, bins])
+            aligned.power[:, bins] = equal.power
+            aligned.shared[:, bins] = equal.shared
 
 
 def _set_cross_products(
-    total: np.ndarray, segments: np.ndarray, coefficients: np.ndarray, ends: np.ndarray
+    total: np.ndarray, segments: np.ndarray, series: np.ndarray, ends: np.ndarray
 ) -> None:
-    """Set some segments of (segment, pair, frequency) to the products of pairs of series, over tapers."""
-    for pair, (first, second) in enumerate(ends):
-        products = coefficients[:, first].conj()
-        products *= coefficients[:, second]
-        total[segments, pair] = products.sum(axis=1).T
+    """Set some segments of (segment, pair, frequency) to pairs' products, summed over tapers."""
+    for first in np.unique(ends[:, 0]):
+        conjugate = series[:, first].conj()
+        for pair in np.flatnonzero(ends[:, 0] == first):
+            second = series[:, ends[pair, 1]]
+            products = conjugate[:, 0] * second[:, 0]
+            for taper in range(1, series.shape[2]):
+                products += conjugate[:, taper] * second[:, taper]
+            total[segments, pair] = products.T
 
 
 def _add_cross_products(total: np.ndarray, series: np.ndarray, ends: np.ndarray) -> None:
-    """Add to (pair, frequency) the products of some pairs of series, over all tapers and segments."""
-    for part in (slice(low, low + 512) for low in range(0, len(ends), 512)):
-        firsts, first_indices = np.unique(ends[part, 0], return_inverse=True)
-        seconds, second_indices = np.unique(ends[part, 1], return_inverse=True)
-        if len(firsts) * len(seconds) > _SPARSE_PAIRS * len(first_indices):
-            for some in cache_slices(len(first_indices), len(series) * series.shape[2]):
-                first, second = (series[:, as_index(end)] for end in ends[part][some].T.tolist())
-                total[part][some] += np.einsum("fpn,fpn->pf", first.conj(), second)
-            continue
-        for frequency_bins in cache_slices(
-            len(series), (len(firsts) + len(seconds)) * series.shape[2]
-        ):
-            products = series[frequency_bins, firsts].conj() @ series[
-                frequency_bins, seconds
-            ].swapaxes(1, 2)
-            total[part, frequency_bins] += products[:, first_indices, second_indices].T
+    """Add to (pair, frequency) the products of pairs of series (frequency, series, sample)."""
+    if not len(ends):
+        return
+    firsts, first_indices = np.unique(ends[:, 0], return_inverse=True)
+    seconds, second_indices = np.unique(ends[:, 1], return_inverse=True)
+    n_products = len(firsts) * len(seconds)
+    is_sparse = n_products > _SPARSE_PAIRS * len(ends)
+    if len(ends) > (512 if is_sparse else _PAIRS_AT_ONCE):
+        half = len(ends) // 2
+        _add_cross_products(total[:half], series, ends[:half])
+        _add_cross_products(total[half:], series, ends[half:])
+    elif is_sparse:
+        for pairs in cache_slices(len(ends), len(series) * series.shape[2]):
+            first, second = (series[:, as_index(end)] for end in ends[pairs].T.tolist())
+            total[pairs] += np.einsum("fpn,fpn->pf", first.conj(), second)
+    else:
+        of_firsts, of_seconds = as_index(firsts.tolist()), as_index(seconds.tolist())
+        wanted = as_index((first_indices * len(seconds) + second_indices).tolist())
+        n_values = max(n_products, len(seconds) * series.shape[2])
+        for bins in cache_slices(len(series), n_values // 4 + 1):
+            conjugates = series[bins, of_seconds].conj()  # as those are usually the fewer
+            products = series[bins, of_firsts] @ conjugates.swapaxes(1, 2)
+            total[:, bins] += products.reshape(len(products), -1)[:, wanted].conj().T

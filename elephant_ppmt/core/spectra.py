@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy.special import ndtr
 
-from .block_sums import ALL, BlockEvidence, PowerSums
+from .block_sums import ALL, BlockSums, Key, PowerSums
 from .link import Link, invert_link, plateau
 from .moments import DETECTED, Calibration, Coupling, Power, power_from
 from .numerics import cache_slices, direction, ratio, roughness_gradient, solve_chains, squared
@@ -22,37 +22,36 @@ _ANCHOR_WEIGHT = 0.005  # towards that level: a deviation of 60 dB, so it acts o
 
 
 class Spectra:
-    """The moments of one batch. Without options there is no spiking noise to allow for."""
+    """The pooled spectra of some block sums. Without options there is no spiking noise to undo."""
 
-    def __init__(self, evidence: BlockEvidence, options: Calibrated | None) -> None:
-        self.evidence, self.options, self.grid = evidence, options, evidence.grid
+    def __init__(self, sums: BlockSums, options: Calibrated | None) -> None:
+        self.sums, self.options, self.grid = sums, options, sums.grid
         self._max_iterations = (options or Calibrated()).max_iterations
 
-    def power(self, indices: np.ndarray) -> Power:
-        """Return the power of the entries at some places."""
-        return power_from(self._sums(indices, ALL), self.calibration.take(indices))
+    def power(self, channels: Sequence[int]) -> Power:
+        """Return the latent power of some channels, as (channel, frequency)."""
+        return self.entry_power(self.sums.indices_of(channels))
 
-    def coupling(self, indices: np.ndarray, frequency_bins: slice = ALL) -> Coupling:
-        """Return the moments of the pairs at some places, at some frequencies."""
+    def entry_power(self, entries: np.ndarray) -> Power:
+        """Return the latent power of some entries, each of which is a weighting of a channel."""
+        return power_from(self._sums(entries, ALL), self.calibration.take(entries))
+
+    def coupling(self, pairs: Sequence[Pair], frequency_bins: slice = ALL) -> Coupling:
+        """Return the spectra of some pairs, which all have i < j or all have i > j."""
+        indices = self.sums.indices_of(pairs)
         coupling = self._of_rates(indices, frequency_bins)
-        both = np.flatnonzero(self._is_rate[self.evidence.entries[indices]].all(axis=1))
-        if not len(both):
-            return coupling
-        latent_share = np.ones(coupling.cross_sums.shape[1:])
-        latent_share[both] = self._cross_link(indices[both]).latent_share[:, frequency_bins]
-        return replace(coupling, latent_share=latent_share)
-
-    def directed(self, pairs: list[Pair], frequency_bins: slice = ALL) -> Coupling:
-        """Return the same for pairs that all are given as i < j, or all the other way round."""
-        coupling = self.coupling(self.evidence.indices_of(pairs), frequency_bins)
+        of_two_rates = np.flatnonzero(self._is_rate[self.sums.entries[indices]].all(axis=1))
+        if len(of_two_rates):
+            link = self._cross_link(indices[of_two_rates])
+            latent_share = np.ones(coupling.cross_sums.shape[1:])
+            latent_share[of_two_rates] = link.latent_share[:, frequency_bins]
+            coupling = replace(coupling, latent_share=latent_share)
         return coupling.swapped() if pairs[0][0] > pairs[0][1] else coupling
 
     def units(self, pairs: list[Pair], frequency_bins: slice = ALL) -> Coupling:
-        """Return the moments of each unit of one ensemble, with one other channel after another."""
-        units, whole = (
-            [self.evidence.units[pair] for pair in pairs],
-            self.directed(pairs, frequency_bins),
-        )
+        """Return the spectra of each unit of one ensemble, against one partner after another."""
+        units = [self.sums.units[pair] for pair in pairs]
+        whole = self.coupling(pairs, frequency_bins)
         first, stop, _ = frequency_bins.indices(self.grid.n_frequencies)
         kept = slice(first - units[0].frequency_bins.start, stop - units[0].frequency_bins.start)
         each = np.repeat(np.arange(len(pairs)), len(units[0].n_spikes))
@@ -68,16 +67,16 @@ class Spectra:
             first=power_from(sums, plain._replace(latent_share=np.ones(1)), other),
             second=power_from(other, whole.second.calibration.take(each), sums),
             cross_sums=cross,
-            summed_sums=cross,
+            summed_sums=None,
             joint_rate=np.hstack([sums.joint_rate for sums in units])[..., None],
             latent_share=np.broadcast_to(whole.latent_share, whole.cross_sums.shape[1:])[each],
             tapers=whole.tapers[each],
         )
 
-    def has_data(self, indices: np.ndarray) -> np.ndarray:
-        """Return the mask of the pairs at some places that have segments, and spikes in them."""
-        has_rate = self.evidence.sums.rate[..., 0].sum(axis=0) > 0
-        return np.asarray(has_rate[self.evidence.entries[indices]].all(axis=1))
+    def has_data(self, pairs: Sequence[Pair]) -> np.ndarray:
+        """Return the mask of the pairs that have valid segments, and spikes in them."""
+        has_rate = self.sums.rate[..., 0].sum(axis=0) > 0
+        return np.asarray(has_rate[self.sums.entries[self.sums.indices_of(pairs)]].all(axis=1))
 
     @cached_property
     def calibration(self) -> Calibration:
@@ -87,47 +86,46 @@ class Spectra:
         )
 
     @cached_property
-    def spectra(self) -> np.ndarray:
+    def positive_powers(self) -> np.ndarray:
         """The positive spectrum of each channel, as (channel, frequency); NaN without data."""
-        indices = np.arange(len(self.evidence.channels))
-        power, is_noisy = self.power(indices), self.evidence.is_noisy[indices]
+        entries = np.arange(len(self.sums.channels))
+        power, is_noisy = self.entry_power(entries), self.sums.is_noisy[entries]
         spectra = power.value.copy()
         if self.options and is_noisy.any():
-            smoothing = self.options.frequency_smoothing
-            spectra[is_noisy] = positive_power(self.power(indices[is_noisy]), self.grid, smoothing)
+            noisy = self.entry_power(entries[is_noisy])
+            spectra[is_noisy] = positive_power(noisy, self.grid, self.options.frequency_smoothing)
         return np.where(power.sums.rate.any(axis=0), spectra, np.nan)
 
     @cached_property
     def coherencies(self) -> np.ndarray:
         """The latent coherency of each pair, as (pair, frequency); NaN without data."""
-        n_blocks, n_pairs, n_frequencies = self.evidence.cross.shape
-        values = np.empty((n_pairs, n_frequencies), self.evidence.cross.dtype)
-        indices = np.arange(n_pairs)
+        n_blocks, n_pairs, n_frequencies = self.sums.cross.shape
+        values = np.empty((n_pairs, n_frequencies), self.sums.cross.dtype)
         for part in cache_slices(n_pairs, n_blocks * n_frequencies // 2 + 1):
-            values[part] = latent_coherency(self.coupling(indices[part]))
-        values[~self.has_data(indices)] = np.nan
+            values[part] = latent_coherency(self.coupling(self.sums.pairs[part]))
+        values[~self.has_data(self.sums.pairs)] = np.nan
         return values
 
     def link_diagnostics(self, channel: int) -> dict[str, Any]:
         """Return how undoing a channel's link went; nothing for one without spiking noise."""
-        index = self.evidence.index[channel]
-        if not self.evidence.is_noisy[index]:
+        index = self.sums.index[channel]
+        if not self.sums.is_noisy[index]:
             return {}
         iterations, converged = self._link.iterations[index], self._link.converged[index]
         return {"iterations": int(iterations), "converged": bool(converged)}
 
     @cached_property
     def _is_rate(self) -> np.ndarray:
-        return np.asarray(self.evidence.profiles.is_rate.any(axis=1))
+        return np.asarray(self.sums.profiles.is_rate.any(axis=1))
 
     @cached_property
     def _unlinked(self) -> Calibration:
         """The calibration without the link. Most frequencies show the noise's scatter (Eq. 22)."""
-        evidence, profiles = self.evidence, self.evidence.profiles
+        sums, profiles = self.sums, self.sums.profiles
         ones = np.ones(profiles.floor.shape)
-        nominal = ones * self.grid.n_tapers / evidence.inflation
+        nominal = ones * self.grid.n_tapers / sums.inflation
         calibration = Calibration(
-            is_noisy=evidence.is_noisy[:, None],
+            is_noisy=sums.is_noisy[:, None],
             tapers=nominal,
             floor_error=profiles.floor_error,
             latent_share=ones,
@@ -135,31 +133,31 @@ class Spectra:
             n_choices=profiles.n_choices,
             unfound=profiles.unfound,
         )
-        if len(evidence.cross) == 1:
+        if len(sums.cross) == 1:
             return calibration._replace(tapers=nominal / profiles.scatter**2)
-        power = power_from(evidence.sums, calibration)
+        power = power_from(sums.powers, calibration)
         shares = ratio(power.sums.rate, power.sums.rate.sum(axis=0))
         variance = ratio(squared(power.jackknife_terms).sum(axis=0), 1 - np.sum(shares**2, axis=0))
-        relative = ratio(variance * evidence.inflation, (power.total * profiles.scatter) ** 2)
+        relative = ratio(variance * sums.inflation, (power.total * profiles.scatter) ** 2)
         ordinary = np.minimum(relative, 3 * np.median(relative, axis=1, keepdims=True))
         usual = ordinary.mean(axis=1, keepdims=True) * power.sums.n_segments.sum(axis=0)
         return calibration._replace(tapers=ratio(1.0, usual * profiles.scatter**2))
 
     @cached_property
     def _link(self) -> Link:
-        rate = power_from(self.evidence.sums, self._unlinked)
+        rate = power_from(self.sums.powers, self._unlinked)
         error = rate.error * self._is_rate[:, None]
-        evoked = self.evidence.profiles.evoked
+        evoked = self.sums.profiles.evoked
         return invert_link(*rate.by_block(), error, evoked, self.grid, self._max_iterations)
 
     def _least_share(self) -> np.ndarray:
         """Return what the link leaves of the rate's power if a plateau in it is a drive too."""
         share = self._link.latent_share.copy()
-        rate = power_from(self.evidence.sums, self._unlinked)
+        rate = power_from(self.sums.powers, self._unlinked)
         has_plateau = plateau(rate.of_rate, self.grid)[:, 0] > np.median(rate.error, axis=1)
         if len(indices := np.flatnonzero(has_plateau & self._is_rate)):
             rate = power_from(self._sums(indices, ALL), self._unlinked.take(indices))
-            evoked = self.evidence.profiles.evoked[indices]
+            evoked = self.sums.profiles.evoked[indices]
             arguments = *rate.by_block(), rate.error, evoked, self.grid, self._max_iterations
             broadband = invert_link(*arguments, broadband=True)
             share[indices] = np.minimum(share[indices], broadband.latent_share)
@@ -170,61 +168,46 @@ class Spectra:
         rates = self._of_rates(indices, ALL)
         first, second = rates.first, rates.second
         error = np.sqrt(first.total * second.total / np.minimum(first.dof, second.dof))
-        evoked = np.sqrt(self.evidence.profiles.evoked[self.evidence.entries[indices]].prod(axis=1))
+        evoked = np.sqrt(self.sums.profiles.evoked[self.sums.entries[indices]].prod(axis=1))
         whole = np.ones((1, len(indices), 1))
         return invert_link(rates.cross[None], whole, error, evoked, self.grid, self._max_iterations)
 
     def _of_rates(self, indices: np.ndarray, frequency_bins: slice) -> Coupling:
-        evidence = self.evidence
-        first, second = (
-            self._sums(entries, frequency_bins) for entries in evidence.entries[indices].T
-        )
-        ours, theirs = (
-            self.calibration.take(e, frequency_bins) for e in evidence.entries[indices].T
-        )
-        cross = summed = evidence.cross[:, indices, frequency_bins]
-        if evidence.summed_cross is not evidence.cross:
-            summed = evidence.summed_cross[:, indices, frequency_bins]
+        sums = self.sums
+        first, second = (self._sums(entries, frequency_bins) for entries in sums.entries[indices].T)
+        ours, theirs = (self.calibration.take(e, frequency_bins) for e in sums.entries[indices].T)
+        summed = sums.summed_cross
         return Coupling(
             first=power_from(first, ours, second),
             second=power_from(second, theirs, first),
-            cross_sums=cross,
-            summed_sums=summed,
-            joint_rate=evidence.joint_rate[:, indices],
+            cross_sums=sums.cross[:, indices, frequency_bins],
+            summed_sums=None if summed is None else summed[:, indices, frequency_bins],
+            joint_rate=sums.joint_rate[:, indices],
             latent_share=np.ones(1),
-            inflation=evidence.inflation,
-            tapers=first.n_segments.sum(axis=0) * self.grid.n_tapers / evidence.inflation,
+            inflation=sums.inflation,
+            tapers=first.n_segments.sum(axis=0) * self.grid.n_tapers / sums.inflation,
         )
 
     def _sums(self, entries: np.ndarray, frequency_bins: slice) -> PowerSums:
-        return self.evidence.sums.frequency_bins(frequency_bins).map(
-            lambda values: values[:, entries]
-        )
+        return self.sums.powers.at(frequency_bins).map(lambda values: values[:, entries])
 
 
-class Pools:
-    """The batches of some channels and pairs. Each of those is in one batch."""
+def by_key(groups: Iterable[Spectra]) -> dict[Key, Spectra]:
+    """Return the spectra that hold each channel, and each pair either way round."""
+    return {key: spectra for spectra in groups for key in spectra.sums.index}
 
-    def __init__(self, batches: list[Spectra]) -> None:
-        self.batches = batches
-        self._batch = {key: pooled for pooled in batches for key in pooled.evidence.index}
 
-    @property
-    def grid(self) -> WindowGrid:
-        """The frequencies and tapers, which all batches share."""
-        return self.batches[0].grid
+def distinct(spectra: dict[Key, Spectra]) -> list[Spectra]:
+    """Return the spectra of each group of channels once."""
+    return list(dict.fromkeys(spectra.values()))
 
-    def of(self, key: int | Pair) -> Spectra:
-        """Return the batch of a channel, or of a pair that may be given either way round."""
-        return self._batch[(min(key), max(key)) if isinstance(key, tuple) else key]
 
-    def split(self, pairs: Sequence[Pair]) -> Iterator[tuple[Spectra, np.ndarray, np.ndarray]]:
-        """Yield each batch, the positions of its pairs among `pairs`, and their places in it."""
-        positions: dict[Spectra, list[int]] = {}
-        for position, pair in enumerate(pairs):
-            positions.setdefault(self.of(pair), []).append(position)
-        for pooled, found in positions.items():
-            yield pooled, np.array(found), pooled.evidence.indices_of([pairs[n] for n in found])
+def positions_in(spectra: dict[Key, Spectra], keys: Sequence[Key]) -> dict[Spectra, list[int]]:
+    """Return the positions among `keys` of the channels or pairs that each group holds."""
+    positions: dict[Spectra, list[int]] = {}
+    for position, key in enumerate(keys):
+        positions.setdefault(spectra[key], []).append(position)
+    return positions
 
 
 def positive_power(
@@ -290,7 +273,7 @@ def latent_coherency(coupling: Coupling) -> np.ndarray:
     else:
         bias = coupling.bias
         strength = np.sqrt(ratio(square, bias))
-        # Half of what chance adds to the square is the least that is left of it.
+        # The corrected square is kept at half of its bias at least.
         square = np.where(is_noisy, np.maximum(square - bias, bias / 2), square)
         coherence = square * _reciprocal(first, strength) * _reciprocal(second, strength)
     return np.asarray(direction(coupling.cross) * np.sqrt(np.minimum(coherence, 1)))
@@ -300,7 +283,7 @@ def _reciprocal(power: Power, strength: np.ndarray) -> np.ndarray:
     """Return one over a latent power, without the blow-up where it may be zero.
 
     S / (S^2 + error^2) is unbiased to second order. S counts as one standard error at least. It is
-    weighted by the chance that the rate has any power, which a coupling of some `strength` shows
+    weighted by the probability that the rate has any power, which a coupling of some `strength` shows
     too, so that noise over noise stays small.
     """
     if not power.is_noisy.any():

@@ -43,7 +43,7 @@ class UnitTransform:
     def __init__(
         self, units: BinnedSpikes, grid: WindowGrid, tapers: np.ndarray, step: float, n: int
     ) -> None:
-        self._units, self._windows = units, grid.segment_window
+        self.spikes, self._windows = units, grid.segment_window
         self._tapers, self._step, self._n = tapers.astype(np.float32), step, n
         self._evoked: tuple[np.ndarray, np.ndarray] | None = None
         if grid.evoked_removed:
@@ -61,16 +61,16 @@ class UnitTransform:
 
     def __call__(self, segments: np.ndarray, units: slice = slice(None)) -> np.ndarray:
         """Return the sums, shape (unit, segment, taper, frequency)."""
-        counts, (n_tapers, length) = self._units.counts[units, segments], self._tapers.shape
+        counts, (n_tapers, length) = self.spikes.counts[units, segments], self._tapers.shape
         few = counts.sum() * self._n < _SPARSE_UP_TO * length * counts.size
         if few and 6 * length * _n_fine(n_tapers, self._n) <= _LARGEST_TABLE:
             values = self._sum_waves(segments, units.start or 0, counts.ravel())
         else:
-            series = self._units.dense(segments, units).astype(np.float32).reshape(-1, length)
+            series = self.spikes.dense(segments, units).astype(np.float32).reshape(-1, length)
             values = tapered_transform(series, self._tapers, self._step, self._n).swapaxes(0, 1)
         values = values.reshape(*counts.shape, n_tapers, -1)[..., : self._n]
-        if self._units.lateness:
-            values *= delayed(self._units.lateness, self._step, self._n)
+        if self.spikes.lateness:
+            values *= delayed(self.spikes.lateness, self._step, self._n)
         if self._evoked is not None:
             per_spike, scale = (part[units, self._windows[segments]] for part in self._evoked)
             values -= per_spike * counts[..., None, None].astype(np.float32)
@@ -79,12 +79,23 @@ class UnitTransform:
 
     def by_units(self, segments: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield a few units at a time with their sums, which then stay in the cache."""
-        for units in cache_slices(self._units.n_units, len(segments) * self._segment_size // 4):
+        for units in cache_slices(self.spikes.n_units, len(segments) * self._segment_size // 4):
             yield units, self(segments, units)
+
+    def each_unit(self, segments: np.ndarray) -> UnitCoefficients:
+        """Return all units in some segments, laid out for one matrix product per frequency."""
+        spikes, n_tapers = self.spikes, len(self._tapers)
+        coefficients = np.empty((self._n, spikes.n_units, n_tapers, len(segments)), np.complex64)
+        power = np.empty((self._n, spikes.n_units, len(segments)), np.float32)
+        for units, values in self.by_units(segments):
+            coefficients[:, units] = values.transpose(3, 0, 2, 1)
+            power[:, units] = power_of(values, (2,)).transpose(2, 0, 1)
+        rates = spikes.counts[:, segments].T / (spikes.means * spikes.window_bins)
+        return UnitCoefficients(coefficients, power, rates)
 
     def shot(self, segments: np.ndarray) -> np.ndarray:
         """Return the power that Poisson spikes in the same places would have, shape (unit, segment)."""
-        counts, bins = self._units.spikes(segments)
+        counts, bins = self.spikes.in_segments(segments)
         trains = np.repeat(np.arange(counts.size), counts.ravel())
         energy = np.sum(self._tapers**2, axis=0)
         return np.bincount(trains, energy[bins], counts.size).reshape(counts.shape)
@@ -95,7 +106,7 @@ class UnitTransform:
 
     def blocks(self, segments: np.ndarray) -> list[np.ndarray]:
         """Split segments so that a block's sums stay in the cache."""
-        size = self._units.n_units * self._segment_size
+        size = self.spikes.n_units * self._segment_size
         return [segments[block] for block in cache_slices(len(segments), size)]
 
     @property
@@ -119,7 +130,7 @@ class UnitTransform:
         They are padded to one width, and the far fuller ones are done apart.
         """
         width = max(min(counts.max(), 3 * counts.sum() // (2 * len(counts)) + 1), 1)
-        bins = self._units.padded(trains // len(segments), segments[trains % len(segments)], width)
+        bins = self.spikes.padded(trains // len(segments), segments[trains % len(segments)], width)
         coarse = waves.coarse.take(bins, axis=0).reshape(len(bins), 2 * width, -1)
         fine = waves.fine.take(bins, axis=0).reshape(len(bins), 2 * width, -1)
         values = coarse.swapaxes(1, 2) @ fine
@@ -129,7 +140,7 @@ class UnitTransform:
 
     def _find_evoked(self, grid: WindowGrid) -> None:
         """Find each window's mean per spike, so that a trial loses it in proportion to its own."""
-        units = self._units
+        units = self.spikes
         total = np.zeros((units.n_units, grid.n_windows, len(self._tapers), self._n), np.complex64)
         for segments in self.blocks(np.arange(grid.n_segments)):
             windows, firsts = np.unique(self._windows[segments], return_index=True)
@@ -160,40 +171,12 @@ def _waves(tapers: bytes, length: int, step: float, n: int) -> _Waves:
     return _Waves(coarse, fine, mean.astype(np.complex64).ravel().view(np.float32))
 
 
-def flat(coefficients: np.ndarray, segments: slice) -> np.ndarray:
-    """Return some segments of (frequency, series, taper, segment), with the last two axes joined."""
-    return coefficients[..., segments].reshape(*coefficients.shape[:2], -1)
-
-
 class UnitCoefficients(NamedTuple):
     """The counts of each of an ensemble's units in some segments."""
 
     coefficients: np.ndarray  # (frequency, unit, taper, segment)
     power: np.ndarray  # (frequency, unit, segment)
     rates: np.ndarray  # (segment, unit), relative to each unit's mean
-
-
-class EachUnit:
-    """Gives the coefficients of all units, laid out for one matrix product per frequency."""
-
-    def __init__(self, units: BinnedSpikes, grid: WindowGrid) -> None:
-        self.units, self.grid = units, grid
-        self.n_spikes = units.counts.sum(axis=1)
-        self.means = self.n_spikes / (grid.n_segments * grid.window_bins)
-        self.shares = self.means / self.means.sum()
-        self.tapered = UnitTransform.tapered(units, grid)
-
-    def transform(self, segments: np.ndarray) -> UnitCoefficients:
-        """Return the units in some segments."""
-        grid = self.grid
-        shape = grid.n_frequencies, self.units.n_units
-        coefficients = np.empty((*shape, grid.n_tapers, len(segments)), np.complex64)
-        power = np.empty((*shape, len(segments)), np.float32)
-        for units, values in self.tapered.by_units(segments):
-            coefficients[:, units] = values.transpose(3, 0, 2, 1)
-            power[:, units] = power_of(values, (2,)).transpose(2, 0, 1)
-        rates = self.units.counts[:, segments].T / (self.means * grid.window_bins)
-        return UnitCoefficients(coefficients, power, rates)
 
 
 def evoked_power(

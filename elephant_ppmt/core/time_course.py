@@ -1,11 +1,11 @@
-"""The power and the coherency of each window (docs/theory.md, Eq. 28 and 29).
+"""Power and coherency in each window (docs/theory.md, Eq. 28 and 29).
 
-A window's own coherency is the latent one, attenuated by that window's spiking noise. Its law
-depends on no power, so a burst of power alone is no episode of coupling.
+A window's own coherency is the latent one, attenuated by that window's spiking noise. Its
+distribution depends on no power, so a burst of power alone is no episode of coupling.
 
-By default a steady frequency has its pooled value in all windows, and the smoother follows one
-that changes. A given `time_smoothing` pools so many neighbours instead, and the direct estimate
-pools none.
+By default a steady frequency has its pooled value in all windows, and the hidden Markov smoother
+follows one that changes. A given `time_smoothing` pools so many neighbours instead, and the direct
+multitaper estimate pools none.
 """
 
 from __future__ import annotations
@@ -13,12 +13,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial, reduce
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from .alignment import with_equal_phases
-from .block_sums import ALL, BlockEvidence, PowerSums, Profile, RowEvidence
+from .block_sums import ALL, BlockSums, Key, PowerSums, Profile
 from .hmm import (
     Model,
     Spans,
@@ -31,9 +31,9 @@ from .hmm import (
 )
 from .moments import DETECTED, Coupling, Power
 from .multitaper import frequency_correlation, overlap_inflation
-from .numerics import direction, ratio, squared
+from .numerics import Index, direction, ratio, squared
 from .spectra import RESTING_LEVEL, Spectra, latent_coherency, positive_power
-from .windows import WindowGrid
+from .windows import Pair, WindowGrid
 
 _N_LEVELS = 32
 _FACTORS = np.geomspace(1 / 4, 4, 21)  # by which a window's power may differ from its course
@@ -44,7 +44,6 @@ WindowCoherency = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Gives each window's coherency over frequencies (neighbour, frequency), and its tapers."""
 
 _KEPT_TIME_COURSES = 16  # of entries, and of pairs: enough for a figure
-AnyEvidence = TypeVar("AnyEvidence", RowEvidence, BlockEvidence)
 
 
 @dataclass(frozen=True)
@@ -181,11 +180,11 @@ class CoherencyOverTime:
         along[is_harmonic] = across[is_harmonic] = 1
         is_rhythm = squared(self.pooled.cross[0]) > DETECTED**2 * self.pooled.bias[0]
         phases = 2 * np.pi * np.arange(_N_PHASES) / _N_PHASES
-        turning = self._fit(across, np.zeros_like(is_rhythm), phases)
-        if turning:
-            along[turning.frequency_bins] = 1
-        swelling = self._fit(along, is_rhythm, np.zeros(1))
-        return [time_course for time_course in (swelling, turning) if time_course]
+        in_phase_too = self._fit(across, np.zeros_like(is_rhythm), phases)
+        if in_phase_too:
+            along[in_phase_too.frequency_bins] = 1
+        in_size = self._fit(along, is_rhythm, np.zeros(1))
+        return [time_course for time_course in (in_size, in_phase_too) if time_course]
 
     def coherency(self, time_course: TimeCourse) -> np.ndarray:
         """Return the latent coherency (window, frequency) of a course."""
@@ -293,170 +292,172 @@ class CoherencyOverTime:
 
 
 class EqualPhases(NamedTuple):
-    """A channel alone, with equal phases, and the mask of the frequency bins where that matters."""
+    """An ensemble's spectra without phase alignment, and where they matter."""
 
     windows: WindowSpectra
-    frequency_bins: np.ndarray
+    frequency_bins: np.ndarray  # a mask
 
 
 class WindowSpectra:
-    """The moments and courses of a batch's segments. Entries and pairs are given by their places."""
+    """The spectra in each window, from the `sums` of single segments and their `pooled` spectra."""
 
-    def __init__(self, evidence: RowEvidence, pooled: Spectra) -> None:
-        self.evidence, self.pooled, self.grid = evidence, pooled, evidence.grid
+    def __init__(self, sums: BlockSums, pooled: Spectra) -> None:
+        self.sums, self.pooled, self.grid = sums, pooled, sums.grid
         self.options = pooled.options
         smoothing = self.options.time_smoothing if self.options else 0
         self.fixed = None if smoothing == "auto" else Spans.around(self.grid, float(smoothing))
-        self.power_over_time = lru_cache(_KEPT_TIME_COURSES)(self._power_over_time)
+        self._of_entry = lru_cache(_KEPT_TIME_COURSES)(self._power_over_time)
         self.with_equal_phases = lru_cache(_KEPT_TIME_COURSES)(self._with_equal_phases)
         self.coherency_over_time = lru_cache(_KEPT_TIME_COURSES)(self._coherency_over_time)
 
-    def spectrum(self, index: int) -> np.ndarray:
+    @property
+    def has_classical(self) -> bool:
+        """Whether the sums include the cross-products of the summed spikes."""
+        return self.sums.summed_cross is not None or self.sums.summed_power is None
+
+    def is_noisy(self, channel: int) -> bool:
+        """Tell whether a channel has spiking noise."""
+        return bool(self.sums.is_noisy[self.sums.index[channel]])
+
+    def power_over_time(self, channel: int) -> PowerOverTime:
+        """Return a channel's power in each window, with the smoother's time course."""
+        return self._of_entry(self.sums.index[channel])
+
+    def spectrum(self, channel: int) -> np.ndarray:
         """Return a channel's positive spectrum (window, frequency). A signal's is not smoothed."""
-        if not (self.options and self.evidence.is_noisy[index]):
-            values = self.power(index, Spans.around(self.grid, 0)).value
+        if not (self.options and self.is_noisy(channel)):
+            values = self.power(channel, Spans.around(self.grid, 0)).value
         elif self.fixed:
             smoothing = self.options.frequency_smoothing
-            values = positive_power(self.power(index, self.fixed), self.grid, smoothing)
+            values = positive_power(self.power(channel, self.fixed), self.grid, smoothing)
         else:
-            values = np.tile(self.pooled.spectra[index], (self.grid.n_windows, 1))
-            if time_course := self.power_over_time(index).time_course:
-                latent_share = self.pooled.calibration.latent_share[
-                    index, time_course.frequency_bins
-                ]
-                values[:, time_course.frequency_bins] = time_course.mean() * latent_share
-            if equal := self.with_equal_phases(index):
-                np.maximum(
-                    values, equal.windows.spectrum(0), out=values, where=equal.frequency_bins
+            entry = self.sums.index[channel]
+            values = np.tile(self.pooled.positive_powers[entry], (self.grid.n_windows, 1))
+            if time_course := self.power_over_time(channel).time_course:
+                bins = time_course.frequency_bins
+                values[:, bins] = (
+                    time_course.mean() * self.pooled.calibration.latent_share[entry, bins]
                 )
-        return self.where_usable(values, index).astype(self.pooled.evidence.sums.power.dtype)
+            if equal := self.with_equal_phases(channel):
+                unaligned = equal.windows.spectrum(channel)
+                np.maximum(values, unaligned, out=values, where=equal.frequency_bins)
+        return self.where_usable(values, channel).astype(self.pooled.sums.power.dtype)
 
-    def coherency(self, index: int) -> np.ndarray:
-        """Return a pair's latent coherency (window, frequency)."""
-        dtype = self.pooled.evidence.cross.dtype
+    def coherency(self, pair: Pair) -> np.ndarray:
+        """Return the latent coherency (window, frequency) of a pair i < j."""
         if self.fixed:
-            values = latent_coherency(self.coupling(index, self.fixed)).astype(dtype)
+            values = latent_coherency(self.coupling(pair, self.fixed))
+            values = values.astype(self.pooled.sums.cross.dtype)
         else:
-            values = np.tile(self.pooled.coherencies[index], (self.grid.n_windows, 1))
-            fitted = self.coherency_over_time(index)
+            pooled = self.pooled.coherencies[self.sums.index[pair]]
+            values = np.tile(pooled, (self.grid.n_windows, 1))
+            fitted = self.coherency_over_time(pair)
             for time_course in fitted.time_courses:
                 values[:, time_course.frequency_bins] = fitted.coherency(time_course)
-        return self.where_usable(values, *self.evidence.entries[index])
+        return self.where_usable(values, pair)
 
-    def _with_equal_phases(self, index: int) -> EqualPhases | None:
-        """Return a channel as if no unit were turned, if its power then changes in time.
-
-        Phases are fitted to all windows, so a time in which they are equal looks like lost power.
-        """
-        sums = self.pooled.evidence.sums
-        is_aligned = (sums.power[:, index] != sums.summed_power[:, index]).any(axis=0)
-        if self.fixed or not (self.evidence.profiles.n_choices[index, is_aligned] > 1).any():
-            return None
-        pooled = Spectra(_summed_spikes(self.pooled.evidence, index), self.options)
-        segments = _summed_spikes(self.evidence, index)
-        windows = WindowSpectra(
-            replace(segments, entry_tapers=segments.entry_tapers[[index]]), pooled
-        )
-        frequency_bins = np.zeros(len(is_aligned), dtype=bool)
-        if time_course := windows.power_over_time(0).time_course:
-            frequency_bins[time_course.frequency_bins] = is_aligned[time_course.frequency_bins]
-        return EqualPhases(windows, frequency_bins) if frequency_bins.any() else None
-
-    def where_usable(self, values: np.ndarray, *indices: int) -> np.ndarray:
-        """Put NaN into the windows of (..., window, frequency) that some channels lack."""
-        sums = self.evidence.sums
-        segments = (
-            sums.n_segments[:, indices, 0].prod(axis=1) * sums.rate[:, indices].any(axis=0).all()
-        )
+    def where_usable(self, values: np.ndarray, key: Key) -> np.ndarray:
+        """Put NaN into the windows of (..., window, frequency) that a channel or pair lacks."""
+        entries = self._entries(key)
+        has_spikes = self.sums.rate[:, entries].any(axis=0).all()
+        segments = self.sums.n_segments[:, entries, 0].prod(axis=1) * has_spikes
         values[..., self.grid.sum_trials(segments) == 0, :] = np.nan
         return values
 
-    def power(
-        self,
-        index: int,
-        spans: Spans,
-        frequency_bins: np.ndarray | slice = ALL,
-        partner: int | None = None,
-    ) -> Power:
-        """Return a channel's power in some spans, over the segments that a `partner` has too."""
-        sums = self._segments(index, partner, frequency_bins).map(spans.total)
-        pooled = self.pooled.calibration.take(np.array([index]), frequency_bins)
-        tapers = self.evidence.entry_tapers[index, frequency_bins]
-        if self.evidence.is_noisy[index]:
-            tapers = pooled.tapers * overlap_inflation(self.grid)
-        return Power(sums, np.ones((1, 1, 1)), pooled._replace(tapers=tapers / spans.inflation))
+    def power(self, channel: int, spans: Spans, frequency_bins: Index = ALL) -> Power:
+        """Return a channel's power in some spans of windows, with errors from closed forms."""
+        return self._power(self.sums.index[channel], None, spans, frequency_bins)
 
-    def coupling(
-        self, index: int, spans: Spans, frequency_bins: np.ndarray | slice = ALL
-    ) -> Coupling:
-        """Return a pair's moments in some spans, with the errors of closed forms."""
-        evidence, (i, j) = self.evidence, self.evidence.entries[index]
-        first, second = (
-            self.power(i, spans, frequency_bins, j),
-            self.power(j, spans, frequency_bins, i),
-        )
-        cross = summed = spans.total(evidence.cross[:, index, frequency_bins])
-        if evidence.summed_cross is not None and evidence.summed_cross is not evidence.cross:
-            summed = spans.total(evidence.summed_cross[:, index, frequency_bins])
-        power = evidence.sums.power
-        products = spans.total(
-            power[:, i, frequency_bins].astype(float) * power[:, j, frequency_bins]
-        )
-        n_even_segments = ratio(first.sums.power * second.sums.power, products)[0]  # Eq. 27
+    def coupling(self, pair: Pair, spans: Spans, frequency_bins: Index = ALL) -> Coupling:
+        """Return the spectra of a pair i < j in some spans, with errors from closed forms."""
+        sums, index, (i, j) = self.sums, self.sums.index[pair], self._entries(pair)
+        first = self._power(i, j, spans, frequency_bins)
+        second = self._power(j, i, spans, frequency_bins)
+        summed = None
+        if sums.summed_cross is not None:
+            summed = spans.total(sums.summed_cross[:, index, frequency_bins])
+        products = sums.power[:, i, frequency_bins].astype(float) * sums.power[:, j, frequency_bins]
+        n_even_segments = ratio(first.sums.power * second.sums.power, spans.total(products))[0]
+        n_independent = (n_even_segments / spans.inflation).clip(1)  # Eq. 27
+        pooled = self.pooled.coupling([pair])
         return Coupling(
             first=first,
             second=second,
-            cross_sums=cross,
+            cross_sums=spans.total(sums.cross[:, index, frequency_bins]),
             summed_sums=summed,
-            joint_rate=spans.total(evidence.sums.rate[:, i] * evidence.sums.rate[:, j]),
-            latent_share=self._latent_share(index)[:, frequency_bins],
+            joint_rate=spans.total(sums.joint_rate[:, index]),
+            latent_share=np.broadcast_to(pooled.latent_share, pooled.cross.shape)[
+                :, frequency_bins
+            ],
             inflation=1.0,
-            tapers=evidence.pair_tapers[index, frequency_bins]
-            * (n_even_segments / spans.inflation).clip(1),
+            tapers=sums.pair_tapers[index, frequency_bins] * n_independent,
         )
 
-    def _latent_share(self, index: int) -> np.ndarray:
-        pooled = self.pooled.coupling(np.array([index]))
-        return np.broadcast_to(pooled.latent_share, pooled.cross.shape)
+    def _entries(self, key: Key) -> list[int]:
+        """Return the entry of a channel's own power, or the two of a pair."""
+        index = self.sums.index[key]
+        return self.sums.entries[index].tolist() if isinstance(key, tuple) else [index]
 
-    def _segments(
-        self, index: int, partner: int | None, frequency_bins: np.ndarray | slice
-    ) -> PowerSums:
-        sums = self.evidence.sums
-        segments = sums.map(lambda values: values[:, index]).frequency_bins(frequency_bins)
-        if partner is None or (sums.n_segments[:, partner] >= segments.n_segments).all():
+    def _with_equal_phases(self, channel: int) -> EqualPhases | None:
+        """Return an ensemble without phase alignment, if its power then changes in time.
+
+        Phases are fitted to all windows, so a time in which they are equal looks like lost power.
+        """
+        entry, blocks = self.sums.index[channel], self.pooled.sums.powers
+        is_aligned = (blocks.power[:, entry] != blocks.summed_power[:, entry]).any(axis=0)
+        if self.fixed or not (self.sums.profiles.n_choices[entry, is_aligned] > 1).any():
+            return None
+        pooled = Spectra(_summed_spikes(self.pooled.sums, channel), self.options)
+        segments = _summed_spikes(self.sums, channel)
+        segments = replace(segments, entry_tapers=segments.entry_tapers[[entry]])
+        windows = WindowSpectra(segments, pooled)
+        matters = np.zeros(len(is_aligned), dtype=bool)
+        if time_course := windows.power_over_time(channel).time_course:
+            matters[time_course.frequency_bins] = is_aligned[time_course.frequency_bins]
+        return EqualPhases(windows, matters) if matters.any() else None
+
+    def _power(self, entry: int, partner: int | None, spans: Spans, frequency_bins: Index) -> Power:
+        """Return an entry's power in some spans, over the segments that a `partner` has too."""
+        sums = self._segments(entry, partner, frequency_bins).map(spans.total)
+        pooled = self.pooled.calibration.take(np.array([entry]), frequency_bins)
+        tapers = self.sums.entry_tapers[entry, frequency_bins]
+        if self.sums.is_noisy[entry]:
+            tapers = pooled.tapers * overlap_inflation(self.grid)
+        return Power(sums, np.ones((1, 1, 1)), pooled._replace(tapers=tapers / spans.inflation))
+
+    def _segments(self, entry: int, partner: int | None, frequency_bins: Index) -> PowerSums:
+        """Return an entry's sums (segment, frequency), with zeros where a `partner` has no data."""
+        n_segments = self.sums.n_segments
+        segments = self.sums.powers.map(lambda values: values[:, entry]).at(frequency_bins)
+        if partner is None or (n_segments[:, partner] >= segments.n_segments).all():
             return segments
-        return segments.map(lambda values: values * (sums.n_segments[:, partner] > 0))
+        return segments.map(lambda values: values * (n_segments[:, partner] > 0))
 
-    def _power_over_time(self, index: int) -> PowerOverTime:
-        windows = self._segments(index, None, ALL).map(self.grid.sum_trials)
-        pooled = self.pooled.power(np.array([index]))
-        return PowerOverTime(windows, pooled, self.evidence.entry_tapers[index], self.grid)
+    def _power_over_time(self, entry: int) -> PowerOverTime:
+        windows = self._segments(entry, None, ALL).map(self.grid.sum_trials)
+        pooled = self.pooled.entry_power(np.array([entry]))
+        return PowerOverTime(windows, pooled, self.sums.entry_tapers[entry], self.grid)
 
-    def _coherency_over_time(self, index: int) -> CoherencyOverTime:
-        first, second = map(self.power_over_time, self.evidence.entries[index].tolist())
-        pooled = self.pooled.coupling(np.array([index]))
-        return CoherencyOverTime(
-            first, second, partial(self._window_coherency, index), pooled, self.grid
-        )
+    def _coherency_over_time(self, pair: Pair) -> CoherencyOverTime:
+        first, second = map(self._of_entry, self._entries(pair))
+        of_windows = partial(self._window_coherency, self.sums.index[pair])
+        return CoherencyOverTime(first, second, of_windows, self.pooled.coupling([pair]), self.grid)
 
     def _window_coherency(self, index: int, around: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each window's coherency with the noise left in, and its independent tapers.
+        """Return a pair's coherency in each window with the noise left in, and its tapers.
 
-        It adds up the frequencies of `around`, which is (neighbour, frequency).
+        It adds up the frequency bins of `around`, which is (neighbour, frequency).
         """
-        evidence, grid = self.evidence, self.grid
-        i, j = evidence.entries[index].tolist()
+        sums, grid = self.sums, self.grid
+        i, j = sums.entries[index].tolist()
 
         def added(segments: np.ndarray, dtype: type) -> np.ndarray:
-            return reduce(
-                np.add, (segments[:, frequency_bins].astype(dtype) for frequency_bins in around)
-            )
+            return reduce(np.add, (segments[:, bins].astype(dtype) for bins in around))
 
         first = added(self._segments(i, j, ALL).power, np.float32)
         second = added(self._segments(j, i, ALL).power, np.float32)
         size = np.sqrt(grid.sum_trials(first)) * np.sqrt(grid.sum_trials(second))
-        cross = grid.sum_trials(added(evidence.cross[:, index], np.complex64))
+        cross = grid.sum_trials(added(sums.cross[:, index], np.complex64))
         n_segments = 1.0 * (size[:, :1] > 0)
         if grid.n_segments > grid.n_windows:  # trials of uneven power count as fewer (Eq. 27)
             products = grid.sum_trials(first.astype(float) * second)
@@ -469,13 +470,13 @@ class WindowSpectra:
         grid = self.grid
         distances = np.abs(around[:, None] - around) * grid.frequency_resolution
         gain = 1 / frequency_correlation(grid, distances).mean(axis=(0, 1))
-        tapers = self.evidence.pair_tapers[index, around[len(around) // 2]]
+        tapers = self.sums.pair_tapers[index, around[len(around) // 2]]
         return np.asarray(tapers * (1 + (gain - 1) * (tapers - 1) / max(grid.n_tapers - 1, 1)))
 
 
-def _summed_spikes(evidence: AnyEvidence, index: int) -> AnyEvidence:
-    """Return the evidence of one ensemble's own power, with equal phases in place of its own."""
-    sums = evidence.sums.map(lambda values: values[:, [index]])
-    profile = Profile(*(values[[index]] for values in evidence.profiles))
-    equal = with_equal_phases(sums, profile.scatter)
-    return replace(evidence, channels=[0], pairs=[], sums=equal, profiles=profile)
+def _summed_spikes(sums: BlockSums, channel: int) -> BlockSums:
+    """Return the sums of one ensemble's own power, with equal phases in place of aligned ones."""
+    entry = sums.index[channel]
+    profile = Profile(*(values[[entry]] for values in sums.profiles))
+    equal = with_equal_phases(sums.powers.map(lambda values: values[:, [entry]]), profile.scatter)
+    return sums.with_powers(equal, channels=[channel], pairs=[], profiles=profile)

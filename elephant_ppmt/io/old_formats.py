@@ -1,12 +1,11 @@
 """Read the sums of formats 1 to 3, which did not keep their data.
 
-Their sums went through weights that were fitted once, so they cannot be split by unit, and their
-groups share those weights.
+Those sums went through weights that were fitted once, so they cannot be split by unit, and all
+groups of windows share the weights.
 
-A pooled result of this format has no blocks, so its errors come from closed forms.
-
-Its ensembles were linearised to the latent process plus white noise, so they need no link. It
-kept neither the units' own products nor the spikes of each segment, and neither can be made up.
+A pooled result of format 2 has no blocks, so its errors come from closed forms. Format 1 linearised
+its ensembles to the latent process plus white noise, so they need no link. It kept neither the
+units' own products nor the spike count of each segment.
 """
 
 from __future__ import annotations
@@ -22,13 +21,13 @@ import numpy as np
 
 from elephant_ppmt_adapters.physical_units import in_seconds
 
-from ..core.analysis import Moments
-from ..core.block_sums import COUNTS, BlockEvidence, PowerSums, Profile, RowEvidence
+from ..core.analysis import Analysis
+from ..core.block_sums import COUNTS, BlockSums, Key, PowerSums, Profile
 from ..core.fitting import ChannelGroup
 from ..core.jackknife import block_totals, blocks_of, inflation_of
 from ..core.numerics import ratio
 from ..core.options import Calibrated
-from ..core.spectra import Pools, Spectra
+from ..core.spectra import Spectra, by_key, distinct
 from ..core.time_course import WindowSpectra
 from ..core.windows import Pair, WindowGrid
 from .neo_block import find_signal, stored, unstacked
@@ -36,33 +35,38 @@ from .neo_block import find_signal, stored, unstacked
 _MARKS = "channel_profiles", "profiles", "raw_psd"  # the measures that formats 3, 2 and 1 have
 
 
-def has_evidence(block: neo.Block) -> bool:
-    """Tell whether a Block keeps the evidence of one of these formats."""
+def has_old_sums(block: neo.Block) -> bool:
+    """Tell whether a Block keeps sums in one of these formats."""
     return any(find_signal(block, measure) is not None for measure in _MARKS)
 
 
-def moments_of(block: neo.Block, grid: WindowGrid, options: Calibrated | None) -> Moments:
-    """Return the moments of such a Block, given the grid of its spectra."""
-    evidence = _evidence(block, _with_segments(block, grid))
-    if isinstance(evidence, BlockEvidence):
-        return Moments(Pools([Spectra(evidence, options)]), None)
-    segments = FromRows(evidence, options)
-    return Moments(Pools([segments.whole]), None if grid.pooled else segments)
+def read_analysis(block: neo.Block, grid: WindowGrid, options: Calibrated | None) -> Analysis:
+    """Return the analysis of such a Block, given the grid of its spectra."""
+    sums = _read_sums(block, _with_segments(block, grid))
+    if sums.grid.pooled:
+        return Analysis(by_key([Spectra(sums, options)]), options)
+    analysis = SegmentSums({}, options, sums=sums)
+    pooled = analysis.pool(ChannelGroup(sums.grid, np.ones(sums.grid.n_segments, dtype=bool)))
+    if grid.pooled:
+        return Analysis(by_key([pooled]), options)
+    windows = dict.fromkeys(sums.index, WindowSpectra(sums, pooled))
+    return replace(analysis, spectra=by_key([pooled]), windows=windows)
 
 
-def data_key(moments: Moments) -> str:
+def data_key(analysis: Analysis) -> str:
     """Return the digest by which these formats knew the spans of one analysis."""
-    source = moments.windows if isinstance(moments.windows, FromRows) else moments.pools.batches[0]
-    power = source.evidence.sums.power
-    return hashlib.sha256(power[:, 0, :8].astype(np.float32).tobytes()).hexdigest()[:16]
+    sums = (
+        analysis.sums if isinstance(analysis, SegmentSums) else distinct(analysis.spectra)[0].sums
+    )
+    return hashlib.sha256(sums.power[:, 0, :8].astype(np.float32).tobytes()).hexdigest()[:16]
 
 
-def _evidence(block: neo.Block, grid: WindowGrid) -> RowEvidence | BlockEvidence:
+def _read_sums(block: neo.Block, grid: WindowGrid) -> BlockSums:
     if find_signal(block, "channel_profiles") is not None:
-        return evidence_of_format_3(block, grid)
+        return _format_3(block, grid)
     if find_signal(block, "profiles") is not None:
-        return evidence_of_format_2(block, grid)
-    return evidence_of_format_1(block, replace(grid, pooled=False))
+        return _format_2(block, grid)
+    return _format_1(block, replace(grid, pooled=False))
 
 
 def _with_segments(block: neo.Block, grid: WindowGrid) -> WindowGrid:
@@ -79,38 +83,34 @@ def _with_segments(block: neo.Block, grid: WindowGrid) -> WindowGrid:
     return replace(grid, segment_window=windows, segment_trial=order if order.any() else None)
 
 
-@dataclass(frozen=True)
-class FromRows:
-    """The `Windows` of such sums. All pairs are one batch, and share its blocks."""
+@dataclass(frozen=True, kw_only=True)
+class SegmentSums(Analysis):
+    """An analysis that has the sums of each segment in the place of its data.
 
-    evidence: RowEvidence
-    options: Calibrated | None
+    All its pairs are one group, and share that group's blocks.
+    """
+
+    sums: BlockSums
+
+    @property
+    def has_segments(self) -> bool:
+        return True
 
     @property
     def grid(self) -> WindowGrid:
-        """The grid of all segments."""
-        return self.evidence.grid
+        return self.sums.grid
 
-    @cached_property
-    def whole(self) -> Spectra:
-        """All segments together."""
-        return self.pool(ChannelGroup(np.ones(self.grid.n_segments, dtype=bool)), range(0))
-
-    def batches(
-        self, pairs: Sequence[Pair], chosen: np.ndarray | None = None
-    ) -> list[ChannelGroup]:
-        """Return the one batch, of the `chosen` segments that some pair has."""
+    def groups(self, keys: Sequence[Key], chosen: np.ndarray | None = None) -> list[ChannelGroup]:
         segments = self._used if chosen is None else self._used & chosen
-        return [ChannelGroup(segments, pairs=sorted({(min(pair), max(pair)) for pair in pairs}))]
+        pairs = {(min(key), max(key)) for key in keys if isinstance(key, tuple)}
+        return [ChannelGroup(self.grid, segments, pairs=sorted(pairs))]
 
-    def pool(
-        self, batch: ChannelGroup, columns: range, blocks: np.ndarray | None = None
-    ) -> Spectra:
-        """Return a batch's segments together, in given blocks or in their own."""
-        evidence, used = self.evidence, self._used & batch.segments
-        blocks = blocks_of(self.grid, used) if blocks is None else blocks
-        n_blocks, members = int(blocks.max()) + 1, np.where(batch.segments, blocks, -1)
-        entries, indices, masks = _entries(self._usable & batch.segments[:, None], evidence.entries)
+    def pool(self, group: ChannelGroup, unit_bins: range = range(0)) -> Spectra:
+        sums, used = self.sums, self._used & group.segments
+        blocks = blocks_of(self.grid, used) if group.whole_blocks is None else group.whole_blocks
+        n_blocks, members = int(blocks.max()) + 1, np.where(group.segments, blocks, -1)
+        entries, indices, masks = _entries(self._usable & group.segments[:, None], sums.entries)
+        of_pairs = partial(block_totals, blocks=members, n_blocks=n_blocks)
 
         def of_channels(values: np.ndarray) -> np.ndarray:
             totals = [block_totals(values, members, n_blocks)]
@@ -119,40 +119,29 @@ class FromRows:
                 totals.append(block_totals(values[:, [index]], joint, n_blocks))
             return np.concatenate(totals, axis=1)
 
-        cross = summed_cross = block_totals(evidence.cross, members, n_blocks)
-        if evidence.summed_cross is not None and evidence.summed_cross is not evidence.cross:
-            summed_cross = block_totals(evidence.summed_cross, members, n_blocks)
-        joint_rate = evidence.sums.rate[:, evidence.entries].prod(axis=2)
-        pooled = BlockEvidence(
+        pooled = sums.with_powers(
+            sums.powers.map(of_channels),
             grid=replace(self.grid, pooled=True),
-            channels=evidence.channels,
-            pairs=evidence.pairs,
             entries=entries,
-            profiles=of_entries(evidence.profiles, evidence.entries, entries),
-            sums=evidence.sums.map(of_channels),
-            cross=cross,
-            summed_cross=summed_cross,
-            joint_rate=block_totals(joint_rate, members, n_blocks),
+            profiles=of_entries(sums.profiles, sums.entries, entries),
+            cross=of_pairs(sums.cross),
+            summed_cross=None if sums.summed_cross is None else of_pairs(sums.summed_cross),
+            joint_rate=of_pairs(sums.joint_rate),
             inflation=inflation_of(self.grid, used, blocks),
         )
         return Spectra(pooled, self.options)
 
-    def windowed(self, key: int | Pair, classical: bool = False) -> WindowSpectra:
-        """Return the windows of all channels and pairs."""
-        return self._windowed
-
-    @cached_property
-    def _windowed(self) -> WindowSpectra:
-        return WindowSpectra(self.evidence, self.whole)
+    def window_spectra(self, key: Key, classical: bool = False) -> WindowSpectra:
+        return self.windows[key]
 
     @cached_property
     def _usable(self) -> np.ndarray:
-        return np.asarray(self.evidence.sums.n_segments[..., 0] > 0)
+        return np.asarray(self.sums.n_segments[..., 0] > 0)
 
     @cached_property
     def _used(self) -> np.ndarray:
         """Mask of the segments that some pair has."""
-        ends = self.evidence.entries
+        ends = self.sums.entries
         if not len(ends):
             return np.asarray(self._usable.any(axis=1))
         firsts, seconds = (self._usable[:, np.unique(side)].any(axis=1) for side in ends.T)
@@ -177,6 +166,11 @@ def _entries(usable: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return entries[inverse].reshape(-1, 2), indices[has_fewer], joint[:, has_fewer]
 
 
+def _of_segments(**arrays: Any) -> BlockSums:
+    """Return the sums of single segments, given all their fields but the pairs' joint rates."""
+    return BlockSums(**arrays, joint_rate=arrays["rate"][:, arrays["entries"]].prod(axis=2))
+
+
 def members(profiles: Any) -> tuple[list[int], list[Pair]]:
     """Return the channels and the pairs along the stacks, which the signal of profiles lists."""
     channels, pairs = (str(profiles.annotations[key]).split() for key in ("channels", "pairs"))
@@ -196,8 +190,8 @@ def of_entries(profiles: Profile, ends: np.ndarray, entries: np.ndarray) -> Prof
     return Profile(*(values[owners] for values in profiles))
 
 
-def evidence_of_format_3(block: neo.Block, grid: WindowGrid) -> RowEvidence | BlockEvidence:
-    """Return a Block's evidence in today's form."""
+def _format_3(block: neo.Block, grid: WindowGrid) -> BlockSums:
+    """Return a Block's sums in today's form."""
 
     def array(name: str, otherwise: Any = None) -> np.ndarray:
         return otherwise if (values := unstacked(block, name)) is None else values
@@ -218,13 +212,13 @@ def evidence_of_format_3(block: neo.Block, grid: WindowGrid) -> RowEvidence | Bl
         "grid": grid,
         "channels": channels,
         "pairs": pairs,
-        "sums": sums,
+        **sums._asdict(),
         "cross": cross,
-        "summed_cross": array("summed_cross_sums", cross),
+        "summed_cross": array("summed_cross_sums"),
     }
     if not grid.pooled:
         of_channels, of_pairs = np.split(array("taper_counts")[0], [len(channels)])
-        return RowEvidence(
+        return _of_segments(
             **common,
             entries=ends,
             profiles=profiles,
@@ -232,7 +226,7 @@ def evidence_of_format_3(block: neo.Block, grid: WindowGrid) -> RowEvidence | Bl
             pair_tapers=of_pairs,
         )
     entries = array("pair_entries", np.zeros((1, 0, 2)))[0].astype(int)
-    return BlockEvidence(
+    return BlockSums(
         **common,
         entries=entries,
         profiles=of_entries(profiles, ends, entries),
@@ -261,12 +255,12 @@ class _Profiles(NamedTuple):
         )
 
 
-def evidence_of_format_2(block: neo.Block, grid: WindowGrid) -> RowEvidence | BlockEvidence:
-    """Return a Block's evidence in today's form."""
+def _format_2(block: neo.Block, grid: WindowGrid) -> BlockSums:
+    """Return a Block's sums in today's form."""
     return _pooled(block, grid) if grid.pooled else _with_windows(block, grid)
 
 
-def _with_windows(block: neo.Block, grid: WindowGrid) -> RowEvidence:
+def _with_windows(block: neo.Block, grid: WindowGrid) -> BlockSums:
     array = partial(_array, block, grid)
     channels, pairs = members(find_signal(block, "profiles"))
     stored = _Profiles(*array("profiles"))
@@ -274,21 +268,20 @@ def _with_windows(block: neo.Block, grid: WindowGrid) -> RowEvidence:
         array("raw_psd"), array("shared_psd"), array("row_weights"), stored.tilt[:, :1]
     )
     cross = array("raw_csd").astype(np.result_type(sums.power, np.complex64), copy=False)
-    return RowEvidence(
+    return _of_segments(
         grid=grid,
         channels=channels,
         pairs=pairs,
         profiles=stored.as_profile(is_rate=stored.tilt > 0),
-        sums=sums,
+        **sums._asdict(),
         cross=cross,
-        summed_cross=cross,
         entries=ends_of(channels, pairs),
         entry_tapers=stored.tapers,
         pair_tapers=array("pair_tapers", 3)[0],
     )
 
 
-def _pooled(block: neo.Block, grid: WindowGrid) -> BlockEvidence:
+def _pooled(block: neo.Block, grid: WindowGrid) -> BlockSums:
     """Return one block, with an entry for each channel and then two for each pair."""
     array = partial(_array, block, grid)
     channels, pairs = members(find_signal(block, "profiles"))
@@ -301,14 +294,13 @@ def _pooled(block: neo.Block, grid: WindowGrid) -> BlockEvidence:
     cross = array("pooled_csd", 1).astype(complex) * n_segments
     profiles = stored.as_profile(is_rate=np.zeros(stored.tilt.shape, dtype=bool))
     n_independent, n_usable = counts[:, 0], counts[:, 2]
-    return BlockEvidence(
+    return BlockSums(
         grid=grid,
         channels=channels,
         pairs=pairs,
         profiles=of_entries(profiles, ends_of(channels, pairs), entries),
-        sums=sums,
+        **sums._asdict(),
         cross=cross,
-        summed_cross=cross,
         entries=entries,
         joint_rate=n_segments,
         inflation=float(np.median(ratio(n_usable, n_independent)[n_usable > 0])),
@@ -316,12 +308,12 @@ def _pooled(block: neo.Block, grid: WindowGrid) -> BlockEvidence:
 
 
 def _array(
-    block: neo.Block, grid: WindowGrid, name: str, n_layers: int = 0, n_columns: int = 0
+    block: neo.Block, grid: WindowGrid, name: str, n_layers: int = 0, n_bins: int = 0
 ) -> np.ndarray:
     """Return a stacked array. An empty one was not stored, and needs its shape."""
     if (values := unstacked(block, name)) is not None:
         return values
-    return np.zeros((n_layers or grid.n_segments, 0, n_columns or grid.n_frequencies))
+    return np.zeros((n_layers or grid.n_segments, 0, n_bins or grid.n_frequencies))
 
 
 def _latent_powers(block: neo.Block, grid: WindowGrid, owners: np.ndarray) -> np.ndarray:
@@ -364,8 +356,8 @@ def _one_block(latent: np.ndarray, floor: np.ndarray, counts: np.ndarray) -> Pow
     )
 
 
-def evidence_of_format_1(block: neo.Block, grid: WindowGrid) -> RowEvidence:
-    """Return a Block's evidence in today's form."""
+def _format_1(block: neo.Block, grid: WindowGrid) -> BlockSums:
+    """Return a Block's sums in today's form."""
     channels = sorted(i for i, _ in stored(block, "psd"))
     pairs = sorted(stored(block, "csd"))
     sums, profiles, gains = zip(*(_channel(block, c, grid) for c in channels), strict=True)
@@ -376,15 +368,14 @@ def evidence_of_format_1(block: neo.Block, grid: WindowGrid) -> RowEvidence:
         signal = find_signal(block, "raw_csd", (i, j))
         cross[:, index] = np.nan_to_num(signal.magnitude) * gain[i] * gain[j]
         tapers[index] = signal.array_annotations["tapers_alone"]
-    return RowEvidence(
+    return _of_segments(
         grid=grid,
         channels=channels,
         pairs=pairs,
         entries=ends_of(channels, pairs),
         profiles=Profile.stack(profiles),
-        sums=PowerSums.stack(sums),
+        **PowerSums(*(np.stack(arrays, axis=1) for arrays in zip(*sums, strict=True)))._asdict(),
         cross=cross,
-        summed_cross=cross,
         entry_tapers=np.full((len(channels), grid.n_frequencies), float(grid.n_tapers)),
         pair_tapers=tapers,
     )
@@ -396,7 +387,8 @@ def _channel(block: neo.Block, c: int, grid: WindowGrid) -> tuple[PowerSums, Pro
     usable = np.isfinite(power[:, 0])
     power = np.nan_to_num(power)
     profile = Profile.plain(grid.n_frequencies)
-    sums = PowerSums.plain(power, usable, np.full(len(power), np.nan))
+    ones, unknown = usable[:, None].astype(float), np.full((len(power), 1), np.nan)
+    sums = PowerSums(power, power, power, ones, ones, ones, n_spikes=unknown)
     noise = find_signal(block, "noise", (c, c))
     if noise is None or not usable.any():
         return sums, profile, np.ones(1)

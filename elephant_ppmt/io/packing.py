@@ -16,17 +16,17 @@ import quantities as pq
 from elephant_ppmt_adapters.physical_units import hertz, seconds
 
 from .._version import __version__
-from ..core.analysis import FromData, Moments, SpectralEstimate, Windows
+from ..core.analysis import Analysis, SpectralEstimate
 from ..core.data import Data
 from ..core.parallel import Workers
-from ..core.spectra import Pools, Spectra
+from ..core.spectra import Spectra, by_key, distinct
 from ..core.windows import WindowGrid
 from ..prepare.methods import Method, calibrated_options
 from . import old_formats
 from .annotations import ESTIMATOR_VERSION, FORMAT_VERSION, estimator_version, restore_annotations
 from .fingerprints import add_identity
 from .neo_block import SpectrumMaker, find_signal, stored
-from .stored_analysis import add_data, data_of, evidence_of, has_data, has_sums, sums_as_signals
+from .stored_analysis import add_data, data_of, has_data, has_sums, sums_as_signals, sums_of
 
 
 def pack(
@@ -63,18 +63,22 @@ def pack(
         estimate, SpectrumMaker(annotations["channel_names"], *axes), units
     )
     block.segments.append(segment)
-    if (moments := estimate.moments) is None:
+    if (analysis := estimate.analysis) is None:
         return
-    batches = [pooled.evidence for pooled in moments.pools.batches]
-    segment.irregularlysampledsignals = sums_as_signals(batches, t_start + span / 2)
-    for pooled, kept in zip(moments.pools.batches, evidence_of(block, grid), strict=True):
-        pooled.evidence = kept  # the same values, in the signals' memory
-    if isinstance(source := moments.windows, FromData):
-        add_identity(block, source.data)
-        if source.data.is_held:
-            add_data(segment, source.data, annotations["channel_names"], units)
-        moments = moments._replace(windows=replace(source, run=workers_for(source.data, block)))
-    remember(block, moments if has_data(block) else moments._replace(windows=None))
+    groups = distinct(analysis.spectra)
+    segment.irregularlysampledsignals = sums_as_signals(
+        [g.sums for g in groups], t_start + span / 2
+    )
+    for pooled, kept in zip(groups, sums_of(block, grid), strict=True):
+        pooled.sums = kept  # the same values, in the signals' memory
+    if data := analysis.data:
+        add_identity(block, data)
+    if data and data.is_held:
+        add_data(segment, data, annotations["channel_names"], units)
+        analysis = replace(analysis, workers=_workers_for(data, block))
+    else:
+        analysis = Analysis(analysis.spectra, analysis.options)
+    block._memo = _Memo(analysis=analysis)
 
 
 def _spectra(
@@ -99,36 +103,31 @@ class _Memo(dict[str, Any]):
 
 def has_statistics(block: neo.Block) -> bool:
     """Tell whether the Block keeps sums, and so can give p-values and intervals."""
-    return has_sums(block) or old_formats.has_evidence(block)
+    return has_sums(block) or old_formats.has_old_sums(block)
 
 
-def remember(block: neo.Block, moments: Moments) -> None:
-    """Let a Block that was just filled keep the moments that filled it."""
-    block._memo = _Memo(moments=moments)
-
-
-def moments_of(block: neo.Block) -> Moments:
-    """Return what gives the Block's statistics, or say that its method has none."""
+def analysis_of(block: neo.Block) -> Analysis:
+    """Return what a Block's statistics come from; raise ValueError if its method has none."""
     if not isinstance(getattr(block, "_memo", None), _Memo):
-        remember(block, _read_moments(block))
-    return block._memo["moments"]
+        block._memo = _Memo(analysis=_read_analysis(block))
+    return block._memo["analysis"]
 
 
-def windows_of(block: neo.Block, purpose: str) -> Windows:
-    """Return what gives single windows and their groups, or say that `purpose` needs the data."""
-    if (windows := moments_of(block).windows) is None:
+def with_segments(block: neo.Block, purpose: str) -> Analysis:
+    """Return a Block's analysis; raise ValueError, naming a `purpose`, if it has only pooled sums."""
+    if not (analysis := analysis_of(block)).has_segments:
         raise ValueError(_lacking(block, purpose))
-    return windows
+    return analysis
 
 
-def source_of(block: neo.Block, purpose: str) -> FromData:
-    """Return the same where the sums of an earlier format would not do."""
-    if not isinstance(windows := moments_of(block).windows, FromData):
+def kept_data(block: neo.Block, purpose: str) -> Data:
+    """Return the stored spikes and signals; raise ValueError, naming a `purpose`, if there are none."""
+    if (data := analysis_of(block).data) is None:
         raise ValueError(_lacking(block, purpose))
-    return windows
+    return data
 
 
-def workers_for(data: Data, block: neo.Block) -> Workers:
+def _workers_for(data: Data, block: neo.Block) -> Workers:
     """Return the workers that estimate a Block's pairs again from some data."""
     n_pairs = len(stored(block, "csd"))
     forecast = Method().forecast(data.grid, len(data.ensembles), len(data.channels), n_pairs)
@@ -154,19 +153,19 @@ def grid_of(block: neo.Block) -> WindowGrid:
     )
 
 
-def _read_moments(block: neo.Block) -> Moments:
+def _read_analysis(block: neo.Block) -> Analysis:
     grid, options = grid_of(block), calibrated_options(block.annotations)
     if has_sums(block):
-        pools = Pools([Spectra(evidence, options) for evidence in evidence_of(block, grid)])
+        spectra = by_key(Spectra(sums, options) for sums in sums_of(block, grid))
         if not has_data(block):
-            return Moments(pools, None)
+            return Analysis(spectra, options)
         data = data_of(block, grid)
-        return Moments(pools, FromData(data, options, workers_for(data, block)))
-    if old_formats.has_evidence(block):
-        return old_formats.moments_of(block, grid, options)
+        return Analysis(spectra, options, data, _workers_for(data, block))
+    if old_formats.has_old_sums(block):
+        return old_formats.read_analysis(block, grid, options)
     raise ValueError(
         f"method {block.annotations['method']!r} gives no p-values or intervals, as its "
-        "estimates have no known sampling law. Use method 'calibrated'"
+        "estimates have no known sampling distribution. Use method 'calibrated'"
     )
 
 
@@ -186,4 +185,4 @@ def data_key(block: neo.Block) -> str:
     """Return what the spans of one analysis have in common, and by chance no other analysis."""
     if "data_key" in block.annotations:
         return str(block.annotations["data_key"])
-    return old_formats.data_key(moments_of(block))
+    return old_formats.data_key(analysis_of(block))

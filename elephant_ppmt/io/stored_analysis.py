@@ -2,7 +2,8 @@
 
 All lie on one clock, on which the trials follow each other from the result's `t_start` on.
 
-Each signal holds one kind of array, with all its axes but the last joined, for batch after batch.
+Each signal holds one kind of array, with all its axes but the last joined, for one group of
+channels after another.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ import quantities as pq
 
 from elephant_ppmt_adapters.physical_units import in_seconds, seconds
 
-from ..core.block_sums import COUNTS, BlockEvidence, PowerSums, Profile, UnitSums
+from ..core.block_sums import COUNTS, BlockSums, Profile, UnitSums
 from ..core.data import Data, Signal, Spikes
 from ..core.windows import WindowGrid
 from .neo_block import DATA_MEASURES, find_signal
@@ -213,13 +214,11 @@ def has_sums(block: neo.Block) -> bool:
     return find_signal(block, _INDEX) is not None
 
 
-def sums_as_signals(
-    batches: list[BlockEvidence], time: float
-) -> list[neo.IrregularlySampledSignal]:
-    """Return the evidence of some batches as signals, whose samples all lie at one `time`."""
+def sums_as_signals(groups: list[BlockSums], time: float) -> list[neo.IrregularlySampledSignal]:
+    """Return the sums of some groups of channels as signals, whose samples all lie at one `time`."""
     parts: dict[str, list[np.ndarray]] = defaultdict(list)
-    for evidence in batches:
-        for measure, values in _arrays(evidence):
+    for sums in groups:
+        for measure, values in _arrays(sums):
             parts[measure].append(values.reshape(-1, values.shape[-1]))
     signals = []
     for measure, arrays in parts.items():
@@ -228,54 +227,49 @@ def sums_as_signals(
         signals.append(
             neo.IrregularlySampledSignal(times, values, "", name=measure, measure=measure)
         )
-    signals[0].annotate(batches=json.dumps([_described(evidence) for evidence in batches]))
+    signals[0].annotate(batches=json.dumps([_described(sums) for sums in groups]))
     return signals
 
 
-def evidence_of(block: neo.Block, grid: WindowGrid) -> list[BlockEvidence]:
-    """Return the evidence that `sums_as_signals` put into a Block."""
+def sums_of(block: neo.Block, grid: WindowGrid) -> list[BlockSums]:
+    """Return the sums that `sums_as_signals` put into a Block."""
     reader = _Reader(block, replace(grid, pooled=True))
-    batches = json.loads(find_signal(block, _INDEX).annotations["batches"])
-    return [reader.batch(**described) for described in batches]
+    groups = json.loads(find_signal(block, _INDEX).annotations["batches"])
+    return [reader.group(**described) for described in groups]
 
 
-def _arrays(evidence: BlockEvidence) -> list[tuple[str, np.ndarray]]:
-    """Return a batch's arrays in the order in which they are read. Equal ones are left out."""
-    sums = evidence.sums
+def _arrays(sums: BlockSums) -> list[tuple[str, np.ndarray]]:
+    """Return a group's arrays in the order in which they are read. Equal ones are left out."""
     arrays = [
-        (_INDEX, np.array(evidence.profiles)),
+        (_INDEX, np.array(sums.profiles)),
         ("block_counts", np.concatenate([getattr(sums, name) for name in COUNTS], axis=2)),
         ("block_power", sums.power),
+        ("block_shared", sums.shared),
+        ("block_summed_power", sums.summed_power),
+        ("block_cross", sums.cross),
+        ("block_summed_cross", sums.summed_cross),
+        ("block_joint_rates", sums.joint_rate),
     ]
-    if sums.shared is not sums.power:
-        arrays.append(("block_shared", sums.shared))
-    if sums.summed_power is not sums.power:
-        arrays.append(("block_summed_power", sums.summed_power))
-    arrays.append(("block_cross", evidence.cross))
-    if evidence.summed_cross is not evidence.cross:
-        arrays.append(("block_summed_cross", evidence.summed_cross))
-    arrays.append(("block_joint_rates", evidence.joint_rate))
-    for units in evidence.units.values():
+    for units in sums.units.values():
         counts = np.vstack([units.n_spikes, units.rate, units.joint_rate])
         arrays += [("unit_counts", counts[..., None])]
         arrays += [("unit_cross", units.cross), ("unit_power", units.power)]
-    return [(measure, values) for measure, values in arrays if values.size]
+    return [(measure, values) for measure, values in arrays if values is not None and values.size]
 
 
-def _described(evidence: BlockEvidence) -> dict[str, Any]:
-    sums = evidence.sums
+def _described(sums: BlockSums) -> dict[str, Any]:
     return {
         "n_blocks": len(sums.power),
         "n_entries": sums.power.shape[1],
-        "channels": evidence.channels,
-        "pairs": np.column_stack([np.reshape(evidence.pairs, (-1, 2)), evidence.entries])
+        "channels": sums.channels,
+        "pairs": np.column_stack([np.reshape(sums.pairs, (-1, 2)), sums.entries])
         .astype(int)
         .tolist(),
-        "inflation": evidence.inflation,
-        "has_shared": sums.shared is not sums.power,
-        "has_summed_power": sums.summed_power is not sums.power,
-        "has_summed_cross": evidence.summed_cross is not evidence.cross,
-        "units": [[*pair, *units.power.shape] for pair, units in evidence.units.items()],
+        "inflation": sums.inflation,
+        "has_shared": sums.shared is not None,
+        "has_summed_power": sums.summed_power is not None,
+        "has_summed_cross": sums.summed_cross is not None,
+        "units": [[*pair, *units.power.shape] for pair, units in sums.units.items()],
     }
 
 
@@ -286,7 +280,7 @@ class _Reader:
         self._block, self._grid = block, grid
         self._rest: dict[str, np.ndarray] = {}
 
-    def batch(
+    def group(
         self,
         n_blocks: int,
         n_entries: int,
@@ -297,47 +291,45 @@ class _Reader:
         has_summed_power: bool,
         has_summed_cross: bool,
         units: list[list[int]],
-    ) -> BlockEvidence:
-        """Return the next batch, given what `_described` says of it."""
+    ) -> BlockSums:
+        """Return the next group, given what `_described` says of it."""
         n_frequencies = self._grid.n_frequencies
         by_entry = n_blocks, n_entries, n_frequencies
         by_pair = n_blocks, len(pairs), n_frequencies
         profiles = self._next(_INDEX, len(Profile._fields), n_entries, n_frequencies)
         counts = self._next("block_counts", n_blocks, n_entries, len(COUNTS))
         power = self._next("block_power", *by_entry)
-        sums = PowerSums(
-            power=power,
-            shared=self._next("block_shared", *by_entry) if has_shared else power,
-            summed_power=self._next("block_summed_power", *by_entry) if has_summed_power else power,
-            **dict(zip(COUNTS, np.split(counts, len(COUNTS), axis=2), strict=True)),
-        )
         cross = self._next("block_cross", *by_pair, dtype=np.result_type(power, np.complex64))
-        summed_cross = (
-            self._next("block_summed_cross", *by_pair) if has_summed_cross and pairs else cross
+        has_summed_cross = has_summed_cross and bool(pairs)
+        by_count: dict[str, Any] = dict(
+            zip(COUNTS, np.split(counts, len(COUNTS), axis=2), strict=True)
         )
-        return BlockEvidence(
+        return BlockSums(
             grid=self._grid,
             channels=channels,
             pairs=[(i, j) for i, j, *_ in pairs],
             entries=np.array([pair[2:] for pair in pairs], dtype=int).reshape(-1, 2),
             profiles=Profile(*profiles),
-            sums=sums,
+            power=power,
+            shared=self._next("block_shared", *by_entry) if has_shared else None,
+            summed_power=self._next("block_summed_power", *by_entry) if has_summed_power else None,
+            **by_count,
             cross=cross,
-            summed_cross=summed_cross,
+            summed_cross=self._next("block_summed_cross", *by_pair) if has_summed_cross else None,
             joint_rate=self._next("block_joint_rates", n_blocks, len(pairs), 1),
             inflation=inflation,
             units={(i, j): self._units(n_blocks, *shape) for i, j, *shape in units},
         )
 
-    def _units(self, n_blocks: int, n_units: int, n_columns: int) -> UnitSums:
+    def _units(self, n_blocks: int, n_units: int, n_bins: int) -> UnitSums:
         counts = self._next("unit_counts", 1 + 2 * n_blocks, n_units)
         return UnitSums(
-            cross=self._next("unit_cross", n_blocks, n_units, n_columns),
-            power=self._next("unit_power", n_units, n_columns),
+            cross=self._next("unit_cross", n_blocks, n_units, n_bins),
+            power=self._next("unit_power", n_units, n_bins),
             rate=counts[1 : 1 + n_blocks],
             joint_rate=counts[1 + n_blocks :],
             n_spikes=counts[0],
-            frequency_bins=range(n_columns),
+            frequency_bins=range(n_bins),
         )
 
     def _next(self, measure: str, *shape: int, dtype: Any = float) -> np.ndarray:

@@ -15,7 +15,7 @@ from ..core.analysis import SpectralEstimate
 from ..core.data import Signal
 from ..core.multitaper import eigencoefficients, power_of, tapers_of
 from ..core.options import Published
-from ..core.parallel import Runner
+from ..core.parallel import Workers
 from ..core.windows import Pair, WindowGrid
 from .em import Basis, Binomial, Gaussian, Likelihood, Posterior, fit, tapered_mean
 
@@ -47,7 +47,7 @@ def estimate(
     pairs: list[Pair],
     grid: WindowGrid,
     options: Published,
-    run: Runner,
+    workers: Workers,
 ) -> SpectralEstimate:
     """Return the multitaper evolutionary spectral matrix. The options hold no "cv"."""
     samples = {c: signal.read(np.arange(grid.n_segments)) for c, signal in signals.items()}
@@ -67,7 +67,7 @@ def estimate(
             for taper in tapers_of(grid):
                 yield partial(fit_taper, taper, grid, options)
 
-    fits = iter(list(run(tasks(), len(channels) * grid.n_tapers, "tapers")))
+    fits = iter(list(workers(tasks(), len(channels) * grid.n_tapers, "tapers")))
     posteriors = {channel: list(islice(fits, grid.n_tapers)) for channel in channels}
     diagnostics = {
         c: _diagnostics(fits, options) for c, fits in posteriors.items() if c in ensembles
@@ -166,7 +166,7 @@ def cross_validate(
     n_ensembles: int,
     grid: WindowGrid,
     options: Published,
-    run: Runner,
+    workers: Workers,
 ) -> Published:
     """Return the candidate whose fit to half of the units best predicts the other half.
 
@@ -183,7 +183,7 @@ def cross_validate(
             for (fitted, held_out), choice in product(both_ways, choices):
                 yield partial(held_out_likelihood, fitted, held_out, grid, choice)
 
-    scores = list(run(tasks(), 2 * n_ensembles * len(choices), "cross-validation"))
+    scores = list(workers(tasks(), 2 * n_ensembles * len(choices), "cross-validation"))
     return choices[int(np.reshape(scores, (-1, len(choices))).sum(axis=0).argmax())]
 
 

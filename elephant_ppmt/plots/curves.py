@@ -13,10 +13,10 @@ from elephant_ppmt_adapters.neo_types import Channel, Frequency
 from ..core.options import check_count, check_level
 from ..core.windows import Pair
 from ..result.evolutionary import EvolutionarySpectrum, pooled_of
-from ..result.measures import LockingQuestion, whole_pools
-from ..result.tables import half_bandwidth
-from ..stats.band import CoupledPower, coupled_density
-from ..stats.estimate import interval_of_square
+from ..result.measures import LockingTable
+from ..result.tables import half_bandwidth, whole_spectra
+from ..stats.band import coupled_density
+from ..stats.estimate import Estimate, interval_of_square
 from .style import (
     MUTED,
     Support,
@@ -195,9 +195,11 @@ def _shade(ax: Axes, frequencies: np.ndarray, limits: np.ndarray, colour: ColorT
     ax.fill_between(edges, low, high, color=colour, alpha=0.25, linewidth=0)
 
 
-def density_of(result: EvolutionarySpectrum, pair: Pair) -> CoupledPower:
+def density_of(result: EvolutionarySpectrum, pair: Pair) -> Estimate:
     """Return the pooled coupled power per hertz."""
-    return coupled_density(whole_pools(result, [pair], (0, np.inf)).of(pair), pair)
+    return coupled_density(
+        whole_spectra(result, [pair], range(len(result.frequencies)))[pair], pair
+    )
 
 
 def draw_by_frequency(
@@ -205,8 +207,8 @@ def draw_by_frequency(
 ) -> None:
     """Draw the pooled coupled power with its interval, and mark where it is `coupled`."""
     density, frequencies = density_of(result, pair), result.frequencies.magnitude
-    values = density.measure.value[0]
-    low, high = (limit[0] for limit in interval_of_square(*density, level))
+    values = density.value[0]
+    low, high = (limit[0] for limit in interval_of_square(density, level))
     axes(ax, f"{title_of(result, *pair)}, pooled", "Frequency (Hz)", "Coupled power (1/Hz)")
     ax.plot(frequencies, values, linewidth=1, label=f"coupled power ({100 * level:g}% interval)")
     ax.fill_between(frequencies, low, high, alpha=0.25, linewidth=0)
@@ -222,7 +224,7 @@ def draw_by_time(
 ) -> None:
     """Draw the coupled power of the strongest rhythm in consecutive spans."""
     frequencies, blur = result.frequencies.magnitude, half_bandwidth(result)
-    density = density_of(result, pair).measure.value[0]
+    density = density_of(result, pair).value[0]
     peak = frequencies[np.where(coupled[0] & (frequencies > blur), density, -np.inf).argmax()]
     reach = max(peak / 4, blur)
     low, high = max(peak - reach, 0), min(peak + reach, frequencies[-1])
@@ -259,7 +261,7 @@ def phase_histogram(
     """
     check_count("n_bins", n_bins)
     spikes, signal = sorted(result.channel_names.index(name_of(result, c)) for c in (i, j))
-    question = LockingQuestion(result, low, high, [(spikes, signal)], level=0.95)
+    question = LockingTable(result, low, high, [(spikes, signal)], level=0.95)
     row = {name: values[0] for name, values in question.whole.columns.items()}
     counts, edges = np.histogram(question.phases(), n_bins, (-np.pi, np.pi))
 

@@ -15,11 +15,11 @@ from matplotlib.figure import Figure
 from elephant_ppmt_adapters.neo_types import Channel
 
 from ..core.options import check_number
-from ..io.packing import moments_of
+from ..io.packing import analysis_of
 from ..prepare.settings import channel_index
 from ..result import EvolutionarySpectrum
 from ..result.evolutionary import pooled_of
-from ..result.tables import kind_of
+from ..result.measures import kind_of
 from ..stats.contrasts import q_values
 
 MEASURES = {
@@ -100,7 +100,7 @@ def unit_of(signal: Any) -> str:
 
 def row_names(table: Any) -> Any:
     """Return the name of each row's channel, or of its first channel and its unit."""
-    names = table[kind_of(table).subject[0]].astype(str)
+    names = table[kind_of(table).key_columns[0]].astype(str)
     if "unit" not in table:
         return names
     return names.where(table["unit"].isna(), names + ", " + table["unit"].astype(str))
@@ -180,7 +180,7 @@ class Support:
         shape = len(result.times), len(result.frequencies)
         self.is_pooled = False  # whether each window has to take the tests of all windows
         if alpha is not None and result.has_statistics:
-            if shape[0] > 1 and moments_of(result).windows is None:
+            if shape[0] > 1 and not analysis_of(result).has_segments:
                 result, self.is_pooled = result.average(), True
             tests |= {(c, c): result.power_p_values(c) for c in channels if is_latent(result, c)}
             tests |= {pair: result.p_values(*pair, pooled=True) for pair in pairs}

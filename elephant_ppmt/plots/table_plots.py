@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from ..result.measures import RhythmTable, kind_of
 from ..result.summarize import FEWEST_SPIKES, spike_signal_rows
-from ..result.tables import RHYTHM, kind_of
 from .style import (
     MASKED,
     MEASURES,
@@ -120,7 +120,7 @@ def summary(table: pd.DataFrame, *, figure: Figure | None = None) -> Figure:
     names = [
         ", ".join(short(str(row[key])) for key in keys) or "all" for _, row in table.iterrows()
     ]
-    subjects = "channels" if kind is RHYTHM else "pairs"
+    subjects = "channels" if kind is RhythmTable else "pairs"
     labels = [f"{name}\n{n} {subjects}" for name, n in zip(names, table["n_rows"], strict=True)]
     figure = sized(figure, 4 * len(kind.averaged) + 4, 2.4 + 0.45 * len(table))
     first, share, *others = figure.subplots(1, len(kind.averaged) + 1, sharey=True)
@@ -128,7 +128,7 @@ def summary(table: pd.DataFrame, *, figure: Figure | None = None) -> Figure:
     for ax, name in zip([first, *others], kind.averaged, strict=True):
         _draw_means(ax, table, name)
     first.axvline(0, color="black", linewidth=0.6)
-    title = "Channels with a peak" if kind is RHYTHM else "Pairs with q < 0.05"
+    title = "Channels with a peak" if kind is RhythmTable else "Pairs with q < 0.05"
     axes(share, title, kind.share.replace("_", " ").capitalize(), "")
     share.barh(places, table[kind.share], 0.5, color=[f"C{place}" for place in places])
     share.set_xlim(0, 1)
@@ -230,7 +230,7 @@ def band(
     tables = [spike_signal_rows(given) for given in _tables(table, "q", "band", alpha)]
     if all("group" in drawn for drawn in tables):
         return draw_groups(tables, figure)
-    if kind_of(tables[0]) is RHYTHM:
+    if kind_of(tables[0]) is RhythmTable:
         return _rhythms(tables, alpha, figure)
     strength = kind_of(tables[0]).strength
     n_panels = 2 + any(drawn["channel_j"].nunique() > 1 for drawn in tables)
@@ -268,12 +268,12 @@ def _rhythms(tables: list[pd.DataFrame], alpha: float | None, figure: Figure | N
     """Draw the channels' power and frequencies."""
     n_rows = min(max(map(len, tables)), _MOST_LABELS)
     figure = sized(figure, 12, (1.9 + 0.16 * n_rows) * len(tables))
-    rows = figure.subplots(len(tables), len(RHYTHM.compared), sharey="row", squeeze=False)
+    rows = figure.subplots(len(tables), len(RhythmTable.compared), sharey="row", squeeze=False)
     for table, row in zip(tables, rows, strict=True):
         table = _ranked(table, alpha).sort_values("rank")
         table = table.sort_values("n_units", key=pd.notna, kind="stable")
         units = power_units(table)  # one axis holds one unit: that of spikes, if there are any
-        for ax, name in zip(row, RHYTHM.compared, strict=True):
+        for ax, name in zip(row, RhythmTable.compared, strict=True):
             is_power = name == "power"
             label = f"{MEASURES[name]} ({units.iloc[-1]})" if is_power else MEASURES[name]
             axes(ax, measure_title(name) + band_name(table), label, "")

@@ -12,16 +12,15 @@ import numpy as np
 from elephant_ppmt_adapters.physical_units import seconds
 from elephant_ppmt_adapters.time_grid import clock_error
 
-from ..core import analysis
-from ..core.analysis import FromData, Moments, SpectralEstimate
+from ..core.analysis import Analysis, SpectralEstimate, estimate, pooled_spectra
 from ..core.fitting import ChannelGroup
 from ..core.parallel import single_threaded_blas
-from ..core.spectra import Pools
+from ..core.spectra import by_key, distinct
 from ..core.windows import Pair, WindowGrid
 from ..io.annotations import estimator_version, per_ensemble
 from ..io.fingerprints import keep_identity
 from ..io.neo_block import signal_units, spectra, stored
-from ..io.packing import data_key, grid_of, has_statistics, moments_of, pack, windows_of
+from ..io.packing import analysis_of, data_key, grid_of, has_statistics, pack, with_segments
 from ..prepare.reading import trials_between
 
 
@@ -42,52 +41,51 @@ def average_into(
         }
         with single_threaded_blas():
             if is_whole:
-                estimate = _pooled(moments_of(source))
+                pooled = _pooled(analysis_of(source))
             else:
-                estimate = _of_span(source, first, stop, annotations)
+                pooled = _of_span(source, first, stop, annotations)
     elif source_grid.pooled:
         raise ValueError("this result is pooled, and its method keeps no data to take a span from")
     else:
         arrays = {pair: signal.magnitude for pair, signal in spectra(source).items()}
-        estimate = SpectralEstimate(_mean_spectra(arrays, slice(first, stop)))
-    annotations |= per_ensemble(estimate, annotations["n_ensembles"])
+        pooled = SpectralEstimate(_mean_spectra(arrays, slice(first, stop)))
+    annotations |= per_ensemble(pooled, annotations["n_ensembles"])
     annotations.pop("nix_name", None)
     start = (
         seconds(annotations["t_start"], "t_start")
         + first * source_grid.step_bins * source_grid.bin_size
     )
     grid = replace(source_grid, segment_window=np.arange(stop - first), pooled=True)
-    pack(target, estimate, grid, start, signal_units(source), annotations)
+    pack(target, pooled, grid, start, signal_units(source), annotations)
     keep_identity(target, source)
 
 
-def _pooled(moments: Moments) -> SpectralEstimate:
-    """Return the estimate of sums that are already there."""
+def _pooled(analysis: Analysis) -> SpectralEstimate:
+    """Return the pooled estimate from sums that are already there."""
     links = {
         channel: pooled.link_diagnostics(channel)
-        for pooled in moments.pools.batches
-        for channel in pooled.evidence.channels
+        for pooled in distinct(analysis.spectra)
+        for channel in pooled.sums.channels
     }
-    return SpectralEstimate(analysis.pooled_spectra(moments.pools), moments, links)
+    return SpectralEstimate(pooled_spectra(analysis), analysis, links)
 
 
 def _of_span(
     source: neo.Block, first: int, stop: int, annotations: dict[str, Any]
 ) -> SpectralEstimate:
     """Return the estimate from some windows alone, and cut the table of trials to them."""
-    windows = windows_of(source, "the average of a span")
-    if not isinstance(windows, FromData):
-        numbers = windows.grid.segment_window
-        pooled = windows.pool(ChannelGroup((numbers >= first) & (numbers < stop)), range(0))
-        return _pooled(Moments(Pools([pooled]), None))
-    data = windows.data
+    analysis = with_segments(source, "the average of a span")
+    if (data := analysis.data) is None:  # an earlier format
+        windows = analysis.grid.segment_window
+        pooled = analysis.pool(ChannelGroup(analysis.grid, (windows >= first) & (windows < stop)))
+        return _pooled(Analysis(by_key([pooled]), analysis.options))
     if "trial_table" in annotations:
         annotations["trial_table"] = trials_between(
             annotations["trial_table"], data.trial_grid, first, stop
         )
     pairs = sorted(stored(source, "csd"))
-    return analysis.estimate(
-        data.between(first, stop), pairs, windows.options, windows.run, average=True
+    return estimate(
+        data.between(first, stop), pairs, analysis.options, analysis.workers, average=True
     )
 
 

@@ -6,22 +6,13 @@ import neo
 import numpy as np
 
 from elephant_ppmt_adapters.diagnostics import Diagnostic, listing
-from elephant_ppmt_adapters.physical_units import factor
 
 from ..core.windows import Pair
 from ..io.annotations import estimator_version
 from ..io.fingerprints import shared_channels
-from ..io.neo_block import channel_names, channel_units
+from ..io.neo_block import channel_names
 from ..io.packing import data_key
-from .tables import asked_pairs, half_bandwidth
-
-
-def matched_pairs(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> list[Pair]:
-    """Return the pairs of the second result that have the names of some of the first."""
-    names = channel_names(first)
-    named = [(names[i], names[j]) for i, j in pairs]
-    check_channels(second, [name for pair in named for name in pair])
-    return asked_pairs(second, named)
+from .tables import half_bandwidth
 
 
 def check_channels(second: neo.Block, names: list[str]) -> None:
@@ -31,13 +22,6 @@ def check_channels(second: neo.Block, names: list[str]) -> None:
             f"the second result lacks the channels {listing(sorted(absent))}; it has "
             f"{listing(channel_names(second))}"
         )
-
-
-def unit_scales(result: neo.Block, like: neo.Block, channels: list[int]) -> np.ndarray:
-    """Return what brings the power of some channels to their unit in another result."""
-    units, names = channel_units(result), channel_names(result)
-    wanted = dict(zip(channel_names(like), channel_units(like), strict=True))
-    return np.array([factor(units[channel], wanted[names[channel]]) ** 2 for channel in channels])
 
 
 def check_comparable(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> list[Diagnostic]:

@@ -13,12 +13,13 @@ from elephant_ppmt_adapters.diagnostics import listing, warn_once
 from elephant_ppmt_adapters.neo_types import Channel, ChannelPairs, Frequency
 
 from ..core.parallel import single_threaded_blas
+from ..io.neo_block import channel_names
 from ..stats.contrasts import Groups, q_values
-from .comparable import check_comparable
+from .comparable import check_channels, check_comparable
 from .evolutionary import EvolutionarySpectrum
 from .groups import Grouping
-from .measures import CouplingQuestion, LockingQuestion, RhythmQuestion
-from .tables import COUPLING, LIMITS, RHYTHM, Columns, Question, ToTest, named_kind
+from .measures import RhythmTable, named_kind
+from .tables import LIMITS, Columns, Contrasts, TableSpec
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,17 +88,25 @@ def compare(
     0              0.0               0.6
     """
     check_results("compare takes two results", first, second)
-    ours = ask(of, first, low, high, pairs, channels, level)
-    theirs = ours.put_to(second)
-    diagnostics = check_comparable(first, second, ours.pairs)
+    ours = _table_spec(of, first, low, high, pairs, channels, level)
+    theirs = _same_table_of(second, ours)
+    diagnostics = check_comparable(first, second, ours.asked)
     columns: dict[str, Any] = dict(ours.names)
     with single_threaded_blas():
-        tests = tested(ours.compared_with(theirs), partial(_test_difference, level))
+        tests = tested(ours.contrasts_with(theirs), partial(_test_difference, level))
         for name, test in tests.items():
             difference = _difference(name, ours.whole.columns, theirs.whole.columns, test)
             columns |= prefixed(name, difference)
     warn_once(diagnostics + ours.diagnostics + theirs.diagnostics)
     return as_table(columns, ours)
+
+
+def _same_table_of(second: EvolutionarySpectrum, ours: TableSpec) -> TableSpec:
+    """Return the same table of another result, whose channels are matched by name."""
+    names = channel_names(ours.result)
+    check_channels(second, [names[channel] for channel in ours.channels])
+    asked = [names[i] if i == j else (names[i], names[j]) for i, j in ours.asked]
+    return type(ours)(second, *ours.band, asked, ours.level, like=ours.result)
 
 
 def _test_difference(level: float, groups: Groups) -> Columns:
@@ -192,8 +201,8 @@ def compare_groups(
     True
     """
     check_results("compare_groups takes a result", result)
-    question = ask(of, result, low, high, pairs, channels, level)
-    groups = question.groups(by)
+    spec = _table_spec(of, result, low, high, pairs, channels, level)
+    groups = spec.groups(by)
     if len(groups.filled) < 2:
         raise ValueError(
             f"compare_groups needs two groups with data, but by gives "
@@ -201,13 +210,13 @@ def compare_groups(
         )
     with single_threaded_blas():
         tests = tested(
-            question.compared_between(groups), partial(_test_groups, groups.predictor, level)
+            spec.contrasts_between(groups), partial(_test_groups, groups.predictor, level)
         )
-    columns: dict[str, Any] = dict(question.names)
+    columns: dict[str, Any] = dict(spec.names)
     for name, test in tests.items():
         columns |= prefixed(name, {"p": test["p"], "q": q_values(test["p"])} | test)
-    warn_once(question.diagnostics)
-    return as_table(columns, question, **groups.attributes)
+    warn_once(spec.diagnostics)
+    return as_table(columns, spec, **groups.attributes)
 
 
 def _test_groups(predictor: np.ndarray, level: float, groups: Groups) -> Columns:
@@ -226,7 +235,7 @@ def check_results(complaint: str, *results: Any) -> None:
         raise TypeError(f"{complaint}; got {given}")
 
 
-def ask(
+def _table_spec(
     of: str,
     result: EvolutionarySpectrum,
     low: Any,
@@ -234,24 +243,20 @@ def ask(
     pairs: Any,
     channels: Any,
     level: float,
-) -> Question:
-    """Return the question of the kind of table that `of` names."""
+) -> TableSpec:
+    """Return the table of the kind that `of` names."""
     kind = named_kind(of)
-    if kind is RHYTHM:
-        if pairs is not None:
-            raise ValueError("a rhythm is that of one channel, so give channels and not pairs")
-        return RhythmQuestion(result, low, high, channels, level)
-    if channels is not None:
+    if kind is RhythmTable and pairs is not None:
+        raise ValueError("a rhythm is that of one channel, so give channels and not pairs")
+    if kind is not RhythmTable and channels is not None:
         raise ValueError(f"{of} is measured between two channels, so give pairs and not channels")
-    if kind is COUPLING:
-        return CouplingQuestion(result, low, high, pairs, level)
-    return LockingQuestion(result, low, high, pairs, level)
+    return kind(result, low, high, channels if kind is RhythmTable else pairs, level)
 
 
-def tested(to_test: ToTest, test: Callable[[Groups], Columns]) -> dict[str, Columns]:
-    """Return what a test finds for each measure, with the subjects in their order."""
+def tested(contrasts: Contrasts, test: Callable[[Groups], Columns]) -> dict[str, Columns]:
+    """Return what a test finds for each measure, with the rows in their order."""
     positions, found = [], defaultdict[str, list[Columns]](list)
-    for of_part, measures in to_test:
+    for of_part, measures in contrasts:
         positions.append(of_part)
         for name in list(measures):  # many groups have large covariances, so none is kept
             found[name].append(test(measures.pop(name)))
@@ -267,10 +272,10 @@ def prefixed(name: str, columns: Columns) -> Columns:
     return {f"{name}_{end}": values for end, values in columns.items()}
 
 
-def as_table(columns: dict[str, Any], question: Question, **attributes: Any) -> pd.DataFrame:
+def as_table(columns: dict[str, Any], spec: TableSpec, **attributes: Any) -> pd.DataFrame:
     """Return a table that knows its band and its level."""
     import pandas as pd
 
     table = pd.DataFrame(columns)
-    table.attrs = {"band": question.band, "level": question.level, **attributes}
+    table.attrs = {"band": spec.band, "level": spec.level, **attributes}
     return table

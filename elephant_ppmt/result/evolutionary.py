@@ -15,6 +15,7 @@ from elephant_ppmt_adapters.diagnostics import listing
 from elephant_ppmt_adapters.neo_types import Channel, ChannelPairs, Frequency
 from elephant_ppmt_adapters.physical_units import optional_seconds
 
+from ..core.block_sums import Key
 from ..core.numerics import coherence_of
 from ..core.options import check_level, check_switch
 from ..core.parallel import single_threaded_blas
@@ -24,14 +25,14 @@ from ..io import files
 from ..io.annotations import check_format, diagnostics_table, restore_annotations
 from ..io.neo_block import find_signal, signal_labels, stored
 from ..io.nix import undo_nix
-from ..io.packing import has_statistics, moments_of, windows_of
+from ..io.packing import analysis_of, has_statistics, with_segments
 from ..prepare.methods import calibrated_options
 from ..prepare.settings import channel_index
 from ..stats import pointwise
 from .averaging import average_into
 from .convert import spectral_matrix, to_dataset
 from .groups import Grouping
-from .measures import CouplingQuestion, LockingQuestion, RhythmQuestion
+from .measures import CouplingTable, LockingTable, RhythmTable
 from .peaks import peak_table
 from .tables import table_of
 
@@ -202,7 +203,7 @@ class EvolutionarySpectrum(neo.Block):
         [ True]
         """
         pair = self._pair(i, j)
-        values = pointwise.window_p_values(*self._pair_moments(pair), pooled)
+        values = pointwise.window_p_values(*self._pair_spectra(pair), pooled)
         return self._signal("p_value", pair, values)
 
     def coherence_interval(
@@ -226,7 +227,7 @@ class EvolutionarySpectrum(neo.Block):
         """
         check_level(level)
         pair = self._pair(i, j)
-        limits = pointwise.window_coherence_interval(*self._pair_moments(pair), float(level))
+        limits = pointwise.window_coherence_interval(*self._pair_spectra(pair), float(level))
         return self._limits("coherence", pair, limits, self._coherence(pair), level)
 
     def determined(self, i: Channel, j: Channel) -> np.ndarray:
@@ -247,7 +248,7 @@ class EvolutionarySpectrum(neo.Block):
         >>> print(known[result.frequencies == 8], known[result.frequencies == 20])
         [ True] [False]
         """
-        return pointwise.window_determined(*self._pair_moments(self._pair(i, j)))
+        return pointwise.window_determined(*self._pair_spectra(self._pair(i, j)))
 
     def power_p_values(self, i: Channel) -> neo.AnalogSignal:
         """Return an ensemble's test of no latent power, in the windows behind each point.
@@ -264,7 +265,7 @@ class EvolutionarySpectrum(neo.Block):
         """
         pair = self._pair(i, i)
         self._check_latent(pair[0])
-        values = pointwise.window_power_p_values(*self._moments(pair))
+        values = pointwise.window_power_p_values(self._spectra(pair), pair[0])
         return self._signal("power_p_value", pair, values)
 
     def noise_floor(self, i: Channel) -> neo.AnalogSignal:
@@ -283,8 +284,8 @@ class EvolutionarySpectrum(neo.Block):
         """
         pair = self._pair(i, i)
         self._check_latent(pair[0])
-        signal, evidence = self._spectrum(pair), moments_of(self).pools.of(pair[0]).evidence
-        floor = evidence.profiles.floor[evidence.index[pair[0]]]
+        signal, sums = self._spectrum(pair), analysis_of(self).spectra[pair[0]].sums
+        floor = sums.profiles.floor[sums.index[pair[0]]]
         return self._signal("noise_floor", pair, floor + 0 * signal.magnitude, signal.units)
 
     def classical_coherence(self, i: Channel, j: Channel) -> neo.AnalogSignal:
@@ -306,7 +307,7 @@ class EvolutionarySpectrum(neo.Block):
         0.5
         """
         pair = self._pair(i, j)
-        values = pointwise.of_pair(lambda pair: pair.classical, *self._pair_moments(pair, True))
+        values = pointwise.of_pair(lambda pair: pair.classical, *self._pair_spectra(pair, True))
         return self._signal("classical_coherence", pair, values)
 
     def psd_interval(
@@ -331,7 +332,7 @@ class EvolutionarySpectrum(neo.Block):
         """
         check_level(level)
         pair = self._pair(i, i)
-        limits = pointwise.window_power_interval(*self._moments(pair), float(level))
+        limits = pointwise.window_power_interval(self._spectra(pair), pair[0], float(level))
         signal = self._spectrum(pair)
         return self._limits("psd", pair, limits, signal.magnitude, level, signal.units)
 
@@ -353,11 +354,11 @@ class EvolutionarySpectrum(neo.Block):
         300.0 s
         """
         pair = self._pair(i, i if j is None else j)
-        moments, index = self._moments(pair)
+        spectra = self._spectra(pair)
         annotations = self.annotations
         span = annotations["t_stop"] - annotations["t_start"]
-        if isinstance(moments, WindowSpectra):
-            count = pointwise.pooled_windows(moments, index, is_pair=pair[0] != pair[1])
+        if isinstance(spectra, WindowSpectra):
+            count = pointwise.pooled_windows(spectra, _key_of(pair))
             span = annotations["window_size"] * (1 + (count - 1) * (1 - annotations["overlap"]))
         values = np.where(np.isnan(self._spectrum(pair).magnitude), np.nan, span.magnitude)
         return self._signal("pooled_time", pair, values, pq.s)
@@ -446,7 +447,7 @@ class EvolutionarySpectrum(neo.Block):
         1  100 to 200 s    100.0
         2  200 to 300 s    100.0
         """
-        return table_of(CouplingQuestion(self, low, high, pairs, level, per_unit), by)
+        return table_of(CouplingTable(self, low, high, pairs, level, per_unit), by)
 
     def rhythm(
         self,
@@ -492,7 +493,7 @@ class EvolutionarySpectrum(neo.Block):
         0   units        8.0
         1     lfp        8.0
         """
-        return table_of(RhythmQuestion(self, low, high, channels, level), by)
+        return table_of(RhythmTable(self, low, high, channels, level), by)
 
     def phase_locking(
         self,
@@ -544,7 +545,7 @@ class EvolutionarySpectrum(neo.Block):
            plv  ppc  phase
         0  0.3  0.1   -0.8
         """
-        return table_of(LockingQuestion(self, low, high, pairs, level, per_unit), by)
+        return table_of(LockingTable(self, low, high, pairs, level, per_unit), by)
 
     def peaks(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return a table of the bands in which pairs are coupled, with a row per pair and band.
@@ -678,21 +679,23 @@ class EvolutionarySpectrum(neo.Block):
         first, second = (self._spectrum((c, c)).magnitude for c in pair)
         return coherence_of(self._spectrum(pair).magnitude, first, second)
 
-    def _moments(self, pair: Pair, classical: bool = False) -> tuple[pointwise.Resolved, int]:
-        """Return the moments, and the place in them of a pair or of a channel given twice."""
+    def _spectra(self, pair: Pair, classical: bool = False) -> pointwise.AnySpectra:
+        """Return the spectra behind the statistics of a pair, or of a channel given twice."""
         self._spectrum(pair)  # refuses a pair that was not estimated
-        key = pair[0] if pair[0] == pair[1] else (min(pair), max(pair))
-        moments: pointwise.Resolved = moments_of(self).pools.of(key)
-        if not self.annotations["averaged"]:
-            with single_threaded_blas():
-                moments = windows_of(self, "a statistic of single windows").windowed(key, classical)
-        return moments, moments.evidence.index[key]
+        if self.annotations["averaged"]:
+            return analysis_of(self).spectra[_key_of(pair)]
+        analysis = with_segments(self, "a statistic of single windows")
+        with single_threaded_blas():
+            return analysis.window_spectra(_key_of(pair), classical)
 
-    def _pair_moments(self, pair: Pair, classical: bool = False) -> tuple[pointwise.Resolved, int]:
-        found = self._moments(pair, classical)
+    def _pair_spectra(
+        self, pair: Pair, classical: bool = False
+    ) -> tuple[pointwise.AnySpectra, Pair]:
+        """Return the spectra of two different channels, and those channels in rising order."""
+        spectra = self._spectra(pair, classical)
         if pair[0] == pair[1]:
             raise ValueError(f"statistics need two different channels; got {pair[0]} twice")
-        return found
+        return spectra, (min(pair), max(pair))
 
     def _check_latent(self, channel: int) -> None:
         if channel >= self.annotations["n_ensembles"] or not calibrated_options(self.annotations):
@@ -735,6 +738,11 @@ class EvolutionarySpectrum(neo.Block):
 # Pickling and repr use the qualified name, which stays.
 EvolutionarySpectrum.__name__ = "Block"
 EvolutionarySpectrum.__module__ = "elephant_ppmt.result"  # the path that pickles hold
+
+
+def _key_of(pair: Pair) -> Key:
+    """Return a pair in rising order, or the channel that it holds twice."""
+    return pair[0] if pair[0] == pair[1] else (min(pair), max(pair))
 
 
 def pooled_of(result: EvolutionarySpectrum) -> EvolutionarySpectrum:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any, NamedTuple, TypeAlias
 
@@ -24,6 +24,7 @@ from elephant_ppmt_adapters.physical_units import seconds
 from elephant_ppmt_adapters.time_grid import NOT_SECONDS
 from elephant_ppmt_adapters.unusable_time import epoch_intervals
 
+from ..core.fitting import ChannelGroup
 from ..core.jackknife import blocks_of
 from ..core.windows import WindowGrid
 from .clocks import SegmentTimes
@@ -209,13 +210,6 @@ def _by_annotation(segments: SegmentTimes, name: str) -> Assignment:
     return Assignment(members, labels, name, {f"of trials without {name!r}": members < 0})
 
 
-class Side(NamedTuple):
-    """One group in a comparison."""
-
-    segments: np.ndarray  # their mask
-    blocks: np.ndarray | None  # each segment's block; None if the group deals its own
-
-
 @dataclass(frozen=True)
 class WindowGroups:
     """The groups of a result's segments. Each is estimated from its own segments alone."""
@@ -245,13 +239,13 @@ class WindowGroups:
         """The groups that have data."""
         return [n for n in np.unique(self.members[self.used]).tolist() if n >= 0]
 
-    def sides(self, segments: np.ndarray) -> tuple[list[Side], np.ndarray]:
-        """Return the `filled` groups of some segments, and numbers that are equal for the same blocks.
+    def divide(self, channels: ChannelGroup) -> tuple[list[ChannelGroup], np.ndarray]:
+        """Return some channels in each `filled` group, and numbers that are equal for equal blocks.
 
-        The recording's blocks are long enough to see coupling wander, and they show what
+        The recording's jackknife blocks are long enough to see coupling wander, and they show what
         interleaved groups have in common. A group within too few of them needs its own.
         """
-        grid = self.grid
+        grid, segments = self.grid, channels.segments
         blocks = blocks_of(grid, segments)
         is_time_course = self.attributes["by"] == TIME and grid.segment_trial is None
         sides, sets = [], []
@@ -263,7 +257,9 @@ class WindowGroups:
             is_shared = (
                 not is_time_course and counts.sum() ** 2 >= _FEWEST_SHARED * counts @ counts > 0
             )
-            sides.append(Side(of_group, blocks if is_shared else None))
+            sides.append(
+                replace(channels, segments=of_group, whole_blocks=blocks if is_shared else None)
+            )
             sets.append(-1 if is_shared else group)
         return sides, np.array(sets)
 

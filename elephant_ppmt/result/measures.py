@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import neo
@@ -14,40 +14,33 @@ import numpy as np
 from elephant_ppmt_adapters.diagnostics import Diagnostic, listing
 
 from ..checks.estimates import phase_drift_warnings, signal_warnings
-from ..core.analysis import Windows
-from ..core.block_sums import DENSITIES
-from ..core.fitting import group_by_valid_segments
+from ..core.block_sums import DENSITIES, Key
 from ..core.jackknife import FEWEST_BLOCKS, blocks_of
 from ..core.numerics import cache_slices
-from ..core.parallel import single_threaded_blas
-from ..core.spectra import Pools, Spectra
+from ..core.spectra import Spectra, by_key, positions_in
 from ..core.windows import Pair, WindowGrid
 from ..io.annotations import ESTIMATOR_VERSION, estimator_version
 from ..io.neo_block import channel_names, channel_units, grid_frequencies, stored
-from ..io.packing import has_statistics, moments_of, source_of, windows_of
+from ..io.packing import analysis_of, has_statistics, kept_data
 from ..prepare.settings import channel_index
 from ..stats.band import Band, EnsembleBand, band_of, surrounding
 from ..stats.contrasts import compared, q_values
 from ..stats.locking import Locking, SpikePhases
 from ..stats.rhythm import Rhythm
 from ..stats.timing import Timing
-from .comparable import check_channels, matched_pairs, unit_scales
 from .groups import Grouping, WindowGroups
 from .tables import (
     LIMITS,
-    Answer,
     Columns,
-    Compared,
-    Part,
-    Question,
-    Subjects,
-    ToTest,
+    Contrasts,
+    Masks,
+    Measurement,
+    TableSpec,
     asked_pairs,
     counts_of,
     half_bandwidth,
     joined,
     resolution_warnings,
-    subjects_of,
     with_limits,
 )
 
@@ -58,187 +51,128 @@ if TYPE_CHECKING:
 _RINGING = 2.0  # over the band's width in hertz: the seconds that the filter needs to settle
 
 
-class CouplingQuestion(Question):
-    """A question whose subjects are pairs. Power is in the units of a result it is to be `like`."""
+class CouplingTable(TableSpec):
+    """The table of `EvolutionarySpectrum.band`."""
 
-    def __init__(
-        self,
-        result: neo.Block,
-        low: Any,
-        high: Any,
-        pairs: Any,
-        level: float,
-        per_unit: bool = False,
-        like: neo.Block | None = None,
-    ) -> None:
-        self.pairs = asked_pairs(result, pairs)
-        super().__init__(result, low, high, level)
-        self._pools = moments_of(result).pools
-        self._subjects = subjects_of(result, self.pairs, per_unit)
-        self._scales = np.ones(len(self._subjects.pairs))
-        if like is not None:
-            self._scales = unit_scales(result, like, [i for i, _ in self.pairs])
-        self.names = self._subjects.names
-        self.diagnostics += signal_warnings(
-            self._pools, self.pairs, self.edges, channel_names(result)
-        )
+    name, method = "coupling", "band"
+    key_columns = "channel_i", "channel_j"
+    strength = "coupled_power"
+    compared = "coupled_power", "coherence", "phase"
+    averaged = "coupled_power", "phase"
 
-    def put_to(self, second: neo.Block) -> CouplingQuestion:
-        """Return the same question for another result."""
-        pairs = matched_pairs(self.result, second, self.pairs)
-        return CouplingQuestion(second, *self.band, pairs, self.level, like=self.result)
+    def select(self, asked: Any) -> list[Pair]:
+        return asked_pairs(self.result, asked)
 
-    @property
-    def windows(self) -> Windows:
-        """What gives the subjects in any rows."""
-        return self._subjects.windows or windows_of(self.result, "by")
-
-    @cached_property
-    def whole(self) -> Answer:
-        """The answer of all rows."""
-        return self._answer(self._whole_pools)
-
-    def parts(self) -> Iterator[Part]:
-        """Yield all pairs as one part, since more of them have the same rows within a group."""
-        pairs = self._subjects.pairs
-        used = np.any([batch.segments for batch in self.windows.batches(pairs)], axis=0)
-        yield Part(list(range(len(pairs))), used, self._answer_from)
+    def measure(self, masks: Masks) -> Iterator[Measurement]:
+        for mask in masks:
+            spectra = self._all_spectra if mask is None else self.spectra_in(mask, self._unit_bins)
+            columns = coupling_columns(
+                self.result, spectra, self.rows, self.n_units, self.edges, self.level
+            )
+            for end in LIMITS:
+                columns[f"coupled_power{end}"] *= self.scales
+            yield Measurement(columns, {})
 
     def table(self, by: Grouping | None) -> pd.DataFrame:
-        """Return the table, and note what lowers or mimics its coupling."""
+        """Return the table, and warn of what lowers or mimics its coupling."""
         table = super().table(by)
         if by is None:
-            names = channel_names(self.result)
-            self.diagnostics += phase_drift_warnings(self._pools, self.pairs, self.edges, names)
+            analysis, names = analysis_of(self.result), channel_names(self.result)
+            self.diagnostics += phase_drift_warnings(analysis, self.asked, self.edges, names)
         columns = {"is_leakage": table.pop("is_leakage").to_numpy(), "p": table["p"].to_numpy()}
         self._check_resolution(table["channel_i"].tolist(), columns)
         return table
 
-    def compared_with(self, other: CouplingQuestion) -> ToTest:
+    def contrasts_with(self, other: CouplingTable) -> Contrasts:
         """Yield the measures of both results. They are fitted together, to have the same terms."""
         self._check_resolution(self.names["channel_i"], self.whole.columns, other.whole.columns)
-        sides = [self._whole_pools, other._whole_pools]
-        scales = np.array([self._scales, other._scales])
-        for positions, bands in bands_of(sides, [self.pairs, other.pairs], self.edges):
-            yield positions, compared(bands, np.arange(2), scales[:, positions])
+        sides = [self._all_spectra, other._all_spectra]
+        scales = np.array([self.scales, other.scales])
+        for rows, bands in bands_of(sides, [self.rows, other.rows], self.edges):
+            yield rows, compared(bands, np.arange(2), scales[:, rows])
 
-    def compared_between(self, groups: WindowGroups) -> ToTest:
-        """Yield the measures of all groups, which may share the recording's blocks."""
+    def contrasts_between(self, groups: WindowGroups) -> Contrasts:
+        """Yield the measures of all groups, which may share the recording's jackknife blocks."""
         self._check_resolution(self.names["channel_i"], self.whole.columns)
-        columns = _needed_bins(self.windows.grid, self.edges)
-        for batch in self.windows.batches(self.pairs):
-            in_batch = set(batch.pairs)
-            positions = np.flatnonzero([(min(pair), max(pair)) in in_batch for pair in self.pairs])
-            sides, sets = groups.sides(batch.segments)
-            pools = [
-                Pools([self.windows.pool(replace(batch, segments=segments), columns, blocks)])
-                for segments, blocks in sides
-            ]
-            pairs = [self.pairs[position] for position in positions]
-            for indices, bands in bands_of(pools, [pairs] * len(sides), self.edges):
-                scales = np.ones((len(sides), len(indices)))
-                yield positions[indices], compared(bands, sets, scales)
+        for channels in self.analysis.groups(self.rows):
+            held = set(channels.pairs)
+            rows = np.flatnonzero([(min(pair), max(pair)) in held for pair in self.rows])
+            parts, sets = groups.divide(channels)
+            sides = [by_key([self.analysis.pool(part, self._unit_bins)]) for part in parts]
+            pairs = [self.rows[row] for row in rows]
+            for some, bands in bands_of(sides, [pairs] * len(sides), self.edges):
+                yield rows[some], compared(bands, sets, np.ones((len(sides), len(some))))
+
+    @property
+    def _unit_bins(self) -> range:
+        return needed_bins(self.analysis.grid, self.edges)
 
     @cached_property
-    def _whole_pools(self) -> Pools:
-        if self._subjects.windows:
-            return _pools_in(self._subjects.windows, self._subjects.pairs, self.edges)
-        return whole_pools(self.result, self.pairs, self.edges)
-
-    def _answer_from(self, segments: np.ndarray) -> Answer:
-        return self._answer(_pools_in(self.windows, self._subjects.pairs, self.edges, segments))
-
-    def _answer(self, pools: Pools) -> Answer:
-        columns = measured(self.result, pools, self._subjects, self.edges, self.level)
-        for end in LIMITS:
-            columns[f"coupled_power{end}"] *= self._scales
-        return Answer(columns, {})
+    def _all_spectra(self) -> dict[Key, Spectra]:
+        return self.spectra_in(None, self._unit_bins)
 
     def _check_resolution(self, names: list[str], *sides: Columns) -> None:
-        """Note what the tapers cannot resolve. `names` has the first channel of each row."""
+        """Warn of what the tapers cannot resolve. `names` has the first channel of each row."""
         is_leaking = np.zeros(len(names), dtype=bool)
         for columns in sides:
             is_leaking |= (columns["is_leakage"] == 1) & (q_values(columns["p"]) < 0.05)
-        leaking = dict.fromkeys(names[segment] for segment in np.flatnonzero(is_leaking))
+        leaking = dict.fromkeys(names[row] for row in np.flatnonzero(is_leaking))
         self.diagnostics += resolution_warnings(self.result, self.edges, list(leaking))
 
 
-def _needed_bins(grid: WindowGrid, edges: tuple[float, float]) -> range:
-    """Return the columns at which a band needs the sums of single units."""
+def needed_bins(grid: WindowGrid, edges: tuple[float, float]) -> range:
+    """Return the frequency bins at which a band needs the sums of single units."""
     return range(grid.n_frequencies)[surrounding(grid, *edges)]
 
 
-def _pools_in(
-    windows: Windows,
-    pairs: list[Pair],
-    edges: tuple[float, float],
-    chosen: np.ndarray | None = None,
-) -> Pools:
-    """Return some pairs, estimated for a band from the `chosen` rows alone."""
-    columns = _needed_bins(windows.grid, edges)
-    return Pools([windows.pool(batch, columns) for batch in windows.batches(pairs, chosen)])
-
-
-def whole_pools(result: neo.Block, pairs: list[Pair], edges: tuple[float, float]) -> Pools:
-    """Return all windows together. The sums of very many units are made afresh for the band."""
-    pools = moments_of(result).pools
-    units = (pools.of(pair).evidence.units.get(pair) for pair in pairs)
-    if all(sums is None or sums.frequency_bins for sums in units):
-        return pools
-    with single_threaded_blas():
-        return _pools_in(windows_of(result, "the coupled power of so many units"), pairs, edges)
-
-
 def bands_of(
-    sides: Sequence[Pools], pairs: Sequence[list[Pair]], edges: tuple[float, float]
+    sides: Sequence[dict[Key, Spectra]], pairs: Sequence[list[Pair]], edges: tuple[float, float]
 ) -> Iterator[tuple[np.ndarray, list[Band]]]:
-    """Yield the positions of a few pairs at a time, and their band on each side.
+    """Yield the positions of a few pairs at a time, and their band on each side of a comparison.
 
-    Each side has its own numbers for the pairs. Those that come together are in one batch, and all
-    are turned or all are not. An ensemble of several units comes with its own pairs alone.
+    Each side has its own numbers for the pairs. Pairs that come together have the same segments and
+    the same orientation. An ensemble of several units comes with its own pairs alone.
     """
     alike: dict[tuple[tuple[Spectra, bool, tuple[int, int] | None], ...], list[int]] = {}
     for position, of_sides in enumerate(zip(*pairs, strict=True)):
         kinds = []
-        for pools, pair in zip(sides, of_sides, strict=True):
-            pooled = pools.of(pair)
-            units = pooled.evidence.units.get(pair)
+        for spectra, pair in zip(sides, of_sides, strict=True):
+            units = spectra[pair].sums.units.get(pair)
             ensemble = None if units is None else (pair[0], len(units.n_spikes))
-            kinds.append((pooled, pair[0] > pair[1], ensemble))
+            kinds.append((spectra[pair], pair[0] > pair[1], ensemble))
         alike.setdefault(tuple(kinds), []).append(position)
-    n_columns = 1 + int((edges[1] - edges[0]) / sides[0].grid.frequency_resolution)
     for key, positions in alike.items():
-        n_blocks = [len(pooled.evidence.cross) for pooled, *_ in key]
-        n_terms = max(count if count > 1 else 4 * n_columns for count in n_blocks)
+        groups = [pooled for pooled, *_ in key]
+        n_bins = 1 + int((edges[1] - edges[0]) / groups[0].grid.frequency_resolution)
+        n_blocks = [len(pooled.sums.cross) for pooled in groups]
+        n_terms = max(count if count > 1 else 4 * n_bins for count in n_blocks)
         n_units = max(ensemble[1] if ensemble else 1 for *_, ensemble in key)
-        for part in cache_slices(
-            len(positions), n_units * n_terms * n_columns + len(sides) ** 2 // 8
-        ):
+        n_values = n_units * n_terms * n_bins + len(sides) ** 2 // 8
+        for part in cache_slices(len(positions), n_values):
             chosen = ([listed[n] for n in positions[part]] for listed in pairs)
-            bands = [
-                band_of(pooled, some, edges) for (pooled, *_), some in zip(key, chosen, strict=True)
-            ]
+            bands = [band_of(*side, edges) for side in zip(groups, chosen, strict=True)]
             yield np.array(positions[part]), bands
 
 
-def measured(
+def coupling_columns(
     result: neo.Block,
-    pools: Pools,
-    subjects: Subjects,
+    spectra: dict[Key, Spectra],
+    pairs: list[Pair],
+    n_units: np.ndarray,
     edges: tuple[float, float],
     level: float,
 ) -> Columns:
-    """Return the numbers of a band's table."""
-    n_pairs = len(subjects.pairs)
+    """Return the numbers in the table of a band, for pairs whose first channels have `n_units`."""
+    n_pairs = len(pairs)
     columns: Columns = defaultdict(lambda: np.full(n_pairs, np.nan))
     n_segments, n_spikes = np.zeros((2, n_pairs))
-    for positions, (band,) in bands_of([pools], [subjects.pairs], edges):
+    for positions, (band,) in bands_of([spectra], [pairs], edges):
         n_segments[positions] = band.coupling.first.sums.n_segments.sum(axis=0)[:, 0]
         n_spikes[positions] = band.coupling.first.sums.n_spikes.sum(axis=0)[:, 0]
         has_spikes = band.coupling.joint_rate.any(axis=0)
         for name, values in _columns(band, level).items():
             columns[name][positions] = np.where(has_spikes, values, np.nan)[:, 0]
-    return counts_of(result, subjects.n_units, n_segments, n_spikes) | columns
+    return counts_of(result, n_units, n_segments, n_spikes) | columns
 
 
 def _columns(band: Band, level: float) -> Columns:
@@ -263,81 +197,43 @@ def _columns(band: Band, level: float) -> Columns:
     }
 
 
-class RhythmQuestion(Question):
-    """A question whose subjects are channels. Power is in the units of a result to be `like`."""
+class RhythmTable(TableSpec):
+    """The table of `EvolutionarySpectrum.rhythm`."""
 
-    def __init__(
-        self,
-        result: neo.Block,
-        low: Any,
-        high: Any,
-        channels: Any,
-        level: float,
-        like: neo.Block | None = None,
-    ) -> None:
-        self._pools = moments_of(result).pools
-        super().__init__(result, low, high, level)
-        self.channels = _asked_channels(result, channels)
-        if estimator_version(result.annotations) < ESTIMATOR_VERSION:
+    name, method = "rhythm", "rhythm"
+    key_columns = ("channel",)
+    strength = "power"
+    compared = averaged = "power", "frequency", "own_frequency"
+    share = "share_rhythmic"
+
+    def select(self, asked: Any) -> list[Pair]:
+        return [(channel, channel) for channel in _asked_channels(self.result, asked)]
+
+    def check(self) -> list[Diagnostic]:
+        if estimator_version(self.result.annotations) < ESTIMATOR_VERSION:
             raise ValueError(
-                "rhythm needs a result of this release, as in earlier ones an ensemble's power "
-                "depended on its partners; analyse the recording again"
+                "rhythm needs a result of release 0.4 or later, as in earlier ones an ensemble's "
+                "power depended on its partners; analyse the recording again"
             )
-        names = channel_names(result)
-        self.pairs = [(channel, channel) for channel in self.channels]
-        self.names = {"channel": [names[channel] for channel in self.channels]}
-        self.diagnostics += resolution_warnings(result, self.edges, [])
-        self.diagnostics += signal_warnings(
-            self._pools, self.pairs, self.edges, names, "adds to its power"
-        )
-        in_units = result if like is None else like
-        self._units = dict(zip(channel_names(in_units), channel_units(in_units), strict=True))
-        self._scales = np.ones((len(names), 1))
-        if like is not None:
-            self._scales[self.channels, 0] = unit_scales(result, like, self.channels)
+        names = channel_names(self.result)
+        return [
+            *resolution_warnings(self.result, self.edges, []),
+            *signal_warnings(self.analysis, self.channels, self.edges, names, "adds to its power"),
+        ]
 
-    def put_to(self, second: neo.Block) -> RhythmQuestion:
-        """Return the same question for another result."""
-        names = self.names["channel"]
-        check_channels(second, names)
-        return RhythmQuestion(second, *self.band, names, self.level, like=self.result)
+    def measure(self, masks: Masks) -> Iterator[Measurement]:
+        for mask in masks:
+            groups = positions_in(self.spectra_in(mask), self.keys)
+            yield joined((rows, self._measure(pooled, rows)) for pooled, rows in groups.items())
 
-    @cached_property
-    def whole(self) -> Answer:
-        """The answer of all rows, which needs no data."""
-        return self._of_pools(self._pools)
-
-    def parts(self) -> Iterator[Part]:
-        """Yield all channels as one part."""
-        data = source_of(self.result, "by").data
-        used = np.any(
-            [batch.segments for batch in group_by_valid_segments(data, [], self.channels)], axis=0
-        )
-        yield Part(list(range(len(self.channels))), used, self._answer_from)
-
-    def _answer_from(self, segments: np.ndarray) -> Answer:
-        source = source_of(self.result, "by")
-        batches = group_by_valid_segments(source.data, [], self.channels, segments)
-        return self._of_pools(Pools([source.pool(batch, range(0)) for batch in batches]))
-
-    def _of_pools(self, pools: Pools) -> Answer:
-        positions: dict[Spectra, list[int]] = {}
-        for position, channel in enumerate(self.channels):
-            positions.setdefault(pools.of(channel), []).append(position)
-        return joined(
-            (listed, self._answer(pooled, [self.channels[n] for n in listed]))
-            for pooled, listed in positions.items()
-        )
-
-    def _answer(self, pooled: Spectra, channels: list[int]) -> Answer:
-        indices = np.array([pooled.evidence.index[channel] for channel in channels])
-        power, scales = pooled.power(indices), self._scales[channels]
-        densities = {name: getattr(power.sums, name) * scales for name in DENSITIES}
+    def _measure(self, pooled: Spectra, rows: list[int]) -> Measurement:
+        """Return the statistics of some rows whose channels have the same segments."""
+        channels, n_units = [self.rows[row][0] for row in rows], self.n_units[rows]
+        power = pooled.power(channels)
+        densities = {n: getattr(power.sums, n) * self.scales[rows, None] for n in DENSITIES}
         power = replace(power, sums=power.sums._replace(**densities))
-        between = pooled.evidence.profiles.scatter[indices, :1] ** -2.0
+        between = pooled.sums.profiles.scatter[pooled.sums.indices_of(channels), :1] ** -2.0
         rhythm = Rhythm(power, between, pooled.grid, self.edges)
-        sizes = self.result.annotations.get("n_units", [])
-        n_units = np.array([sizes[c] if c < len(sizes) else np.nan for c in channels])
         of_units = rhythm.own_frequency.where(n_units[:, None] > 1, rhythm.frequency)
         measures = {"power": rhythm.power, "frequency": rhythm.frequency, "own_frequency": of_units}
 
@@ -345,14 +241,21 @@ class RhythmQuestion(Question):
         has_data = power.sums.rate.sum(axis=0) > 0
         columns = counts_of(self.result, n_units, n_segments[:, 0], n_spikes[:, 0])
         columns |= with_limits({"power": rhythm.power_interval(self.level)}, has_data)
-        names = channel_names(self.result)
-        squares = (self._units[names[channel]] ** 2 for channel in channels)
-        columns["power_unit"] = np.array([unit.dimensionality.string for unit in squares])
+        columns["power_unit"] = np.array(
+            [self._power_units[self.names["channel"][r]] for r in rows]
+        )
         for name in ("frequency", "own_frequency"):
             columns |= with_limits({name: measures[name].interval(self.level)}, has_data)
         columns["p"] = np.where(has_data, rhythm.p, np.nan)[:, 0]
-        size = np.where(n_spikes > 0, n_spikes, n_segments) * has_data
-        return Answer(columns, {name: Compared(found, size) for name, found in measures.items()})
+        weight = np.where(n_spikes > 0, n_spikes, n_segments) * has_data
+        return Measurement(
+            columns, {n: replace(found, weight=weight) for n, found in measures.items()}
+        )
+
+    @cached_property
+    def _power_units(self) -> dict[str, str]:
+        squares = ((unit**2).dimensionality.string for unit in channel_units(self.like))
+        return dict(zip(channel_names(self.like), squares, strict=True))
 
 
 def peak_frequencies(result: neo.Block, channels: list[int]) -> list[list[float]]:
@@ -362,7 +265,7 @@ def peak_frequencies(result: neo.Block, channels: list[int]) -> list[list[float]
     top = grid_frequencies(result)[-1]
     while has_statistics(result) and low < top:
         high = min(max(2 * low, low + 4 * half_width), top)
-        columns = RhythmQuestion(result, low, high, channels, 0.95).whole.columns
+        columns = RhythmTable(result, low, high, channels, 0.95).whole.columns
         widths = columns["frequency_high"] - columns["frequency_low"]
         for peaks, peak, width in zip(found, columns["frequency"], widths, strict=True):
             if np.isfinite(peak) and all(abs(peak - seen) > half_width + width for seen in peaks):
@@ -385,75 +288,71 @@ def _asked_channels(result: neo.Block, channels: Any) -> list[int]:
     return list(dict.fromkeys(asked))
 
 
-class LockingQuestion(Question):
-    """A question whose subjects are pairs of spikes and a signal."""
+class LockingTable(TableSpec):
+    """The table of `EvolutionarySpectrum.phase_locking`."""
 
-    def __init__(
-        self,
-        result: neo.Block,
-        low: Any,
-        high: Any,
-        pairs: Any,
-        level: float,
-        per_unit: bool = False,
-    ) -> None:
-        super().__init__(result, low, high, level)
-        self.pairs, whole = _asked_mixed_pairs(result, pairs), source_of(result, "phase_locking")
-        _check_filterable(result, self.edges, whole.grid.bin_size)
-        self._subjects = subjects_of(result, self.pairs, per_unit)
-        self._source = self._subjects.windows or whole
-        # The last signal stays filtered, as a histogram asks for both its table and its phases.
-        self._phases_of = lru_cache(1)(partial(SpikePhases, self._source.data, edges=self.edges))
-        self.names = self._subjects.names
-        names = channel_names(result)
-        self.diagnostics += signal_warnings(moments_of(result).pools, self.pairs, self.edges, names)
+    name, method = "locking", "phase_locking"
+    key_columns = "channel_i", "channel_j"
+    strength = "ppc"
+    compared = "ppc", "phase"
+    averaged = "ppc", "plv", "phase"
 
-    def put_to(self, second: neo.Block) -> LockingQuestion:
-        """Return the same question for another result."""
-        pairs = matched_pairs(self.result, second, self.pairs)
-        return LockingQuestion(second, *self.band, pairs, self.level)
+    def select(self, asked: Any) -> list[Pair]:
+        return _asked_mixed_pairs(self.result, asked)
 
-    @cached_property
-    def whole(self) -> Answer:
-        """The answer of all rows."""
-        return joined((part.positions, part.answer(part.segments)) for part in self.parts())
+    def check(self) -> list[Diagnostic]:
+        _check_filterable(
+            self.result, self.edges, kept_data(self.result, self.method).grid.bin_size
+        )
+        return super().check()
 
-    def parts(self) -> Iterator[Part]:
-        """Yield the pairs by their signal and their rows. One signal is filtered at a time."""
-        index = {(min(pair), max(pair)): n for n, pair in enumerate(self._subjects.pairs)}
-        by_signal: dict[int, list[Pair]] = {}
-        for pair in index:
-            by_signal.setdefault(pair[1], []).append(pair)
-        for signal, pairs in by_signal.items():
-            phases = self._phases_of(signal)
-            self._check_stretches(phases)
-            for batch in self._source.batches(pairs):
-                positions = [index[pair] for pair in batch.pairs]
-                yield Part(positions, batch.segments, partial(self._answer, phases, positions))
+    def measure(self, masks: Masks) -> Iterator[Measurement]:
+        """Filter one signal at a time, and measure its pairs in all sets of segments."""
+        row_of = {(min(pair), max(pair)): row for row, pair in enumerate(self.rows)}
+        parts: list[list[tuple[list[int], Measurement]]] = [[] for _ in masks]
+        for signal in dict.fromkeys(signal for _, signal in row_of):
+            phases = self._filtered(signal)
+            for group in self.analysis.groups([pair for pair in row_of if pair[1] == signal]):
+                rows = [row_of[pair] for pair in group.pairs]
+                for found, mask in zip(parts, masks, strict=True):
+                    segments = group.segments if mask is None else group.segments & mask
+                    found.append((rows, self._measure(phases, rows, segments)))
+        return map(joined, parts)
 
     def phases(self) -> np.ndarray:
-        """Return the signal's phase at each spike of the one pair."""
-        (batch,) = self._source.batches(self.pairs)
-        ((ensemble, signal),) = batch.pairs
-        return self._phases_of(signal).phases(ensemble, batch.segments)
+        """Return the signal's phase at each spike, for a table of one pair."""
+        (group,) = self.analysis.groups(self.rows)
+        ((ensemble, signal),) = group.pairs
+        return self._filtered(signal).phases(ensemble, group.segments)
 
-    def _answer(self, phases: SpikePhases, positions: list[int], segments: np.ndarray) -> Answer:
-        pairs = [self._subjects.pairs[position] for position in positions]
-        blocks = blocks_of(self._source.grid, segments)
-        if segments.any() and not blocks.any():
-            self.diagnostics.append(
-                Diagnostic(
-                    "too-few-windows",
-                    f"with fewer than {FEWEST_BLOCKS} windows there are no blocks, and so no p",
-                )
+    def _filtered(self, signal: int) -> SpikePhases:
+        """Return a signal's phases in the band, and warn if its stretches are short for that."""
+        assert self.analysis.data is not None
+        phases = SpikePhases(self.analysis.data, signal, self.edges)
+        lengths = np.diff(phases.stretches)[:, 0] * self.analysis.grid.bin_size
+        needed = _RINGING / (self.edges[1] - self.edges[0])
+        if lengths[lengths < 2 * needed].sum() > lengths.sum() / 2:
+            message = (
+                f"the filter takes about {needed:.3g} s to settle, and most of the signal is in "
+                "stretches under twice as long, so its phase is rough; widen the band"
             )
+            self.diagnostics.append(Diagnostic("filter-unsettled", message))
+        return phases
+
+    def _measure(self, phases: SpikePhases, rows: list[int], segments: np.ndarray) -> Measurement:
+        """Return the statistics of some rows that have one signal, in the `segments` of a mask."""
+        assert self.analysis.data is not None
+        pairs = [self.rows[row] for row in rows]
+        blocks = blocks_of(self.analysis.grid, segments)
+        if segments.any() and not blocks.any():
+            message = f"with fewer than {FEWEST_BLOCKS} windows there are no blocks, and so no p"
+            self.diagnostics.append(Diagnostic("too-few-windows", message))
         vectors, counts = phases.sums([min(pair) for pair in pairs], segments, blocks)
         is_swapped = np.array([i > j for i, j in pairs])
         locking = Locking(np.where(is_swapped, vectors.conj(), vectors), counts)
 
         n_spikes, level = locking.n_spikes, self.level
-        ensembles = self._source.data.ensembles
-        n_units = np.array([len(ensembles[min(pair)].sizes) for pair in pairs])
+        n_units = np.array([len(self.analysis.data.ensembles[min(pair)].sizes) for pair in pairs])
         n_segments = np.full(len(pairs), segments.sum())
         seconds = counts_of(self.result, n_units, n_segments, n_spikes[:, 0])["seconds"]
         columns = {"seconds": seconds, "n_units": n_units, "n_spikes": n_spikes[:, 0].astype(int)}
@@ -465,23 +364,8 @@ class LockingQuestion(Question):
         columns |= with_limits(intervals, n_spikes > 1)
         columns["rayleigh_p"] = np.where(n_spikes > 1, locking.rayleigh_p, np.nan)[:, 0]
         columns["p"] = locking.p[:, 0]
-        compared = {
-            "ppc": Compared(locking.between_blocks, n_spikes, locking.bias),
-            "phase": Compared(locking.phase, n_spikes * locking.has_phase(0.95)),
-        }
-        return Answer(columns, compared)
-
-    def _check_stretches(self, phases: SpikePhases) -> None:
-        lengths = np.diff(phases.stretches)[:, 0] * self._source.grid.bin_size
-        needed = _RINGING / (self.edges[1] - self.edges[0])
-        if lengths[lengths < 2 * needed].sum() > lengths.sum() / 2:
-            self.diagnostics.append(
-                Diagnostic(
-                    "filter-unsettled",
-                    f"the filter takes about {needed:.3g} s to settle, and most of the signal is "
-                    "in stretches under twice as long, so its phase is rough; widen the band",
-                )
-            )
+        phase = replace(locking.phase, weight=n_spikes * locking.has_phase(0.95))
+        return Measurement(columns, {"ppc": locking.between_blocks, "phase": phase})
 
 
 def _asked_mixed_pairs(result: neo.Block, pairs: Any) -> list[Pair]:
@@ -509,3 +393,23 @@ def _check_filterable(result: neo.Block, edges: tuple[float, float], bin_size: f
             f"a band-pass filter needs a band above 0 and under {0.5 / bin_size:g} Hz; got "
             f"{edges[0]:g} to {edges[1]:g} Hz"
         )
+
+
+KINDS: dict[str, type[TableSpec]] = {
+    kind.name: kind for kind in (CouplingTable, RhythmTable, LockingTable)
+}
+
+
+def named_kind(name: Any) -> type[TableSpec]:
+    """Return the kind of table that the argument `of` names."""
+    if not isinstance(name, str) or name not in KINDS:
+        raise ValueError(f"of must be one of {listing(KINDS)}; got {name!r}")
+    return KINDS[name]
+
+
+def kind_of(columns: Container[str]) -> type[TableSpec]:
+    """Return the kind of a table of values or of tests, from its columns; by default coupling."""
+    for kind in KINDS.values():
+        if any(kind.strength + end in columns for end in ("", "_p")):
+            return kind
+    return CouplingTable

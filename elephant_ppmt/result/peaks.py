@@ -11,15 +11,16 @@ import numpy as np
 from elephant_ppmt_adapters.time_grid import runs_of
 
 from ..checks.estimates import leaked_power, signal_power
+from ..core.analysis import Analysis
 from ..core.moments import Coupling
 from ..core.numerics import cache_slices, squared
 from ..core.options import check_number
-from ..core.spectra import Pools
+from ..core.spectra import positions_in
 from ..core.windows import Pair
-from ..io.packing import moments_of
+from ..io.packing import analysis_of
 from ..stats.coherence import neg_log_p
-from .measures import measured, whole_pools
-from .tables import asked_pairs, of_channels
+from .measures import CouplingTable, coupling_columns, needed_bins
+from .tables import asked_pairs, whole_spectra
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,11 +39,14 @@ class _Peak(NamedTuple):
 
 def neg_log_p_values(result: neo.Block, pairs: list[Pair]) -> np.ndarray:
     """Return -log p of no coupling in all windows together, as (pair, frequency)."""
-    pools = moments_of(result).pools
-    found = np.empty((len(pairs), pools.grid.n_frequencies))
-    for pooled, positions, indices in pools.split(pairs):
-        for part in cache_slices(len(indices), len(pooled.evidence.cross) * found.shape[1]):
-            found[positions[part]] = neg_log_p(pooled.coupling(indices[part]))
+    analysis = analysis_of(result)
+    found = np.empty((len(pairs), analysis.grid.n_frequencies))
+    ordered = [(min(pair), max(pair)) for pair in pairs]
+    for pooled, positions in positions_in(analysis.spectra, ordered).items():
+        for part in cache_slices(len(positions), len(pooled.sums.cross) * found.shape[1]):
+            found[positions[part]] = neg_log_p(
+                pooled.coupling([ordered[n] for n in positions[part]])
+            )
     return found
 
 
@@ -51,17 +55,17 @@ def peak_table(result: neo.Block, alpha: float) -> pd.DataFrame:
     import pandas as pd
 
     check_number("alpha", alpha, lambda x: 0 < x < 1, "between 0 and 1, such as 0.05")
-    pairs, pools = asked_pairs(result, None), moments_of(result).pools
-    grid = pools.grid
+    pairs, analysis = asked_pairs(result, None), analysis_of(result)
+    grid = analysis.grid
     # Within the tapers' blur of zero, slow changes of rate and of the signal pass for a rhythm.
     is_searched = grid.frequencies > grid.half_bandwidth * (1 + 1e-9)
-    has_power = {c: _has_power(pools, c) for c in {c for pair in pairs for c in pair}}
+    has_power = {c: _has_power(analysis, c) for c in {c for pair in pairs for c in pair}}
     can_couple = np.array([is_searched & has_power[i] & has_power[j] for i, j in pairs])
     p = np.where(can_couple, np.exp(-neg_log_p_values(result, pairs)), 1)
     corrected = np.minimum(p * max(is_searched.sum(), 1), 1)  # Bonferroni's
     by_band: dict[tuple[int, int], list[_Peak]] = {}
     for index in np.flatnonzero(corrected.min(axis=1) < alpha).tolist():
-        coupling = pools.of(pairs[index]).directed([pairs[index]])
+        coupling = analysis.spectra[pairs[index]].coupling([pairs[index]])
         for band, peak in _peaks_of(
             coupling, grid.frequencies, index, p[index], corrected[index], alpha
         ):
@@ -72,10 +76,10 @@ def peak_table(result: neo.Block, alpha: float) -> pd.DataFrame:
     return table.drop(columns=["seconds", "is_leakage"]).reset_index(drop=True)
 
 
-def _has_power(pools: Pools, channel: int) -> np.ndarray | bool:
+def _has_power(analysis: Analysis, channel: int) -> np.ndarray | bool:
     """Return the mask of the frequencies at which a signal has more than leakage."""
-    power = signal_power(pools, channel)
-    return True if power is None else leaked_power(power, pools.grid) < _MOST_LEAKED * power
+    power = signal_power(analysis, channel)
+    return True if power is None else leaked_power(power, analysis.grid) < _MOST_LEAKED * power
 
 
 def centre_of_peak(density: np.ndarray, frequencies: np.ndarray) -> float:
@@ -96,7 +100,7 @@ def _peaks_of(
     corrected: np.ndarray,
     alpha: float,
 ) -> Iterator[tuple[tuple[int, int], _Peak]]:
-    """Yield the first and stop columns of each band in which a pair is coupled, and its peak."""
+    """Yield the first and stop frequency bins of each band in which a pair is coupled, and its peak."""
     density = (squared(coupling.cross) / coupling.second.total.clip(1e-300))[0]
     for run in runs_of((p < _FLANK_P) | (corrected < alpha)):
         for first, stop in _split(density, *run):
@@ -108,18 +112,19 @@ def _peaks_of(
 def _band_rows(
     result: neo.Block, pairs: list[Pair], band: tuple[int, int], peaks: list[_Peak]
 ) -> pd.DataFrame:
-    """Return the rows of the pairs that have the same band, with their places as the index."""
+    """Return the rows of the pairs that have the same band, with the pairs' numbers as the index."""
     import pandas as pd
 
-    grid = moments_of(result).pools.grid
+    grid = analysis_of(result).grid
     frequencies, half = grid.frequencies, grid.frequency_resolution / 2
     low, high = frequencies[band[0]] - half, frequencies[band[1] - 1] + half
-    chosen = of_channels(result, [pairs[peak.pair_index] for peak in peaks])
-    columns: dict[str, Any] = dict(chosen.names)
+    chosen = [pairs[peak.pair_index] for peak in peaks]
+    spec = CouplingTable(result, 0, frequencies[-1], chosen, 0.95)
+    columns: dict[str, Any] = dict(spec.names)
     columns["frequency"] = [peak.frequency for peak in peaks]
     columns |= {"band_low": low, "band_high": high}
-    pools = whole_pools(result, chosen.pairs, (low, high))
-    columns |= measured(result, pools, chosen, (low, high), 0.95)
+    spectra = whole_spectra(result, chosen, needed_bins(grid, (low, high)))
+    columns |= coupling_columns(result, spectra, chosen, spec.n_units, (low, high), 0.95)
     columns["p"] = [peak.p for peak in peaks]
     return pd.DataFrame(columns, index=[peak.pair_index for peak in peaks])
 

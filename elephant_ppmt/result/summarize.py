@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,14 +12,32 @@ from elephant_ppmt_adapters.diagnostics import Diagnostic, listing, warn_once
 
 from ..core.options import check_level
 from ..stats.contrasts import Groups, unwrapped
-from ..stats.estimate import FEWEST_DOF, Mean, circular_mean, deviate, plain_mean, t_quantile
-from .tables import LIMITS, RHYTHM, Kind, kind_of, usual_name
+from ..stats.estimate import FEWEST_DOF, Estimate, circular_mean, deviate, plain_mean
+from .measures import KINDS, RhythmTable, kind_of
+from .tables import LIMITS, TableSpec
 
 if TYPE_CHECKING:
     import pandas as pd
 
 FEWEST_SPIKES = 50  # with fewer, chance alone gives a unit a coupled power of 0.05 to 0.1
 _Group = tuple[tuple[Any, ...], "pd.DataFrame"]  # its labels and its rows
+
+
+def needed_columns(kind: type[TableSpec]) -> tuple[str, ...]:
+    """Return the columns of a table that its summary is made from."""
+    return "n_spikes", *(name + end for name in kind.averaged for end in LIMITS), "q"
+
+
+_KNOWN_COLUMNS = {
+    *("file", "unit", "n_units", "power_unit", "p", "band_low", "band_high"),
+    *("group", "group_value", "group_low", "group_high", "grouped_by"),
+}.union(*(needed_columns(kind) + kind.key_columns for kind in KINDS.values()))
+
+
+def usual_name(column: Any) -> Any:
+    """Return the name of a column that summaries rest on, also if it was retyped in capitals."""
+    plain = "_".join(str(column).lower().replace("-", " ").replace(".", " ").split())
+    return plain if plain in _KNOWN_COLUMNS else column
 
 
 def summarize(
@@ -99,7 +116,9 @@ def summarize(
         diagnostics.append(Diagnostic("sparse-units", message))
 
     measured = [rows[~(rows["n_spikes"] < FEWEST_SPIKES)] for _, rows in groups]
-    means = {name: [mean_of(rows, study.over, name) for rows in measured] for name in kind.averaged}
+    means = {
+        name: [points_of(rows, study.over, name) for rows in measured] for name in kind.averaged
+    }
     for name, of_groups in means.items():
         shared = [0.0 if study.over else shared_error(rows, name, study) for rows in measured]
         intervals = [
@@ -110,8 +129,7 @@ def summarize(
         _add_tests(summary, means, study, level)
 
     points: dict[str, list[Any]] = {
-        name: [found.points.tolist() if found else [] for found in of_groups]
-        for name, of_groups in means.items()
+        name: [found.tolist() for found in of_groups] for name, of_groups in means.items()
     }
     summary.attrs = {
         "level": level,
@@ -126,7 +144,9 @@ def summarize(
 
 def _counts(study: StudyTable, labels: tuple[Any, ...], rows: pd.DataFrame) -> dict[str, Any]:
     """Return the columns that name a group and count its rows."""
-    is_found = rows["frequency"].notna() if study.kind is RHYTHM else rows["q"].dropna().lt(0.05)
+    is_found = (
+        rows["frequency"].notna() if study.kind is RhythmTable else rows["q"].dropna().lt(0.05)
+    )
     columns = dict(zip(study.keys, labels, strict=True))
     columns["n_rows"] = len(rows)
     columns["n_repeats"] = rows[study.over].nunique() if study.over else 1
@@ -138,23 +158,23 @@ def _counts(study: StudyTable, labels: tuple[Any, ...], rows: pd.DataFrame) -> d
 
 
 def _add_tests(
-    summary: pd.DataFrame, means: dict[str, list[GroupMean | None]], study: StudyTable, level: float
+    summary: pd.DataFrame, means: dict[str, list[pd.Series]], study: StudyTable, level: float
 ) -> None:
     """Add the tests that the groups' means are equal, and their slopes along a covariate."""
     compared = [name for name in means if name in study.kind.compared]
     for name in compared:
         if name == "phase":
             has_phase = (summary["phase_high"] - summary["phase_low"] < np.pi).to_numpy()
-            groups = unwrapped(as_groups(means[name], has_phase))
+            groups = unwrapped(as_groups(name, means[name], has_phase))
         else:
-            groups = as_groups(means[name])
+            groups = as_groups(name, means[name])
         summary[f"{name}_p"] = float(groups.p_of_no_difference()[0])
     if not study.has_slopes:
         return
     predictor = summary["group_value"].fillna(0).to_numpy()
     for name in compared:
         if name != "phase":
-            slope = as_groups(means[name]).slope(predictor, level)
+            slope = as_groups(name, means[name]).slope(predictor, level)
             for end, value in zip(LIMITS, slope, strict=True):
                 summary[f"{name}_slope{end}"] = float(value[0])
 
@@ -164,7 +184,7 @@ class StudyTable:
     """The rows to summarize. The column `_unit` numbers their units."""
 
     table: pd.DataFrame
-    kind: Kind
+    kind: type[TableSpec]
     keys: list[str]  # the columns to group by
     over: str | None  # the column of repeats
     is_binned: bool  # whether the column `group` is among the keys, and holds bins with edges
@@ -205,9 +225,9 @@ def checked_study(
     kind = kind_of(table)
     _check_columns(table, kind, keys, over)
     table = table.reset_index(drop=True)
-    kept = _of_one_unit(table) if kind is RHYTHM else spike_signal_rows(table)
+    kept = _of_one_unit(table) if kind is RhythmTable else spike_signal_rows(table)
     if len(kept) < len(table):
-        wanted = "spikes" if kind is RHYTHM else "spikes and a signal"
+        wanted = "spikes" if kind is RhythmTable else "spikes and a signal"
         message = f"{len(table) - len(kept)} rows that are not of {wanted} were left out"
         diagnostics.append(Diagnostic("rows-left-out", message))
     kept = kept.assign(_unit=_unit_numbers(kept, kind, over))
@@ -253,10 +273,12 @@ def spike_signal_rows(table: pd.DataFrame) -> pd.DataFrame:
     return table[mixed] if mixed.any() else table
 
 
-def _check_columns(table: pd.DataFrame, kind: Kind, keys: list[str], over: str | None) -> None:
+def _check_columns(
+    table: pd.DataFrame, kind: type[TableSpec], keys: list[str], over: str | None
+) -> None:
     import pandas as pd
 
-    if absent := [name for name in kind.needed if name not in table]:
+    if absent := [name for name in needed_columns(kind) if name not in table]:
         raise ValueError(
             f"table must hold rows of {kind.method}(), but lacks the columns {listing(absent)}"
         )
@@ -268,7 +290,7 @@ def _check_columns(table: pd.DataFrame, kind: Kind, keys: list[str], over: str |
         raise ValueError(f"{over!r} cannot be both a group and its repeats")
     if over and table[over].isna().any():
         raise ValueError(f"over: {table[over].isna().sum()} rows have no {over!r}; fill them in")
-    numbers = [name for name in (*kind.needed, "p") if name in table]
+    numbers = [name for name in (*needed_columns(kind), "p") if name in table]
     if texts := [name for name in numbers if not pd.api.types.is_numeric_dtype(table[name])]:
         raise ValueError(
             f"the columns {listing(texts)} hold text; was a decimal comma read as such?"
@@ -279,10 +301,10 @@ def _check_columns(table: pd.DataFrame, kind: Kind, keys: list[str], over: str |
             raise ValueError(f"table holds several bands; choose one, or add {name!r} to by")
 
 
-def _unit_numbers(table: pd.DataFrame, kind: Kind, over: str | None) -> Any:
+def _unit_numbers(table: pd.DataFrame, kind: type[TableSpec], over: str | None) -> Any:
     """Return a number for each row, which is the same for the rows of one unit."""
-    names = [name for name in ("file", over, kind.subject[0]) if name in table]
-    if kind.subject[0] not in names:
+    names = [name for name in ("file", over, kind.key_columns[0]) if name in table]
+    if kind.key_columns[0] not in names:
         return np.arange(len(table))
     # A unit may come again with another channel or group. Otherwise its name is another unit's.
     again = [name for name in ("channel_j", "group", "band_low", "band_high") if name in table]
@@ -299,46 +321,33 @@ def _of_one_unit(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-class GroupMean(NamedTuple):
-    """A group's mean, and the repeat or unit behind each of its errors."""
+def points_of(rows: pd.DataFrame, over: str | None, measure: str) -> pd.Series:
+    """Return the values that a group's mean is taken over: one for each unit, or for each repeat.
 
-    mean: Mean
-    sources: np.ndarray
-    points: np.ndarray  # their values
+    Only coupled units have a phase. Their p-values decide that, as confidence limits have a level.
+    """
+    import pandas as pd
 
-
-def _values(name: str, rows: pd.DataFrame) -> GroupMean | None:
-    units = rows.dropna(subset=name).groupby("_unit")[name].mean()
-    if not len(units):
-        return None
-    values = units.to_numpy(float)
-    return GroupMean(plain_mean(values), units.index.to_numpy(), values)
-
-
-def _phase(rows: pd.DataFrame) -> GroupMean | None:
-    """Return the mean phase of the coupled units. No limit decides which, as those have a level."""
-    coupled = rows[rows.get("p", rows["q"]) < 0.05].dropna(subset="phase")
-    vectors = coupled.assign(x=np.cos(coupled["phase"]), y=np.sin(coupled["phase"]))
-    units = vectors.groupby("_unit")[["x", "y"]].mean()
-    if not len(units):
-        return None
-    x, y = units.to_numpy(float).T
-    phases = np.arctan2(y, x)
-    return GroupMean(circular_mean(phases), units.index.to_numpy(), phases)
+    if over is not None:
+        repeats = {
+            str(name): points_of(part, None, measure)
+            for name, part in rows.groupby(over, observed=True)
+        }
+        means = {
+            name: mean_of(measure, units).value for name, units in repeats.items() if len(units)
+        }
+        return pd.Series(means, dtype=float)
+    rows = rows.dropna(subset=measure)
+    if measure != "phase":
+        return rows.groupby("_unit")[measure].mean().astype(float)
+    coupled = rows[rows.get("p", rows["q"]) < 0.05]
+    vectors = np.exp(1j * coupled["phase"].astype(float)).groupby(coupled["_unit"]).sum()
+    return pd.Series(np.angle(vectors.to_numpy(complex)), vectors.index)
 
 
-def mean_of(rows: pd.DataFrame, over: str | None, measure: str) -> GroupMean | None:
-    """Return the mean across units, or across the repeats' means of theirs."""
-    of_units = _phase if measure == "phase" else partial(_values, measure)
-    of_repeats = circular_mean if measure == "phase" else plain_mean
-    if over is None:
-        return of_units(rows)
-    found = {str(name): of_units(part) for name, part in rows.groupby(over, observed=True)}
-    means = {name: average.mean for name, average in found.items() if average}
-    if not means:
-        return None
-    values = np.array([mean.value for mean in means.values()])
-    return GroupMean(of_repeats(values), np.array(list(means)), values)
+def mean_of(measure: str, points: pd.Series) -> Estimate:
+    """Return the mean of some units' or repeats' values, with one error term for each."""
+    return (circular_mean if measure == "phase" else plain_mean)(points.to_numpy(float))
 
 
 def shared_error(rows: pd.DataFrame, name: str, study: StudyTable) -> float:
@@ -357,32 +366,32 @@ def shared_error(rows: pd.DataFrame, name: str, study: StudyTable) -> float:
 
 
 def interval_of(
-    name: str, found: GroupMean | None, shared: float, level: float
+    name: str, points: pd.Series, shared: float, level: float
 ) -> tuple[float, float, float]:
-    """Return a mean with its limits, given its `shared_error`."""
-    if found is None:
+    """Return the mean of some points with its confidence limits, given their `shared_error`."""
+    if not len(points):
         return np.nan, np.nan, np.nan
-    mean, margin = found.mean, np.inf
+    mean, margin = mean_of(name, points), np.inf
     if mean.dof > FEWEST_DOF:
-        between = float(t_quantile(np.array(mean.dof), level)) * np.linalg.norm(mean.errors)
+        between = mean.quantile(level) * mean.error
         in_common = shared if name == "phase" else shared * mean.value
         margin = float(np.hypot(between, deviate(level) * in_common))
     if name == "phase":
         margin = np.arcsin(margin) if margin < 1 else np.pi
-    return mean.value, mean.value - margin, mean.value + margin
+    value = float(mean.value)
+    return value, value - margin, value + margin
 
 
-def as_groups(found: list[GroupMean | None], counts: np.ndarray | bool = True) -> Groups:
+def as_groups(name: str, groups: list[pd.Series], counts: np.ndarray | bool = True) -> Groups:
     """Return the means, with their errors lined up by repeat or unit, so that shared ones pair."""
-    sources = np.unique(
-        np.concatenate([average.sources for average in found if average] or [np.empty(0)])
-    )
-    errors = np.zeros((len(found), len(sources), 1))
-    values, dof, sizes = np.zeros((3, len(found), 1))
-    for group, average in enumerate(found):
-        if average:
-            errors[group, np.searchsorted(sources, average.sources), 0] = average.mean.errors
-            values[group], dof[group] = average.mean.value, average.mean.dof
-            sizes[group] = (average.mean.dof + 1) * (average.mean.dof > FEWEST_DOF)
+    sources = np.unique([source for points in groups for source in points.index])
+    errors = np.zeros((len(groups), len(sources), 1))
+    values, dof, sizes = np.zeros((3, len(groups), 1))
+    for group, points in enumerate(groups):
+        if len(points):
+            mean = mean_of(name, points)
+            errors[group, np.searchsorted(sources, points.index), 0] = mean.errors
+            values[group], dof[group] = mean.value, mean.dof
+            sizes[group] = len(points) * mean.is_known
     sizes *= np.reshape(counts, (-1, 1))
-    return Groups(values, errors, dof, sizes, np.zeros(len(found)), most_dof=len(sources) - 1)
+    return Groups(values, errors, dof, sizes, np.zeros(len(groups)), most_dof=len(sources) - 1)

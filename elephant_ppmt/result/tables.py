@@ -1,27 +1,33 @@
-"""The one loop behind the tables of a band: for all segments, for groups, and for single units."""
+"""The one loop behind the tables of a band: for all segments, for groups, and for single units.
+
+Each kind of table is a `TableSpec`, and `measures.py` has the three kinds.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import neo
 import numpy as np
 
 from elephant_ppmt_adapters.diagnostics import Diagnostic, listing, warn_once
-from elephant_ppmt_adapters.physical_units import hertz, seconds
+from elephant_ppmt_adapters.physical_units import factor, hertz, seconds
 
-from ..core.analysis import FromData
+from ..checks.estimates import signal_warnings
+from ..core.block_sums import Key
 from ..core.options import check_level, check_switch
 from ..core.parallel import single_threaded_blas
+from ..core.spectra import Spectra, by_key
 from ..core.windows import Pair
-from ..io.neo_block import channel_names, grid_frequencies, stored_pairs
-from ..io.packing import source_of, windows_of
+from ..io.neo_block import channel_names, channel_units, grid_frequencies, stored_pairs
+from ..io.packing import analysis_of, kept_data, with_segments
 from ..prepare.settings import resolve_pairs
 from ..stats.contrasts import Groups, at_common_power, q_values, unwrapped
-from ..stats.estimate import Estimate, Interval
+from ..stats.estimate import Estimate, Interval, concatenated
 from .groups import Grouping, WindowGroups, groups_of
 
 if TYPE_CHECKING:
@@ -30,8 +36,10 @@ if TYPE_CHECKING:
 
 LIMITS = ("", "_low", "_high")
 Columns = dict[str, np.ndarray]
-ToTest = Iterator[tuple[np.ndarray, dict[str, Groups]]]
-"""The positions of some subjects at a time, with each of their measures in all groups."""
+Contrasts = Iterator[tuple[np.ndarray, dict[str, Groups]]]
+"""The numbers of some rows at a time, with each of their measures in all groups."""
+Masks = Sequence[np.ndarray | None]
+"""Sets of segments, each as a mask. None stands for all segments."""
 
 
 def band_edges(low: Any, high: Any) -> tuple[float, float]:
@@ -56,14 +64,14 @@ def checked_band(result: neo.Block, low: Any, high: Any) -> tuple[float, float]:
 
 
 def half_bandwidth(result: neo.Block) -> float:
-    """Return how far to each side the tapers blur, in hertz."""
+    """Return the tapers' half-bandwidth in hertz: how far to each side they smooth a spectrum."""
     return float(result.annotations["nw"] / seconds(result.annotations["window_size"], "window"))
 
 
 def resolution_warnings(
     result: neo.Block, edges: tuple[float, float], leaking: list[str]
 ) -> list[Diagnostic]:
-    """Return the notes on a band that the tapers cannot tell from zero, or from a neighbour."""
+    """Return a warning if the tapers cannot tell a band from zero, or from its neighbours."""
     half_width = half_bandwidth(result)
     start = (
         f"the tapers blur by {half_width:.3g} Hz, so the band from {edges[0]:g} to {edges[1]:g} Hz"
@@ -118,186 +126,118 @@ def counts_of(
     }
 
 
-class Kind(NamedTuple):
-    """What other functions need to know of a table."""
+class Measurement(NamedTuple):
+    """Band statistics per channel or pair, from one set of segments."""
 
-    name: str
-    method: str  # of the result, that makes it
-    subject: tuple[str, ...]  # the columns that name a row
-    compared: tuple[str, ...]  # between groups; the first is the row's strength
-    averaged: tuple[str, ...]  # across units
-    share: str = "share_coupled"  # the column of a summary for the rows with a finding
-
-    @property
-    def strength(self) -> str:
-        """The measure that rows are ranked by."""
-        return self.compared[0]
-
-    @property
-    def needed(self) -> tuple[str, ...]:
-        """The columns that a summary is made from."""
-        return "n_spikes", *(name + end for name in self.averaged for end in LIMITS), "q"
+    columns: Columns  # of the table, each (row,)
+    estimates: dict[str, Estimate]  # each (row, 1): the measures that groups are compared by
 
 
-COUPLING = Kind(
-    name="coupling",
-    method="band",
-    subject=("channel_i", "channel_j"),
-    compared=("coupled_power", "coherence", "phase"),
-    averaged=("coupled_power", "phase"),
-)
+class TableSpec(ABC):
+    """One kind of table, set up for one band of one result.
 
+    The class names the table's columns, and `measure` computes them. Tables of groups, of single
+    units and of comparisons all follow from that.
+    """
 
-RHYTHM = Kind(
-    name="rhythm",
-    method="rhythm",
-    subject=("channel",),
-    compared=("power", "frequency", "own_frequency"),
-    averaged=("power", "frequency", "own_frequency"),
-    share="share_rhythmic",
-)
+    name: ClassVar[str]  # as in the argument `of`
+    method: ClassVar[str]  # of the result, that makes the table
+    key_columns: ClassVar[tuple[str, ...]]  # that name a row's channels
+    strength: ClassVar[str]  # the measure that rows are ranked by
+    compared: ClassVar[tuple[str, ...]]  # the measures that are tested between groups
+    averaged: ClassVar[tuple[str, ...]]  # and those that are averaged across units
+    share: ClassVar[str] = "share_coupled"  # the column of a summary for the rows with a finding
 
-
-LOCKING = Kind(
-    name="locking",
-    method="phase_locking",
-    subject=("channel_i", "channel_j"),
-    compared=("ppc", "phase"),
-    averaged=("ppc", "plv", "phase"),
-)
-
-
-KINDS = {kind.name: kind for kind in (COUPLING, RHYTHM, LOCKING)}
-
-
-def named_kind(name: Any) -> Kind:
-    """Return the kind that the argument `of` names."""
-    if not isinstance(name, str) or name not in KINDS:
-        raise ValueError(f"of must be one of {listing(KINDS)}; got {name!r}")
-    return KINDS[name]
-
-
-def kind_of(columns: Container[str]) -> Kind:
-    """Return the kind of a table of values or of tests. By default it is coupling."""
-    for kind in KINDS.values():
-        if any(kind.strength + end in columns for end in ("", "_p")):
-            return kind
-    return COUPLING
-
-
-_KNOWN_COLUMNS = {
-    *("file", "unit", "n_units", "power_unit", "p", "band_low", "band_high"),
-    *("group", "group_value", "group_low", "group_high", "grouped_by"),
-}.union(*(kind.needed + kind.subject for kind in KINDS.values()))
-
-
-def usual_name(column: Any) -> Any:
-    """Return the name of a column that summaries rest on, also if it was retyped in capitals."""
-    plain = "_".join(str(column).lower().replace("-", " ").replace(".", " ").split())
-    return plain if plain in _KNOWN_COLUMNS else column
-
-
-class Subjects(NamedTuple):
-    """A pair for each row of a table."""
-
-    pairs: list[Pair]
-    names: dict[str, list[Any]]  # the columns that name them
-    n_units: np.ndarray  # of the first channel; NaN for a signal
-    windows: FromData | None = None  # where the pairs are to be found, if not in the result
-
-
-def subjects_of(result: neo.Block, pairs: list[Pair], per_unit: bool) -> Subjects:
-    """Return a row for each pair, or for each of its units."""
-    if check_switch("per_unit", per_unit):
-        return _of_units(result, pairs)
-    return of_channels(result, pairs)
-
-
-def of_channels(result: neo.Block, pairs: list[Pair]) -> Subjects:
-    """Return a row for each pair."""
-    names, sizes = result.annotations["channel_names"], result.annotations.get("n_units", [])
-    columns = {"channel_i": [names[i] for i, _ in pairs], "channel_j": [names[j] for _, j in pairs]}
-    n_units = np.array([sizes[i] if i < len(sizes) else np.nan for i, _ in pairs])
-    return Subjects(pairs, columns, n_units)
-
-
-def _of_units(result: neo.Block, pairs: list[Pair]) -> Subjects:
-    """Return a row for each unit of each pair's first ensemble. Two signals keep their one row."""
-    source = source_of(result, "per_unit")
-    data, numbers = source.data.with_single_units()
-    whole_pairs, unit_pairs, labels = [], [], list[Any]()
-    for i, j in pairs:
-        if i in numbers:
-            segments = [(unit, j) for unit in numbers[i]]
-        else:
-            segments = [(i, unit) for unit in numbers.get(j, [j])]
-        unit_pairs += segments
-        whole_pairs += [(i, j)] * len(segments)
-        ensemble = data.ensembles.get(i) or data.ensembles.get(j)
-        labels += ensemble.labels if ensemble else [None]
-    names = of_channels(result, whole_pairs).names | {"unit": labels}
-    n_units = np.array([1 if i in numbers else np.nan for i, _ in whole_pairs])
-    return Subjects(unit_pairs, names, n_units, FromData(data, source.options, source.run))
-
-
-class Compared(NamedTuple):
-    """A measure as groups are compared by it. Arrays are (subject, 1)."""
-
-    measure: Estimate
-    size: np.ndarray  # how much it counts; zero where it has no value
-    bias: np.ndarray | None = None  # of a squared magnitude, whose errors grow with it
-
-
-class Answer(NamedTuple):
-    """What some rows say of some subjects, which are channels or pairs."""
-
-    columns: Columns
-    compared: dict[str, Compared]
-
-
-class Part(NamedTuple):
-    """Subjects that are answered together."""
-
-    positions: list[int]  # among all subjects
-    segments: np.ndarray  # the mask of those that any of them has
-    answer: Callable[[np.ndarray], Answer]  # from the mask of some of those rows
-
-
-class Question(ABC):
-    """A band, and the subjects that a table is to have. Each kind of table has its own answers."""
-
-    pairs: list[Pair]  # of the result's channels; a channel alone is paired with itself
-    names: dict[str, list[Any]]  # the columns that name the subjects
-
-    def __init__(self, result: neo.Block, low: Any, high: Any, level: float) -> None:
+    def __init__(
+        self,
+        result: neo.Block,
+        low: Any,
+        high: Any,
+        asked: Any,
+        level: float,
+        per_unit: bool = False,
+        like: neo.Block | None = None,
+    ) -> None:
+        """Check a request for the pairs or channels `asked`. Power is in the units of `like`."""
         check_level(level)
         self.result, self.level = result, level
+        self.like = result if like is None else like
+        self.analysis = analysis_of(result)
+        self.asked = self.select(asked)
         self.band = band_edges(low, high)  # as it was asked for
         self.edges = checked_band(result, *self.band)
-        self.diagnostics: list[Diagnostic] = []
+
+        self.rows = self.of_channels = self.asked  # the pair of each row, and that of the result
+        self.per_unit, labels = check_switch("per_unit", per_unit), {}
+        if per_unit:
+            labels["unit"] = self._split_into_units()
+        names = channel_names(result)
+        self.names: dict[str, list[Any]] = {
+            column: [names[pair[side]] for pair in self.of_channels]
+            for side, column in enumerate(self.key_columns)
+        } | labels
+        self.diagnostics = self.check()
 
     @abstractmethod
-    def put_to(self, second: neo.Block) -> Self:
-        """Return the same question for another result, whose channels are matched by name."""
+    def select(self, asked: Any) -> list[Pair]:
+        """Return the pairs that a caller asks for. A channel alone is paired with itself."""
+
+    @abstractmethod
+    def measure(self, masks: Masks) -> Iterable[Measurement]:
+        """Return the statistics of all rows, for each set of segments."""
+
+    def check(self) -> list[Diagnostic]:
+        """Raise ValueError if the table cannot be made; return what distorts its band."""
+        return signal_warnings(self.analysis, self.channels, self.edges, channel_names(self.result))
+
+    @property
+    def channels(self) -> list[int]:
+        """The result's channels that take part."""
+        return sorted({channel for pair in self.asked for channel in pair})
+
+    @property
+    def keys(self) -> list[Key]:
+        """The channel or pair of each row."""
+        return [i if i == j else (i, j) for i, j in self.rows]
 
     @cached_property
-    @abstractmethod
-    def whole(self) -> Answer:
-        """The answer of all rows."""
-
-    @abstractmethod
-    def parts(self) -> Iterator[Part]:
-        """Yield the subjects in parts. All groups of one part are answered before the next."""
-
-    def groups(self, by: Grouping) -> WindowGroups:
-        """Return the groups that `by` makes of the rows that some subject has."""
-        used = np.any([part.segments for part in self.parts()], axis=0)
-        return groups_of(
-            self.result, windows_of(self.result, "by").grid, used, by, self.diagnostics
+    def n_units(self) -> np.ndarray:
+        """The number of units in each row's first channel; NaN for a signal."""
+        sizes = self.result.annotations.get("n_units", [])
+        return np.array(
+            [1 if i < 0 else sizes[i] if i < len(sizes) else np.nan for i, _ in self.rows]
         )
 
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """The factor that brings each row's power to the units of `like`."""
+        if self.like is self.result:
+            return np.ones(len(self.rows))
+        return unit_scales(self.result, self.like, [i for i, _ in self.of_channels])
+
+    @cached_property
+    def whole(self) -> Measurement:
+        """The statistics from all segments."""
+        (measurement,) = self.measure([None])
+        return measurement
+
+    def spectra_in(
+        self, mask: np.ndarray | None, unit_bins: range = range(0)
+    ) -> dict[Key, Spectra]:
+        """Return the rows' spectra from some segments, with single units' at `unit_bins`."""
+        if mask is None and not self.per_unit:
+            return whole_spectra(self.result, self.keys, unit_bins)
+        groups = self.analysis.groups(self.keys, mask)
+        return by_key(self.analysis.pool(group, unit_bins) for group in groups)
+
+    def groups(self, by: Grouping) -> WindowGroups:
+        """Return the groups that `by` makes of the segments that some row has."""
+        grid = with_segments(self.result, "by").grid
+        used = np.any([group.segments for group in self.analysis.groups(self.keys)], axis=0)
+        return groups_of(self.result, grid, used, by, self.diagnostics)
+
     def table(self, by: Grouping | None) -> pd.DataFrame:
-        """Return a row for each subject, or for each subject and group."""
+        """Return the table: of all segments, or with each row once for each group."""
         import pandas as pd
 
         attributes = {"band": self.band, "level": self.level}
@@ -305,46 +245,71 @@ class Question(ABC):
             table = pd.DataFrame(self.names | self.whole.columns).drop(columns="seconds")
         else:
             groups = self.groups(by)
-            table = self._by_groups(groups)
+            masks = [groups.members == group for group in range(len(groups.labels))]
+            pieces = [
+                pd.DataFrame(self.names | groups.columns(group) | measurement.columns)
+                for group, measurement in enumerate(self.measure(masks))
+            ]
+            table = pd.concat(pieces).sort_index(kind="stable").reset_index(drop=True)
             attributes |= groups.attributes
         table["q"] = q_values(table["p"].to_numpy())
         table.attrs.update(attributes)
         return table
 
-    def compared_with(self, other: Self) -> ToTest:
-        """Yield the measures of this result and of another."""
-        yield np.arange(len(self.pairs)), _as_groups([self.whole, other.whole])
+    def contrasts_with(self, other: Self) -> Contrasts:
+        """Yield the measures of this result and of another, which has the same rows."""
+        yield np.arange(len(self.rows)), _as_groups([self.whole, other.whole])
 
-    def compared_between(self, groups: WindowGroups) -> ToTest:
+    def contrasts_between(self, groups: WindowGroups) -> Contrasts:
         """Yield the measures of the groups that have data."""
-        for part in self.parts():
-            answers = [part.answer(part.segments & (groups.members == n)) for n in groups.filled]
-            yield np.array(part.positions), _as_groups(answers)
+        masks = [groups.members == group for group in groups.filled]
+        yield np.arange(len(self.rows)), _as_groups(list(self.measure(masks)))
 
-    def _by_groups(self, groups: WindowGroups) -> pd.DataFrame:
-        """Return the rows of all groups, with those of one subject together."""
-        import pandas as pd
+    def _split_into_units(self) -> list[Any]:
+        """Give each unit of each pair's first ensemble its own row, and return their labels."""
+        data, numbers = kept_data(self.result, "per_unit").with_single_units()
+        self.analysis = replace(self.analysis, data=data)
+        self.rows, self.of_channels, labels = [], [], list[Any]()
+        for i, j in self.asked:
+            if i in numbers:
+                rows = [(unit, unit if i == j else j) for unit in numbers[i]]
+            else:
+                rows = [(i, unit) for unit in numbers.get(j, [j])]
+            self.rows += rows
+            self.of_channels += [(i, j)] * len(rows)
+            ensemble = data.ensembles.get(i) or data.ensembles.get(j)
+            labels += ensemble.labels if ensemble else [None]
+        return labels
 
-        pieces = []
-        for part in self.parts():
-            for group in range(len(groups.labels)):
-                columns = part.answer(part.segments & (groups.members == group)).columns
-                labels = groups.columns(group) | {"seconds": columns.pop("seconds")}
-                pieces.append(pd.DataFrame(labels | columns, index=part.positions))
-        numbers = pd.concat(pieces).sort_index(kind="stable")
-        return pd.DataFrame(self.names).join(numbers).reset_index(drop=True)
 
-
-def table_of(question: Question, by: Grouping | None) -> pd.DataFrame:
-    """Return a question's table, and warn of its notes."""
+def whole_spectra(result: neo.Block, keys: Sequence[Key], unit_bins: range) -> dict[Key, Spectra]:
+    """Return the spectra of all segments. Sums of single units that were not kept are made anew."""
+    spectra = analysis_of(result).spectra
+    units = (spectra[key].sums.units.get(key) for key in keys if isinstance(key, tuple))
+    if all(sums is None or sums.frequency_bins for sums in units):
+        return spectra
+    analysis = with_segments(result, "the coupled power of so many units")
     with single_threaded_blas():
-        table = question.table(by)
-    warn_once(question.diagnostics, depth=2)
+        return by_key(analysis.pool(group, unit_bins) for group in analysis.groups(keys))
+
+
+def unit_scales(result: neo.Block, like: neo.Block, channels: list[int]) -> np.ndarray:
+    """Return the factors that bring the power of some channels to their unit in another result."""
+    units, names = channel_units(result), channel_names(result)
+    wanted = dict(zip(channel_names(like), channel_units(like), strict=True))
+    return np.array([factor(units[channel], wanted[names[channel]]) ** 2 for channel in channels])
+
+
+def table_of(spec: TableSpec, by: Grouping | None) -> pd.DataFrame:
+    """Return a table, and issue its warnings."""
+    with single_threaded_blas():
+        table = spec.table(by)
+    warn_once(spec.diagnostics, depth=2)
     return table
 
 
 def with_limits(found: dict[str, Interval], has_data: np.ndarray) -> Columns:
-    """Return the columns of some measures (subject, 1) and of their limits."""
+    """Return the columns of some measures (row, 1) and of their confidence limits."""
     return {
         name + end: np.where(has_data, values, np.nan)[:, 0]
         for name, interval in found.items()
@@ -352,43 +317,26 @@ def with_limits(found: dict[str, Interval], has_data: np.ndarray) -> Columns:
     }
 
 
-def joined(parts: Iterable[tuple[list[int], Answer]]) -> Answer:
-    """Return one answer of all subjects in their order, from those of some at their positions."""
-    positions, answers = zip(*parts, strict=True)
-    order = np.argsort(np.concatenate(positions))
-
-    def segments(arrays: Iterable[Any]) -> np.ndarray:
-        return np.concatenate(list(arrays))[order]
-
-    compared = {}
-    for name, first in answers[0].compared.items():
-        measures, sizes, biases = zip(*(answer.compared[name] for answer in answers), strict=True)
-        n_terms = max(len(measure.errors) for measure in measures)
-        errors = (
-            np.pad(m.errors, [(0, n_terms - len(m.errors)), (0, 0), (0, 0)]) for m in measures
-        )
-        measure = Estimate(
-            value=segments(measure.value for measure in measures),
-            errors=np.concatenate(list(errors), axis=1)[:, order],
-            dof=segments(measure.dof for measure in measures),
-        )
-        compared[name] = Compared(
-            measure, segments(sizes), None if first.bias is None else segments(biases)
-        )
+def joined(parts: Iterable[tuple[list[int], Measurement]]) -> Measurement:
+    """Return one measurement of all rows, from those of some rows with their numbers."""
+    rows, pieces = zip(*parts, strict=True)
+    order = np.argsort(np.concatenate(rows))
     columns = {
-        name: segments(answer.columns[name] for answer in answers) for name in answers[0].columns
+        name: np.concatenate([piece.columns[name] for piece in pieces])[order]
+        for name in pieces[0].columns
     }
-    return Answer(columns, compared)
+    estimates = {
+        name: concatenated([piece.estimates[name] for piece in pieces], order)
+        for name in pieces[0].estimates
+    }
+    return Measurement(columns, estimates)
 
 
-def _as_groups(answers: list[Answer]) -> dict[str, Groups]:
+def _as_groups(measurements: list[Measurement]) -> dict[str, Groups]:
     """Return each measure's groups. Each has its own blocks, so they count as independent."""
-    found = {}
-    for name, first in answers[0].compared.items():
-        measures, sizes, biases = zip(*(answer.compared[name] for answer in answers), strict=True)
-        known = [Estimate(np.nan_to_num(m.value), m.errors, m.dof) for m in measures]
-        groups = Groups.of(known, np.array(sizes)[..., 0], np.arange(len(answers)))
-        if first.bias is not None:
-            groups = at_common_power(groups, np.array(biases)[..., 0], np.ones(groups.values.shape))
+    found, sets = {}, np.arange(len(measurements))
+    for name in measurements[0].estimates:
+        estimates = [measurement.estimates[name] for measurement in measurements]
+        groups = (at_common_power if name == "ppc" else Groups.of)(estimates, sets)
         found[name] = unwrapped(groups) if name == "phase" else groups
     return found

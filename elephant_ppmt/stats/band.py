@@ -55,13 +55,6 @@ class Loss(NamedTuple):
     coherence: np.ndarray
 
 
-class CoupledPower(NamedTuple):
-    """A band's coupled power, and the chance part that was taken from it."""
-
-    measure: Estimate
-    bias: np.ndarray
-
-
 @dataclass(frozen=True)
 class Band:
     """Some pairs in a band, of which the first channel is to be explained by the second."""
@@ -122,17 +115,17 @@ class Band:
         fitted = partial(_fitted, basis=self._basis, terms=terms)
         return Explained(self.coupling, fitted, total, self.widths, n_alike)
 
-    def coupled_power_by(self, terms: np.ndarray) -> CoupledPower:
+    def coupled_power_by(self, terms: np.ndarray) -> Estimate:
         """Return the coupled power with some terms."""
         is_usual = np.array_equal(terms, self.terms)
         explained = self.explained if is_usual else self.explained_by(terms)
-        return CoupledPower(explained.coupled_power, explained.bias)
+        return explained.coupled_power
 
     def coupled_power(self, level: float) -> Interval:
         """Return the coupled power. Its limits allow for the blur."""
-        measure, bias = self.coupled_power_by(self.power_terms)
+        measure = self.coupled_power_by(self.power_terms)
         value, lost = measure.value, self.lost_power
-        low, high = interval_of_square(measure, bias, level)
+        low, high = interval_of_square(measure, level)
         high = np.where(self.explained.second_is_detected, high + lost.clip(0), np.inf)
         low = limit_matching_test(low, measure, self.p, level)
         gained = -lost.clip(None, 0)  # a limit above zero stays so, as its test has rejected
@@ -263,7 +256,7 @@ def unit_weights(units: Coupling, n_spikes: np.ndarray) -> np.ndarray:
     return ratio(weights, weights.sum(axis=1, keepdims=True))
 
 
-def mean_of_units(units: Explained, n_spikes: np.ndarray, sampling: Sampling) -> CoupledPower:
+def mean_of_units(units: Explained, n_spikes: np.ndarray, sampling: Sampling) -> Estimate:
     """Return the mean coupled power of each pair's units, given their ensemble's `sampling`."""
     weights, each = unit_weights(units.coupling, n_spikes), units.coupled_power
     value, errors = _mean(weights, each.value), _mean(weights, each.errors)
@@ -271,8 +264,8 @@ def mean_of_units(units: Explained, n_spikes: np.ndarray, sampling: Sampling) ->
         # A block also moves the mean by which units fire in it.
         departures = each.value - np.repeat(value, len(n_spikes), axis=0)
         errors = errors + sampling.errors(_mean(weights, by_unit.shares * departures))
-    measure = Estimate(value, errors, sampling.dof * weights.any(axis=1))
-    return CoupledPower(measure, _mean(weights, units.bias))
+    bias = _mean(weights, np.asarray(each.bias))
+    return Estimate(value, errors, sampling.dof * weights.any(axis=1), bias)
 
 
 def _by_pair(values: np.ndarray, n_units: int) -> np.ndarray:
@@ -305,7 +298,7 @@ class EnsembleBand(Band):
             for terms, of_summed in zip((CONSTANT, PARABOLA, FREE), summed.tests, strict=True)
         )
 
-    def coupled_power_by(self, terms: np.ndarray) -> CoupledPower:
+    def coupled_power_by(self, terms: np.ndarray) -> Estimate:
         """Return the units' mean coupled power. All have the same terms."""
         units = self._units.explained_by(np.repeat(terms, len(self.n_spikes), axis=0))
         return mean_of_units(units, self.n_spikes, self.coupling.sampling)
@@ -334,19 +327,19 @@ class EnsembleBand(Band):
 
 
 def band_of(pooled: Spectra, pairs: list[Pair], edges: tuple[float, float]) -> Band:
-    """Return the band of some pairs that all are turned, or all are not.
+    """Return the band of some pairs, which all have i < j or all have i > j.
 
     If the first channel has several units, it must be that of all the pairs.
     """
-    moments = partial(pooled.directed, pairs)
-    if (units := pooled.evidence.units.get(pairs[0])) is None:
+    moments = partial(pooled.coupling, pairs)
+    if (units := pooled.sums.units.get(pairs[0])) is None:
         return Band(pooled.grid, edges, moments)
     return EnsembleBand(pooled.grid, edges, moments, partial(pooled.units, pairs), units.n_spikes)
 
 
-def coupled_density(pooled: Spectra, pair: Pair) -> CoupledPower:
+def coupled_density(pooled: Spectra, pair: Pair) -> Estimate:
     """Return a pair's coupled power per hertz, at each frequency."""
-    whole = Explained(pooled.directed([pair]))
-    if (units := pooled.evidence.units.get(pair)) is None:
-        return CoupledPower(whole.coupled_power, whole.bias)
+    whole = Explained(pooled.coupling([pair]))
+    if (units := pooled.sums.units.get(pair)) is None:
+        return whole.coupled_power
     return mean_of_units(Explained(pooled.units([pair])), units.n_spikes, whole.coupling.sampling)

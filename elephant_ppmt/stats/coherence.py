@@ -54,7 +54,7 @@ class Explained:
 
     @cached_property
     def residuals(self) -> np.ndarray:
-        """The deviations of the whitened cross-spectrum, given the second channel."""
+        """The jackknife terms of the whitened cross-spectrum, given the second channel."""
         jackknife_terms = self.coupling.jackknife_terms
         return np.asarray(
             jackknife_terms.cross * self.whitening - self.whitened * self._second_swings
@@ -62,17 +62,13 @@ class Explained:
 
     @cached_property
     def coupled_power(self) -> Estimate:
-        """The first channel's power that the second explains, without its chance part (Eq. 35)."""
+        """The first channel's power that the second explains, less its sampling bias (Eq. 35)."""
         sampling = self.coupling.sampling
         value = self.total(sampling.unbiased_square(self.whitened, self.fitted(self.residuals)))
         jackknife_terms = 2 * (self.whitened.conj() * self.residuals).real
         jackknife_terms += squared(self.whitened) * self._second_swings
-        return Estimate(value, sampling.errors(self.total(jackknife_terms)), sampling.dof)
-
-    @cached_property
-    def bias(self) -> np.ndarray:
-        """That chance part."""
-        return np.asarray(self.total(squared(self.whitened)) - self.coupled_power.value).clip(0)
+        bias = (self.total(squared(self.whitened)) - value).clip(0)
+        return Estimate(value, sampling.errors(self.total(jackknife_terms)), sampling.dof, bias)
 
     @cached_property
     def coherence(self) -> Estimate:
@@ -82,9 +78,8 @@ class Explained:
         of_power = sampling.errors(self.total(self.coupling.jackknife_terms.first * self.widths))
         errors = coupled.errors - value.clip(0, 1) * of_power
         of_floor = value.clip(0, 1) * self._floor_error
-        return Estimate(
-            value, ratio(np.concatenate([errors, [of_floor]]), self._power), coupled.dof
-        )
+        errors = ratio(np.concatenate([errors, [of_floor]]), self._power)
+        return Estimate(value, errors, coupled.dof, ratio(coupled.bias, self._power))
 
     @cached_property
     def is_sound(self) -> np.ndarray:
@@ -103,11 +98,13 @@ class Explained:
         return np.asarray(ratio(scores, self.total(weights)) > DETECTED)
 
     def coherence_interval(self, level: float, shift: np.ndarray | float = 0.0) -> Interval:
-        """Return the coherence's limits. They hold whatever the link does, and `shift` away."""
+        """Return the coherence with a confidence interval that holds for any link.
+
+        The interval also reaches as far as a systematic `shift` would move the value.
+        """
         coherence = self.coherence
         relative_error = ratio(self._power_error, self._power)
-        bias = ratio(self.bias, self._power)
-        low, high = fieller_interval(coherence, bias, relative_error, level)
+        low, high = fieller_interval(coherence, relative_error, level)
         for other in (shift, *(end - coherence.value.clip(0, 1) for end in self._link_range)):
             low = low + np.minimum(other, 0)
             high = high + np.maximum(other, 0)
@@ -132,7 +129,7 @@ class Explained:
             self.total(weights * ratio(divisor(second), second.total)), self.total(weights)
         )
         whole = self.total(np.maximum(first.total, first.linear + first.noise) * self.widths)
-        low = interval_of_square(self.coupled_power, self.bias, level)[0].clip(0)
+        low = interval_of_square(self.coupled_power, level)[0].clip(0)
         return np.minimum(
             ratio(low * latent.clip(0, 1), whole), ratio(low, self._power.clip(whole))
         )
@@ -180,12 +177,12 @@ def neg_log_p(coupling: Coupling) -> np.ndarray:
 
 
 def p_values(coupling: Coupling) -> np.ndarray:
-    """Return the chance of so large a cross-spectrum under no coupling."""
+    """Return the p-value of each cross-spectrum under the hypothesis of no coupling."""
     return np.exp(-neg_log_p(coupling))
 
 
 def coherence_interval(coupling: Coupling, level: float) -> np.ndarray:
-    """Return the limits (low, high) of the latent coherence."""
+    """Return the confidence limits (low, high) of the latent coherence."""
     return np.array(Explained(coupling).coherence_interval(level)[1:])
 
 

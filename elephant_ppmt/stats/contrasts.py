@@ -26,19 +26,19 @@ class Groups:
     most_dof: np.ndarray | float = np.inf  # of one difference
 
     @classmethod
-    def of(cls, measures: list[Estimate], sizes: np.ndarray, sets: np.ndarray) -> Groups:
-        """Return the groups of measures (pair, 1).
+    def of(cls, estimates: list[Estimate], sets: np.ndarray) -> Groups:
+        """Return the groups that have some estimates, each of shape (pair, 1).
 
         A difference gets no more degrees of freedom than one group has. Groups may share their
         blocks, and blocks are fewer than they seem where coupling wanders.
         """
-        n_terms = max(len(measure.errors) for measure in measures)
-        errors = np.zeros((len(measures), n_terms, len(measures[0].value)))
-        for group, measure in enumerate(measures):
-            errors[group, : len(measure.errors)] = measure.errors[..., 0]
-        values = np.array([measure.value[:, 0] for measure in measures])
-        dof = np.array([measure.dof[:, 0] for measure in measures])
-        return cls(values, errors, dof, sizes * (dof > FEWEST_DOF), sets, dof.max(axis=0))
+        n_terms = max(len(estimate.errors) for estimate in estimates)
+        errors = np.zeros((len(estimates), n_terms, len(estimates[0].value)))
+        for group, estimate in enumerate(estimates):
+            errors[group, : len(estimate.errors)] = estimate.errors[..., 0]
+        values, dof, weights = (_stacked(estimates, name) for name in ("value", "dof", "weight"))
+        sizes = weights * (dof > FEWEST_DOF)
+        return cls(np.nan_to_num(values), errors, dof, sizes, sets, dof.max(axis=0))
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -52,7 +52,7 @@ class Groups:
         return np.asarray(np.count_nonzero(self.sizes, axis=0) > 1)
 
     def p_of_no_difference(self) -> np.ndarray:
-        """Return the test of equal values, by Box's approximation to an F law (Eq. 44)."""
+        """Return the p-value of equal values, by Box's approximation to an F distribution (Eq. 44)."""
         shares = ratio(self.sizes, self.sizes.sum(axis=0)).T
         centring = np.sqrt(shares)[:, :, None] * (np.eye(shares.shape[1]) - shares[:, None])
         departures = np.einsum("pgh,hp->pg", centring, self.values)
@@ -70,7 +70,7 @@ class Groups:
         return np.where(self.is_comparable, p, np.nan)
 
     def contrast(self, weights: np.ndarray, level: float) -> Interval:
-        """Return a weighted sum of the values, with its limits."""
+        """Return a weighted sum of the values, with its confidence interval."""
         value = np.sum(weights * self.values, axis=0)
         variance = np.einsum("gp,pgh,hp->p", weights, self.covariance, weights)
         dof = np.minimum(self._dof(weights**2), np.maximum(self.most_dof, 1))
@@ -79,7 +79,7 @@ class Groups:
         return Interval(np.where(self.is_comparable, value, np.nan), value - margin, value + margin)
 
     def slope(self, predictor: np.ndarray, level: float) -> Interval:
-        """Return the slope of the values against the groups' places, by weighted least squares."""
+        """Return the slope of the values against a predictor, by weighted least squares."""
         offsets = predictor[:, None] - ratio(predictor @ self.sizes, self.sizes.sum(axis=0))
         weights = ratio(self.sizes * offsets, np.sum(self.sizes * offsets**2, axis=0))
         return self.contrast(weights, level)
@@ -102,35 +102,38 @@ def q_values(p: np.ndarray) -> np.ndarray:
 
 def compared(bands: list[Band], sets: np.ndarray, scales: np.ndarray) -> dict[str, Groups]:
     """Return each measure's groups. `scales` (group, pair) bring coupled power to one unit."""
-    sizes = np.array([_size(band) for band in bands])
-    most_terms = np.max([band.terms for band in bands], axis=0)
-    found = [(band.explained, band.explained_by(most_terms)) for band in bands]
-    coherences = [_with_gap(fitted.coherence, fullest.coherence) for fitted, fullest in found]
-    most_terms = np.max([band.power_terms for band in bands], axis=0)
-    coupled = [band.coupled_power_by(band.power_terms) for band in bands]
-    powers = [
-        _with_gap(power.measure, band.coupled_power_by(most_terms).measure)
-        for power, band in zip(coupled, bands, strict=True)
-    ]
-    biases = np.array([power.bias[:, 0] for power in coupled])
-    is_sound = np.array([fitted.is_sound[:, 0] for fitted, _ in found])
-    timings = [Timing(band) for band in bands]
-    has_phase = np.array([timing.has_phase(0.95)[:, 0] for timing in timings])
+    coherence_terms = np.max([band.terms for band in bands], axis=0)
+    power_terms = np.max([band.power_terms for band in bands], axis=0)
+    powers, coherences, phases = [], [], []
+    for band in bands:
+        size, timing = _size(band), Timing(band)
+        power = _with_gap(
+            band.coupled_power_by(band.power_terms), band.coupled_power_by(power_terms)
+        )
+        coherence = _with_gap(
+            band.explained.coherence, band.explained_by(coherence_terms).coherence
+        )
+        powers.append(replace(power, weight=size))
+        coherences.append(replace(coherence, weight=size * band.explained.is_sound))
+        phases.append(replace(timing.phase, weight=size * timing.has_phase(0.95)))
     return {
-        "coupled_power": at_common_power(Groups.of(powers, sizes, sets), biases, scales),
-        "coherence": Groups.of(coherences, sizes * is_sound, sets),
-        "phase": unwrapped(
-            Groups.of([timing.phase for timing in timings], sizes * has_phase, sets)
-        ),
+        "coupled_power": at_common_power(powers, sets, scales),
+        "coherence": Groups.of(coherences, sets),
+        "phase": unwrapped(Groups.of(phases, sets)),
     }
 
 
+def _stacked(estimates: list[Estimate], name: str) -> np.ndarray:
+    """Return one field of each group's estimate (pair, 1), as (group, pair)."""
+    return np.array([np.broadcast_to(getattr(e, name), e.value.shape)[:, 0] for e in estimates])
+
+
 def _size(band: Band) -> np.ndarray:
-    """Return how much a group counts: its spikes, or its segments where it has no count of those."""
+    """Return how much a group counts: its spikes, or else its segments. Shape (pair, 1)."""
     sums = band.coupling.first.sums
-    n_spikes = sums.n_spikes.sum(axis=0)[:, 0]
-    has_data = band.coupling.joint_rate.sum(axis=0)[:, 0] > 0
-    return np.where(n_spikes > 0, n_spikes, sums.rate.sum(axis=0)[:, 0]) * has_data
+    n_spikes = sums.n_spikes.sum(axis=0)
+    has_data = band.coupling.joint_rate.sum(axis=0) > 0
+    return np.where(n_spikes > 0, n_spikes, sums.rate.sum(axis=0)) * has_data
 
 
 def _with_gap(fitted: Estimate, fullest: Estimate) -> Estimate:
@@ -138,9 +141,15 @@ def _with_gap(fitted: Estimate, fullest: Estimate) -> Estimate:
     return replace(fitted, errors=np.concatenate([fitted.errors, [fullest.value - fitted.value]]))
 
 
-def at_common_power(groups: Groups, biases: np.ndarray, scales: np.ndarray) -> Groups:
-    """Return the errors as they would be at the groups' common value, since they grow with it."""
-    values, biases = groups.values * scales, biases * scales
+def at_common_power(
+    squares: list[Estimate], sets: np.ndarray, scales: np.ndarray | float = 1.0
+) -> Groups:
+    """Return groups of squared magnitudes, with their errors as they would be at the common value.
+
+    The error of a square grows with it, so a test must take it under the null hypothesis.
+    """
+    groups = Groups.of(squares, sets)
+    values, biases = groups.values * scales, _stacked(squares, "bias") * scales
     common = ratio(np.sum(groups.sizes * values, axis=0), groups.sizes.sum(axis=0))
     growth = np.sqrt(ratio(common.clip(0) + biases, values + biases))
     return replace(groups, values=values, errors=groups.errors * (scales * growth)[:, None])

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -16,7 +17,7 @@ FEWEST_DOF = 0.5  # with fewer, one block holds nearly all spikes, and there is 
 
 
 class Interval(NamedTuple):
-    """Estimates, NaN where the data does not determine them, with their limits."""
+    """Estimates with their confidence limits. A value is NaN where it is undetermined."""
 
     value: np.ndarray
     low: np.ndarray
@@ -25,11 +26,15 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimate:
-    """An estimate, with `errors` along a first axis whose squares add up to its variance."""
+    """A value with its jackknife errors. Confidence intervals and contrasts are functions of it."""
 
     value: np.ndarray
-    errors: np.ndarray
-    dof: np.ndarray
+    errors: np.ndarray  # (term, ...): their squares add up to the variance
+    dof: np.ndarray  # the degrees of freedom of that variance
+    bias: np.ndarray | float = (
+        0.0  # of a squared magnitude: what was subtracted to make it unbiased
+    )
+    weight: np.ndarray | float = 1.0  # in a comparison of groups; zero where there is no value
 
     @property
     def error(self) -> np.ndarray:
@@ -42,7 +47,7 @@ class Estimate:
         return np.broadcast_to(self.dof > FEWEST_DOF, self.value.shape)
 
     def quantile(self, level: float) -> np.ndarray:
-        """Return the t law's factor on the standard error, for a two-sided interval."""
+        """Return Student's factor on the standard error, for a two-sided confidence interval."""
         return t_quantile(self.dof, level)
 
     def where(self, mask: np.ndarray, other: Estimate) -> Estimate:
@@ -54,19 +59,19 @@ class Estimate:
         )
 
     def arc(self, level: float, has_phase: np.ndarray) -> Interval:
-        """Return a phase with its limits, which take in the whole circle unless it `has_phase`."""
+        """Return a phase with its confidence interval: the whole circle, unless it `has_phase`."""
         sine = (self.quantile(level) * self.error).clip(0, 1)
         margin = np.where(has_phase, np.arcsin(sine), np.pi)
         return Interval(self.value, self.value - margin, self.value + margin)
 
     def interval(self, level: float) -> Interval:
-        """Return the estimate with the t law's limits."""
+        """Return the estimate with its confidence interval from Student's t distribution."""
         margin = np.where(self.is_known, self.quantile(level) * self.error, np.inf)
         return Interval(self.value, self.value - margin, self.value + margin)
 
 
 def t_quantile(dof: np.ndarray, level: float) -> np.ndarray:
-    """Return the t law's two-sided quantile. A table in 1 / dof spares the slow function."""
+    """Return the two-sided quantile of Student's t. A table in 1 / dof spares the slow function."""
     grid, logs = _t_table(level)
     return np.asarray(np.exp(np.interp(1 / np.maximum(dof, FEWEST_DOF), grid, logs)))
 
@@ -82,10 +87,9 @@ def deviate(level: float) -> float:
     return float(ndtri((1 + level) / 2))
 
 
-def interval_of_square(
-    square: Estimate, bias: np.ndarray, level: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the limits of a squared magnitude, from those of the magnitude (Eq. 25)."""
+def interval_of_square(square: Estimate, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the confidence limits of a squared magnitude, from the magnitude's (Eq. 25)."""
+    bias = square.bias
     magnitude = np.sqrt((square.value + bias).clip(0))
     margin = square.quantile(level) * ratio(square.error, 2 * magnitude)
     low = (magnitude - margin).clip(0) ** 2 - bias
@@ -108,41 +112,48 @@ def limit_matching_test(
 
 
 def fieller_interval(
-    quotient: Estimate, bias: np.ndarray, relative_error: np.ndarray, level: float
+    quotient: Estimate, relative_error: np.ndarray, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return Fieller's limits of a squared magnitude over a power with some error (Eq. 26)."""
+    """Return Fieller's confidence limits of a squared magnitude over a noisy power (Eq. 26)."""
     value = quotient.value.clip(0, 1)
     margin = quotient.quantile(level) * quotient.error
     suspicion = np.minimum(deviate(level) * relative_error, 0.999) ** 2
     root = np.sqrt((suspicion * value) ** 2 + (1 - suspicion) * margin**2)
-    skew = ratio(margin**2, 4 * (quotient.value + bias)) * (1 - value)
+    skew = ratio(margin**2, 4 * (quotient.value + quotient.bias)) * (1 - value)
     return (value - root) / (1 - suspicion), (value + root) / (1 - suspicion) + skew
 
 
-class Mean(NamedTuple):
-    """A mean, and what each item adds to its error."""
-
-    value: float
-    errors: np.ndarray  # their squares add up to the variance
-
-    @property
-    def dof(self) -> float:
-        """The degrees of freedom of that variance."""
-        return len(self.errors) - 1.0
+def plain_mean(values: np.ndarray) -> Estimate:
+    """Return the mean of independent values, with one error term for each."""
+    return _mean_with_errors(values.mean(), values - values.mean())
 
 
-def plain_mean(values: np.ndarray) -> Mean:
-    """Return the mean in which each item counts alike."""
-    return Mean(float(values.mean()), _errors(values - values.mean()))
-
-
-def circular_mean(angles: np.ndarray) -> Mean:
-    """Return the same for phases, as unit vectors. Its errors are huge if those cancel."""
+def circular_mean(angles: np.ndarray) -> Estimate:
+    """Return the mean direction of independent phases. Its errors are huge if those cancel."""
     vectors = np.exp(1j * angles)
     resultant = vectors.mean()
     across = (vectors * resultant.conj()).imag / max(abs(resultant) ** 2, 1e-300)
-    return Mean(float(np.angle(resultant)), _errors(across))
+    return _mean_with_errors(np.angle(resultant), across)
 
 
-def _errors(departures: np.ndarray) -> np.ndarray:
-    return np.asarray(departures / np.sqrt(len(departures) * max(len(departures) - 1, 1)))
+def _mean_with_errors(mean: Any, departures: np.ndarray) -> Estimate:
+    n = len(departures)
+    return Estimate(np.asarray(mean), departures / np.sqrt(n * max(n - 1, 1)), np.array(n - 1.0))
+
+
+def concatenated(estimates: Sequence[Estimate], order: np.ndarray) -> Estimate:
+    """Join estimates of shape (item, 1) along their items, and put those into an `order`."""
+
+    def joined(name: str) -> np.ndarray:
+        parts = [np.broadcast_to(getattr(part, name), part.value.shape) for part in estimates]
+        return np.concatenate(parts)[order]
+
+    n_terms = max(len(part.errors) for part in estimates)
+    errors = [np.pad(p.errors, [(0, n_terms - len(p.errors)), (0, 0), (0, 0)]) for p in estimates]
+    return Estimate(
+        value=joined("value"),
+        errors=np.concatenate(errors, axis=1)[:, order],
+        dof=joined("dof"),
+        bias=joined("bias"),
+        weight=joined("weight"),
+    )

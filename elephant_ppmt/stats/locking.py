@@ -134,7 +134,7 @@ class Locking:
 
     @cached_property
     def bias(self) -> np.ndarray:
-        """What chance adds to the squared resultant length, as the blocks show it."""
+        """Finite-sample bias of the squared resultant length, estimated from the blocks."""
         unbiased = self._blocks.unbiased_square(self._mean, self._terms)
         return np.asarray(squared(self._mean) - unbiased).clip(0)
 
@@ -143,16 +143,17 @@ class Locking:
         """The consistency between spikes of different blocks, which bursts do not raise.
 
         A few spikes may line up so as to show no error along their mean. So unless they are locked,
-        that error is at least half of the chance in all directions.
+        that error is at least half of that in all directions.
         """
         errors = self._blocks.errors(2 * (self._mean.conj() * self._terms).real)
         lacking = 2 * squared(self._mean) * self.bias - np.sum(errors**2, axis=0)
         errors = np.concatenate([errors, [np.sqrt(lacking.clip(0)) * (self.p >= 0.05)]])
-        return Estimate(squared(self._mean) - self.bias, errors, self._blocks.dof)
+        value = squared(self._mean) - self.bias
+        return Estimate(value, errors, self._blocks.dof, self.bias, weight=self.n_spikes)
 
     def ppc_interval(self, level: float) -> Interval:
         """Return the consistency, with limits from spikes of different blocks."""
-        low, high = interval_of_square(self.between_blocks, self.bias, level)
+        low, high = interval_of_square(self.between_blocks, level)
         low = limit_matching_test(low, self.between_blocks, np.nan_to_num(self.p, nan=1), level)
         low, high = np.minimum(low, self.ppc), np.maximum(high, self.ppc)
         return Interval(self.ppc, low.clip(-1, 1), high.clip(-1, 1))

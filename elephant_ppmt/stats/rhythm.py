@@ -156,7 +156,7 @@ class Rhythm:
 def _at(power: Power, frequency_bins: slice) -> Power:
     items = np.arange(len(power.is_noisy))
     return Power(
-        power.sums.frequency_bins(frequency_bins),
+        power.sums.at(frequency_bins),
         power.weights,
         power.calibration.take(items, frequency_bins),
     )

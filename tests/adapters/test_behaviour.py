@@ -14,7 +14,7 @@ from pynwb.behavior import CompassDirection, Position, SpatialSeries
 from pynwb.misc import IntervalSeries
 
 from elephant_ppmt import PPMTWarning, compare_groups, cut_trials, read_nwb, read_series
-from elephant_ppmt.io.packing import windows_of
+from elephant_ppmt.io.packing import analysis_of
 from elephant_ppmt.result.groups import groups_of
 from elephant_ppmt_adapters.nwb.describe import describe
 from elephant_ppmt_adapters.physical_units import named_unit
@@ -41,10 +41,10 @@ def stored(data, kind=TimeSeries, unit="cm/s", **options):
     return kind(name="s", data=data, unit=unit, **options)
 
 
-def dealt(result, by):
+def assigned(result, by):
     """Return the group of each window, without estimating any."""
-    layout, notes = windows_of(result, "by").grid, []
-    groups = groups_of(result, layout, np.ones(layout.n_rows, bool), by, notes)
+    grid, notes = analysis_of(result).grid, []
+    groups = groups_of(result, grid, np.ones(grid.n_segments, bool), by, notes)
     labels = [groups.labels[n] if n >= 0 else None for n in groups.members]
     codes = {note.code: note.message for note in notes}
     return SimpleNamespace(
@@ -66,7 +66,7 @@ def dealt(result, by):
     ],
 )
 def test_a_state_holds_until_it_changes(result, make):
-    found = dealt(result, read_series(holding(make()), "s"))
+    found = assigned(result, read_series(holding(make()), "s"))
     assert (found.members, found.notes) == (IS_ON, {})
     assert found.groups.labels in ([0, 1], ["a", "b"], [0, 3])
 
@@ -84,7 +84,9 @@ def test_missing_and_bunched_samples_cost_no_window(result, seed, lost, bunch):
     rng, speed = np.random.default_rng(seed), 2 + 20 * on(FRAMES) + np.sin(FRAMES)
     speed[rng.random(len(speed)) < lost] = np.nan
     stamps = FRAMES[np.arange(len(FRAMES)) // bunch * bunch] + np.arange(len(FRAMES)) % bunch / 1e4
-    found = dealt(result, (neo.IrregularlySampledSignal(stamps * pq.s, speed, "cm/s"), [0, 12, 30]))
+    found = assigned(
+        result, (neo.IrregularlySampledSignal(stamps * pq.s, speed, "cm/s"), [0, 12, 30])
+    )
     assert found.members == IS_ON
 
 
@@ -112,7 +114,7 @@ def test_a_heading_is_averaged_and_binned_on_the_circle(result, unit, turn):
             series = read_series(nwbfile, "s")
     else:
         series = read_series(nwbfile, "CompassDirection")
-    found = dealt(result, series)
+    found = assigned(result, series)
     assert found.members == [window % 4 for window in range(15)]
     np.testing.assert_allclose(found.groups.values / turn, [0, 0.25, 0.5, 0.75], atol=0.01)
     assert "coupled_power_slope" not in compare_groups(result, 6, 10, by=(series, 2))
@@ -120,10 +122,10 @@ def test_a_heading_is_averaged_and_binned_on_the_circle(result, unit, turn):
 
 def test_an_angle_that_does_not_wrap_is_a_plain_number(result):
     wheel = signal(FRAMES, 30, units="rad")
-    assert dealt(result, (wheel, 3)).members == [0] * 5 + [1] * 5 + [2] * 5
+    assert assigned(result, (wheel, 3)).members == [0] * 5 + [1] * 5 + [2] * 5
     spinning = signal(FRAMES * 200 % 360, 30, units="deg")
     with pytest.raises(ValueError, match="no one direction"):
-        dealt(result, spinning)
+        assigned(result, spinning)
 
 
 def track(seed):
@@ -223,9 +225,9 @@ def test_a_series_needs_a_timestamp_for_each_sample():
 )
 def test_a_series_that_does_not_fit_is_named_with_both_spans(result, times, suspicion):
     series = read_series(holding(stored(np.sin(times), timestamps=times)), "s")
-    assert suspicion in dealt(result, (series, [-1, 0, 1])).notes["series-misfit"]
+    assert suspicion in assigned(result, (series, [-1, 0, 1])).notes["series-misfit"]
     with pytest.raises(ValueError, match=r"'s' runs from 1700000000 to .* recording from 0 to 60"):
-        dealt(result, series.time_shift(1.7e9 * pq.s))
+        assigned(result, series.time_shift(1.7e9 * pq.s))
 
 
 def test_a_series_of_another_file_is_shifted_and_says_so(units, lfp):
@@ -233,7 +235,7 @@ def test_a_series_of_another_file_is_shifted_and_says_so(units, lfp):
     nwbfile.session_id = "monday"
     later = holding(stored(STATES, timestamps=CHANGES - 10), START + datetime.timedelta(seconds=10))
     later.session_id = "tuesday"
-    found = dealt(analyse(read_nwb(nwbfile), average=True), read_series(later, "s"))
+    found = assigned(analyse(read_nwb(nwbfile), average=True), read_series(later, "s"))
     assert found.members == IS_ON
     assert "shifted by 10 s" in found.notes["clock-shifted"]
     assert "'tuesday', and the recording of 'monday'" in found.notes["other-session"]
@@ -246,20 +248,20 @@ def test_aligning_does_not_change_the_groups_of_a_series(units, lfp, events):
     again = cut_trials(trials.segments[0], [4] * pq.s, around=seconds(-4, length - 4))
     state = read_series(holding(stored(STATES, timestamps=CHANGES)), "s")
     for by in (state, signal(on(FRAMES), 30)):
-        found = dealt(analyse(trials, average=True), by)
+        found = assigned(analyse(trials, average=True), by)
         order = found.groups.grid.time_order
         assert (np.array(found.members)[order].tolist(), found.notes) == (IS_ON[2:14], {})
-    assert dealt(analyse(again, average=True), state).members == IS_ON[2 : 2 + length // 4]
+    assert assigned(analyse(again, average=True), state).members == IS_ON[2 : 2 + length // 4]
 
 
 def test_an_epoch_that_fits_both_clocks_can_say_which_it_is_on(units, lfp):
     trial = cut_trials(segment_of(units, lfp), [8] * pq.s, around=seconds(0, 48))
     result, labelled = analyse(trial, average=True), epoch((8, 48))
-    assumed = dealt(result, labelled)
+    assumed = assigned(result, labelled)
     assert assumed.members == [0] * 10 + [-1] * 2
     assert "taken to be on the recording's clock" in assumed.notes["clock-assumed"]
     labelled.annotate(clock="trial")
-    assert (dealt(result, labelled).members, dealt(result, labelled).notes) == (
+    assert (assigned(result, labelled).members, assigned(result, labelled).notes) == (
         [-1] * 2 + [0] * 10,
         {},
     )
@@ -268,12 +270,15 @@ def test_an_epoch_that_fits_both_clocks_can_say_which_it_is_on(units, lfp):
 def test_pooled_trials_have_no_place_in_the_recording(units, lfp):
     trials = cut_trials(segment_of(units, lfp), [0, 20, 40] * pq.s, around=seconds(0, 16))
     with pytest.raises(ValueError, match="are pooled"):
-        dealt(analyse(trials, pool_trials=True), signal(FRAMES, 30))
+        assigned(analyse(trials, pool_trials=True), signal(FRAMES, 30))
 
 
 def test_spans_of_time_are_labelled_by_what_their_windows_hold(units, lfp):
     trials = cut_trials(segment_of(units, lfp), [5, 25, 45] * pq.s, around=seconds(-2, 6))
-    assert dealt(analyse(trials, average=True), 4 * pq.s).groups.labels == ["-2 to 2 s", "2 to 6 s"]
+    assert assigned(analyse(trials, average=True), 4 * pq.s).groups.labels == [
+        "-2 to 2 s",
+        "2 to 6 s",
+    ]
 
 
 @pytest.mark.parametrize("text", ["cm/s", "Centimeters per second", "cm s^-1", "cm / sec"])

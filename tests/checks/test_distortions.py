@@ -72,13 +72,13 @@ def leaks(strengths, top=150.0, inflation=1.0):
     strength = np.array([0, *strengths])[np.digitize(frequencies, edges)]
     mean, spread = np.sqrt(strength / 40), np.sqrt(1 - strength / 40)
     cross = 2j * (mean + spread * np.tile([1, -1], 20)[:, None])
-    evidence = SimpleNamespace(
+    sums = SimpleNamespace(
         grid=SimpleNamespace(frequencies=frequencies),
         pairs=[(0, 1)],
-        summed_cross=cross[:, None],
+        cross_of_summed_spikes=cross[:, None],
         inflation=inflation,
     )
-    return leaking_pairs(evidence) == [(0, 1)]
+    return leaking_pairs(sums) == [(0, 1)]
 
 
 def test_leakage_is_coherence_that_does_not_fall_off():

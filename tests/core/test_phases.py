@@ -11,7 +11,7 @@ import simulations
 from accuracy import power_in, spread
 from elephant_ppmt import compare_groups, simulate
 from elephant_ppmt.core import alignment
-from elephant_ppmt.io.packing import moments_of
+from elephant_ppmt.io.packing import analysis_of
 from elephant_ppmt.simulate.simulation import as_trains
 from helpers import analyse as analyse_inputs
 from helpers import mean_scores, train
@@ -111,7 +111,7 @@ def test_neither_synapses_nor_shadows_turn_the_units(flaw, overlap):
         pooled = analyse(
             as_trains([t[t < 200] for t in times], 200), window=1, top=100, overlap=overlap
         )
-        n_choices = moments_of(pooled).pools.of(0).evidence.profiles.n_choices[0, ::10]
+        n_choices = analysis_of(pooled).spectra[0].sums.profiles.n_choices[0, ::10]
         n_open, n_cells = n_open + np.sum(n_choices > 1), n_cells + len(n_choices)
     assert_at_most(n_open / n_cells, 0.025, n=n_cells)
 

@@ -9,7 +9,7 @@ import quantities as pq
 from elephant_ppmt.core.link import invert_link
 from elephant_ppmt.core.noise_floor import smooth_floor
 from elephant_ppmt.core.windows import WindowGrid
-from elephant_ppmt.io.packing import moments_of
+from elephant_ppmt.io.packing import analysis_of
 from elephant_ppmt.stats.band import CONSTANT, Band, band_of
 from elephant_ppmt.stats.estimate import interval_of_square
 from elephant_ppmt_adapters import aligned_signals, ensemble_means
@@ -23,7 +23,7 @@ DESIGNS = {
     "any gain and phase": {"gain_range": (0.4, 1.3), "phase_spread": 1.5, "bursts": 0.4},
     "phases that cancel": {"phase_spread": np.pi, "fields": 0.5, "n_units": 12},
 }
-PAIR = np.array([0])
+PAIR = [(0, 1)]
 
 
 @pytest.fixture(scope="module", params=DESIGNS)
@@ -44,8 +44,8 @@ def test_the_fast_code_gives_what_the_equations_give(both, average):
     result = analyse(
         *recording, window_size=2 * pq.s, bin_size=10 * pq.ms, t_stop=100 * pq.s, average=average
     )
-    moments, pooled = moments_of(result).pools.of((0, 1)), result.average()
-    fast, (cross, of_rate, signal_power) = moments.coupling(PAIR), plain.spectra()
+    spectra, pooled = analysis_of(result).spectra[0, 1], result.average()
+    fast, (cross, of_rate, signal_power) = spectra.coupling(PAIR), plain.spectra()
     assert_close(fast.cross[0], cross, atol=1e-4 * np.abs(cross).max())
     assert_close(fast.first.of_rate[0], of_rate, atol=1e-4 * of_rate.max())
     assert_close(fast.second.value[0], signal_power, rtol=1e-4)
@@ -57,23 +57,23 @@ def test_the_fast_code_gives_what_the_equations_give(both, average):
     )
 
     widths = 0.5 * ((plain.frequencies > 5.9) & (plain.frequencies < 10.1))
-    explained = Band(moments.grid, (5.75, 10.25), partial(moments.coupling, PAIR)).explained_by(
+    explained = Band(spectra.grid, (5.75, 10.25), partial(spectra.coupling, PAIR)).explained_by(
         CONSTANT
     )
-    limits = interval_of_square(explained.coupled_power, explained.bias, 0.95)
+    limits = interval_of_square(explained.coupled_power, 0.95)
     found = np.ravel([explained.coupled_power.value, *limits])
     assert_close(found, plain.coupled_power(widths), rtol=1e-3)
 
 
 def pooled_of(*recording):
     options = {"window_size": 2 * pq.s, "bin_size": 10 * pq.ms, "t_stop": 100 * pq.s}
-    return moments_of(analyse(*recording, average=True, **options)).pools.batches[0]
+    return analysis_of(analyse(*recording, average=True, **options)).spectra[0]
 
 
 def test_a_populations_own_power_is_that_of_the_equations(both):
     (units, _), plain = both
     expected, is_turned = turned_power(plain)
-    assert_close(pooled_of(units).power(PAIR).of_rate[0], expected, atol=1e-3 * expected.max())
+    assert_close(pooled_of(units).power([0]).of_rate[0], expected, atol=1e-3 * expected.max())
     assert is_turned[15] or expected[15] == pytest.approx(plain.spectra()[1][15], rel=0.05)
     assert is_turned.mean() < 0.5
 
@@ -84,7 +84,7 @@ def test_coupled_power_is_the_mean_of_the_equations(both):
     none = np.zeros(50, dtype=bool)
     units = [PlainUnit(c[None], plain.signal, 0.01, 200, 50, peaks=none) for c in plain.counts]
     band = band_of(pooled_of(*recording), [(0, 1)], (5.75, 10.25))
-    found = band.coupled_power_by(np.array([[CONSTANT]])).measure.value
+    found = band.coupled_power_by(np.array([[CONSTANT]])).value
     assert found.item() == pytest.approx(mean_coupled_power(units, widths), rel=1e-4)
 
 
@@ -105,12 +105,12 @@ def test_a_lone_unit_is_that_of_the_equations(design, monkeypatch):
     assert_close(fast.first.of_rate[0], of_rate, atol=0.01 * fast.first.noise.mean())
 
 
-def test_deviations_are_those_of_deleting_one_block(both):
+def test_jackknife_terms_are_those_of_deleting_one_block(both):
     recording, plain = both
     result = analyse(
         *recording, window_size=2 * pq.s, bin_size=10 * pq.ms, t_stop=100 * pq.s, average=True
     )
-    jackknife_terms = moments_of(result).pools.of((0, 1)).coupling(PAIR).jackknife_terms.cross[:, 0]
+    jackknife_terms = analysis_of(result).spectra[0, 1].coupling(PAIR).jackknife_terms.cross[:, 0]
     rest = 1 - plain.rate / plain.rate.sum()
     without = np.array([plain.spectra(np.arange(20) != block)[0] for block in range(20)])
     expected = (plain.spectra()[0] - without) * rest[:, None]
