@@ -71,7 +71,7 @@ def ppmt_evolutionary_spectrum(
     overlap : float
         Fraction of a window that it shares with the next.
     nw : float
-        Time-half-bandwidth product: spectra are blurred over +- nw / window_size.
+        Time-half-bandwidth product: spectra are smoothed over +- nw / window_size.
     num_tapers : int, optional
         Default: floor(2 nw) - 1.
     t_start, t_stop : Quantity, optional

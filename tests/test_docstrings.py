@@ -7,10 +7,11 @@ from pathlib import Path
 
 import pytest
 from matplotlib import pyplot as plt
+from numpydoc.docscrape import NumpyDocString
 
 import elephant_ppmt
 import elephant_ppmt_adapters
-from elephant_ppmt import EvolutionarySpectrum, plots, simulate
+from elephant_ppmt import EvolutionarySpectrum, PPMTWarning, plots, simulate
 
 REFERENCE = (Path(__file__).parents[1] / "docs/api.md").read_text(encoding="utf-8")
 EXPORTED = {
@@ -52,3 +53,16 @@ def test_each_docstring_has_an_example_that_runs(name, names, demo_folder, monke
 def test_the_reference_lists_every_exported_name():
     listed = set(re.findall(r"^   (\w+)$", REFERENCE, re.M))
     assert listed == {name.rpartition(".")[2] for name in EXPORTED}
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if not name.startswith("plots.")])
+def test_each_docstring_names_its_parameters_and_what_it_returns(name):
+    public = PUBLIC[name]
+    sections = NumpyDocString(inspect.getdoc(public))
+    signature = inspect.signature(public) if public is not PPMTWarning else inspect.Signature()
+    described = [*sections["Parameters"], *sections["Attributes"]]
+    names = {name.strip("* ") for entry in described for name in entry.name.split(",")}
+    if public is not EvolutionarySpectrum:  # which users do not construct
+        assert names == set(signature.parameters) - {"self"}
+    if inspect.isroutine(public) and signature.return_annotation != "None":
+        assert sections["Returns"]

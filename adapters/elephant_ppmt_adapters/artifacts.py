@@ -24,7 +24,7 @@ from .time_grid import TimeGrid, complement, merged, overlapping, runs_of, touch
 
 _FRAME = 0.05  # seconds
 _EXCERPTS = 400  # frames of a channel whose samples show how much of it is clipped
-THRESHOLD = 10.0  # usual deviations; sharp waves and the like stay under it
+THRESHOLD = 10.0  # robust standard deviations; sharp waves and the like stay under it
 _STRETCH = 20  # frames over which the level and the usual deviation are taken
 _MOST_LEVELS = 12  # of a command signal; the coarsest recording has more
 _ALIKE = 0.002  # of its height; the repeats of a pulse differ by less

@@ -1,4 +1,4 @@
-"""What a call has to warn of: its diagnostics, which become one `PPMTWarning`, and their wording."""
+"""The diagnostics of a call, which become one `PPMTWarning`, and helpers for their wording."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ def lines_by_code(diagnostics: Iterable[Diagnostic]) -> dict[str, str]:
 
 
 def warn_once(diagnostics: Iterable[Diagnostic], depth: int = 1) -> None:
-    """Raise all notes as one warning, for whoever called the function `depth` calls up."""
+    """Issue all diagnostics as one warning, for whoever called the function `depth` calls up."""
     if (collected := _COLLECTED.get()) is not None:
         collected.extend(diagnostics)
     elif lines := lines_by_code(diagnostics):
@@ -71,7 +71,7 @@ def warn_once(diagnostics: Iterable[Diagnostic], depth: int = 1) -> None:
 
 @contextmanager
 def collecting() -> Iterator[list[Diagnostic]]:
-    """Yield a list that takes this thread's notes in the place of warnings."""
+    """Yield a list that takes this thread's diagnostics in the place of warnings."""
     token = _COLLECTED.set(collected := list[Diagnostic]())
     try:
         yield collected

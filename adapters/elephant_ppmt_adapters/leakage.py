@@ -66,6 +66,11 @@ def remove_spike_leakage(
         When a waveform begins and ends, from the time of its spike. Only what shows above
         110 Hz is removed. Real coupling up there, as to ripples, cannot be told from it.
 
+    Returns
+    -------
+    neo.AnalogSignal
+        The cleaned copy, with the same times and units.
+
     See Also
     --------
     find_artifacts : Finds time to leave out instead.
@@ -139,10 +144,10 @@ class LaggedSpikes:
             raise ValueError("no spike lies within the signal's time; put them on one clock")
         reach = self.piece + len(self.offsets)
         self.correlations = np.array([_correlation(*unit, reach) for unit in units])
-        places, heights = (np.concatenate(part) for part in zip(*units, strict=True))
+        indices, heights = (np.concatenate(part) for part in zip(*units, strict=True))
         owners = np.repeat(np.arange(len(units)), [len(unit[0]) for unit in units])
-        order = np.argsort(places, kind="stable")
-        self._places, self._heights, self._owners = places[order], heights[order], owners[order]
+        order = np.argsort(indices, kind="stable")
+        self._places, self._heights, self._owners = indices[order], heights[order], owners[order]
 
     def blocks(self) -> Iterator[tuple[int, int]]:
         """Yield the first and stop samples of the blocks in which a long signal is worked on."""
@@ -158,41 +163,41 @@ class LaggedSpikes:
     def around(self, values: np.ndarray, first: int) -> np.ndarray:
         """Return the sum, at each lag from each unit's spikes, of some samples; (unit, lag)."""
         sums, padded = np.zeros((len(self.correlations), len(self.offsets))), np.pad(values, 1)
-        for part, places in self._reaching(first, first + len(values)):
-            np.add.at(sums, self._owners[part], self._heights[part, None] * padded[places])
+        for part, indices in self._reaching(first, first + len(values)):
+            np.add.at(sums, self._owners[part], self._heights[part, None] * padded[indices])
         return sums
 
     def waves(self, kernels: np.ndarray, first: int, stop: int) -> np.ndarray:
         """Return some samples of the signal that kernels (unit, lag) on the spikes make."""
         padded = np.zeros(stop - first + 2)
-        for part, places in self._reaching(first, stop):
+        for part, indices in self._reaching(first, stop):
             heights = self._heights[part, None] * kernels[self._owners[part]]
-            padded += np.bincount(places.ravel(), heights.ravel(), len(padded))
+            padded += np.bincount(indices.ravel(), heights.ravel(), len(padded))
         return padded[1:-1]
 
     def _reaching(self, first: int, stop: int) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield some impulses, and their lags' places in the samples with one more at each end."""
+        """Yield some impulses, and their lags' indices in the samples with one more at each end."""
         ends = np.searchsorted(self._places, [first - self.offsets[-1], stop - self.offsets[0]])
         step = _GATHERED // len(self.offsets) + 1
         for start in range(ends[0], ends[1], step):
             part = slice(start, min(start + step, ends[1]))
-            places = self._places[part, None] + (self.offsets + 1 - first)
-            yield part, places.clip(0, stop - first + 1)
+            indices = self._places[part, None] + (self.offsets + 1 - first)
+            yield part, indices.clip(0, stop - first + 1)
 
     def _impulses(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the sorted samples that a unit's spikes fall on, and how much falls on each."""
-        margin, places = np.abs(self.offsets).max() + 2, times * self.rate
-        places = places[(places >= -margin) & (places < self.n_samples + margin - 1)]
-        below = np.floor(places).astype(int)
+        margin, indices = np.abs(self.offsets).max() + 2, times * self.rate
+        indices = indices[(indices >= -margin) & (indices < self.n_samples + margin - 1)]
+        below = np.floor(indices).astype(int)
         samples, numbers = np.unique(np.append(below, below + 1), return_inverse=True)
-        return samples, np.bincount(numbers, np.append(1 - places + below, places - below))
+        return samples, np.bincount(numbers, np.append(1 - indices + below, indices - below))
 
 
-def _correlation(places: np.ndarray, heights: np.ndarray, reach: int) -> np.ndarray:
+def _correlation(indices: np.ndarray, heights: np.ndarray, reach: int) -> np.ndarray:
     """Return a train's sums of products at lags 0 .. reach - 1."""
     sums = np.zeros(reach)
-    for step in range(len(places)):
-        lags = places[step:] - places[: len(places) - step]
+    for step in range(len(indices)):
+        lags = indices[step:] - indices[: len(indices) - step]
         if not (near := lags < reach).any():
             break
         sums += np.bincount(lags[near], (heights[step:] * heights[: len(lags)])[near], reach)
@@ -204,7 +209,7 @@ class Spectra(NamedTuple):
 
     power: np.ndarray  # the column's, as the median of the pieces
     cross: np.ndarray  # with the spikes of all units
-    significance: np.ndarray  # of that: the coherence, in multiples of what chance gives
+    significance: np.ndarray  # of that: the coherence, in multiples of its bias
 
 
 class Residual:
@@ -258,8 +263,8 @@ class Residual:
         values = self._values[low:high].astype(np.float64)
         for first, stop in overlapping(self._gaps, low, high):
             sides = [side for side in (first - 1, stop) if 0 <= side < len(self._values)]
-            places = np.arange(max(first, low), min(stop, high))
-            values[places - low] = np.interp(places, sides, self._values[sides])
+            indices = np.arange(max(first, low), min(stop, high))
+            values[indices - low] = np.interp(indices, sides, self._values[sides])
         return values
 
     def _pieces(self, kernels: np.ndarray | None) -> Iterator[np.ndarray]:
@@ -339,13 +344,13 @@ def _kernel(
     information: np.ndarray, slope: np.ndarray, kernel: np.ndarray, lags: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a unit's most probable waveform, and the precision of its prior at each lag."""
-    evidence = slope + information @ kernel
-    from_peak = lags - lags[np.abs(evidence).argmax()]
+    log_likelihood = slope + information @ kernel
+    from_peak = lags - lags[np.abs(log_likelihood).argmax()]
     basis = _smooth_shapes(from_peak)
     fits = [_Fit(_CONVINCING, np.zeros(len(lags)), np.zeros(len(lags)))]
     for rising, fading in product(_RISING, _FADING):
         envelope = np.exp(np.minimum(from_peak / rising, -from_peak / fading)).clip(1e-6)
-        if fit := _fit_within(envelope, basis, information, evidence):
+        if fit := _fit_within(envelope, basis, information, log_likelihood):
             fits.append(fit)
     best = max(fits, key=lambda fit: fit.support)
     return best.kernel, best.penalties
@@ -359,20 +364,20 @@ def _smooth_shapes(from_peak: np.ndarray) -> np.ndarray:
     if len(from_peak) <= _MOST_SHAPES:
         return np.eye(len(from_peak))
     warped = np.arcsinh(from_peak / _SHARP)
-    places = (warped - warped[0]) / np.ptp(warped) * (_MOST_SHAPES - 3)
-    splines = BSpline.design_matrix(places, np.arange(-3.0, _MOST_SHAPES + 1), 3).toarray()
+    indices = (warped - warped[0]) / np.ptp(warped) * (_MOST_SHAPES - 3)
+    splines = BSpline.design_matrix(indices, np.arange(-3.0, _MOST_SHAPES + 1), 3).toarray()
     return np.asarray(linalg.orth(splines, 1e-6))
 
 
 def _fit_within(
-    envelope: np.ndarray, basis: np.ndarray, information: np.ndarray, evidence: np.ndarray
+    envelope: np.ndarray, basis: np.ndarray, information: np.ndarray, log_likelihood: np.ndarray
 ) -> _Fit | None:
-    """Return the fit under a prior of this shape, at the size that suits the evidence best."""
+    """Return the fit under a prior of this shape, at the size of highest marginal likelihood."""
     faded = envelope[:, None] * basis
     strengths, shapes = np.linalg.eigh(faded.T @ information @ faded)
     if not strengths[-1] > 0:
         return None
-    projections = shapes.T @ (evidence @ faded)
+    projections = shapes.T @ (log_likelihood @ faded)
     variances = np.logspace(-1, 7, 33)[:, None] / strengths[-1]
     widening = 1 + variances * strengths.clip(0)
     scores = np.sum(variances * projections**2 / widening - np.log(widening), axis=1) / 2

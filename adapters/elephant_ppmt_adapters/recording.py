@@ -227,7 +227,7 @@ def signal_names(signals: Sequence[Any]) -> list[str]:
 
 
 def overlap_warnings(trains: list[list[Any]], signals: list[list[Any]]) -> list[Diagnostic]:
-    """Return a note if some trials end with the spikes or samples that the next begins with."""
+    """Return a warning if some trials end with the spikes or samples that the next begins with."""
     if len(trains) < 2:
         return []
     by_spikes = starmap(_overlap, pairwise(map(_intervals, trains)))

@@ -28,11 +28,11 @@ _SPLINE_ORDER = 5
 _SPLINE_OVERSAMPLING = 4.0  # samples per cycle at which that spline errs by 0.15%
 _BASIS = BSpline.basis_element(np.arange(-3, 4))
 _MOST_FRACTIONS = 64
-_LONG_ROW = 2000  # places, from which it pays to look for those
+_LONG_ROW = 2000  # positions, from which it pays to look for those
 _SHORT_FILTER = 512  # taps
 _SPLINE_HALO = 32  # samples over which its prefilter decays to rounding error
 PASSBAND = 0.3  # of the new rate; amplitudes under it change by less than 0.01%
-_SAMPLES_PER_CYCLE = 5  # of the highest frequency, which leaves room for the tapers' blur
+_SAMPLES_PER_CYCLE = 5  # of the highest frequency, which leaves room for the tapers' bandwidth
 _REACH = 8  # new samples to each side, from which a value is made
 _ROWS = 16  # new samples that one matrix product gives
 
@@ -120,7 +120,7 @@ def _filter_matrices(stored_taps: bytes, down: int) -> list[np.ndarray]:
 
 
 def _spline(samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Return the spline through some samples, at rows of places that are away from their ends."""
+    """Return the spline through some samples, at rows of positions away from their ends."""
     coefficients = ndimage.spline_filter1d(samples, _SPLINE_ORDER, mode="mirror")
     if positions.shape[1] < _LONG_ROW:
         return _at_any_positions(coefficients, positions)
@@ -133,7 +133,7 @@ def _at_any_positions(coefficients: np.ndarray, positions: np.ndarray) -> np.nda
 
 
 def _spline_row(coefficients: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Return one row. Between two regular grids, its places repeat a few fractions."""
+    """Return one row. Between two regular grids, its positions repeat a few fractions."""
     n = len(positions)
     step = Fraction((positions[-1] - positions[0]) / (n - 1)).limit_denominator(_MOST_FRACTIONS)
     stride, period = step.as_integer_ratio()
@@ -149,7 +149,7 @@ def _spline_row(coefficients: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=16)
 def _spline_weights(first: float, stride: int, period: int) -> np.ndarray:
-    """Return the weights (coefficient, place) of `period` places within `stride` samples."""
+    """Return the weights (coefficient, position) of `period` positions in `stride` samples."""
     positions = first + np.arange(period) * (stride / period)
     distances = positions - np.arange(int(positions[-1]) + 4)[:, None]
     return np.where(np.abs(distances) < 3, _BASIS(distances), 0)

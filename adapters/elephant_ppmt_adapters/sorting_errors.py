@@ -25,7 +25,7 @@ _COPY_CONTRAST = 2.0  # over the other zones; a synapse or a common input gives 
 _BURST_CONTRAST = 3.0  # only very strong rhythms near 100 Hz, in opposite phase, reach it
 _HOLE = 1.25  # the same for the dead time, where a shallower one changes power by under 3%
 _CLEAR = 5.0  # standard errors, as a strong drive can mimic a burst or a hole
-_FALSE_COPIES = 0.01  # the chance that noise alone passes for copies, in any pair of an ensemble
+_FALSE_COPIES = 0.01  # the probability that noise alone passes for copies, in any pair of units
 _SPLIT_SHARE = 0.1  # of the smaller unit's spikes; a synapse seldom accounts for more
 COARSEST_TICK, _COARSEST_FOR_HOLE = 1.01e-3, 0.21e-3  # clocks that still resolve the zones
 _MOST_LAGS = 1 << 22  # to count; beyond that, some spikes stand for all
@@ -92,7 +92,7 @@ def copies_between(times: np.ndarray, owners: np.ndarray, n_units: int) -> np.nd
 
 
 class _Lags(NamedTuple):
-    """Pairs of close spikes, by their places."""
+    """Pairs of close spikes, by their indices."""
 
     first: np.ndarray
     second: np.ndarray
@@ -101,20 +101,20 @@ class _Lags(NamedTuple):
 
     def correlograms(self, owners: np.ndarray, n_units: int) -> np.ndarray:
         """Return the pairs in each zone, shape (zone, unit, unit); it is symmetric."""
-        places = (self.zones * n_units + owners[self.first]) * n_units + owners[self.second]
-        counts = np.bincount(places, minlength=len(_WIDTHS) * n_units**2).astype(np.float32)
+        indices = (self.zones * n_units + owners[self.first]) * n_units + owners[self.second]
+        counts = np.bincount(indices, minlength=len(_WIDTHS) * n_units**2).astype(np.float32)
         counts = counts.reshape(-1, n_units, n_units)
         return counts + counts.swapaxes(1, 2)
 
 
 def _close_pairs(times: np.ndarray, longest: float) -> _Lags:
     """Return the pairs of spikes that lie within the `longest` lag."""
-    places = np.flatnonzero(np.diff(times) < longest)
-    followers = np.searchsorted(times, times[places] + longest) - places - 1
+    indices = np.flatnonzero(np.diff(times) < longest)
+    followers = np.searchsorted(times, times[indices] + longest) - indices - 1
     stride = int(followers.sum() // _MOST_LAGS + 1) | 1  # odd, as copies come in twos
-    places, followers = places[::stride], followers[::stride].clip(0)
-    offsets = np.repeat(places + 1 - np.cumsum(followers) + followers, followers)
-    first, second = np.repeat(places, followers), offsets + np.arange(len(offsets))
+    indices, followers = indices[::stride], followers[::stride].clip(0)
+    offsets = np.repeat(indices + 1 - np.cumsum(followers) + followers, followers)
+    first, second = np.repeat(indices, followers), offsets + np.arange(len(offsets))
     lags = times[second] - times[first]
     zones = np.sum([lags >= edge for edge in _EDGES[1:-1]], axis=0, dtype=np.int8)
     return _Lags(first, second, zones.astype(int), stride)

@@ -115,7 +115,7 @@ def make_cuts(
 def usable_cuts(
     cuts: list[Cut], limits: list[tuple[float, float]], name: str, diagnostics: list[Diagnostic]
 ) -> list[Cut]:
-    """Return the cuts that lie within one of some spans, and note what is wrong with others."""
+    """Return the cuts that lie within one of some spans, and warn of the others."""
     lasting = [cut for cut in cuts if cut.stop > cut.start and np.isfinite(cut.zero)]
     inside = [cut for cut in lasting if any(_holds(span, cut) for span in limits)]
     if not inside:
@@ -261,6 +261,16 @@ def join_segments(block: neo.Block) -> neo.Block:
     Each Segment must hold the same trains and signals in the same order, on one clock. Events and
     Epochs of one name are joined too.
 
+    Parameters
+    ----------
+    block : neo.Block
+        The recording, with a Segment for each stretch between gaps.
+
+    Returns
+    -------
+    neo.Block
+        A new Block of one Segment.
+
     See Also
     --------
     cut_trials : The other way, from one recording to trials.
@@ -368,9 +378,9 @@ def _joined_signal(signals: Sequence[Any]) -> neo.AnalogSignal:
     rate, start = parts[0].rate, parts[0].start
     values = np.full((round((extent(signals[-1])[1] - start) * rate), signals[0].shape[1]), np.nan)
     for part in parts:
-        places = (np.array(extent(part.signal)) - start) * rate
-        first, stop = np.rint(places).astype(int).clip(0, len(values)).tolist()
-        if abs(places[0] - first) < 1e-3 and stop - first == part.signal.shape[0]:
+        positions = (np.array(extent(part.signal)) - start) * rate
+        first, stop = np.rint(positions).astype(int).clip(0, len(values)).tolist()
+        if abs(positions[0] - first) < 1e-3 and stop - first == part.signal.shape[0]:
             values[first:stop] = part.read(0, stop - first)
         else:
             grid = TimeGrid(start + (first - 0.5) / rate, 1 / rate, stop - first)

@@ -79,8 +79,8 @@ def attach(segment: neo.Segment, marks: Marks, span: tuple[float, float]) -> Non
             train.annotations[_ANCHOR] = _numbers_as_text(np.array(extent(train)))
     for signal in segment.analogsignals if overlaps else ():
         rate = hertz(signal.sampling_rate, "sampling_rate")
-        places = np.arange(0, len(signal), max(round(_ANCHOR_STEP * rate), 1))
-        anchor = np.append(extent(signal)[0] + places / rate, signal.magnitude[places, 0])
+        positions = np.arange(0, len(signal), max(round(_ANCHOR_STEP * rate), 1))
+        anchor = np.append(extent(signal)[0] + positions / rate, signal.magnitude[positions, 0])
         signal.annotations[_ANCHOR] = _numbers_as_text(anchor)
         signal.annotations[_SPAN] = _numbers_as_text(np.array(extent(signal)))
 
@@ -154,7 +154,7 @@ def observed_intervals(train: Any) -> np.ndarray | None:
 
 
 def unplaced_warnings(trains: list[Any]) -> list[Diagnostic]:
-    """Return a note on the silent trains among shifted ones, whose observed time is unknown."""
+    """Return a warning of silent trains among shifted ones, whose observed time is unknown."""
     observed = [t for t in trains if t.annotations.get(OBSERVED_ANNOTATION) is not None]
     silent = [train for train in observed if not train.shape[0]]
     lost = [t for t in silent if _train_shift(t) is None and not _was_observed_throughout(t)]
@@ -222,8 +222,10 @@ def _is_in_place(signal: Any) -> bool:
     if _ANCHOR not in signal.annotations or not isinstance(signal, neo.AnalogSignal):
         return False
     times, values = _as_numbers(signal.annotations[_ANCHOR]).reshape(2, -1)
-    places = np.rint((times - extent(signal)[0]) * hertz(signal.sampling_rate, "rate")).astype(int)
-    inside = (places >= 0) & (places < len(signal))
+    positions = np.rint((times - extent(signal)[0]) * hertz(signal.sampling_rate, "rate")).astype(
+        int
+    )
+    inside = (positions >= 0) & (positions < len(signal))
     return bool(inside.any()) and np.array_equal(
-        signal.magnitude[places[inside], 0], values[inside], equal_nan=True
+        signal.magnitude[positions[inside], 0], values[inside], equal_nan=True
     )

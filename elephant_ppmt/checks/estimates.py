@@ -22,15 +22,15 @@ from ..stats.band import band_widths
 _FROM = 70.0  # Hz; above most rhythms, and where a waveform's power begins
 _LEAST_RANGE = 10.0  # Hz
 _N_PROBES = 16
-_CLEAR = 3.0  # times the coherence of chance; its p-value is 0.05
+_CLEAR = 3.0  # times the coherence's bias; its p-value is 0.05
 MAINS = (50.0, 60.0)  # hertz
-_SURE = 1e-7  # the chance of a false sign in one pair; a table may have thousands
+_SURE = 1e-7  # the probability of a false alarm in one pair; a table may have thousands
 _HARMLESS = 0.1  # of the coupling
 _LEAKED = 0.1  # of a signal's power in a band
 
 
 def outcome_warnings(annotations: dict[str, Any]) -> list[Diagnostic]:
-    """Return the notes that a result's annotations call for."""
+    """Return the warnings that a result's annotations call for."""
 
     def ensembles(key: str, flagged: Callable[[Any], bool]) -> dict[str, Any]:
         values = zip(annotations["channel_names"], annotations.get(key, []), strict=False)
@@ -79,7 +79,7 @@ def outcome_warnings(annotations: dict[str, Any]) -> list[Diagnostic]:
 
 
 def leakage_warnings(estimate: SpectralEstimate, annotations: dict[str, Any]) -> list[Diagnostic]:
-    """Return a note on the spike-signal pairs that look like waveforms in the signal."""
+    """Return a warning of the spike-signal pairs that look like waveforms in the signal."""
     if estimate.analysis is None:
         return []
     names, first_signal = annotations["channel_names"], annotations["n_ensembles"]
@@ -180,7 +180,7 @@ def leaked_power(power: np.ndarray, grid: WindowGrid) -> np.ndarray:
 def phase_drift_warnings(
     analysis: Analysis, pairs: list[Pair], band: tuple[float, float], names: list[str]
 ) -> list[Diagnostic]:
-    """Return a note on the pairs whose phase turns steadily, as it does if a clock drifts."""
+    """Return a warning of the pairs whose phase turns steadily, as it does if a clock drifts."""
     frequencies, turns = analysis.grid.frequencies, np.zeros(len(pairs))
     first = np.searchsorted(frequencies, band[0])
     stop = np.searchsorted(frequencies, band[1], "right")
@@ -210,7 +210,7 @@ def signal_warnings(
     names: list[str],
     effect: str = "lowers the band's coupling",
 ) -> list[Diagnostic]:
-    """Return notes on the signals that have mains hum in a band, or power that has leaked in."""
+    """Return warnings of signals that have mains hum in a band, or power that has leaked in."""
     grid, (frequency_bins, widths) = analysis.grid, band_widths(analysis.grid, *band)
     humming, lines, swamped = [], set(), {}
     for channel in channels:

@@ -49,7 +49,7 @@ def tick_warnings(ticks: dict[str, float | None], bin_size: float) -> list[Diagn
 def span_warnings(
     recording: Recording, missing_time: dict[int, list[np.ndarray | None]]
 ) -> list[Diagnostic]:
-    """Return a note if spikes and a signal hold equally much time, but in different places."""
+    """Return a warning if spikes and a signal hold equally much time, but not the same."""
     if len(recording.trials) > 1 or not missing_time:
         return []
     (trial,) = recording.trials
@@ -100,7 +100,7 @@ def _mismatch(spikes: np.ndarray, ours: _Span, theirs: _Span, gap: float, silenc
 
 
 def flaw_warnings(flaws: dict[str, list[Flaws]]) -> list[Diagnostic]:
-    """Return the notes on the flaws of some signals in each trial."""
+    """Return warnings of the flaws of some signals in each trial."""
     diagnostics = []
     for kind, what in _KINDS.items():
         by_name = {name: [getattr(one, kind) for one in trials] for name, trials in flaws.items()}

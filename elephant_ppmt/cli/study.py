@@ -182,7 +182,7 @@ class Study:
             channels=channels and list(dict.fromkeys(channels + given)),
             keep=tuple(dict.fromkeys(args.keep)),
             lfp_source=args.lfp_source and list(dict.fromkeys(map(located, args.lfp_source))),
-            # Short windows blur so much that they need a wider passband than the reader leaves.
+            # Short windows have so wide a bandwidth that they need more than the reader's passband.
             max_frequency=max(args.max_frequency, args.nw / max(float(args.window), 1e-9) * 2),
             exclude=tuple(args.exclude),
             between_trials=bool(args.reject_artifacts or args.remove_leakage or given),

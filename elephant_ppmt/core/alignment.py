@@ -32,7 +32,7 @@ _SHADOW = 0.008  # per hertz: the relative power that two units lose by a dead t
 
 
 def power_along(phases: np.ndarray, products: np.ndarray) -> np.ndarray:
-    """Return the sum of the products of different units, each turned by its phase."""
+    """Return the sum of the products of different units, after aligning their phases."""
     toward = (products @ phases[..., None])[..., 0]
     return np.asarray(np.sum((phases.conj() * toward).real, axis=-1, dtype=float))
 
@@ -91,7 +91,7 @@ def other_blocks(n_blocks: int, reach: int) -> np.ndarray:
 def p_of_no_power(products: np.ndarray, shadow: np.ndarray, reach: int) -> np.ndarray:
     """Return each band's test that no phases find any shared power (Eq. 10).
 
-    A block is turned by the phases of *earlier* blocks, as held-out terms hang together where
+    A block is aligned with the phases of *earlier* blocks, as held-out terms hang together where
     there is no drive. Each unit's strongest partner is left out, or a synapse would pass for a
     rhythm. `shadow` (block, band) is the most power that spikes which hide each other could give.
     """
@@ -110,7 +110,7 @@ def p_of_no_power(products: np.ndarray, shadow: np.ndarray, reach: int) -> np.nd
         kept = _without(products[block], partners)
         null_value = np.sqrt(_squares(kept).sum(axis=(1, 2), dtype=float))  # under random phases
         terms.append(ratio(power_along(phases, kept) - shadow[block], null_value))
-    # The terms have a variance of one. The t law's tail allows for their skew.
+    # The terms have a variance of one. Student's tail allows for their skew.
     score = np.sum(terms, axis=0) / np.sqrt(len(terms))
     return np.asarray(stdtr(len(terms) - 1, -score))
 
@@ -141,7 +141,7 @@ def _unit(values: np.ndarray) -> np.ndarray:
 
 
 class Phases(NamedTuple):
-    """How the units are turned in each cell."""
+    """The phases that align the units in each cell of frequencies."""
 
     values: np.ndarray  # (block, cell, unit): the factors on their coefficients
     n_choices: np.ndarray  # (cell,): as in `Profile`
@@ -159,7 +159,7 @@ class _Choice(NamedTuple):
 
 
 def fit_phases(products: np.ndarray, population: Untapered) -> Phases:
-    """Return the phases, given the `products` of a survey. Those are overwritten."""
+    """Return the phases, given the `products` of the first pass. Those are overwritten."""
     grid, units = population.grid, population.units
     n_blocks, n_cells, n_aligned, _ = products.shape
     np.einsum("bcuu->bcu", products)[:] = 0
@@ -189,9 +189,9 @@ def fit_phases(products: np.ndarray, population: Untapered) -> Phases:
 
 
 def with_equal_phases(sums: PowerSums, scatter: np.ndarray) -> PowerSums:
-    """Return the sums of an ensemble's own power as if no unit were turned.
+    """Return the sums of an ensemble's own power without phase alignment.
 
-    Turning leaves each unit's own power as it is, and `scatter` squared is the divisor of Eq. 7.
+    Alignment leaves each unit's own power as it is, and `scatter` squared is the divisor of Eq. 7.
     """
     shared = sums.shared + (sums.summed_power - sums.power) * scatter**2
     return sums._replace(power=sums.summed_power, shared=shared.astype(sums.shared.dtype))
@@ -258,7 +258,7 @@ def _toward_the_busiest(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the factors (block, cell, unit) of the other units, and what they add to the gap.
 
-    Each is turned toward the turned sum of the busiest, in a further pass over the spikes.
+    Each is aligned with the aligned sum of the busiest, in a further pass over the spikes.
     """
     grid, (n_cells, n_aligned) = population.grid, choice.of_all.shape
     edges, n_others = cell_edges(grid), population.units.n_units - n_aligned

@@ -64,7 +64,7 @@ class Analysis:
         return self.fit_and_sum(group, unit_bins).pooled
 
     def window_spectra(self, key: Key, classical: bool = False) -> WindowSpectra:
-        """Return a channel's or a pair's spectra in each window, if need be for `classical` ones."""
+        """Return a channel's or a pair's spectra in each window; for `classical` coherence too."""
         kept = self.windows.get(key)
         if kept is None or (classical and not kept.has_classical):
             (group,) = self.groups([key])
@@ -80,7 +80,7 @@ class Analysis:
         by_segment: bool = False,
         classical: bool = False,
     ) -> GroupSpectra:
-        """Fit a group's channels and sum their products. The options are those of `sum_products`."""
+        """Fit a group's channels and sum their products, with the options of `sum_products`."""
         assert self.data is not None
         share = group.segments.mean() * len(group.needed) / len(self.data.channels)
         workers = self.workers.part(share)
@@ -119,7 +119,7 @@ def estimate(
     workers: Workers,
     average: bool = False,
 ) -> SpectralEstimate:
-    """Return the spectra of all channels and some pairs: in each window, or else their `average`."""
+    """Return the spectra of all channels and some pairs, in each window or as an `average`."""
     analysis = Analysis({}, options, data, workers)
     unit_bins = _kept_unit_bins(data, pairs)
     groups = analysis.groups([*data.channels, *pairs])
@@ -180,7 +180,7 @@ def _kept_unit_bins(data: Data, pairs: list[Pair]) -> range:
 
 
 def _fit_reports(groups: list[GroupSpectra]) -> FitReports:
-    """Return how each channel's own power was fitted, with its least phase agreement in any group."""
+    """Return how each channel's power was fitted, with its least phase agreement in any group."""
     reports = {
         channel: group.reports[channel] | group.pooled.link_diagnostics(channel)
         for group in groups

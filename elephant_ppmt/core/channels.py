@@ -73,7 +73,7 @@ class SignalModel(ChannelModel):
         return values
 
     def untapered(self, segments: np.ndarray) -> np.ndarray:
-        """Return the plain transform (segment, Fourier frequency), to fit a population's weights."""
+        """Return the plain transform (segment, Fourier frequency), to fit units' weights to."""
         grid = self.grid
         step = 1 / grid.window_bins
         return tapered_transform(self.samples(segments), boxcar(grid), step, grid.n_fourier)[0]

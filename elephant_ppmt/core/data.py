@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from .windows import WindowGrid
 
-_POOLED_UNITS = 16  # that pooled trials are dealt into; more add little to the products
+_POOLED_UNITS = 16  # that pooled trials are assigned to; more add little to the products
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class BinnedSpikes:
     def in_segments(
         self, segments: np.ndarray, units: slice = slice(None)
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the counts (unit, segment) of some segments, and each of those spikes' bin in its segment."""
+        """Return the counts (unit, segment) of some segments, and each spike's bin in its own."""
         first, counts = (values[units, segments].ravel() for values in self._runs)
         origins = self._origins(segments)[units].ravel()
         positions = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
@@ -82,14 +82,14 @@ class BinnedSpikes:
         return dense.reshape(*counts.shape, -1)
 
     def padded(self, units: np.ndarray, segments: np.ndarray, width: int) -> np.ndarray:
-        """Return the bins of the first spikes of some (unit, segment), filled up with `window_bins`."""
+        """Return the bins of the first spikes of some (unit, segment), padded by `window_bins`."""
         first, counts = (values[units, segments][:, None] for values in self._runs)
         positions, origins = np.arange(width), units * self.n_bins + self.starts[segments]
         bins = self.keys.take(first + positions, mode="clip") - origins[:, None]
         return np.where(positions < counts, bins, self.window_bins)
 
     def regrouped(self, groups: np.ndarray, positions: np.ndarray) -> BinnedSpikes:
-        """Return the counted spikes, with those of each (unit, segment) added to a group's in a segment."""
+        """Return the spikes with each (unit, segment) moved to one of `groups` and `positions`."""
         n_groups, n_segments, length = (
             int(groups.max()) + 1,
             int(positions.max()) + 1,
@@ -123,7 +123,7 @@ class BinnedSpikes:
         order = [u for u in np.lexsort((moments, totals)).tolist() if totals[u]]
         if order == list(range(self.n_units)):
             return self
-        # Only the keys from the first segment to the last are copied, as a group may have few segments.
+        # Only the keys from the first segment to the last are copied, as those may be few.
         origins = np.arange(self.n_units)[:, None] * self.n_bins
         span = origins + np.array([self.starts.min(), self.starts.max() + self.window_bins])
         ends = np.searchsorted(self.keys, span.astype(self.keys.dtype))
@@ -277,7 +277,7 @@ class Data:
 
     @cached_property
     def grid(self) -> WindowGrid:
-        """The segments that are estimated from. With `pool_trials`, each is a window of all trials."""
+        """The segments to estimate from. With `pool_trials`, each is a window of all trials."""
         return self.trial_grid.without_trials() if self.pool_trials else self.trial_grid
 
     @property
@@ -368,7 +368,7 @@ class Data:
         return {}
 
     def _binned(self, spikes: Spikes) -> BinnedSpikes:
-        """Bin spikes. Pooled trials are independent views of one path, so they become more units."""
+        """Bin spikes. Pooled trials are independent views of one path, so they become units."""
         grid = self.trial_grid
         units = spikes.binned(grid, self.t_start)
         if not (self.pool_trials and (units := units.active()).n_units):

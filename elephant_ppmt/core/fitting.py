@@ -68,7 +68,7 @@ def group_by_valid_segments(
     channels: Sequence[int] = (),
     chosen: np.ndarray | None = None,
 ) -> list[ChannelGroup]:
-    """Group some pairs and channels by the segments that they have, among a mask of `chosen` ones."""
+    """Group pairs and channels by their valid segments, among a mask of `chosen` ones."""
     pairs = sorted({(min(pair), max(pair)) for pair in pairs})
     needed = {*channels, *(channel for pair in pairs for channel in pair)}
     masks = {channel: data.usable(channel) for channel in needed}

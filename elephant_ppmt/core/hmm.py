@@ -86,7 +86,7 @@ class TimeCourse:
         return np.asarray(np.einsum("mcs,cs->mc", self.posterior, self.levels**exponent))
 
     def probability_below(self, bound: np.ndarray | float) -> np.ndarray:
-        """Return the posterior chance of the lowest level, or of any other up to a bound."""
+        """Return the posterior probability of the lowest level, or of any other up to a bound."""
         is_low = self.levels <= np.maximum(np.reshape(bound, (-1, 1)), self.levels[:, :1])
         return np.asarray(np.einsum("mcs,cs->mc", self.posterior, is_low).clip(0, 1))
 
@@ -110,7 +110,7 @@ class Model:
 class _Fit(NamedTuple):
     frequency_bins: np.ndarray
     posterior: np.ndarray  # (window, frequency, level)
-    redrawn: np.ndarray  # (window, frequency): the chance of a new state
+    redrawn: np.ndarray  # (window, frequency): the probability of a new state
     phase: np.ndarray
     support: np.ndarray  # (frequency,): the log-likelihood beyond that of the best constant
 
@@ -118,7 +118,7 @@ class _Fit(NamedTuple):
 def fit_time_course(
     model: Model, screened: np.ndarray, is_rhythm: np.ndarray, grid: WindowGrid
 ) -> TimeCourse | None:
-    """Return the course of the frequencies that change, given the screen's p; None if none does.
+    """Return the time course of the frequencies that change, given p-values of no change.
 
     The few rhythms are searched apart from all other frequencies, and so need less support.
     """
@@ -185,7 +185,7 @@ def _highest(by_level: np.ndarray) -> np.ndarray:
 
 
 def _spans(redrawn: np.ndarray, grid: WindowGrid) -> Spans:
-    """Return the windows that are joined to each one with a chance of a half or more (Eq. 33)."""
+    """Return the windows that share each one's state with probability 1/2 or more (Eq. 33)."""
     hazard = np.cumsum(-np.log1p(-redrawn.clip(0, 0.99).astype(float)), axis=0)
     first = [np.searchsorted(cumulative, cumulative - np.log(2)) for cumulative in hazard.T]
     stop = [np.searchsorted(cumulative, cumulative + np.log(2)) for cumulative in hazard.T]
@@ -196,12 +196,12 @@ class Smoothed(NamedTuple):
     """What all windows say about each one."""
 
     posterior: np.ndarray  # (window, track, state)
-    redrawn: np.ndarray  # (window, track): the chance that the state is new in a window
+    redrawn: np.ndarray  # (window, track): the probability that the state is new in a window
     log_likelihood: np.ndarray  # (track,): of all windows
 
 
 def smooth(log_likelihood: np.ndarray, step: float, enough: np.ndarray) -> Smoothed | None:
-    """Fit the chance of a redraw and the prior, which begins even, and return the posterior.
+    """Fit the probability of a new state and the prior over states; return the posterior.
 
     It gives up at once if no track's log-likelihood begins above `enough`.
     `step` is the time from one window to the next, in window lengths.
@@ -252,7 +252,7 @@ def _filter(
 def _posterior(
     likelihood: np.ndarray, prior: np.ndarray, redraw_probability: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each window's posterior and chance of a redraw, by a filter each way (Eq. 31)."""
+    """Return each window's posterior and probability of a new state: forward-backward (Eq. 31)."""
     earlier, later = np.empty((2, *likelihood.shape), np.float32)
     _filter(likelihood, prior, redraw_probability, earlier)
     _filter(likelihood[::-1], prior, redraw_probability, later[::-1])
@@ -332,7 +332,8 @@ def window_margins(
 ) -> np.ndarray:
     """Return how far each window may lie below and above the centre, as (2, window, frequency).
 
-    `log_likelihood` gives (window, frequency, state) of some frequency bins, and `levels` is (frequency, state).
+    `log_likelihood` gives (window, frequency, state) of some frequency bins, and `levels` is
+    (frequency, state).
     """
     margins = np.empty((2, n_windows, len(frequency_bins)))
     for part in cache_slices(
@@ -362,7 +363,7 @@ def _margins(log_likelihood: np.ndarray, step: int, levels: np.ndarray, level: f
 
 
 def _priors(n_states: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return a normal law (law, state) for each centre and spread, and the spreads it stands for.
+    """Return normal distributions (candidate, state), and the spreads that each stands for.
 
     What lies beyond the lowest or the highest state counts for that state.
     """

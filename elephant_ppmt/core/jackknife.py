@@ -1,8 +1,8 @@
 """The block jackknife (docs/theory.md, sections 2 and 5).
 
-An estimate comes with *deviations* along a first axis: what each block, or each independent source
-of noise, adds to its error. The deviations of any smooth function of estimates follow by the chain
-rule, and a `Sampling` turns them into errors and tests.
+An estimate comes with *jackknife terms* along a first axis: what each block, or each independent
+source of noise, adds to its error. The terms of any smooth function of estimates follow by the
+chain rule, and a `Sampling` turns them into errors and tests.
 """
 
 from __future__ import annotations
@@ -44,7 +44,7 @@ def blocks_of(grid: WindowGrid, used: np.ndarray) -> np.ndarray:
 
 
 def inflation_of(grid: WindowGrid, used: np.ndarray, blocks: np.ndarray) -> float:
-    """Return the factor on a variance that the dependence of segments adds, beyond what blocks see."""
+    """Return the factor on a variance from the dependence of segments that blocks do not see."""
     n_windows = max(len(np.unique(grid.segment_window[used])), 1)
     n_blocks = len(np.unique(blocks[used]))
     within = min(int(used.sum()) // n_blocks, n_windows) if n_blocks > 1 else 1
@@ -117,7 +117,7 @@ class Blocks:
         return cls(ratio(amounts, amounts.sum(axis=0)), count, inflation=1.0)
 
     def unbiased_square(self, value: np.ndarray, jackknife_terms: np.ndarray) -> np.ndarray:
-        """Return the squared magnitude without its chance part, from different blocks (Eq. 17)."""
+        """Return the squared magnitude without bias, from products of different blocks (Eq. 17)."""
         whole = squared(value)
         between = whole - self._within_blocks(value, jackknife_terms)
         unbiased = ratio(between, (1 - np.sum(self.shares**2, axis=0)).round(9))
@@ -167,11 +167,11 @@ class Gaussian:
     samples: np.ndarray  # independent tapers, less one; (item, frequency or 1)
 
     def unbiased_square(self, value: np.ndarray, jackknife_terms: np.ndarray) -> np.ndarray:
-        """Return the squared magnitude without its chance part."""
+        """Return the squared magnitude less its finite-sample bias."""
         return np.asarray(squared(value) - squared(jackknife_terms).sum(axis=0))
 
     def neg_log_p(self, value: np.ndarray, jackknife_terms: np.ndarray) -> np.ndarray:
-        """Return -log p of the test that a complex value is zero: the Beta law of coherence."""
+        """Return -log p of the test that a complex value is zero, by a Beta distribution."""
         across = (jackknife_terms * direction(value).conj()).imag
         variance = 2 * np.sum(across**2, axis=0) + 1e-30 * squared(value)
         return np.asarray(self.samples * np.log1p(ratio(squared(value), self.samples * variance)))

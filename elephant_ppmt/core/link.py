@@ -46,7 +46,7 @@ def invert_link(
     """
     rate = np.sum(shares * blocks, axis=0)
     link = Link(np.ones(rate.shape), np.zeros(len(rate), dtype=int), np.ones(len(rate), dtype=bool))
-    # Points of a grid that is coarser than the blur stand for no more than their bandwidth.
+    # Points of a grid that is coarser than the tapers' bandwidth stand for that bandwidth alone.
     width = grid.frequency_resolution * min(grid.points_per_band, 1)
     offset = evoked - (0 if broadband else plateau(rate, grid))
     peaks = _peaks(ratio(rate + offset, error), grid)

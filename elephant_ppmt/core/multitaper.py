@@ -1,8 +1,8 @@
 """Slepian tapers, Fourier sums on any regular grid, and the correlations that tapers cause.
 
-A peak narrower than the bandwidth correlates a channel's tapers. If both channels have one, chance
-coherence is larger than the taper count suggests. Pairing segments of one channel with *other* segments of
-the second measures that, whatever their coupling.
+A peak narrower than the bandwidth correlates a channel's tapers. If both channels have one, the
+bias of coherence is larger than the taper count suggests. Pairing segments of one channel with
+*other* segments of the second measures that, whatever their coupling.
 """
 
 from __future__ import annotations
@@ -73,7 +73,7 @@ def synthesise(coefficients: np.ndarray, step: float, length: int) -> np.ndarray
 
 
 def eigencoefficients(segments: np.ndarray, grid: WindowGrid) -> np.ndarray:
-    """Return y^(p) of the demeaned segments on the frequency grid, shape (taper, segment, frequency).
+    """Return y^(p) of the demeaned segments, shape (taper, segment, frequency).
 
     They are scaled so that the sum of conj(y_i) y_j over tapers is the one-sided density.
     """
@@ -91,7 +91,7 @@ def boxcar(grid: WindowGrid) -> np.ndarray:
 
 
 def tapered_transform(segments: np.ndarray, tapers: np.ndarray, step: float, n: int) -> np.ndarray:
-    """Return the demeaned segments' sums under each taper, at 1 .. n times `step` cycles per bin."""
+    """Return the demeaned segments' sums under each taper, at 1 .. n times `step` cycles/bin."""
     tapers, shape = tapers.astype(segments.dtype), (len(tapers), len(segments), n)
     result = np.empty(shape, np.result_type(segments.dtype, np.complex64))
     for block in cache_slices(*segments.shape):
@@ -142,7 +142,7 @@ def correlation_matrix(grid: WindowGrid, frequencies: np.ndarray) -> np.ndarray:
 
 
 def smoothing_matrix(grid: WindowGrid, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Return the matrix (source, target) that blurs a spectrum as the tapers do."""
+    """Return the matrix (source, target) that smooths a spectrum as the tapers do."""
     window = spectral_window(grid, sources[:, None] - targets)
     return np.asarray(window / window.sum(axis=0))
 
@@ -188,13 +188,13 @@ def _gain(length: int, nw: float, n_tapers: int, n: int) -> np.ndarray:
 
 
 def smoothing_variance(grid: WindowGrid) -> float:
-    """Return the variance, in hertz squared, of the main lobe by which the tapers blur."""
+    """Return the variance, in hertz squared, of the main lobe by which the tapers smooth."""
     distance = np.linspace(-1, 1, 65) * (grid.nw + 1) / grid.window_size
     return float(np.average(distance**2, weights=spectral_window(grid, distance)))
 
 
 def sample_halves(grid: WindowGrid) -> np.ndarray:
-    """Return each segment's half, 0 or 1, of a sample of segments that do not overlap; -1 for the rest."""
+    """Draw segments that do not overlap; return each one's half, 0 or 1, and -1 for the rest."""
     halves = np.full(grid.n_segments, -1)
     segments = grid.time_order[:: grid.gap]
     if len(segments) >= _FEWEST_SEGMENTS:

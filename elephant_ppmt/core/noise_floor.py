@@ -80,7 +80,7 @@ class _Spectrum:
     values: np.ndarray  # relative to the Poisson floor
     dof: float  # of each value
     points: float  # that are worth one value
-    lowest: np.ndarray  # mask of the frequencies that the blur joins to zero
+    lowest: np.ndarray  # mask of the frequencies within a half-bandwidth of zero
 
     def fit(self, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the map from a spectrum to its floor's terms, and the floor, without peaks."""

@@ -47,7 +47,7 @@ def as_index(numbers: Sequence[int]) -> Index:
 
 
 def flat(coefficients: np.ndarray, segments: slice) -> np.ndarray:
-    """Return some segments of (frequency, series, taper, segment), with the last two axes joined."""
+    """Return some segments of (frequency, series, taper, segment), with the last axes joined."""
     return coefficients[..., segments].reshape(*coefficients.shape[:2], -1)
 
 

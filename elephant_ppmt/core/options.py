@@ -151,5 +151,5 @@ class Calibrated:
 
 
 def smoothing_weight(smoothing: float | Literal["auto"]) -> float:
-    """Return the weight of a `frequency_smoothing`. "auto" lets log power change by 1 per blur."""
+    """Return the weight of a `frequency_smoothing`; "auto" allows 1 per half-bandwidth."""
     return 1.0 if smoothing == "auto" else float(smoothing)

@@ -2,7 +2,8 @@
 
 One unit's noise is independent of another's, so the products of different units hold the shared
 drive alone. They are the power of a sum less the powers of its terms. The ensemble's own power
-comes from a sum of turned units, and its coherence with a signal from a sum led by that signal.
+comes from a sum of phase-aligned units, and its coherence with a signal from a sum whose weights
+follow that reference signal.
 """
 
 from __future__ import annotations
@@ -35,7 +36,7 @@ from .windows import WindowGrid
 
 @dataclass(frozen=True, kw_only=True)
 class PopulationModel(ChannelModel):
-    """The relative firing rate of several units. Each block's weights come from the other blocks."""
+    """The relative firing rate of several units. A block's weights come from the other blocks."""
 
     units: UnitTransform
     blocks: np.ndarray  # of each segment
@@ -45,7 +46,7 @@ class PopulationModel(ChannelModel):
     bands: np.ndarray
     between: np.ndarray  # (block, entry, frequency): the drive's share in different units' products
     hidden: np.ndarray  # (entry, frequency): the power that is lost as spikes hide each other
-    without_binning: np.ndarray  # (frequency, 1, 1): the factor that undoes the bins' blur
+    without_binning: np.ndarray  # (frequency, 1, 1): undoes the attenuation by counting in bins
 
     is_weighted = True
 
@@ -122,7 +123,7 @@ def fit_population(
     references: References,
     with_alignment: bool,
 ) -> PopulationModel:
-    """Return a population with an entry for each reference, and if `with_alignment` one for its own power."""
+    """Return a population with an entry for each reference, and `with_alignment` for its power."""
     tapered, untapered = UnitTransform.tapered(units, grid), Untapered(units, grid, blocks)
     bands, cells = on_grid(band_edges(grid), grid), on_grid(cell_edges(grid), grid)
     first_pass = untapered.first_pass(

@@ -188,7 +188,7 @@ class _Accumulator:
         self._summed_ends = np.array(as_summed)[self._ends]
 
     def _zeros(self, n: int, real: type, has_summed_cross: bool, by_item: bool) -> BlockSums:
-        """Return the empty sums of `n` blocks. `by_item` lays each entry or pair out in one piece."""
+        """Return the empty sums of `n` blocks. `by_item` keeps each entry or pair contiguous."""
         n_pairs, n_frequencies = len(self._ends), self._grid.n_frequencies
 
         def zeros(n_items: int, dtype: type | np.dtype) -> np.ndarray:

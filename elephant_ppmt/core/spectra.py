@@ -283,8 +283,8 @@ def _reciprocal(power: Power, strength: np.ndarray) -> np.ndarray:
     """Return one over a latent power, without the blow-up where it may be zero.
 
     S / (S^2 + error^2) is unbiased to second order. S counts as one standard error at least. It is
-    weighted by the probability that the rate has any power, which a coupling of some `strength` shows
-    too, so that noise over noise stays small.
+    weighted by the probability that the rate has any power, which a coupling of some `strength`
+    shows too, so that noise over noise stays small.
     """
     if not power.is_noisy.any():
         return ratio(1.0, power.value)

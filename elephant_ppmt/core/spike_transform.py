@@ -28,8 +28,8 @@ _SPARSE_UP_TO = 12  # spikes times frequencies per bin of a segment, at which an
 class _Waves(NamedTuple):
     """A spike's wave at frequency a * n_fine + c is its `coarse` value a times its `fine` value c.
 
-    So the sum over a segment's spikes is one small matrix product. Both are laid out as real numbers
-    whose product is the complex one, and end in a bin of zeros.
+    So the sum over a segment's spikes is one small matrix product. Both are laid out as real
+    numbers whose product is the complex one, and end in a bin of zeros.
     """
 
     coarse: np.ndarray  # (bin, 2, taper * n_coarse), with the tapers in it
@@ -94,7 +94,7 @@ class UnitTransform:
         return UnitCoefficients(coefficients, power, rates)
 
     def shot(self, segments: np.ndarray) -> np.ndarray:
-        """Return the power that Poisson spikes in the same places would have, shape (unit, segment)."""
+        """Return the power (unit, segment) that Poisson spikes at the same times would have."""
         counts, bins = self.spikes.in_segments(segments)
         trains = np.repeat(np.arange(counts.size), counts.ravel())
         energy = np.sum(self._tapers**2, axis=0)

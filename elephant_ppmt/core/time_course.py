@@ -36,7 +36,7 @@ from .spectra import RESTING_LEVEL, Spectra, latent_coherency, positive_power
 from .windows import Pair, WindowGrid
 
 _N_LEVELS = 32
-_FACTORS = np.geomspace(1 / 4, 4, 21)  # by which a window's power may differ from its course
+_FACTORS = np.geomspace(1 / 4, 4, 21)  # by which a window's power may differ from its time course
 _LEVELS = np.sin(np.linspace(0, np.pi / 2, 21)) ** 2  # closest where coherence is best measured
 _N_PHASES = 16
 _HIGHEST = 0.998  # coherency of a window, which keeps its likelihood finite
@@ -108,7 +108,7 @@ class PowerOverTime:
     def margins(self, level: float) -> np.ndarray:
         """Return how far each window's power of the rate may lie below and above its estimate.
 
-        A course takes a gradual change for steps, so windows may scatter about that too.
+        A time course takes a gradual change for steps, so windows may scatter about that too.
         """
         frequency_bins = np.arange(self.grid.n_frequencies)
         levels, n_windows = self._levels(frequency_bins), self.grid.n_windows
@@ -149,7 +149,7 @@ class PowerOverTime:
     def _log_likelihood(
         self, frequency_bins: np.ndarray, levels: np.ndarray | None = None
     ) -> np.ndarray:
-        """Return the gamma law's, of each window's power in each state or at other `levels`."""
+        """Return the gamma log-likelihood of each window's power, in each state or at `levels`."""
         levels = (self._levels(frequency_bins) if levels is None else levels).astype(np.float32)
         expected = self._product[..., None] * levels + self.noise[:, frequency_bins, None]
         relative = ratio(self._seen[:, frequency_bins, None].clip(0), expected)
@@ -187,7 +187,7 @@ class CoherencyOverTime:
         return [time_course for time_course in (in_size, in_phase_too) if time_course]
 
     def coherency(self, time_course: TimeCourse) -> np.ndarray:
-        """Return the latent coherency (window, frequency) of a course."""
+        """Return the latent coherency (window, frequency) of a time course."""
         coherences = np.minimum(
             self._scale(time_course.frequency_bins)[..., None] * time_course.levels, 1
         )
@@ -279,7 +279,7 @@ class CoherencyOverTime:
         return along, across
 
     def _log_likelihood(self, frequency_bins: np.ndarray, phases: np.ndarray) -> np.ndarray:
-        """Return Goodman's law of each window's own coherency, in each state."""
+        """Return Goodman's log-likelihood of each window's own coherency, in each state."""
         coherency, tapers = self._relative_coherency(
             frequency_bins, round(self.grid.points_per_band / 4)
         )
@@ -466,7 +466,7 @@ class WindowSpectra:
         return ratio(cross, size), n_segments.astype(np.float32) * tapers.astype(np.float32)
 
     def _tapers_around(self, index: int, around: np.ndarray) -> np.ndarray:
-        """Return a segment's independent tapers. Neighbours add fewer, the narrower the rhythm is."""
+        """Return a segment's independent tapers. In a narrow rhythm, neighbours add fewer."""
         grid = self.grid
         distances = np.abs(around[:, None] - around) * grid.frequency_resolution
         gain = 1 / frequency_correlation(grid, distances).mean(axis=(0, 1))

@@ -49,7 +49,7 @@ class WindowGrid:
 
     @property
     def n_fourier(self) -> int:
-        """The number of a window's Fourier frequencies up to the grid's top plus a half-bandwidth."""
+        """The number of a window's Fourier frequencies up to a half-bandwidth over the top."""
         return int(np.ceil(self.frequencies[-1] * self.window_size + self.nw - 1e-9))
 
     @property

@@ -81,12 +81,12 @@ def restore_annotations(annotations: dict[str, Any]) -> dict[str, Any]:
 
 
 def stored_diagnostics(annotations: dict[str, Any]) -> list[Diagnostic]:
-    """Return a result's notes. Formats before 4 kept none."""
+    """Return a result's diagnostics. Formats before 4 kept none."""
     return [Diagnostic(*fields) for fields in json.loads(annotations.get(_KEY, "[]"))]
 
 
 def store_diagnostics(annotations: dict[str, Any], diagnostics: list[Diagnostic]) -> None:
-    """Let a result keep some notes, each once."""
+    """Let a result keep some diagnostics, each once."""
     distinct = dict.fromkeys((code, message, tuple(names)) for code, message, names in diagnostics)
     annotations[_KEY] = json.dumps(list(distinct))
 

@@ -403,7 +403,7 @@ def _channel(block: neo.Block, c: int, grid: WindowGrid) -> tuple[PowerSums, Pro
 
 
 def _segment_weights(noise: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return weights (segment, 1) by which segments of few spikes drown no others, and mean 1 / noise."""
+    """Return weights (segment, 1) that keep noisy segments small, and the mean of 1 / noise."""
     precision = usable / np.where(usable, noise, 1)
     mean = precision[usable].mean()
     is_uneven = 2 * precision[usable].min() < mean

@@ -114,14 +114,14 @@ def analysis_of(block: neo.Block) -> Analysis:
 
 
 def with_segments(block: neo.Block, purpose: str) -> Analysis:
-    """Return a Block's analysis; raise ValueError, naming a `purpose`, if it has only pooled sums."""
+    """Return a Block's analysis; raise ValueError for a `purpose` if it has only pooled sums."""
     if not (analysis := analysis_of(block)).has_segments:
         raise ValueError(_lacking(block, purpose))
     return analysis
 
 
 def kept_data(block: neo.Block, purpose: str) -> Data:
-    """Return the stored spikes and signals; raise ValueError, naming a `purpose`, if there are none."""
+    """Return the stored spikes and signals; raise ValueError for a `purpose` if there are none."""
     if (data := analysis_of(block).data) is None:
         raise ValueError(_lacking(block, purpose))
     return data

@@ -215,7 +215,7 @@ def has_sums(block: neo.Block) -> bool:
 
 
 def sums_as_signals(groups: list[BlockSums], time: float) -> list[neo.IrregularlySampledSignal]:
-    """Return the sums of some groups of channels as signals, whose samples all lie at one `time`."""
+    """Return the sums of some groups of channels as signals, with all samples at one `time`."""
     parts: dict[str, list[np.ndarray]] = defaultdict(list)
     for sums in groups:
         for measure, values in _arrays(sums):

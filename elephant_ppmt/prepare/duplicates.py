@@ -17,7 +17,7 @@ from .spikes import PlacedSpikes
 
 _LISTED = 3
 _WORTH_A_WORD = 0.05  # of the spikes; most sorted recordings have a few percent
-_OF_CHANCE = 0.5  # copies matter from this share of the coherency that chance gives
+_OF_CHANCE = 0.5  # copies matter from this share of the coherency's noise level
 _TRIAL_GAP = 100.0  # seconds put between trials, so that their spikes are never close
 _Labels = tuple[str | int, str | int]  # of two units
 
@@ -40,7 +40,7 @@ class _Timed(NamedTuple):
 def repair_sorting(
     placed: dict[int, PlacedSpikes], plan: Plan
 ) -> tuple[dict[int, Spikes], list[Diagnostic]]:
-    """Return the ensembles with the repair that the method needs, and notes on what was found."""
+    """Return the ensembles with duplicate spikes repaired as the method needs, and warnings."""
     repairs = plan.method.independent_units
     spike_pairs = [pair for pair in plan.pairs if pair[1] in placed]
     paired = {channel for pair in spike_pairs for channel in pair}
@@ -134,7 +134,7 @@ def _joined(ensembles: list[_Timed]) -> tuple[np.ndarray, np.ndarray, np.ndarray
 def _warnings_within(
     ensembles: dict[int, Spikes], duplicated: dict[int, list[_Labels]], names: list[str]
 ) -> list[Diagnostic]:
-    """Return a note on the ensembles whose units shared many spikes."""
+    """Return a warning of the ensembles whose units shared many spikes."""
     shares = {channel: ensembles[channel].reassigned_share for channel in duplicated}
     noted = [channel for channel, share in shares.items() if share > _WORTH_A_WORD]
     if not noted:
@@ -153,7 +153,7 @@ def _warnings_within(
 def _warnings_between(
     sharing: dict[Pair, _Labels], names: list[str], are_left_out: bool
 ) -> list[Diagnostic]:
-    """Return a note on the pairs of ensembles that share spikes."""
+    """Return a warning of the pairs of ensembles that share spikes."""
     if not sharing:
         return []
     parts = [

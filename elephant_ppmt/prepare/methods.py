@@ -43,7 +43,9 @@ class Method:
     name: ClassVar[str] = "multitaper"
     options_type: ClassVar[type | None] = None
     fine_bins: ClassVar[bool] = False  # whether default bins are the paper's, 16 to a cycle
-    has_statistics: ClassVar[bool] = True  # whether its estimates have a known sampling law
+    has_statistics: ClassVar[bool] = (
+        True  # whether its estimates have a known sampling distribution
+    )
     streams: ClassVar[bool] = True  # whether it can pool segments without holding them
     holds_lock: ClassVar[bool] = False  # whether the work is too fine-grained for threads
     seconds_per_bin: ClassVar[float] = 3e-7
@@ -60,7 +62,7 @@ class Method:
         return False
 
     def check(self, grid: WindowGrid, n_units: list[int]) -> list[Diagnostic]:
-        """Refuse what the method cannot honour, given each ensemble's size; return any notes."""
+        """Refuse what the method cannot honour, given each ensemble's size; return warnings."""
         return []
 
     def forecast(self, grid: WindowGrid, n_ensembles: int, n_channels: int, n_pairs: int) -> float:

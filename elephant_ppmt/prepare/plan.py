@@ -228,7 +228,7 @@ def _sources_of(recording: Recording, channels: list[int]) -> list[tuple[Any, st
 
 
 def _check_signal_rates(sources: list[tuple[Any, str]], settings: Settings) -> list[Diagnostic]:
-    """Refuse a signal that lacks some of the frequencies, and note one that nearly does."""
+    """Refuse a signal that lacks some of the frequencies, and warn of one that nearly does."""
     highest, diagnostics = settings.max_frequency, []
     for signal, name in sources:
         rate = hertz(signal.sampling_rate, "sampling_rate")

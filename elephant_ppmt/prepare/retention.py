@@ -64,7 +64,7 @@ class _Loss(NamedTuple):
 def retention_of(
     ensembles: dict[int, PlacedSpikes], signals: dict[int, ScannedSignal], plan: Plan
 ) -> dict[int, Retention]:
-    """Return the account of each channel."""
+    """Return the data retention of each channel."""
     trials = [trial for trial, _ in plan.trials]
     causes = dict.fromkeys(cause for trial in trials for cause in trial.marks)
     unmarked = {
@@ -82,7 +82,7 @@ def retention_of(
 
 
 def check_retention(retentions: list[Retention], plan: Plan) -> list[Diagnostic]:
-    """Refuse a kind of channel of which none has data; note the others that lack much."""
+    """Refuse a kind of channel of which none has data; warn of others that lack much."""
     for kind in ("ensemble", "signal"):
         of_kind = [retention for retention in retentions if retention.kind == kind]
         if of_kind and all(retention.is_empty for retention in of_kind):
@@ -116,7 +116,7 @@ def check_retention(retentions: list[Retention], plan: Plan) -> list[Diagnostic]
 def retention_annotations(
     retentions: dict[int, Retention], plan: Plan, n_ensembles: int
 ) -> dict[str, Any]:
-    """Return the account of the channel that has the least time, and of all ensembles."""
+    """Return the retention of the channel that has the least time, and of all ensembles."""
     least = min(
         (retention for retention in retentions.values() if not retention.is_empty),
         key=lambda retention: retention.seconds,

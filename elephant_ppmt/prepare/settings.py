@@ -228,7 +228,7 @@ def check_size(
 ) -> bool:
     """Refuse too large a result or signals; return whether to work in single precision."""
     per_window = grid.n_frequencies * (8 * n_channels + 16 * n_pairs)
-    size = (grid.n_windows + grid.n_segments) * per_window  # spectra and evidence
+    size = (grid.n_windows + grid.n_segments) * per_window  # spectra and sums
     sizes = {"the result": 7 * per_window if streams else size / 2}
     if not streams:
         per_segment = 8 * grid.window_bins + 16 * grid.n_tapers * grid.n_frequencies

@@ -174,7 +174,7 @@ def _resampled(
 
 
 def _segments(signal: ScannedSignal, plan: Plan, offset: float, segments: np.ndarray) -> np.ndarray:
-    """Return a channel in some segments of single trials, as (segment, bin); NaN in unusable ones."""
+    """Return a channel in some segments of single trials, (segment, bin); NaN if unusable."""
 
     result = np.full((len(segments), plan.grid.window_bins), np.nan)
     if signal.is_flat:

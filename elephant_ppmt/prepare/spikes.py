@@ -100,7 +100,7 @@ def _together(roundings: Sequence[Rounding]) -> Rounding:
 def _end_to_end(
     by_trial: Sequence[list[np.ndarray]], is_timed: np.ndarray, plan: Plan
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the places of all spikes, unit after unit, and how many each unit has."""
+    """Return the positions of all spikes in bins, unit after unit, and how many each unit has."""
     # The best guess of a counted spike's time is its bin's centre.
     starts = plan.grid.trial_offsets[:-1] + np.where(is_timed, 0.0, 0.5)
     lasts = np.nextafter(plan.grid.trial_offsets[1:], 0)

@@ -25,7 +25,7 @@ def check_channels(second: neo.Block, names: list[str]) -> None:
 
 
 def check_comparable(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> list[Diagnostic]:
-    """Refuse results that cannot be compared in some pairs of the first; return any notes."""
+    """Refuse results that cannot be compared in some pairs of the first; return warnings."""
     methods = first.annotations["method"], second.annotations["method"]
     if methods[0] != methods[1]:
         raise ValueError(f"the results are of different methods, {listing(methods)}")
@@ -38,7 +38,7 @@ def check_comparable(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> 
 
 
 def _check_independent(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> list[Diagnostic]:
-    """Refuse a pair that both results have from the same data, and note spikes that both have."""
+    """Refuse a pair that both results have from the same data; warn of spikes that both have."""
     annotations, names = (first.annotations, second.annotations), channel_names(first)
     overlap = min(side["t_stop"] for side in annotations) - max(
         side["t_start"] for side in annotations
@@ -64,7 +64,7 @@ def _check_independent(first: neo.Block, second: neo.Block, pairs: list[Pair]) -
 
 
 def _identity_warnings(first: neo.Block, second: neo.Block) -> list[Diagnostic]:
-    """Return a note if single units of one name may well be different cells."""
+    """Return a warning if single units of one name may well be different cells."""
     ours, theirs = (
         {
             name
@@ -117,8 +117,8 @@ def _bandwidth_warnings(first: neo.Block, second: neo.Block) -> list[Diagnostic]
     return [
         Diagnostic(
             "blurs-differ",
-            f"the results' windows and tapers blur differently, by {half_bandwidths[0]:.3g} and "
-            f"{half_bandwidths[1]:.3g} Hz, which alone can make a difference; use the same window_size, nw "
-            "and num_tapers",
+            f"the results' tapers have different half-bandwidths, {half_bandwidths[0]:.3g} and "
+            f"{half_bandwidths[1]:.3g} Hz, which alone can make a difference; use the same "
+            "window_size, nw and num_tapers",
         )
     ]

@@ -70,6 +70,16 @@ class EvolutionarySpectrum(neo.Block):
     def from_block(cls, block: neo.Block) -> EvolutionarySpectrum:
         """Return a copy, with the accessors, of a result that Neo has read as a plain Block.
 
+        Parameters
+        ----------
+        block : neo.Block
+            A saved result, as `neo.NixIO` reads it.
+
+        Returns
+        -------
+        EvolutionarySpectrum
+            A copy; the Block is left as it is.
+
         See Also
         --------
         load : The same, from a path.
@@ -123,6 +133,17 @@ class EvolutionarySpectrum(neo.Block):
     def psd(self, i: Channel) -> neo.AnalogSignal:
         """Return the power spectral density of a channel.
 
+        Parameters
+        ----------
+        i : int or str
+            The channel, by index or name.
+
+        Returns
+        -------
+        neo.AnalogSignal
+            Shape (window, frequency), in the channel's unit squared per hertz. An ensemble's is
+            that of its latent process, in 1/Hz.
+
         See Also
         --------
         psd_interval : Its limits.
@@ -140,6 +161,16 @@ class EvolutionarySpectrum(neo.Block):
     def csd(self, i: Channel, j: Channel) -> neo.AnalogSignal:
         """Return the cross-spectral density E[conj(X_i) X_j].
 
+        Parameters
+        ----------
+        i, j : int or str
+            The two channels, by index or name.
+
+        Returns
+        -------
+        neo.AnalogSignal
+            Shape (window, frequency), complex, in the product of the channels' units per hertz.
+
         See Also
         --------
         matrix : All pairs in one array.
@@ -155,6 +186,16 @@ class EvolutionarySpectrum(neo.Block):
 
     def coherence(self, i: Channel, j: Channel) -> neo.AnalogSignal:
         """Return the magnitude-squared coherence, from 0 to 1.
+
+        Parameters
+        ----------
+        i, j : int or str
+            The two channels, by index or name.
+
+        Returns
+        -------
+        neo.AnalogSignal
+            Shape (window, frequency), corrected for the spiking noise of any ensemble.
 
         See Also
         --------
@@ -173,6 +214,16 @@ class EvolutionarySpectrum(neo.Block):
     def phase(self, i: Channel, j: Channel) -> neo.AnalogSignal:
         """Return the phase of the cross-spectrum in radians. It is negative when j lags i.
 
+        Parameters
+        ----------
+        i, j : int or str
+            The two channels, by index or name.
+
+        Returns
+        -------
+        neo.AnalogSignal
+            Shape (window, frequency), from -pi to pi.
+
         See Also
         --------
         band : One phase for a band, with its interval.
@@ -187,10 +238,23 @@ class EvolutionarySpectrum(neo.Block):
         return self._signal("phase", pair, np.angle(self._cross(pair)), pq.rad)
 
     def p_values(self, i: Channel, j: Channel, *, pooled: bool = False) -> neo.AnalogSignal:
-        """Return the test of no coupling, not corrected for search.
+        """Return the p-values of no coupling, not corrected for the search over points.
 
         It uses each window's own data, or if `pooled` all the windows behind a point. Where the
-        smoother follows a change, it is the posterior chance of none, if that is less.
+        smoother follows a change, it is the posterior probability of none, if that is less.
+
+        Parameters
+        ----------
+        i, j : int or str
+            The two channels, by index or name.
+        pooled : bool
+            Whether to test all the windows that are pooled at a point, and not its own window
+            alone.
+
+        Returns
+        -------
+        neo.AnalogSignal
+            Shape (window, frequency), one p-value for each point.
 
         See Also
         --------
@@ -209,7 +273,19 @@ class EvolutionarySpectrum(neo.Block):
     def coherence_interval(
         self, i: Channel, j: Channel, level: float = 0.95
     ) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
-        """Return the limits (low, high) of the coherence. The upper is 1 where it is unknown.
+        """Return the confidence interval of the coherence. Where that is unknown, it reaches 1.
+
+        Parameters
+        ----------
+        i, j : int or str
+            The two channels, by index or name.
+        level : float
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        low, high : neo.AnalogSignal
+            The confidence limits, each of shape (window, frequency).
 
         See Also
         --------
@@ -236,6 +312,16 @@ class EvolutionarySpectrum(neo.Block):
         There each ensemble shows latent power, as much as the coupling needs, and the 95% interval
         is no wider than 0.5. Elsewhere `coherence` is no measurement.
 
+        Parameters
+        ----------
+        i, j : int or str
+            The two channels, by index or name.
+
+        Returns
+        -------
+        numpy.ndarray of bool
+            Shape (window, frequency).
+
         See Also
         --------
         coherence_interval : The limits themselves.
@@ -251,7 +337,17 @@ class EvolutionarySpectrum(neo.Block):
         return pointwise.window_determined(*self._pair_spectra(self._pair(i, j)))
 
     def power_p_values(self, i: Channel) -> neo.AnalogSignal:
-        """Return an ensemble's test of no latent power, in the windows behind each point.
+        """Return an ensemble's p-values of no latent power, from the windows behind each point.
+
+        Parameters
+        ----------
+        i : int or str
+            The ensemble, by index or name.
+
+        Returns
+        -------
+        neo.AnalogSignal
+            Shape (window, frequency), one p-value for each point, not corrected for the search.
 
         See Also
         --------
@@ -270,6 +366,16 @@ class EvolutionarySpectrum(neo.Block):
 
     def noise_floor(self, i: Channel) -> neo.AnalogSignal:
         """Return the spiking noise on top of an ensemble's `psd`, at its mean firing rate.
+
+        Parameters
+        ----------
+        i : int or str
+            The ensemble, by index or name.
+
+        Returns
+        -------
+        neo.AnalogSignal
+            Shape (window, frequency), in 1/Hz.
 
         See Also
         --------
@@ -290,6 +396,16 @@ class EvolutionarySpectrum(neo.Block):
 
     def classical_coherence(self, i: Channel, j: Channel) -> neo.AnalogSignal:
         """Return the coherence of the summed spikes, with their noise, over the same windows.
+
+        Parameters
+        ----------
+        i, j : int or str
+            The two channels, by index or name.
+
+        Returns
+        -------
+        neo.AnalogSignal
+            Shape (window, frequency), magnitude-squared.
 
         See Also
         --------
@@ -313,7 +429,19 @@ class EvolutionarySpectrum(neo.Block):
     def psd_interval(
         self, i: Channel, level: float = 0.95
     ) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
-        """Return the limits (low, high) of the power spectral density.
+        """Return the confidence interval of the power spectral density.
+
+        Parameters
+        ----------
+        i : int or str
+            The channel, by index or name.
+        level : float
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        low, high : neo.AnalogSignal
+            The confidence limits, each of shape (window, frequency), in the unit of `psd`.
 
         See Also
         --------
@@ -341,6 +469,18 @@ class EvolutionarySpectrum(neo.Block):
 
         A point's value and tests hold for that span as a whole. Where it is long, the data was
         too little to place a change within it.
+
+        Parameters
+        ----------
+        i : int or str
+            The channel, by index or name.
+        j : int or str, optional
+            A second channel, for the coherence of the two. Default: the power of `i`.
+
+        Returns
+        -------
+        neo.AnalogSignal
+            Shape (window, frequency), in seconds.
 
         See Also
         --------
@@ -370,6 +510,16 @@ class EvolutionarySpectrum(neo.Block):
 
         It is estimated anew from the pooled data, and so are its statistics.
 
+        Parameters
+        ----------
+        t_start, t_stop : Quantity, optional
+            The span to pool. Default: all windows.
+
+        Returns
+        -------
+        EvolutionarySpectrum
+            A result of one window.
+
         See Also
         --------
         band : Pools over frequencies too.
@@ -397,8 +547,35 @@ class EvolutionarySpectrum(neo.Block):
     ) -> pd.DataFrame:
         """Return a table of the coupling in a band, pooled over all windows, with a row per pair.
 
+        Parameters
+        ----------
+        low, high : Quantity or float
+            The edges of the band. A bare number is in hertz.
+        by : duration, neo.Epoch, series, (series, bins) or str, optional
+            Gives each group of windows its own row, from its own data. The notes list the
+            groupings.
+        pairs : list of (channel, channel), or "spike-lfp", optional
+            Default: all that were estimated.
+        per_unit : bool
+            Gives each unit of a pair's first ensemble its own row, as if it had been passed alone.
+        level : float
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each pair, or for each of its units and groups. The notes list the columns.
+
+        See Also
+        --------
+        phase_locking : PLV and PPC in the same time.
+        elephant_ppmt.compare_groups : Tests whether the groups differ.
+        elephant_ppmt.summarize : Means over units and animals.
+
+        Notes
+        -----
         Columns are plain numbers in seconds, hertz and radians. Those marked * also have the
-        limits NAME_low and NAME_high, at `level`.
+        confidence limits NAME_low and NAME_high, at `level`.
 
         channel_i, channel_j, n_units, n_spikes, firing_rate
             The pair, and the units, spikes and rate per unit of i in the time pooled.
@@ -423,12 +600,6 @@ class EvolutionarySpectrum(neo.Block):
 
         With `per_unit`, each unit of a pair's first ensemble has its own row, as if it had been
         passed alone. The column `unit` has its name, or else its place in the ensemble.
-
-        See Also
-        --------
-        phase_locking : PLV and PPC in the same time.
-        elephant_ppmt.compare_groups : Tests whether the groups differ.
-        elephant_ppmt.summarize : Means over units and animals.
 
         References
         ----------
@@ -460,7 +631,31 @@ class EvolutionarySpectrum(neo.Block):
     ) -> pd.DataFrame:
         """Return a table of each channel's power and frequency in a band. It needs no pair.
 
-        Columns marked * also have the limits NAME_low and NAME_high. `by` is as in `band`.
+        Parameters
+        ----------
+        low, high : Quantity or float
+            The edges of the band. A bare number is in hertz.
+        by : duration, neo.Epoch, series, (series, bins) or str, optional
+            Gives each group of windows its own row, as in `band`.
+        channels : list of int or str, optional
+            Default: all that were estimated.
+        level : float
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each channel, or for each of its groups. The notes list the columns.
+
+        See Also
+        --------
+        band : Coupling between channels.
+        elephant_ppmt.compare_groups : Tests whether the groups differ.
+
+        Notes
+        -----
+        Columns marked * also have the confidence limits NAME_low and NAME_high. `by` is as in
+        `band`.
 
         channel, n_units, n_spikes, firing_rate
             The channel, and its units, spikes and rate per unit in the time pooled.
@@ -475,11 +670,6 @@ class EvolutionarySpectrum(neo.Block):
             run faster than their population. For a lone unit or a signal it is `frequency`.
         p, q
             The test of no latent power, and its q over the rows; NaN for a signal.
-
-        See Also
-        --------
-        band : Coupling between channels.
-        elephant_ppmt.compare_groups : Tests whether the groups differ.
 
         References
         ----------
@@ -507,10 +697,36 @@ class EvolutionarySpectrum(neo.Block):
     ) -> pd.DataFrame:
         """Return the classical measures of locking, for each pair of spikes and a signal.
 
+        Parameters
+        ----------
+        low, high : Quantity or float
+            The edges of the band. A bare number is in hertz.
+        by : duration, neo.Epoch, series, (series, bins) or str, optional
+            Gives each group of windows its own row, as in `band`.
+        pairs : list of (channel, channel), or "spike-lfp", optional
+            Default: all pairs of an ensemble and a signal.
+        per_unit : bool
+            Gives each unit its own row.
+        level : float
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each pair, or for each of its units and groups. The notes list the columns.
+
+        See Also
+        --------
+        band : Coupled power and coherence in the same time.
+        elephant_ppmt.plots.phase_histogram : The phases behind these numbers.
+
+        Notes
+        -----
         They come from the signal's phase at each spike, after a zero-phase Butterworth filter of
         order 4 and a Hilbert transform, in the time that `band` uses. An ensemble's spikes are
         taken together. `by` and `per_unit` are as in `band`, and so are the columns that name and
-        count. Those marked * also have the limits NAME_low and NAME_high, from blocks of time.
+        count. Those marked * also have the confidence limits NAME_low and NAME_high, from blocks of
+        time.
 
         plv*
             The phase-locking value, or mean resultant length. Few spikes raise it.
@@ -522,11 +738,6 @@ class EvolutionarySpectrum(neo.Block):
             Rayleigh's test. It takes spikes to be independent, so bursts make it too small.
         p, q
             The test of no locking by blocks of time, which does not, and its q over the rows.
-
-        See Also
-        --------
-        band : Coupled power and coherence in the same time.
-        elephant_ppmt.plots.phase_histogram : The phases behind these numbers.
 
         References
         ----------
@@ -550,11 +761,21 @@ class EvolutionarySpectrum(neo.Block):
     def peaks(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return a table of the bands in which pairs are coupled, with a row per pair and band.
 
-        An uncoupled pair gets a row with a chance of `alpha` at most. `frequency` is the centre of
-        the coupled power's peak, between `band_low` and `band_high`, and `p` is corrected for the
-        search over frequencies, though not over pairs. The other columns are those of `band`; as
-        the band was chosen for its coupling, a weak one's size is overstated. Frequencies at which
-        a signal holds only what the tapers leak are not searched.
+        An uncoupled pair gets a row with a probability of `alpha` at most. `frequency` is the
+        centre of the coupled power's peak, between `band_low` and `band_high`, and `p` is corrected
+        for the search over frequencies, though not over pairs. The other columns are those of
+        `band`; as the band was chosen for its coupling, a weak one's size is overstated.
+        Frequencies at which a signal holds only what the tapers leak are not searched.
+
+        Parameters
+        ----------
+        alpha : float
+            The false positive rate for each pair, over all frequencies.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each pair and band.
 
         See Also
         --------
@@ -574,6 +795,12 @@ class EvolutionarySpectrum(neo.Block):
         `csd` is complex, so write it with ``to_netcdf(path, auto_complex=True)``, and give that
         argument to ``xarray.open_dataset`` too.
 
+        Returns
+        -------
+        xarray.Dataset
+            With the variables `psd`, `csd`, `coherence` and `phase`, and the annotations as
+            attributes.
+
         See Also
         --------
         matrix : A plain array.
@@ -592,6 +819,11 @@ class EvolutionarySpectrum(neo.Block):
         its own. Pairs that were not estimated are NaN. Each pair is estimated alone, so together
         they may not be positive semi-definite. If all pairs are there, they are changed just
         enough to be so, those between ensembles first; they then differ from `csd`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Complex, of shape (window, frequency, channel, channel).
 
         See Also
         --------
@@ -614,6 +846,22 @@ class EvolutionarySpectrum(neo.Block):
     ) -> Figure:
         """Return an overview figure: see `elephant_ppmt.plots.overview`.
 
+        Parameters
+        ----------
+        pairs : list of (channel, channel), or "spike-lfp", optional
+            The pairs to choose from. Default: all.
+        max_pairs : int
+            The most pairs to draw.
+        level : float
+            The confidence level, between 0 and 1.
+        alpha : float or None
+            The false discovery rate of what is marked as significant. None marks nothing.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The new figure.
+
         See Also
         --------
         elephant_ppmt.plots.overview : The same figure, with its options explained.
@@ -634,6 +882,15 @@ class EvolutionarySpectrum(neo.Block):
         The file holds the spike times and the decimated signals, unless `data` is False. Without
         them it still gives the spectra and all pooled statistics, but no groups, spans, single
         units or tests of single windows.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, whose suffix decides the format.
+        overwrite : bool
+            Whether to replace a file that exists.
+        data : bool
+            Whether to keep the spike times and the decimated signals.
 
         See Also
         --------
@@ -752,6 +1009,16 @@ def pooled_of(result: EvolutionarySpectrum) -> EvolutionarySpectrum:
 
 def load(path: str | os.PathLike[str]) -> EvolutionarySpectrum:
     """Read a result that `EvolutionarySpectrum.save` wrote to a `.nwb` or `.nix` file.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, which may be of any earlier release.
+
+    Returns
+    -------
+    EvolutionarySpectrum
+        The result, with its data if that was saved.
 
     See Also
     --------

@@ -164,7 +164,7 @@ def _check_fit(
     is_outside: np.ndarray,
     diagnostics: list[Diagnostic],
 ) -> None:
-    """Refuse a series that is known in no window, and note one whose span is suspect."""
+    """Refuse a series that is known in no window, and warn of one whose span is suspect."""
     times, duration = covariate.times, recorded[1] - recorded[0]
     both = (
         f"{covariate.name!r} runs from {span_text(times[0], times[-1])}, and the recording from "
@@ -267,7 +267,7 @@ class WindowGroups:
 def groups_of(
     result: neo.Block, grid: WindowGrid, used: np.ndarray, by: Any, diagnostics: list[Diagnostic]
 ) -> WindowGroups:
-    """Return the groups that `by` makes of the `used` segments; note if much time falls into none."""
+    """Return the groups that `by` makes of the `used` segments; warn if much time is in none."""
     segments = SegmentTimes(result, grid)
     assignment = assign_groups(segments, by, used, diagnostics)
     grouped, lost = used & (assignment.members >= 0), _lost_seconds(assignment, used, segments.step)

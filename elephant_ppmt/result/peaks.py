@@ -57,7 +57,7 @@ def peak_table(result: neo.Block, alpha: float) -> pd.DataFrame:
     check_number("alpha", alpha, lambda x: 0 < x < 1, "between 0 and 1, such as 0.05")
     pairs, analysis = asked_pairs(result, None), analysis_of(result)
     grid = analysis.grid
-    # Within the tapers' blur of zero, slow changes of rate and of the signal pass for a rhythm.
+    # Within a half-bandwidth of zero, slow changes of rate and of the signal pass for a rhythm.
     is_searched = grid.frequencies > grid.half_bandwidth * (1 + 1e-9)
     has_power = {c: _has_power(analysis, c) for c in {c for pair in pairs for c in pair}}
     can_couple = np.array([is_searched & has_power[i] & has_power[j] for i, j in pairs])
@@ -100,7 +100,7 @@ def _peaks_of(
     corrected: np.ndarray,
     alpha: float,
 ) -> Iterator[tuple[tuple[int, int], _Peak]]:
-    """Yield the first and stop frequency bins of each band in which a pair is coupled, and its peak."""
+    """Yield the first and stop bins of each band in which a pair is coupled, and its peak."""
     density = (squared(coupling.cross) / coupling.second.total.clip(1e-300))[0]
     for run in runs_of((p < _FLANK_P) | (corrected < alpha)):
         for first, stop in _split(density, *run):
@@ -112,7 +112,7 @@ def _peaks_of(
 def _band_rows(
     result: neo.Block, pairs: list[Pair], band: tuple[int, int], peaks: list[_Peak]
 ) -> pd.DataFrame:
-    """Return the rows of the pairs that have the same band, with the pairs' numbers as the index."""
+    """Return the rows of the pairs that have the same band, indexed by the pairs' numbers."""
     import pandas as pd
 
     grid = analysis_of(result).grid

@@ -243,7 +243,7 @@ def _column(table: pd.DataFrame, wanted: str) -> str:
 
 
 def _has_bins(table: pd.DataFrame, diagnostics: list[Diagnostic]) -> bool:
-    """Tell whether the groups are bins with edges, and note if the recordings differ in them."""
+    """Tell whether the groups are bins with edges, and warn if the recordings differ in them."""
     if "grouped_by" in table and table["grouped_by"].nunique() > 1:
         axes = listing(table["grouped_by"].unique())
         raise ValueError(f"table holds groups by {axes}; choose the rows of one")

@@ -74,12 +74,13 @@ def resolution_warnings(
     """Return a warning if the tapers cannot tell a band from zero, or from its neighbours."""
     half_width = half_bandwidth(result)
     start = (
-        f"the tapers blur by {half_width:.3g} Hz, so the band from {edges[0]:g} to {edges[1]:g} Hz"
+        f"the tapers' half-bandwidth is {half_width:.3g} Hz, so the band from {edges[0]:g} to "
+        f"{edges[1]:g} Hz"
     )
     if edges[0] <= half_width * (1 + 1e-9):
         cause = "cannot be told from zero, and takes in slow changes of rate"
     elif edges[1] - edges[0] < 2 * half_width * (1 - 1e-9):
-        cause = "is narrower than a blurred rhythm, and holds only part of its power"
+        cause = "is narrower than their bandwidth, and holds only part of a rhythm's power"
     elif leaking:
         cause = f"cannot be told from a stronger coupling beside it, for {listing(leaking, 4)}"
     else:

@@ -125,7 +125,7 @@ def coupling(
     delay : Quantity, optional
         Time by which the LFP lags, on top of `phase`.
     bursts : float
-        Chance that a spike is followed by another, 3 to 7 ms later, up to four times.
+        Probability that a spike is followed by another, 3 to 7 ms later, up to four times.
     regularity : float
         Shape of the gamma intervals: 1 is Poisson, and 4 is like an interneuron.
     dead_time : Quantity, optional
@@ -139,6 +139,11 @@ def coupling(
     phase_spread : float
         Each unit's phase is drawn within so many radians of `phase`. The truth is that of a
         unit with gain 1 at `phase`.
+
+    Returns
+    -------
+    Simulation
+        The spikes and signals, the latent processes, and the settings to analyse them with.
 
     See Also
     --------
@@ -164,7 +169,7 @@ def coupling(
         duration=seconds(duration, "duration", positive=True),
     )
     variety = _Variety(fields, private, gain_range, phase_spread)
-    check_number("bursts", bursts, lambda b: 0 <= b <= 1, "a chance from 0 to 1")
+    check_number("bursts", bursts, lambda b: 0 <= b <= 1, "a probability from 0 to 1")
     check_number("regularity", regularity, lambda r: r > 0, "positive")
     neuron = Neuron(bursts, regularity, optional_seconds(dead_time, "dead_time") or 0.0)
     return _simulate(rhythm, variety, neuron, _unit_rates(firing_rate, n_units), seed)

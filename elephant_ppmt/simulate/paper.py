@@ -56,6 +56,20 @@ def case_1(
     The rhythm at 0.65 Hz enters the first process at 0.4 of the duration, and the one at
     1.85 Hz loses its lag in the third halfway.
 
+    Parameters
+    ----------
+    seed : int, optional
+        Of the random numbers. Default: a fresh one.
+    n_units : int
+        Units in each ensemble.
+    duration : Quantity
+        Of the recording.
+
+    Returns
+    -------
+    Simulation
+        The spikes and signals, the latent processes, and the settings to analyse them with.
+
     See Also
     --------
     table_error : The paper's score for this case.
@@ -90,6 +104,20 @@ def case_2(
     steps down from 0.9 Hz by 0.06 Hz every tenth of the duration. The paper gives it no gain;
     here its standard deviation is 0.7.
 
+    Parameters
+    ----------
+    seed : int, optional
+        Of the random numbers. Default: a fresh one.
+    n_units : int
+        Units in each ensemble.
+    duration : Quantity
+        Of the recording.
+
+    Returns
+    -------
+    Simulation
+        The spikes and signals, the latent processes, and the settings to analyse them with.
+
     See Also
     --------
     case_1 : Three ensembles without a signal.
@@ -117,6 +145,16 @@ def anaesthesia(*, seed: int | None = None) -> Simulation:
 
     25 units fire 0.17 spikes/s for 800 s, beside an LFP at 25 Hz. Both have rhythms at 0.5 and
     1.1 Hz from induction on. The time of induction (200 s) and the rhythms' sizes are ours.
+
+    Parameters
+    ----------
+    seed : int, optional
+        Of the random numbers. Default: a fresh one.
+
+    Returns
+    -------
+    Simulation
+        The spikes and signals, the latent processes, and the settings to analyse them with.
 
     See Also
     --------

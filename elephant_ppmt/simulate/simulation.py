@@ -67,11 +67,33 @@ class Simulation:
         )
 
     def estimate(self, **options: Any) -> EvolutionarySpectrum:
-        """Analyse the recording with `settings`, overridden by `options`."""
+        """Analyse the recording with `settings`, overridden by `options`.
+
+        Parameters
+        ----------
+        **options
+            Arguments of `ppmt_evolutionary_spectrum`.
+
+        Returns
+        -------
+        EvolutionarySpectrum
+            The estimate from the spikes and signals.
+        """
         return ppmt_evolutionary_spectrum(self.spiketrains, self.signals, **self.settings | options)
 
     def oracle(self, **options: Any) -> EvolutionarySpectrum:
-        """Return the direct multitaper estimate, as if the latent processes could be seen."""
+        """Return the direct multitaper estimate, as if the latent processes could be seen.
+
+        Parameters
+        ----------
+        **options
+            Arguments of `ppmt_evolutionary_spectrum`.
+
+        Returns
+        -------
+        EvolutionarySpectrum
+            The estimate from the latent processes and signals.
+        """
         train = next(iter(self.spiketrains.values()))[0]
         options = self.settings | {"t_start": train.t_start, "t_stop": train.t_stop} | options
         return ppmt_evolutionary_spectrum(None, [self.latent, *self.signals], **options)
@@ -82,6 +104,16 @@ def table_error(estimate: EvolutionarySpectrum, truth: EvolutionarySpectrum) -> 
 
     The sums run over all entries, windows and frequencies of the two-sided density's magnitude.
     The estimate may have a finer frequency grid that holds the truth's.
+
+    Parameters
+    ----------
+    estimate, truth : EvolutionarySpectrum
+        Results with the same channels and windows.
+
+    Returns
+    -------
+    float
+        The relative mean squared error.
 
     See Also
     --------

@@ -28,7 +28,7 @@ CONSTANT, PARABOLA, FREE = range(3)
 _OF_CONSTANT = 0.9  # its share of the test's false positives, as most coupling needs no more
 # Further terms count from the p-value at which they alone make a band significant at 5%.
 _MORE_TERMS = 0.05 * (1 - _OF_CONSTANT) / 2
-_LEAKING = 0.3  # the share that a second blur adds to a band that is mostly leakage
+_LEAKING = 0.3  # the share that smoothing once more adds to a band that is mostly leakage
 Tests = tuple[np.ndarray, ...]
 """The p-values of a constant gain, of what a parabola adds, and of all the rest."""
 
@@ -43,13 +43,13 @@ def band_widths(grid: WindowGrid, low: float, high: float) -> tuple[slice, np.nd
 
 
 def surrounding(grid: WindowGrid, low: float, high: float) -> slice:
-    """Return the frequency bins from which the tapers blur into a band."""
+    """Return the frequency bins from which the tapers smooth power into a band."""
     reach = 4 * grid.half_bandwidth
     return band_widths(grid, low - reach, high + reach)[0]
 
 
 class Loss(NamedTuple):
-    """What the tapers' blur takes from a band."""
+    """What the tapers' smoothing takes from a band."""
 
     coupled_power: np.ndarray
     coherence: np.ndarray
@@ -61,7 +61,7 @@ class Band:
 
     grid: WindowGrid
     edges: tuple[float, float]  # in hertz
-    moments: Callable[[slice], Coupling]  # of the pairs at some frequency bins
+    spectra: Callable[[slice], Coupling]  # of the pairs at some frequency bins
 
     @cached_property
     def widths(self) -> np.ndarray:
@@ -75,8 +75,8 @@ class Band:
 
     @cached_property
     def coupling(self) -> Coupling:
-        """The pairs' moments at those frequencies."""
-        coupling = self.moments(band_widths(self.grid, *self.edges)[0])
+        """The pairs' spectra at those frequencies."""
+        coupling = self.spectra(band_widths(self.grid, *self.edges)[0])
         if coupling.has_blocks:
             return coupling
         return replace(coupling, correlation=correlation_matrix(self.grid, self.frequencies))
@@ -122,7 +122,7 @@ class Band:
         return explained.coupled_power
 
     def coupled_power(self, level: float) -> Interval:
-        """Return the coupled power. Its limits allow for the blur."""
+        """Return the coupled power. Its confidence interval allows for the tapers' smoothing."""
         measure = self.coupled_power_by(self.power_terms)
         value, lost = measure.value, self.lost_power
         low, high = interval_of_square(measure, level)
@@ -134,7 +134,7 @@ class Band:
 
     @property
     def lost_power(self) -> np.ndarray:
-        """What the blur takes from the coupled power."""
+        """What the tapers' smoothing takes from the coupled power."""
         return self._smoothing_loss.coupled_power
 
     def coherence(self, level: float) -> Interval:
@@ -180,7 +180,7 @@ class Band:
         return len(self.widths) > (0, 1, 3)[terms]
 
     def beyond(self, terms: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return what some terms add to the whitened cross-spectrum, with its deviations."""
+        """Return what some terms add to the whitened cross-spectrum, with its jackknife terms."""
         basis, constant = self._basis, self._constant
         cross = self.coupling.cross * constant.whitening
         if terms == CONSTANT:
@@ -201,17 +201,17 @@ class Band:
         return self.smoothing_loss(self.terms)
 
     def smoothing_loss(self, terms: np.ndarray) -> Loss:
-        """Return what the blur takes from the band, by blurring once more (Eq. 41)."""
+        """Return what the tapers' smoothing takes from the band, by smoothing again (Eq. 41)."""
         frequency_bins = surrounding(self.grid, *self.edges)
-        around, frequencies = self.moments(frequency_bins), self.grid.frequencies[frequency_bins]
+        around, frequencies = self.spectra(frequency_bins), self.grid.frequencies[frequency_bins]
         window = smoothing_matrix(self.grid, frequencies, self.frequencies)
         second = divisor(around.second) @ window * self.widths
         whitened = ratio(around.cross @ window * self.widths, np.sqrt(second))
-        blurred = total(squared(_fitted(whitened, _polynomials(self.frequencies, second), terms)))
+        smoothed = total(squared(_fitted(whitened, _polynomials(self.frequencies, second), terms)))
         seen = total(squared(self.explained_by(terms).whitened))
         power = total(self.coupling.first.value * self.widths)
-        blurred_power = total(around.first.value @ window * self.widths)
-        return Loss(seen - blurred, ratio(seen, power) - ratio(blurred, blurred_power))
+        smoothed_power = total(around.first.value @ window * self.widths)
+        return Loss(seen - smoothed, ratio(seen, power) - ratio(smoothed, smoothed_power))
 
 
 def _terms_of(tests: Tests) -> np.ndarray:
@@ -281,15 +281,15 @@ def _mean(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
 class EnsembleBand(Band):
     """Pairs of one first channel, which has several units. Coherence is that of a `Band`."""
 
-    unit_moments: Callable[[slice], Coupling]
+    unit_spectra: Callable[[slice], Coupling]
     n_spikes: np.ndarray  # of each unit
 
     @cached_property
     def power_tests(self) -> Tests:
         """The better of two tests, at twice the p-value: of the summed spikes, and of the units."""
-        moments = self.moments
+        spectra = self.spectra
         summed = Band(
-            self.grid, self.edges, lambda frequency_bins: moments(frequency_bins).of_summed_spikes()
+            self.grid, self.edges, lambda frequency_bins: spectra(frequency_bins).of_summed_spikes()
         )
         if not self.coupling.has_blocks:  # closed forms do not know what the units share
             return summed.tests
@@ -305,14 +305,14 @@ class EnsembleBand(Band):
 
     @property
     def lost_power(self) -> np.ndarray:
-        """What the blur takes from it."""
+        """What the tapers' smoothing takes from the units' mean coupled power."""
         weights = unit_weights(self._units.coupling, self.n_spikes)
         terms = np.repeat(self.power_terms, len(self.n_spikes), axis=0)
         return _mean(weights, self._units.smoothing_loss(terms).coupled_power)
 
     @cached_property
     def _units(self) -> Band:
-        return Band(self.grid, self.edges, self.unit_moments)
+        return Band(self.grid, self.edges, self.unit_spectra)
 
     def _test_units(self, terms: int) -> np.ndarray:
         """Return the test of all units' terms as one vector, in which each has equal noise."""
@@ -331,10 +331,10 @@ def band_of(pooled: Spectra, pairs: list[Pair], edges: tuple[float, float]) -> B
 
     If the first channel has several units, it must be that of all the pairs.
     """
-    moments = partial(pooled.coupling, pairs)
+    spectra = partial(pooled.coupling, pairs)
     if (units := pooled.sums.units.get(pairs[0])) is None:
-        return Band(pooled.grid, edges, moments)
-    return EnsembleBand(pooled.grid, edges, moments, partial(pooled.units, pairs), units.n_spikes)
+        return Band(pooled.grid, edges, spectra)
+    return EnsembleBand(pooled.grid, edges, spectra, partial(pooled.units, pairs), units.n_spikes)
 
 
 def coupled_density(pooled: Spectra, pair: Pair) -> Estimate:

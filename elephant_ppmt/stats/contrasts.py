@@ -52,7 +52,7 @@ class Groups:
         return np.asarray(np.count_nonzero(self.sizes, axis=0) > 1)
 
     def p_of_no_difference(self) -> np.ndarray:
-        """Return the p-value of equal values, by Box's approximation to an F distribution (Eq. 44)."""
+        """Return the p-value of equal values, by Box's approximate F distribution (Eq. 44)."""
         shares = ratio(self.sizes, self.sizes.sum(axis=0)).T
         centring = np.sqrt(shares)[:, :, None] * (np.eye(shares.shape[1]) - shares[:, None])
         departures = np.einsum("pgh,hp->pg", centring, self.values)

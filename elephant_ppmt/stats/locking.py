@@ -19,8 +19,8 @@ _PADDING = 27  # samples, as SciPy takes for that filter
 class SpikePhases:
     """One signal in one band. Each unbroken stretch of it is filtered alone.
 
-    Time is cut into *pieces* at every start and end of a segment, so that a spike counts once in any
-    segments that overlap.
+    Time is cut into *pieces* at every start and end of a segment, so that a spike counts once in
+    any segments that overlap.
     """
 
     def __init__(self, data: Data, signal: int, edges: tuple[float, float]) -> None:

@@ -19,7 +19,7 @@ from ..core.windows import WindowGrid
 from .band import band_widths
 from .estimate import Estimate, deviate, t_quantile
 
-_FALSE_PEAKS = 0.05  # the most chance of a peak in a spectrum that has none
+_FALSE_PEAKS = 0.05  # the highest probability of a peak in a spectrum that has none
 _STEPS = 4  # points of the smoothed spectrum within one standard deviation of its kernel
 _GRID_ERROR = 0.05  # of the default grid's spacing; between its points, a line is off by twice that
 
@@ -59,7 +59,7 @@ class PeakSearch:
         self._grid, self._edges = grid, edges
         half_width, width = grid.half_bandwidth, edges[1] - edges[0]
         reach = max(width, 4 * half_width)
-        # Each window loses its mean, so any spectrum rises from zero to the blur.
+        # Each window loses its mean, so any spectrum rises from zero to the half-bandwidth.
         lowest = min(max(edges[0] - reach, half_width), grid.frequencies[-1])
         self.frequency_bins = band_widths(grid, lowest, edges[1] + reach)[0]
         self._grid_error = _GRID_ERROR * grid.frequency_resolution**2 * grid.window_size
@@ -68,7 +68,7 @@ class PeakSearch:
         self._scales = [self._scale(finest * 2**step, n_scales) for step in range(n_scales)]
 
     def frequencies(self, spectra: Estimate, noise: np.ndarray) -> Estimate:
-        """Return the frequency (item, 1), or NaN, of spectra at `frequency_bins` over some `noise`."""
+        """Return the peak frequency (item, 1), or NaN, of spectra over some `noise`."""
         n_terms, n_items, _ = spectra.errors.shape
         values, errors = np.full((n_items, 1), np.nan), np.zeros((n_terms + 1, n_items, 1))
         for item in np.flatnonzero(spectra.is_known[:, 0]):

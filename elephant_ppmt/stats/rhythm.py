@@ -1,4 +1,4 @@
-"""A channel's latent power and its frequency, with confidence intervals (docs/theory.md, Eq. 46)."""
+"""A channel's latent power and frequency, with confidence intervals (docs/theory.md, Eq. 46)."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ from .peak_frequency import PeakSearch
 
 
 def power_p_values(power: Power) -> np.ndarray:
-    """Return the chance of so much power above the spiking noise without any latent power."""
+    """Return the p-value of the power above the spiking noise, under no latent power."""
     return ndtr(-power.score)
 
 
 def power_interval(power: Power, level: float) -> np.ndarray:
-    """Return the limits (low, high) of a power, by the cube root that makes a gamma law normal."""
+    """Return a power's confidence limits (low, high), by the cube root of a gamma variable."""
     total = power.of_rate.clip(0) + power.noise
     margin = deviate(level) / np.sqrt(power.dof)
     if len(power.sums.rate) > 1:
@@ -66,7 +66,7 @@ class Rhythm:
         return np.where(self._band.is_noisy, power_p_values(self._band), np.nan)
 
     def power_interval(self, level: float) -> Interval:
-        """Return the band's power. Its limits allow for the blur, and for the test's doubt."""
+        """Return the band's power. Its confidence interval allows for the tapers' smoothing."""
         value, lost = self._band.value, self._lost
         low, high = power_interval(self._band, level)
         low = np.where(self.p >= 1 - level, 0, low + lost.clip(None, 0)).clip(0)
@@ -146,11 +146,11 @@ class Rhythm:
 
     @property
     def _lost(self) -> np.ndarray:
-        """What the blur takes from the band, by blurring once more (Eq. 41)."""
+        """What the tapers' smoothing takes from the band, by smoothing once more (Eq. 41)."""
         around, grid = surrounding(self._grid, *self._edges), self._grid.frequencies
         smoothing = smoothing_matrix(self._grid, grid[around], grid[self._frequency_bins])
-        blurred = self._power.value[:, around] @ smoothing
-        return total((self._power.value[:, self._frequency_bins] - blurred) * self._widths)
+        smoothed = self._power.value[:, around] @ smoothing
+        return total((self._power.value[:, self._frequency_bins] - smoothed) * self._widths)
 
 
 def _at(power: Power, frequency_bins: slice) -> Power:

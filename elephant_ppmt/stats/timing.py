@@ -13,7 +13,7 @@ from .estimate import Estimate, Interval
 
 _SLOPE_P = 1e-6  # with weaker coupling, the search over slopes finds lines in the noise
 _MISFIT_P = 0.01  # under this, the phase is no line, and has no one slope
-_LEAST_RESOLVED = 0.5  # of the band's spread in frequency; the rest is the tapers' blur
+_LEAST_RESOLVED = 0.5  # of the band's spread in frequency; the rest is the tapers' smoothing
 
 
 class Timing:
@@ -65,7 +65,7 @@ class Timing:
         return self._sampling.vector_p(cross.imag, across)[:, None]
 
     def _lined_up(self, slope: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the cross and jackknife_terms with the line taken out, and hertz from its centre."""
+        """Return the cross-spectrum and its jackknife terms less the line, and hertz off centre."""
         frequencies = self._band.frequencies
         turn = np.exp(-1j * slope * frequencies)
         turn = turn * direction(total(self._cross * turn)).conj()

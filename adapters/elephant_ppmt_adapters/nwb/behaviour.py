@@ -210,8 +210,11 @@ def _without(
     """Return a series that is NaN in the invalid time, with a sample at both ends of that."""
     ends = invalid.ravel()
     ends = ends[(ends > times[0]) & (ends < times[-1]) & ~np.isin(ends, times)]
-    places = np.searchsorted(times, ends)
-    times, values = np.insert(times, places, ends), np.insert(values, places, values[places - 1])
+    positions = np.searchsorted(times, ends)
+    times, values = (
+        np.insert(times, positions, ends),
+        np.insert(values, positions, values[positions - 1]),
+    )
     return times, np.where(_is_within(invalid, times), np.nan, values)
 
 

@@ -211,7 +211,7 @@ class _Link:
         return len(self._version) > 1
 
     def check_version(self, answer: Any, **_: Any) -> None:
-        """Note a failure if the answer to a range request is from another version of the file."""
+        """Record a failure if the answer to a range request is from another version of the file."""
         version = _version_of(answer) if answer.status_code == 206 else {}
         if any(self._version.get(key, value) != value for key, value in version.items()):
             self.failures.append(changed(self._url))

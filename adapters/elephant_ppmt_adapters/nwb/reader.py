@@ -255,8 +255,8 @@ class Session:
             block.annotate(session_id=session_id)
         block.segments.append(segment)
         block.groups = [
-            neo.Group([trains[p] for p in places], name=name, group_by=self._reading.group_by)
-            for name, places in self._groups.items()
+            neo.Group([trains[p] for p in positions], name=name, group_by=self._reading.group_by)
+            for name, positions in self._groups.items()
         ]
         return block, cuts
 
@@ -325,7 +325,7 @@ class Session:
         return of_units.union(*(probe.electrode_groups for probe in self._probes))
 
     def _check_units(self, table: UnitsTable) -> None:
-        """Note the units that may mislead, given the columns that the caller has chosen by."""
+        """Warn of units that may mislead, given the columns that the caller has chosen by."""
         if partial_units := partly_recorded(self._units, *self._read_of_both):
             self._diagnostics.append(
                 Diagnostic(
@@ -426,8 +426,8 @@ def _segment(units: list[Unit], groups: dict[str, list[int]], span: Span) -> neo
         if unit.observed is not None:
             train.annotations[OBSERVED_ANNOTATION] = unit.observed * pq.s
         trains.append(train)
-    for name, places in groups.items():
-        for place in places:
+    for name, positions in groups.items():
+        for place in positions:
             trains[place].annotations[ENSEMBLE_ANNOTATION] = name
     segment.spiketrains = trains
     return segment

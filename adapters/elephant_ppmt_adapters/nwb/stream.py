@@ -152,7 +152,7 @@ def chunk_shape(data: Any) -> tuple[int, int]:
 
 
 def column_groups(data: Any, columns: list[int]) -> list[np.ndarray]:
-    """Return the places in `columns` that are best read together. No two groups share a chunk."""
+    """Return the indices in `columns` that are best read together. No two sets share a chunk."""
     height, width = chunk_shape(data)
     order = np.argsort(columns)
     chunks = np.unique(np.asarray(columns)[order] // width, return_inverse=True)[1]
@@ -280,7 +280,7 @@ class Stream:
     """Gives the pieces of some columns in their stored unit.
 
     A piece is filtered from its own samples alone, and `hidden` time is kept out of the filter.
-    Where the samples are decimated, a `look` at the full rate notes their flaws on the way.
+    Where the samples are decimated, a `look` at the full rate records their flaws on the way.
     """
 
     def __init__(
@@ -336,13 +336,13 @@ class Stream:
         low, high = np.ceil(rows[[0, -1]] - [1 - 0.5 / factor, 1e-6]).clip(0, piece.length(factor))
         for begin in range(int(low), int(high), self._block):
             end = min(begin + self._block, int(high))
-            places = (np.interp(np.arange(begin, end), rows, run.samples) - held.start) / factor
-            first = max(int(places[0]) - resampler.halo, 0)
-            stop = min(int(places[-1]) + resampler.halo + 1, -(-len(held) // factor))
+            indices = (np.interp(np.arange(begin, end), rows, run.samples) - held.start) / factor
+            first = max(int(indices[0]) - resampler.halo, 0)
+            stop = min(int(indices[-1]) + resampler.halo + 1, -(-len(held) // factor))
             values = np.array(self._decimated(run, held, first, stop).T, np.float64, order="C")
-            places = np.broadcast_to(places - first, (len(values), len(places)))
+            indices = np.broadcast_to(indices - first, (len(values), len(indices)))
             reached = held.start + (stop - 2 * resampler.halo) * factor
-            yield slice(begin, end), resampler(values, places, 1e-6).T, reached
+            yield slice(begin, end), resampler(values, indices, 1e-6).T, reached
 
     def _decimated(self, run: Run, held: range, first: int, stop: int) -> np.ndarray:
         """Return some of the values at every `factor`th one of the `held` samples."""
@@ -379,18 +379,18 @@ def fill_volts(
     """Fill an array for each piece; return the flaws of each piece's columns."""
     n_samples = sum(piece.length(1) for piece in pieces)
     flaws = [[Flaws()] * len(stored.columns) for _ in pieces]
-    for places in column_groups(stored.data, stored.columns):
-        columns = np.array(stored.columns)[places]
+    for indices in column_groups(stored.data, stored.columns):
+        columns = np.array(stored.columns)[indices]
         chunks = ChunkedColumns(stored.data, columns, stored.path)
         stream = Stream(chunks, stored.clock, factor, hidden, n_samples)
-        is_a_range = (np.diff(places) == 1).all()
-        targets = slice(places[0], places[-1] + 1) if is_a_range else places
+        is_a_range = (np.diff(indices) == 1).all()
+        targets = slice(indices[0], indices[-1] + 1) if is_a_range else indices
         for number in sorted(range(len(pieces)), key=pieces.__getitem__):
             for rows, values in stream.values(number, pieces[number]):
                 volts[number][rows, targets] = values * stored.gains[columns] + stored.offset
         if stream.look is None:
             continue
-        for column, place in enumerate(places):
+        for column, place in enumerate(indices):
             of_pieces = stream.look.flaws(column, len(pieces))
             for of_piece, found in zip(flaws, of_pieces, strict=True):
                 of_piece[place] = found

@@ -174,9 +174,9 @@ class UnitsTable:
         ends = [unit.times[[0, -1]] for unit in units if len(unit.times)]
         if hasattr(column, "target"):
             stops = np.asarray(column.data[:], dtype=int)
-            places = np.unique(np.append(0, [stops - 1, stops]))
-            places = places[(places >= 0) & (places < stops[-1])]
-            ends.append(np.array([column.target.data[int(place)] for place in places], float))
+            indices = np.unique(np.append(0, [stops - 1, stops]))
+            indices = indices[(indices >= 0) & (indices < stops[-1])]
+            ends.append(np.array([column.target.data[int(place)] for place in indices], float))
         times = np.concatenate([np.empty(0), *ends])
         if not len(times := times[np.isfinite(times)]):
             raise ValueError(f"the Units table {path_of(self.table)} holds no spikes")
@@ -192,7 +192,7 @@ class UnitsTable:
         return float(np.floor(times.min())), float(np.ceil(times.max()))
 
     def groups(self, units: list[Unit], group_by: str) -> dict[str, list[int]]:
-        """Return, for each value of a column, the places in `units` that have it."""
+        """Return, for each value of a column, the indices in `units` that have it."""
         if not isinstance(group_by, str):
             raise TypeError(f"group_by must be a column's name; got {group_by!r}")
         values = self.values(group_by)
@@ -332,7 +332,7 @@ class UnitElectrodes:
             largest = [row for row in largest if row in rows]
             named = [row for row in self._on_probe(unit, numbered[unit]) if row in rows]
             if named and largest and column[largest[0]] not in [column[row] for row in named]:
-                rows = named + largest  # the evidence disagrees
+                rows = named + largest  # the signs disagree
             else:
                 rows = largest or named or rows
             options = list(dict.fromkeys(column[row] for row in rows)) or ["unknown"]
