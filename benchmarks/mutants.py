@@ -1,6 +1,6 @@
 """Plant one small fault at a time in some modules, and count how many the given tests find.
 
-    python benchmarks/mutants.py elephant_ppmt/inference/means.py --tests tests/inference
+    python benchmarks/mutants.py elephant_ppmt/stats/estimate.py --tests tests/stats
 
 A fault swaps an operator or a function, changes a number, or drops a sign, a `conj` or a `clip`.
 Each is planted in memory, in a forked process, so the source is never changed. This needs `fork`.
