@@ -278,7 +278,7 @@ def test_an_ensembles_test_is_the_better_of_its_sums_and_its_units():
     of_units = coupling(1.0).sampling.parts_p(parts).item()
     for summed in (scatter(1.0), 0.2 + scatter(1.0)):
         alone = band(summed)
-        found = EnsembleBand(LAYOUT, EDGES, alone.moments, band(units).moments, n_spikes)
+        found = EnsembleBand(LAYOUT, EDGES, alone.spectra, band(units).spectra, n_spikes)
         assert_close(found.power_tests[0], 2 * min(of_units, alone.tests[0].item()))
         assert_close(found.power_tests[1:], 1)
     assert of_units < 0.05
