@@ -105,16 +105,12 @@ CORRECTIONS: dict[str, list[Edit]] = {
     "Eq. 14: between ensembles": [Edit("spectra", "if len(of_two_rates):", "if False:")],
     "Eq. 17: overlap": [Edit("jackknife", "overlap.item() * ", "")],
     "Eq. 20: merged blocks": [Edit("jackknife", "_MERGED = 3", "_MERGED = 1")],
-    "Eq. 21: across frequencies": [
-        Edit("moments", "if self.correlation is None:", "if True:")
-    ],
+    "Eq. 21: across frequencies": [Edit("moments", "if self.correlation is None:", "if True:")],
     "Eq. 22: measured scatter": [Edit("spectra", "if len(sums.cross) == 1:", "if True:")],
     "Eq. 22: few units scatter more": [
         Edit("population", "1 / np.sqrt(between.mean(axis=0))", "np.ones(len(floor))")
     ],
-    "Eq. 22: twice the link": [
-        Edit("moments", "2 * self.value - self.of_rate", "self.value")
-    ],
+    "Eq. 22: twice the link": [Edit("moments", "2 * self.value - self.of_rate", "self.value")],
     "Eq. 23: detected power stays": [Edit("spectra", 'if smoothing == "auto":\n', "if False:\n")],
     "Eq. 24: the probability of any power": [Edit("spectra", "value * weight", "value")],
     "Eq. 24: coupling shows power": [Edit("spectra", "strength - DETECTED", "-1")],
@@ -126,10 +122,14 @@ CORRECTIONS: dict[str, list[Edit]] = {
     "Eq. 27: correlated tapers": [
         Edit("multitaper", "if len(segments) >= _FEWEST_SEGMENTS:", "if False:")
     ],
-    "Eq. 27: uneven windows": [Edit("time_course", "(n_even_segments /", "(first.sums.n_segments[0] /")],
+    "Eq. 27: uneven windows": [
+        Edit("time_course", "(n_even_segments /", "(first.sums.n_segments[0] /")
+    ],
     "Eq. 36: the bias of a ratio": [Edit("coherence", "1 + relative", "1 + 0 * relative")],
     "Eq. 37: the parabola": [Edit("band", "min(3, len(frequencies))", "1")],
-    "Eq. 41: the tapers' smoothing": [Edit("band", "return Loss(", "return Loss(0 * seen, 0 * seen) or Loss(")],
+    "Eq. 41: the tapers' smoothing": [
+        Edit("band", "return Loss(", "return Loss(0 * seen, 0 * seen) or Loss(")
+    ],
     "Eq. 43: Tweedie's formula": [Edit("timing", "1 + smoothing * ratio", "1 + 0 * ratio")],
     "Eq. 44: further terms": [
         Edit("contrasts", "fullest.value - fitted.value", "0 * fitted.value")
@@ -139,9 +139,7 @@ CORRECTIONS: dict[str, list[Edit]] = {
         Edit("alignment", "partners, units] = 0", "partners, units]")
     ],
     "Eq. 10: the shadow": [Edit("alignment", "_SHADOW = 0.008", "_SHADOW = 0")],
-    "Eq. 39: units of few blocks": [
-        Edit("band", "isinstance(units.sampling, Blocks)", "False")
-    ],
+    "Eq. 39: units of few blocks": [Edit("band", "isinstance(units.sampling, Blocks)", "False")],
     "Eq. 44: the common power": [Edit("contrasts", "scales * growth", "scales")],
 }
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import neo
 import numpy as np
 import quantities as pq
 from scipy import fft
 from scipy import signal as dsp
+from scipy.signal import lfilter
 
 from elephant_ppmt import EvolutionarySpectrum, ppmt_evolutionary_spectrum, simulate
 from elephant_ppmt.simulate import Simulation
@@ -345,3 +346,65 @@ def one_dead_time(units: Times, _: np.random.Generator) -> Times:
     spikes = np.sort(np.concatenate(units))
     hidden = spikes[np.diff(spikes, prepend=-1) < 1e-3]
     return [times[~np.isin(times, hidden)] for times in units]
+
+
+class GammaTrials(NamedTuple):
+    """Simulated trials from -0.8 to 1.2 s, in bins of 4 ms."""
+
+    counts: np.ndarray  # (trial, unit, bin)
+    lfp: np.ndarray  # (trial, bin), at the bins' centres
+
+    def block(self, **labels: Any) -> neo.Block:
+        """Return them as Neo objects. `labels` have a value for each trial."""
+        block, centres = neo.Block(), -0.798 + np.arange(self.lfp.shape[1]) / 250
+        jitter = np.random.default_rng(0)
+        for trial, (units, lfp) in enumerate(zip(self.counts, self.lfp, strict=True)):
+            segment = neo.Segment(**{name: values[trial] for name, values in labels.items()})
+            times = [
+                np.repeat(centres, unit) + jitter.uniform(-0.002, 0.002, unit.sum())
+                for unit in units
+            ]
+            segment.spiketrains = [
+                neo.SpikeTrain(np.sort(unit), 1.2, "s", t_start=-0.8) for unit in times
+            ]
+            padded = np.pad(lfp, 1, mode="edge")
+            clock = {"sampling_rate": 250 * pq.Hz, "t_start": -0.802 * pq.s}
+            segment.analogsignals = [neo.AnalogSignal(padded, "mV", name="lfp", **clock)]
+            block.segments.append(segment)
+        return block
+
+
+def gamma_trials(
+    seed: Any,
+    n_trials: int = 40,
+    rates: Any = (20,),
+    depth: Any = 0.5,
+    on: tuple[float, float] = (-9, 9),
+    phase: Any = 0.0,
+    rate_step: float = 1.0,
+    bursts: float = 0.0,
+    evoked: float = 0.0,
+) -> GammaTrials:
+    """Simulate units that follow a 40 Hz rhythm of the LFP in the span `on`.
+
+    `rates`, `depth` and `phase` have one value, or one for each unit. The rates vary from trial to
+    trial, and are multiplied by `rate_step` at 0 s. A spike is followed by another with probability
+    `bursts`. `evoked` is the size of a 20 Hz wave after 0 s that all trials and channels share.
+    """
+    rng, times = np.random.default_rng(seed), np.arange(500) / 250 - 0.8
+    spectrum = np.exp(-(((np.fft.fftfreq(1024, 1 / 250) - 40) / 6) ** 2))
+    noise = rng.standard_normal((n_trials, 1024, 2)) @ [1, 1j]
+    rhythm = np.fft.ifft(spectrum * noise)[:, :500] * 1024 / np.linalg.norm(spectrum)
+    wave = evoked * np.sin(2 * np.pi * 20 * times) * ((times >= 0) & (times < 0.4))
+
+    gain = np.reshape(depth, (-1, 1)) * ((times >= on[0]) & (times < on[1]))
+    drive = gain * (rhythm[:, None] * np.exp(1j * np.reshape(phase, (-1, 1)))).real - gain**2 / 2
+    drive = drive + wave + 0.3 * rng.standard_normal((n_trials, 1, 1))
+    mean = np.reshape(rates, (-1, 1)) / 250 * np.exp(drive) * np.where(times < 0, 1, rate_step)
+    counts = added = rng.poisson(mean)
+    for _ in range(3 * (bursts > 0)):
+        added = np.roll(rng.binomial(added, bursts), 1, axis=2)
+        counts = counts + added
+    white, slow = rng.standard_normal((2, n_trials, 500))
+    lfp = rhythm.real + white + lfilter([0.5], [1, -0.9], slow) + 2 * wave
+    return GammaTrials(counts, lfp)

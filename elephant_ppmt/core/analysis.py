@@ -38,6 +38,7 @@ class Analysis:
     data: Data | None = None  # None if the result has not kept its spikes and signals
     workers: Workers = field(default_factory=lambda: Workers(n_jobs=1, progress=False, seconds=0))
     windows: dict[Key, WindowSpectra] = field(default_factory=dict)  # those made so far
+    keeps_events: bool = True  # as in `WindowSpectra`
 
     @property
     def has_segments(self) -> bool:
@@ -91,7 +92,7 @@ class Analysis:
             group, models, workers, dtype, unit_bins, by_segment, classical
         )
         pooled = Spectra(blocks, self.options)
-        windows = WindowSpectra(segments, pooled) if segments else None
+        windows = WindowSpectra(segments, pooled, self.keeps_events) if segments else None
         return GroupSpectra(pooled, windows, {c: model.report for c, model in models.items()})
 
 

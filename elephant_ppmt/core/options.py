@@ -108,7 +108,8 @@ class Calibrated:
         "auto" smooths, with weight 1, only where no power is detected.
     time_smoothing : float or "auto"
         Window lengths on each side that are pooled with a window; 0 pools none. "auto" follows
-        the changes that the data shows, and pools all windows where it shows none.
+        the changes that the data shows. Where it shows none, it pools all windows of a continuous
+        recording, but only half a window to each side in 8 trials or more.
     max_iterations : int
         Most iterations that undo the exponential link. Reaching it raises a warning.
     noise : "measured" or "poisson"

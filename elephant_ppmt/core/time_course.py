@@ -5,7 +5,8 @@ distribution depends on no power, so a burst of power alone is no episode of cou
 
 By default a steady frequency has its pooled value in all windows, and the hidden Markov smoother
 follows one that changes. A given `time_smoothing` pools so many neighbours instead, and the direct
-multitaper estimate pools none.
+multitaper estimate pools none. Among trials a brief event is expected, and the smoother may miss
+one. So there a steady frequency pools only half a window to each side.
 """
 
 from __future__ import annotations
@@ -43,6 +44,7 @@ _HIGHEST = 0.998  # coherency of a window, which keeps its likelihood finite
 WindowCoherency = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Gives each window's coherency over frequencies (neighbour, frequency), and its tapers."""
 
+MANY_TRIALS = 8  # with so many, each window has data enough to stand nearly alone
 _KEPT_TIME_COURSES = 16  # of entries, and of pairs: enough for a figure
 
 
@@ -299,13 +301,21 @@ class EqualPhases(NamedTuple):
 
 
 class WindowSpectra:
-    """The spectra in each window, from the `sums` of single segments and their `pooled` spectra."""
+    """The spectra in each window, from the `sums` of single segments and their `pooled` spectra.
 
-    def __init__(self, sums: BlockSums, pooled: Spectra) -> None:
+    `fixed` has the spans that the options prescribe, and is None where the smoother runs. `steady`
+    has the spans wherever the smoother follows no change, and is None for all windows. Results of
+    releases before 0.5 were made without `keeps_events`, and pooled all windows of trials too.
+    """
+
+    def __init__(self, sums: BlockSums, pooled: Spectra, keeps_events: bool = True) -> None:
         self.sums, self.pooled, self.grid = sums, pooled, sums.grid
-        self.options = pooled.options
+        self.options, self._keeps_events = pooled.options, keeps_events
         smoothing = self.options.time_smoothing if self.options else 0
         self.fixed = None if smoothing == "auto" else Spans.around(self.grid, float(smoothing))
+        self.steady = self.fixed
+        if not self.fixed and keeps_events and self.grid.n_trials >= MANY_TRIALS:
+            self.steady = Spans.around(self.grid, 0.5)
         self._of_entry = lru_cache(_KEPT_TIME_COURSES)(self._power_over_time)
         self.with_equal_phases = lru_cache(_KEPT_TIME_COURSES)(self._with_equal_phases)
         self.coherency_over_time = lru_cache(_KEPT_TIME_COURSES)(self._coherency_over_time)
@@ -325,14 +335,15 @@ class WindowSpectra:
 
     def spectrum(self, channel: int) -> np.ndarray:
         """Return a channel's positive spectrum (window, frequency). A signal's is not smoothed."""
+        entry = self.sums.index[channel]
         if not (self.options and self.is_noisy(channel)):
             values = self.power(channel, Spans.around(self.grid, 0)).value
-        elif self.fixed:
+        elif self.steady:
             smoothing = self.options.frequency_smoothing
-            values = positive_power(self.power(channel, self.fixed), self.grid, smoothing)
+            values = positive_power(self.power(channel, self.steady), self.grid, smoothing)
         else:
-            entry = self.sums.index[channel]
             values = np.tile(self.pooled.positive_powers[entry], (self.grid.n_windows, 1))
+        if self.is_noisy(channel) and not self.fixed:
             if time_course := self.power_over_time(channel).time_course:
                 bins = time_course.frequency_bins
                 values[:, bins] = (
@@ -345,12 +356,13 @@ class WindowSpectra:
 
     def coherency(self, pair: Pair) -> np.ndarray:
         """Return the latent coherency (window, frequency) of a pair i < j."""
-        if self.fixed:
-            values = latent_coherency(self.coupling(pair, self.fixed))
+        if self.steady:
+            values = latent_coherency(self.coupling(pair, self.steady))
             values = values.astype(self.pooled.sums.cross.dtype)
         else:
             pooled = self.pooled.coherencies[self.sums.index[pair]]
             values = np.tile(pooled, (self.grid.n_windows, 1))
+        if not self.fixed:
             fitted = self.coherency_over_time(pair)
             for time_course in fitted.time_courses:
                 values[:, time_course.frequency_bins] = fitted.coherency(time_course)
@@ -410,7 +422,7 @@ class WindowSpectra:
         pooled = Spectra(_summed_spikes(self.pooled.sums, channel), self.options)
         segments = _summed_spikes(self.sums, channel)
         segments = replace(segments, entry_tapers=segments.entry_tapers[[entry]])
-        windows = WindowSpectra(segments, pooled)
+        windows = WindowSpectra(segments, pooled, self._keeps_events)
         matters = np.zeros(len(is_aligned), dtype=bool)
         if time_course := windows.power_over_time(channel).time_course:
             matters[time_course.frequency_bins] = is_aligned[time_course.frequency_bins]

@@ -90,6 +90,11 @@ class WindowGrid:
         return len(self.segment_window)
 
     @property
+    def n_trials(self) -> int:
+        """The number of trials that are kept apart."""
+        return int(self.trial_numbers.max()) + 1
+
+    @property
     def evoked_inflation(self) -> float:
         """The factor on variances from subtracting each window's mean, which costs it one trial."""
         if not self.evoked_removed:

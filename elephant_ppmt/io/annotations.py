@@ -18,8 +18,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 4
-ESTIMATOR_VERSION = 4
+ESTIMATOR_VERSION = 5
 """Rises when the same data gives other numbers. Up to 3, it was the version of the format."""
+POOLED_VERSION = 4
+"""The version of the estimator from which the pooled spectra have been as they are today."""
 
 _TIMES = ("window_size", "bin_size", "t_start", "t_stop", "dropped_tail")
 _TIME_LISTS = ("exclude_starts", "exclude_stops")

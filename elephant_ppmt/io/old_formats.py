@@ -49,7 +49,7 @@ def read_analysis(block: neo.Block, grid: WindowGrid, options: Calibrated | None
     pooled = analysis.pool(ChannelGroup(sums.grid, np.ones(sums.grid.n_segments, dtype=bool)))
     if grid.pooled:
         return Analysis(by_key([pooled]), options)
-    windows = dict.fromkeys(sums.index, WindowSpectra(sums, pooled))
+    windows = dict.fromkeys(sums.index, WindowSpectra(sums, pooled, keeps_events=False))
     return replace(analysis, spectra=by_key([pooled]), windows=windows)
 
 

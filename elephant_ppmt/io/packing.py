@@ -23,7 +23,12 @@ from ..core.spectra import Spectra, by_key, distinct
 from ..core.windows import WindowGrid
 from ..prepare.methods import Method, calibrated_options
 from . import old_formats
-from .annotations import ESTIMATOR_VERSION, FORMAT_VERSION, estimator_version, restore_annotations
+from .annotations import (
+    FORMAT_VERSION,
+    POOLED_VERSION,
+    estimator_version,
+    restore_annotations,
+)
 from .fingerprints import add_identity
 from .neo_block import SpectrumMaker, find_signal, stored
 from .stored_analysis import add_data, data_of, has_data, has_sums, sums_as_signals, sums_of
@@ -160,7 +165,10 @@ def _read_analysis(block: neo.Block) -> Analysis:
         if not has_data(block):
             return Analysis(spectra, options)
         data = data_of(block, grid)
-        return Analysis(spectra, options, data, _workers_for(data, block))
+        keeps_events = estimator_version(block.annotations) > POOLED_VERSION
+        return Analysis(
+            spectra, options, data, _workers_for(data, block), keeps_events=keeps_events
+        )
     if old_formats.has_old_sums(block):
         return old_formats.read_analysis(block, grid, options)
     raise ValueError(
@@ -170,7 +178,7 @@ def _read_analysis(block: neo.Block) -> Analysis:
 
 
 def _lacking(block: neo.Block, purpose: str) -> str:
-    if estimator_version(block.annotations) < ESTIMATOR_VERSION:
+    if estimator_version(block.annotations) < POOLED_VERSION:
         kind = "is pooled, and " if block.annotations["averaged"] else ""
         cause = f"{kind}was made by a release that kept none; analyse the recording again"
     else:

@@ -8,7 +8,7 @@ import numpy as np
 from elephant_ppmt_adapters.diagnostics import Diagnostic, listing
 
 from ..core.windows import Pair
-from ..io.annotations import estimator_version
+from ..io.annotations import POOLED_VERSION, estimator_version
 from ..io.fingerprints import shared_channels
 from ..io.neo_block import channel_names
 from ..io.packing import data_key
@@ -97,7 +97,9 @@ def _identity_warnings(first: neo.Block, second: neo.Block) -> list[Diagnostic]:
 
 
 def _estimator_warnings(first: neo.Block, second: neo.Block) -> list[Diagnostic]:
-    versions = estimator_version(first.annotations), estimator_version(second.annotations)
+    versions = [
+        min(estimator_version(side.annotations), POOLED_VERSION) for side in (first, second)
+    ]
     if versions[0] == versions[1] or first.annotations["method"] != "calibrated":
         return []
     return [

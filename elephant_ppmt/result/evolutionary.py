@@ -395,7 +395,9 @@ class EvolutionarySpectrum(neo.Block):
         return self._signal("noise_floor", pair, floor + 0 * signal.magnitude, signal.units)
 
     def classical_coherence(self, i: Channel, j: Channel) -> neo.AnalogSignal:
-        """Return the coherence of the summed spikes, with their noise, over the same windows.
+        """Return the ordinary multitaper coherence of the summed spikes, with their noise left in.
+
+        Each window has its own value, from all its trials, unless `time_smoothing` is a number.
 
         Parameters
         ----------
@@ -423,7 +425,7 @@ class EvolutionarySpectrum(neo.Block):
         0.5
         """
         pair = self._pair(i, j)
-        values = pointwise.of_pair(lambda pair: pair.classical, *self._pair_spectra(pair, True))
+        values = pointwise.classical_coherence(*self._pair_spectra(pair, classical=True))
         return self._signal("classical_coherence", pair, values)
 
     def psd_interval(

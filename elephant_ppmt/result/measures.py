@@ -19,7 +19,7 @@ from ..core.jackknife import FEWEST_BLOCKS, blocks_of
 from ..core.numerics import cache_slices
 from ..core.spectra import Spectra, by_key, positions_in
 from ..core.windows import Pair, WindowGrid
-from ..io.annotations import ESTIMATOR_VERSION, estimator_version
+from ..io.annotations import POOLED_VERSION, estimator_version
 from ..io.neo_block import channel_names, channel_units, grid_frequencies, stored
 from ..io.packing import analysis_of, has_statistics, kept_data
 from ..prepare.settings import channel_index
@@ -210,7 +210,7 @@ class RhythmTable(TableSpec):
         return [(channel, channel) for channel in _asked_channels(self.result, asked)]
 
     def check(self) -> list[Diagnostic]:
-        if estimator_version(self.result.annotations) < ESTIMATOR_VERSION:
+        if estimator_version(self.result.annotations) < POOLED_VERSION:
             raise ValueError(
                 "rhythm needs a result of release 0.4 or later, as in earlier ones an ensemble's "
                 "power depended on its partners; analyse the recording again"

@@ -31,10 +31,11 @@ def of_pair(
     """Return a pair's measure from all windows that are `pooled` at each point, or from its own."""
     if isinstance(spectra, Spectra):
         return np.where(spectra.has_data([pair]), measure(spectra.coupling([pair])), np.nan)
-    if spans := spectra.fixed if pooled else Spans.around(spectra.grid, 0):
+    if spans := spectra.steady if pooled else Spans.around(spectra.grid, 0):
         values = measure(spectra.coupling(pair, spans))
     else:
         values = measure(spectra.pooled.coupling([pair])).repeat(spectra.grid.n_windows, axis=-2)
+    if pooled and not spectra.fixed:
         for time_course in spectra.coherency_over_time(pair).time_courses:
             bins = time_course.frequency_bins
             values[..., bins] = measure(spectra.coupling(pair, time_course.spans, bins))
@@ -48,14 +49,22 @@ def of_channel(
     if isinstance(spectra, Spectra):
         power = spectra.power([channel])
         return np.where(power.sums.rate.any(), measure(power), np.nan)
-    if spans := _fixed_spans(spectra, channel):
+    if spans := _fixed_spans(spectra, channel) or spectra.steady:
         values = measure(spectra.power(channel, spans))
     else:
         values = measure(spectra.pooled.power([channel])).repeat(spectra.grid.n_windows, axis=-2)
-        if time_course := spectra.power_over_time(channel).time_course:
-            bins = time_course.frequency_bins
-            values[..., bins] = measure(spectra.power(channel, time_course.spans, bins))
+    if not _fixed_spans(spectra, channel) and (
+        fitted := spectra.power_over_time(channel).time_course
+    ):
+        bins = fitted.frequency_bins
+        values[..., bins] = measure(spectra.power(channel, fitted.spans, bins))
     return spectra.where_usable(values, channel)
+
+
+def classical_coherence(spectra: AnySpectra, pair: Pair) -> np.ndarray:
+    """Return the summed spikes' coherence, which pools windows only by a fixed `time_smoothing`."""
+    is_fixed = isinstance(spectra, WindowSpectra) and spectra.fixed is not None
+    return of_pair(lambda coupling: coupling.classical, spectra, pair, pooled=is_fixed)
 
 
 def window_p_values(spectra: AnySpectra, pair: Pair, pooled: bool) -> np.ndarray:
@@ -95,7 +104,7 @@ def window_coherence_interval(spectra: AnySpectra, pair: Pair, level: float) -> 
         return limits
     fitted = spectra.coherency_over_time(pair)
     bins = np.flatnonzero(np.nanmin(limits[1] - limits[0], axis=0, initial=1) < 1)
-    if len(bins):
+    if len(bins) and not spectra.steady:
         pooled = squared(spectra.pooled.coherencies[spectra.sums.index[pair], bins])
         margins = fitted.margins(bins, level)
         limits[..., bins] = _widened(limits[..., bins], pooled, margins).clip(0, 1)
@@ -138,7 +147,12 @@ def window_power_interval(spectra: AnySpectra, channel: int, level: float) -> np
         calibration = fitted.pooled.calibration
         limits[0][:, bins] = low * calibration.least_share[:, bins]
         limits[1][:, bins] = high + calibration.unfound[:, bins]
-    limits = _widened(limits, spectra.spectrum(channel), fitted.margins(level)).clip(0)
+    margins = fitted.margins(level)
+    if spectra.steady:  # these spans are too short to hide a change
+        margins *= np.isin(
+            np.arange(margins.shape[2]), time_course.frequency_bins if time_course else []
+        )
+    limits = _widened(limits, spectra.spectrum(channel), margins).clip(0)
     if equal := spectra.with_equal_phases(channel):
         unaligned = window_power_interval(equal.windows, channel, level)
         np.maximum(limits, unaligned, out=limits, where=equal.frequency_bins)
@@ -150,7 +164,8 @@ def pooled_windows(spectra: WindowSpectra, key: Key) -> np.ndarray:
     if spans := spectra.fixed if isinstance(key, tuple) else _fixed_spans(spectra, key):
         return spans.n_windows
     grid = spectra.grid
-    counts = np.full((grid.n_windows, grid.n_frequencies), grid.n_windows)
+    steady = spectra.steady.n_windows if spectra.steady else grid.n_windows
+    counts = np.full((grid.n_windows, grid.n_frequencies), steady)
     time_courses = (
         spectra.coherency_over_time(key).time_courses
         if isinstance(key, tuple)
