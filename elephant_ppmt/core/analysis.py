@@ -14,7 +14,7 @@ import numpy as np
 
 from .block_sums import Key
 from .data import Data
-from .fitting import ChannelGroup, fit_channels, group_by_valid_segments
+from .fitting import ChannelGroup, duration_of, fit_channels, group_by_valid_segments
 from .jackknife import N_BLOCKS
 from .options import Calibrated
 from .parallel import Workers
@@ -91,7 +91,7 @@ class Analysis:
         blocks, segments = sum_products(
             group, models, workers, dtype, unit_bins, by_segment, classical
         )
-        pooled = Spectra(blocks, self.options)
+        pooled = Spectra(replace(blocks, duration=duration_of(self.data, group)), self.options)
         windows = WindowSpectra(segments, pooled, self.keeps_events) if segments else None
         return GroupSpectra(pooled, windows, {c: model.report for c, model in models.items()})
 

@@ -89,6 +89,13 @@ class UnitSums(NamedTuple):
     frequency_bins: range  # that `cross` and `power` hold; none if those were too large to keep
 
 
+class Duration(NamedTuple):
+    """The time behind some sums, in all trials."""
+
+    seconds: float  # in which each moment counts once
+    summed: float  # the lengths of the segments, added up
+
+
 @dataclass(frozen=True, kw_only=True)
 class BlockSums:
     """The sums of some channels and pairs that have the same valid segments.
@@ -118,6 +125,7 @@ class BlockSums:
     joint_rate: np.ndarray  # the product of the two channels' `rate`
 
     inflation: float = 1.0  # the factor on variances, as overlapping segments are not independent
+    duration: Duration | None = None  # None in results of releases before 0.5
     units: dict[Pair, UnitSums] = field(default_factory=dict)  # by (ensemble, other channel)
 
     # The independent tapers in one segment. Only the sums of single windows have them.

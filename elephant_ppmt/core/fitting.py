@@ -12,6 +12,7 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
+from .block_sums import Duration
 from .channels import ChannelModel, SignalModel, fit_signal, fit_single_unit, silent_model
 from .data import BinnedSpikes, Data
 from .jackknife import blocks_of
@@ -152,6 +153,17 @@ def fit_channels(
 def signal_model(data: Data, group: ChannelGroup, channel: int) -> SignalModel:
     """Return the model of a signal in a group's segments."""
     return fit_signal(lambda some: data.signals[channel].read(group.indices[some]), group.grid)
+
+
+def duration_of(data: Data, group: ChannelGroup) -> Duration:
+    """Return the time in a group's segments. Pooled trials count where a unit was observed."""
+    grid, segments = data.trial_grid, group.segments
+    if data.pool_trials:
+        observed = [
+            data.ensembles[c].observed.any(axis=0) for c in group.needed if c in data.ensembles
+        ]
+        segments = segments[grid.segment_window] & np.all(observed, axis=0)
+    return Duration(grid.seconds_covered(segments), float(segments.sum() * grid.window_size))
 
 
 def units_in(data: Data, group: ChannelGroup, channel: int) -> BinnedSpikes:

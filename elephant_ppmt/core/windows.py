@@ -183,6 +183,12 @@ class WindowGrid:
         """The first time bin of each segment, on the axis of all trials."""
         return np.asarray(self.trial_offsets[self.trial_numbers] + self.starts_in_trial)
 
+    def seconds_covered(self, segments: np.ndarray) -> float:
+        """Return the time that the `segments` of a mask cover, in which overlaps count once."""
+        starts = np.sort(self.starts[segments])
+        new_bins = np.diff(starts, prepend=starts[:1] - self.window_bins)
+        return float(np.minimum(new_bins, self.window_bins).sum() * self.bin_size)
+
     def from_trials(self, by_trial: list[np.ndarray]) -> np.ndarray:
         """Join arrays (window, ...), one for each trial, to one of shape (segment, ...)."""
         return np.asarray(np.concatenate(by_trial)[np.argsort(self.time_order)])

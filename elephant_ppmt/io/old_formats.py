@@ -22,7 +22,7 @@ import numpy as np
 from elephant_ppmt_adapters.physical_units import in_seconds
 
 from ..core.analysis import Analysis
-from ..core.block_sums import COUNTS, BlockSums, Key, PowerSums, Profile
+from ..core.block_sums import COUNTS, BlockSums, Duration, Key, PowerSums, Profile
 from ..core.fitting import ChannelGroup
 from ..core.jackknife import block_totals, blocks_of, inflation_of
 from ..core.numerics import ratio
@@ -128,6 +128,9 @@ class SegmentSums(Analysis):
             summed_cross=None if sums.summed_cross is None else of_pairs(sums.summed_cross),
             joint_rate=of_pairs(sums.joint_rate),
             inflation=inflation_of(self.grid, used, blocks),
+            duration=Duration(
+                self.grid.seconds_covered(used), float(used.sum() * self.grid.window_size)
+            ),
         )
         return Spectra(pooled, self.options)
 

@@ -20,7 +20,7 @@ import quantities as pq
 
 from elephant_ppmt_adapters.physical_units import in_seconds, seconds
 
-from ..core.block_sums import COUNTS, BlockSums, Profile, UnitSums
+from ..core.block_sums import COUNTS, BlockSums, Duration, Profile, UnitSums
 from ..core.data import Data, Signal, Spikes
 from ..core.windows import WindowGrid
 from .neo_block import DATA_MEASURES, find_signal
@@ -228,14 +228,20 @@ def sums_as_signals(groups: list[BlockSums], time: float) -> list[neo.Irregularl
             neo.IrregularlySampledSignal(times, values, "", name=measure, measure=measure)
         )
     signals[0].annotate(batches=json.dumps([_described(sums) for sums in groups]))
+    signals[0].annotate(durations=json.dumps([sums.duration for sums in groups]))
     return signals
 
 
 def sums_of(block: neo.Block, grid: WindowGrid) -> list[BlockSums]:
     """Return the sums that `sums_as_signals` put into a Block."""
     reader = _Reader(block, replace(grid, pooled=True))
-    groups = json.loads(find_signal(block, _INDEX).annotations["batches"])
-    return [reader.group(**described) for described in groups]
+    annotations = find_signal(block, _INDEX).annotations
+    groups = [reader.group(**described) for described in json.loads(annotations["batches"])]
+    durations = json.loads(annotations.get("durations", "[]")) or [None] * len(groups)
+    return [
+        replace(sums, duration=duration and Duration(*duration))
+        for sums, duration in zip(groups, durations, strict=True)
+    ]
 
 
 def _arrays(sums: BlockSums) -> list[tuple[str, np.ndarray]]:

@@ -31,7 +31,6 @@ from .clocks import SegmentTimes
 
 TIME = "time (s)"
 _UNCOVERED = 0.1  # of the time, that a series may miss at its ends without a word
-_MOST_FOREIGN = 0.26  # of a group's time, that may lie outside the span in its label
 _Series: TypeAlias = neo.AnalogSignal | neo.IrregularlySampledSignal
 Grouping: TypeAlias = "pq.Quantity | neo.Epoch | _Series | tuple[_Series, object] | str"
 _TOO_MUCH = 0.2  # of the time, to fall into no group without a word
@@ -71,26 +70,38 @@ def assign_groups(
 
 
 def _by_duration(segments: SegmentTimes, duration: float) -> Assignment:
-    """Group by the span that holds a window's centre. Around an event, a span starts at it."""
+    """Group by consecutive spans of time. Around an event, a span starts at it.
+
+    Each label covers the data of its group. Where windows overlap, those that reach into another
+    span are left out, if all spans then keep one. Otherwise a window goes to the span that holds
+    its centre, and the labels are the times that the groups' windows cover.
+    """
     if duration < segments.step * (1 - 1e-9):
         raise ValueError(
             f"by is {duration:g} s, less than the {segments.step:g} s from one window to the next"
         )
-    centres = segments.starts + segments.length / 2
-    origin = 0.0 if segments.starts[0] < 0 < centres[-1] else segments.starts[0]
+    starts, centres = segments.starts, segments.starts + segments.length / 2
+    origin = 0.0 if starts[0] < 0 < centres[-1] else starts[0]
     spans = np.floor((centres - origin) / duration + 1e-9).astype(int)
     members = spans - spans.min()
     limits = origin + (np.arange(spans.min(), spans.max() + 1)[:, None] + [0, 1]) * duration
-    low, high = limits[members].T
-    inside = np.minimum(segments.starts + segments.length, high) - np.maximum(segments.starts, low)
-    if (
-        inside.mean() < (1 - _MOST_FOREIGN) * segments.length
-    ):  # the spans would mislabel the windows
+    slack = segments.grid.bin_size / 2
+    is_inside = (
+        np.abs(centres - limits[members].mean(axis=1)) <= (duration - segments.length) / 2 + slack
+    )
+
+    inner = np.arange(1, len(limits) - 1)  # the first and last spans may be cut short
+    if segments.grid.gap > 1 and is_inside.any() and np.isin(inner, members[is_inside]).all():
+        first, last = members[is_inside].min(), members[is_inside].max()
+        members, limits = np.where(is_inside, members - first, -1), limits[first : last + 1]
+    elif not is_inside.all():
         for group in np.unique(members):
-            limits[group] = segments.span(segments.starts[members == group])
+            limits[group] = segments.span(starts[members == group])
     limits = limits.round(9) + 0.0
     labels = [f"{start:.12g} to {stop:.12g} s" for start, stop in limits]
-    return Assignment(members, labels, TIME, {}, centres, limits)
+    return Assignment(
+        members, labels, TIME, {"across the edge of a span": members < 0}, centres, limits
+    )
 
 
 def _by_label(
@@ -101,26 +112,47 @@ def _by_label(
     span = intervals.min(), intervals.max()
     starts = segments.starts_for(epoch, epoch.name or "the Epoch", span, diagnostics)
     cover = label_cover(epoch, starts, segments.length)
-    members = _covering(cover, starts)
+    members = _covering(cover, starts, segments.grid, diagnostics)
     if (members < 0).all():
         raise ValueError(
             "by puts no window into a group: no label covers over half of one. The labels run "
             f"from {span_text(*span)}, and the recording from {span_text(*segments.span(starts))}"
         )
-    return Assignment(
-        members, list(cover), "label", {"not over half covered by one label": members < 0}
-    )
+    return Assignment(members, list(cover), "label", {"not within one label": members < 0})
 
 
-def _covering(cover: dict[Any, np.ndarray], starts: np.ndarray) -> np.ndarray:
-    """Return the number of the label that covers over half of each segment, or -1."""
-    is_covered = np.array(list(cover.values())).reshape(-1, len(starts)) > 0.5 + 1e-9
+def _covering(
+    cover: dict[Any, np.ndarray],
+    starts: np.ndarray,
+    grid: WindowGrid,
+    diagnostics: list[Diagnostic],
+) -> np.ndarray:
+    """Return the number of the label that covers each segment, or -1, given the labels' shares.
+
+    Over half is enough in a continuous recording without overlap, where windows meet the labels'
+    edges by chance. In trials they would all take in the same foreign time, and with overlap
+    others cover the edges. There a label takes only whole windows, if it holds any.
+    """
+    shares = np.array(list(cover.values())).reshape(-1, len(starts))
+    is_covered = shares > 0.5 + 1e-9
     if (twice := is_covered.sum(axis=0) > 1).any():
         labels = [label for label, mask in zip(cover, is_covered, strict=True) if mask[twice].any()]
         raise ValueError(
             f"by: the labels {listing(labels)} overlap, first at {starts[twice].min():.12g} s, so "
             "some windows would count twice; give each time one label"
         )
+    if grid.gap > 1 or grid.n_trials > 1:
+        is_whole = shares >= 1 - 1 / grid.window_bins
+        has_whole = is_whole.any(axis=1)
+        is_covered[has_whole] = is_whole[has_whole]
+        is_short = is_covered.any(axis=1) & ~has_whole
+        if short := [label for label, found in zip(cover, is_short, strict=True) if found]:
+            message = (
+                f"no whole window lies within {listing(short)}, so its rows hold up to "
+                f"{1 - shares[is_short][is_covered[is_short]].min():.0%} of other time; use a "
+                "shorter window_size"
+            )
+            diagnostics.append(Diagnostic("label-under-window", message))
     return np.asarray(np.arange(1, len(cover) + 1) @ is_covered - 1)
 
 
@@ -139,8 +171,8 @@ def _by_covariate(
     reasons = {f"before or after {name!r}": is_outside, f"in gaps of {name!r}": is_unknown}
     if bins is None and covariate.is_state:
         cover = covariate.state_cover(starts, segments.length)
-        members = _covering(cover, starts)
-        reasons["not over half in one state"] = members < 0
+        members = _covering(cover, starts, segments.grid, diagnostics)
+        reasons["not in one state"] = members < 0
         return Assignment(members, list(cover), covariate.label, reasons)
     if "states" in covariate.annotations:
         raise ValueError(f"by: {name!r} holds text, so it is grouped by value, and takes no bins")
@@ -270,10 +302,10 @@ def groups_of(
     """Return the groups that `by` makes of the `used` segments; warn if much time is in none."""
     segments = SegmentTimes(result, grid)
     assignment = assign_groups(segments, by, used, diagnostics)
-    grouped, lost = used & (assignment.members >= 0), _lost_seconds(assignment, used, segments.step)
+    grouped, lost = used & (assignment.members >= 0), _lost_seconds(assignment, used, grid)
     if not grouped.any():
         raise ValueError(f"by puts no window into a group: {lost_text(lost)}")
-    if (share := 1 - grouped.sum() / used.sum()) > _TOO_MUCH + 1e-9:
+    if (share := sum(lost.values()) / grid.seconds_covered(used)) > _TOO_MUCH + 1e-9:
         total = f"{sum(lost.values()):.6g} s, {share:.0%} of the time"
         diagnostics.append(
             Diagnostic("time-in-no-group", f"{total}, is in no group: {lost_text(lost)}")
@@ -297,13 +329,14 @@ def groups_of(
     )
 
 
-def _lost_seconds(assignment: Assignment, used: np.ndarray, step: float) -> dict[str, float]:
-    """Return the time in no group, by its reason."""
-    lost, left = {}, used & (assignment.members < 0)
+def _lost_seconds(assignment: Assignment, used: np.ndarray, grid: WindowGrid) -> dict[str, float]:
+    """Return the time that no group's windows cover, by its reason."""
+    lost, counted = {}, used & (assignment.members >= 0)
     for reason, applies in assignment.reasons.items():
-        if count := np.count_nonzero(left & applies):
-            lost[reason] = float(count * step)
-        left &= ~applies
+        before = grid.seconds_covered(counted)
+        counted = counted | (used & applies)
+        if (time := round(grid.seconds_covered(counted) - before, 9)) > 0:
+            lost[reason] = time
     return lost
 
 

@@ -38,6 +38,7 @@ from .tables import (
     TableSpec,
     asked_pairs,
     counts_of,
+    durations_of,
     half_bandwidth,
     joined,
     resolution_warnings,
@@ -165,14 +166,15 @@ def coupling_columns(
     """Return the numbers in the table of a band, for pairs whose first channels have `n_units`."""
     n_pairs = len(pairs)
     columns: Columns = defaultdict(lambda: np.full(n_pairs, np.nan))
-    n_segments, n_spikes = np.zeros((2, n_pairs))
+    durations, n_spikes = np.zeros((n_pairs, 2)), np.zeros(n_pairs)
     for positions, (band,) in bands_of([spectra], [pairs], edges):
-        n_segments[positions] = band.coupling.first.sums.n_segments.sum(axis=0)[:, 0]
+        n_segments = band.coupling.first.sums.n_segments.sum(axis=0)[:, 0]
+        durations[positions] = durations_of(result, spectra[pairs[positions[0]]].sums, n_segments)
         n_spikes[positions] = band.coupling.first.sums.n_spikes.sum(axis=0)[:, 0]
         has_spikes = band.coupling.joint_rate.any(axis=0)
         for name, values in _columns(band, level).items():
             columns[name][positions] = np.where(has_spikes, values, np.nan)[:, 0]
-    return counts_of(result, n_units, n_segments, n_spikes) | columns
+    return counts_of(n_units, durations, n_spikes) | columns
 
 
 def _columns(band: Band, level: float) -> Columns:
@@ -239,7 +241,8 @@ class RhythmTable(TableSpec):
 
         n_segments, n_spikes = power.sums.n_segments.sum(axis=0), power.sums.n_spikes.sum(axis=0)
         has_data = power.sums.rate.sum(axis=0) > 0
-        columns = counts_of(self.result, n_units, n_segments[:, 0], n_spikes[:, 0])
+        durations = durations_of(self.result, pooled.sums, n_segments[:, 0])
+        columns = counts_of(n_units, durations, n_spikes[:, 0])
         columns |= with_limits({"power": rhythm.power_interval(self.level)}, has_data)
         columns["power_unit"] = np.array(
             [self._power_units[self.names["channel"][r]] for r in rows]
@@ -353,8 +356,7 @@ class LockingTable(TableSpec):
 
         n_spikes, level = locking.n_spikes, self.level
         n_units = np.array([len(self.analysis.data.ensembles[min(pair)].sizes) for pair in pairs])
-        n_segments = np.full(len(pairs), segments.sum())
-        seconds = counts_of(self.result, n_units, n_segments, n_spikes[:, 0])["seconds"]
+        seconds = np.full(len(pairs), self.analysis.grid.seconds_covered(segments))
         columns = {"seconds": seconds, "n_units": n_units, "n_spikes": n_spikes[:, 0].astype(int)}
         intervals = {
             "plv": locking.plv_interval(level),

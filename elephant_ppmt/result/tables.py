@@ -18,7 +18,8 @@ from elephant_ppmt_adapters.diagnostics import Diagnostic, listing, warn_once
 from elephant_ppmt_adapters.physical_units import factor, hertz, seconds
 
 from ..checks.estimates import signal_warnings
-from ..core.block_sums import Key
+from ..core.block_sums import BlockSums, Key
+from ..core.numerics import ratio
 from ..core.options import check_level, check_switch
 from ..core.parallel import single_threaded_blas
 from ..core.spectra import Spectra, by_key
@@ -106,25 +107,33 @@ def asked_pairs(result: neo.Block, pairs: Any) -> list[Pair]:
     return asked
 
 
-def counts_of(
-    result: neo.Block, n_units: np.ndarray, n_segments: np.ndarray, spikes: np.ndarray
-) -> Columns:
-    """Return each pair's time, and the units, spikes and rate of its first channel."""
+def counts_of(n_units: np.ndarray, durations: np.ndarray, spikes: np.ndarray) -> Columns:
+    """Return each row's time, and the units, spikes and rate of its first channel.
+
+    `durations` is (row, 2), as in `Duration`. `spikes` are summed over segments, so where those
+    overlap they hold a spike several times.
+    """
+    once, summed = durations.T
+    n_spikes = np.rint(spikes * ratio(once, summed)) + 0 * n_units
+    return {
+        "seconds": once,
+        "n_units": n_units,
+        "n_spikes": n_spikes.astype(int) if np.isfinite(n_spikes).all() else n_spikes,
+        "firing_rate": spikes / np.where(summed, summed, np.nan) / n_units,
+    }
+
+
+def durations_of(result: neo.Block, sums: BlockSums, n_segments: np.ndarray) -> np.ndarray:
+    """Return the `Duration` (row, 2) of some rows of the same sums, with `n_segments` each."""
+    if sums.duration:
+        return np.outer(ratio(n_segments, sums.n_segments.sum(axis=0).max()), sums.duration)
+    # Earlier releases kept none, so the segments are taken to fill the span in each trial.
     annotations = result.annotations
     window = seconds(annotations["window_size"], "window")
     span = seconds(annotations["t_stop"] - annotations["t_start"], "span")
-    # Overlapping windows hold each spike several times.
     once = span / (window + (span - window) / (1 - annotations["overlap"]))
     repeats = annotations["n_trials"] if annotations["pool_trials"] else 1
-    n_spikes = np.rint(spikes * once) + 0 * n_units
-    return {
-        "seconds": n_segments * window * once * repeats,
-        "n_units": n_units,
-        "n_spikes": n_spikes.astype(int) if np.isfinite(n_spikes).all() else n_spikes,
-        "firing_rate": spikes
-        / np.where(n_segments, n_segments * window * repeats, np.nan)
-        / n_units,
-    }
+    return np.outer(n_segments * window * repeats, [once, 1])
 
 
 class Measurement(NamedTuple):

@@ -1,11 +1,13 @@
-"""Brief events in trials: they stay in the maps, and in the rows that are labelled with their time."""
+"""Brief events in trials stay in the maps, and in the rows that are labelled with their time."""
 
+import neo
 import numpy as np
 import pytest
 import quantities as pq
 from scipy.signal import windows
 
-from helpers import analyse, assert_close
+from elephant_ppmt_adapters.diagnostics import collecting
+from helpers import analyse, assert_close, epoch, segment_of, signal, train
 from simulations import gamma_trials
 
 SLIDING = {"window_size": 0.256 * pq.s, "overlap": 0.75, "max_frequency": 80}
@@ -36,3 +38,39 @@ def test_classical_coherence_is_the_plain_multitaper_one_in_each_window():
     assert_close(
         result.classical_coherence(0, 1).magnitude, np.abs(cross**2 / first / second), atol=2e-3
     )
+
+
+@pytest.mark.parametrize("by", [0.4 * pq.s, epoch((-0.4, 0), (0, 0.4))], ids=["duration", "Epoch"])
+def test_the_row_before_an_onset_holds_nothing_from_after_it(by):
+    block = gamma_trials(2000, rates=[20] * 5, on=(0, 9)).block()
+    result = analyse(block, window_size=0.4 * pq.s, overlap=0.8, max_frequency=80)
+    before = result.average(-0.4 * pq.s, 0 * pq.s).band(32, 48)
+    if isinstance(by, neo.Epoch):
+        by.labels = ["-0.4 to 0 s", "after"]
+    with collecting():
+        row = result.band(32, 48, by=by).set_index("group").loc["-0.4 to 0 s"]
+    assert row["p"] == pytest.approx(before["p"].item(), rel=1e-3)
+    assert row["seconds"] == pytest.approx(40 * 0.4)
+
+
+@pytest.mark.parametrize("overlap", [0, 0.5, 0.8])
+@pytest.mark.parametrize("duration", [0.4, 0.5, 0.7])
+def test_each_row_counts_the_spikes_that_lie_within_its_label(overlap, duration):
+    trials = gamma_trials(2000, n_trials=20)
+    result = analyse(trials.block(), window_size=0.4 * pq.s, overlap=overlap, max_frequency=80)
+    with collecting():
+        table = result.band(32, 48, by=duration * pq.s)
+    assert (table["seconds"] <= 20 * (table["group_high"] - table["group_low"]) + 1e-9).all()
+    rate = trials.counts.sum() / 40
+    assert_close(table["n_spikes"], rate * table["seconds"], rtol=0.25)
+
+
+def test_pooled_trials_of_unequal_length_count_their_own_time():
+    rng, block = np.random.default_rng(2000), neo.Block()
+    for length in (20, 4, 4, 4, 4):
+        spikes = [train(np.sort(rng.uniform(0, length, 10 * length)), length) for _ in range(3)]
+        block.segments.append(segment_of(spikes, signal(rng.normal(size=250 * length), 250)))
+    with collecting():
+        result = analyse(block, window_size=1 * pq.s, pool_trials=True)
+        (row,) = result.band(6, 10, by=20 * pq.s).itertuples()
+    assert (row.seconds, row.n_spikes, row.firing_rate) == pytest.approx((36, 1080, 10))
