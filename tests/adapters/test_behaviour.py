@@ -217,7 +217,7 @@ def test_a_series_needs_a_timestamp_for_each_sample():
 
 
 @pytest.mark.parametrize(
-    ("times", "doubt"),
+    ("times", "suspicion"),
     [
         (FRAMES[:1400], "from 0 to 46.63 s, and the recording from 0 to 60 s, so it misses 20%"),
         (FRAMES * 1000, "may be in milliseconds"),

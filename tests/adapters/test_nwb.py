@@ -9,7 +9,7 @@ import pytest
 import quantities as pq
 from hdmf_zarr import NWBZarrIO
 from pynwb.ecephys import LFP, FilteredEphys, SpikeEventSeries
-from pynwb.misc import BinnedSpikes
+from pynwb.misc import Units
 
 from elephant_ppmt import read_nwb
 from elephant_ppmt_adapters.nwb import lfp as series_module
@@ -287,7 +287,7 @@ def test_selection_and_grouping(tmp_path):
 
 
 def test_units_elsewhere_and_custom_trials(simulation, units, lfp, tmp_path):
-    nwbfile, table = new_nwb(), BinnedSpikes(name="sorted", description="sorted")
+    nwbfile, table = new_nwb(), Units(name="sorted", description="sorted")
     nwbfile.add_acquisition(series(nwbfile, lfp.magnitude))
     for unit in units:
         table.add_unit(spike_times=unit.magnitude)

@@ -76,7 +76,7 @@ def test_probes_of_one_file_or_a_file_each_give_what_each_gives_alone(units, lfp
 
 
 @pytest.mark.parametrize(
-    ("board", "group", "taken", "doubt"),
+    ("board", "group", "taken", "suspicion"),
     [
         ("ElectricalSeriesNIDQ", "b", "raw", "auxiliary board"),
         ("ElectricalSeries2", "ADC", "raw", "auxiliary board"),

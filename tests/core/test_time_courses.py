@@ -15,7 +15,7 @@ from simulations import analyse
 OF_THE_TRIAL = {"4 s episodes": 0.18, "10 s episodes": 0.10, "one onset": 0.03, "steady": 0.03}
 
 
-@pytest.mark.parametrize("course", OF_THE_TRIAL)
+@pytest.mark.parametrize("time_course", OF_THE_TRIAL)
 @pytest.mark.rate
 def test_coherence_is_followed(time_course):
     scores = mean_scores(study.coherence_course, 3, time_course=time_course, rate=100)

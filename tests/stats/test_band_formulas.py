@@ -181,7 +181,7 @@ def test_units_count_by_their_spikes_unless_all_lie_in_one_block():
     gains = np.array([1.0, 2j, -3])[:, None]
     units = coupling(gains, first=np.full((3, 1), 4.0), second=np.full((3, 1), 4.0))
     n_spikes = np.array([10, 30, 60])
-    mean = mean_of_units(Explained(units), n_spikes, coupling(1.0).sampling).measure
+    mean = mean_of_units(Explained(units), n_spikes, coupling(1.0).sampling)
     assert_close(mean.value, np.average([1, 4, 9], weights=n_spikes) / 4)
     rate = units.joint_rate.copy()
     rate[1:, 2] = 0
@@ -211,9 +211,13 @@ def test_one_blocks_frequencies_share_their_errors_as_the_tapers_do():
     tapers, lags = dpss(800, 2, 3), abs(np.subtract.outer(range(33), range(33)))
     overlaps = np.fft.fft(tapers[:, None] * tapers)[..., :33]
     correlation = (np.sum(abs(overlaps) ** 2, axis=(0, 1)) / 3)[lags]
-    of_one = Explained(coupling(0.0, n_blocks=1, frequency_bins=frequency_bins)).bias[0, 0]
+    of_one = Explained(coupling(0.0, n_blocks=1, frequency_bins=frequency_bins)).coupled_power.bias[
+        0, 0
+    ]
     expected = of_one * (widths @ correlation @ widths) / widths.sum()
-    assert_close(band(0.0, n_blocks=1).explained_by(CONSTANT).bias, expected, rtol=0.01)
+    assert_close(
+        band(0.0, n_blocks=1).explained_by(CONSTANT).coupled_power.bias, expected, rtol=0.01
+    )
 
 
 def test_a_bands_coherence_allows_for_the_error_of_its_latent_power():

@@ -34,7 +34,8 @@ def groups_of(samples, sets=None, sizes=None):
         for mean in map(plain_mean, samples)
     ]
     sizes = np.array(sizes or [len(sample) for sample in samples], float)[:, None]
-    return Groups.of(measures, sizes, np.array(sets or range(len(samples))))
+    weighted = [replace(m, weight=size) for m, size in zip(measures, sizes, strict=True)]
+    return Groups.of(weighted, np.array(sets or range(len(samples))))
 
 
 def test_a_plain_mean_has_the_usual_standard_error():
@@ -66,10 +67,10 @@ def test_a_squares_limits_are_the_squares_of_the_magnitudes():
     bias, magnitude, error = 0.3, 1.5, 0.2
     square = measure(magnitude**2 - bias, 2 * magnitude * error)
     expected = np.square(stats.t.interval(0.9, 12, magnitude, error)) - bias
-    assert_close(np.ravel(interval_of_square(square, bias, 0.9)), expected, rtol=1e-4)
-    assert interval_of_square(measure(0.1, 9), bias, 0.9)[0] == -bias
-    assert interval_of_square(measure(-0.4, 9), bias, 0.9)[1] == -bias
-    assert interval_of_square(measure(1, 1, dof=0.5), bias, 0.9) == (-np.inf, np.inf)
+    assert_close(np.ravel(interval_of_square(replace(square, bias=bias), 0.9)), expected, rtol=1e-4)
+    assert interval_of_square(replace(measure(0.1, 9), bias=bias), 0.9)[0] == -bias
+    assert interval_of_square(replace(measure(-0.4, 9), bias=bias), 0.9)[1] == -bias
+    assert interval_of_square(measure(1, 1, dof=0.5), 0.9) == (-np.inf, np.inf)
 
 
 def test_a_lower_limit_is_above_zero_just_where_the_test_rejects():
@@ -89,13 +90,14 @@ def test_a_quotients_limits_are_fiellers():
     """At each, numerator minus limit times denominator is just significant."""
     value, error, of_denominator, z = 0.4, 0.1, 0.2, stats.norm.ppf(0.975)
     quotient = measure(value, error, dof=1e9)
-    limits = np.ravel(fieller_interval(quotient, 1e9, of_denominator, 0.95))
+    limits = np.ravel(fieller_interval(replace(quotient, bias=1e9), of_denominator, 0.95))
     of_numerator = error**2 - (value * of_denominator) ** 2
     assert_close((value - limits) ** 2, z**2 * (of_numerator + (limits * of_denominator) ** 2))
-    high = fieller_interval(quotient, 0.1, 0.0, 0.95)[1]
-    of_magnitude = interval_of_square(quotient, 0.1, 0.95)[1]
+    quotient = replace(quotient, bias=0.1)
+    high = fieller_interval(quotient, 0.0, 0.95)[1]
+    of_magnitude = interval_of_square(quotient, 0.95)[1]
     assert_close(high, value * (value + z * error) + (1 - value) * of_magnitude)
-    assert fieller_interval(quotient, 0.1, 0.6, 0.95)[1] > 100  # the denominator may be zero
+    assert fieller_interval(quotient, 0.6, 0.95)[1] > 100  # the denominator may be zero
 
 
 def test_two_independent_groups_get_welchs_test_and_interval():
