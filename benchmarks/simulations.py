@@ -388,7 +388,7 @@ def gamma_trials(
     """Simulate units that follow a 40 Hz rhythm of the LFP in the span `on`.
 
     `rates`, `depth` and `phase` have one value, or one for each unit. The rates vary from trial to
-    trial, and are multiplied by `rate_step` at 0 s. A spike is followed by another with probability
+    trial, and are multiplied by `rate_step` at 0 s. A spike has another in its bin with probability
     `bursts`. `evoked` is the size of a 20 Hz wave after 0 s that all trials and channels share.
     """
     rng, times = np.random.default_rng(seed), np.arange(500) / 250 - 0.8
@@ -403,7 +403,7 @@ def gamma_trials(
     mean = np.reshape(rates, (-1, 1)) / 250 * np.exp(drive) * np.where(times < 0, 1, rate_step)
     counts = added = rng.poisson(mean)
     for _ in range(3 * (bursts > 0)):
-        added = np.roll(rng.binomial(added, bursts), 1, axis=2)
+        added = rng.binomial(added, bursts)
         counts = counts + added
     white, slow = rng.standard_normal((2, n_trials, 500))
     lfp = rhythm.real + white + lfilter([0.5], [1, -0.9], slow) + 2 * wave

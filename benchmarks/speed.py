@@ -32,8 +32,17 @@ import quantities as pq
 from scipy import fft
 from scipy import signal as dsp
 
-from elephant_ppmt import cut_trials, load, ppmt_evolutionary_spectrum, read_nwb, simulate
+from cluster_rates import permuted_coherence
+from elephant_ppmt import (
+    cluster_test,
+    cut_trials,
+    load,
+    ppmt_evolutionary_spectrum,
+    read_nwb,
+    simulate,
+)
 from elephant_ppmt_adapters import ensemble_means
+from simulations import gamma_trials
 
 Work = Callable[[], Any]
 SETTINGS: dict[str, Any] = {"window_size": 4 * pq.s, "max_frequency": 100 * pq.Hz}
@@ -454,6 +463,26 @@ def _neuropixels(folder: Path) -> None:
             print(f"  {cost.over(least)}", flush=True)
 
 
+def clusters(n_units: int) -> Work:
+    """Prepare 1,000 draws on 100 trials a side, in a map of 50 by 50; for 0 units, classical."""
+    sides = [gamma_trials(seed, 100, [20] * max(n_units, 1)) for seed in (0, 1)]
+    if not n_units:
+        return lambda: permuted_coherence(*sides, np.random.default_rng(0), 1000, 156, 7, 50)
+    settings = {"window_size": 0.624 * pq.s, "overlap": 1 - 7 / 156, "bin_size": 4 * pq.ms}
+    blocks = (side.block() for side in sides)
+    results = [
+        ppmt_evolutionary_spectrum(block, max_frequency=80.2, n_jobs=1, **settings)
+        for block in blocks
+    ]
+    return lambda: cluster_test(*results)
+
+
+def _clusters(_: Path) -> None:
+    plain, one, fifty = (measure(clusters, n_units) for n_units in (0, 1, 50))
+    print(f"  classical permutation: {plain}\n  one unit: {one}\n  {one.over(plain)}")
+    print(f"  50 units: {fifty}\n  {fifty.over(one)}")
+
+
 def _trials(_: Path) -> None:
     runs = [(measure(trials, True), measure(trials, False)) for _ in range(3)]
     cut, whole = (min(side, key=lambda cost: cost.user) for side in zip(*runs, strict=True))
@@ -473,6 +502,7 @@ BENCHMARKS = {
     "reading": _reading,
     "neuropixels": _neuropixels,
     "trials": _trials,
+    "clusters": _clusters,
 }
 
 

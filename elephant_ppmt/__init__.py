@@ -20,6 +20,7 @@ from elephant_ppmt_adapters import (
 from ._version import __version__
 from .core.options import Calibrated, Published
 from .result import EvolutionarySpectrum
+from .result.cluster_tests import Clusters, cluster_test
 from .result.compare import compare, compare_groups
 from .result.evolutionary import load
 from .result.summarize import summarize
@@ -27,10 +28,12 @@ from .spectrum import ppmt_evolutionary_spectrum
 
 __all__ = [
     "Calibrated",
+    "Clusters",
     "EvolutionarySpectrum",
     "PPMTWarning",
     "Published",
     "__version__",
+    "cluster_test",
     "compare",
     "compare_groups",
     "cut_trials",

@@ -116,11 +116,16 @@ class _Fit(NamedTuple):
 
 
 def fit_time_course(
-    model: Model, screened: np.ndarray, is_rhythm: np.ndarray, grid: WindowGrid
+    model: Model,
+    screened: np.ndarray,
+    is_rhythm: np.ndarray,
+    grid: WindowGrid,
+    keeps_events: bool = False,
 ) -> TimeCourse | None:
     """Return the time course of the frequencies that change, given p-values of no change.
 
-    The few rhythms are searched apart from all other frequencies, and so need less support.
+    The few rhythms are searched apart from all other frequencies, and so need less support. With
+    `keeps_events`, a frequency is left out if the smoother pools all windows at some point of it.
     """
     n_searched = np.where(is_rhythm, is_rhythm.sum(), len(screened)) / points_per_estimate(grid)
     n_searched = n_searched.clip(1)
@@ -135,6 +140,8 @@ def fit_time_course(
         n_searched[fit.frequency_bins]
     )
     kept = _with_flanks(changing & suspected, grid)[fit.frequency_bins]
+    if keeps_events and kept.any():
+        kept &= _spans(fit.redrawn, grid).n_windows.max(axis=0) < grid.n_windows
     if not kept.any():
         return None
     return TimeCourse(

@@ -56,6 +56,7 @@ class PowerOverTime:
     pooled: Power
     tapers: np.ndarray  # the independent ones in one segment
     grid: WindowGrid
+    keeps_events: bool = False  # as in `fit_time_course`
 
     @cached_property
     def noise(self) -> np.ndarray:
@@ -82,7 +83,9 @@ class PowerOverTime:
         p = overdispersion_p(relative - 1, weights, variances, self.grid, gamma_deviance)
         p[self.is_harmonic] = 1
         model = Model(self._log_likelihood, self._levels, np.zeros(1))
-        return fit_time_course(model, p, self.pooled.score[0] > DETECTED, self.grid)
+        return fit_time_course(
+            model, p, self.pooled.score[0] > DETECTED, self.grid, self.keeps_events
+        )
 
     @property
     def is_harmonic(self) -> np.ndarray:
@@ -218,7 +221,7 @@ class CoherencyOverTime:
         self, screened: np.ndarray, is_rhythm: np.ndarray, phases: np.ndarray
     ) -> TimeCourse | None:
         model = Model(partial(self._log_likelihood, phases=phases), _levels, phases)
-        return fit_time_course(model, screened, is_rhythm, self.grid)
+        return fit_time_course(model, screened, is_rhythm, self.grid, self.first.keeps_events)
 
     def _relative_coherency(
         self, frequency_bins: np.ndarray | slice, reach: int
@@ -448,7 +451,10 @@ class WindowSpectra:
     def _power_over_time(self, entry: int) -> PowerOverTime:
         windows = self._segments(entry, None, ALL).map(self.grid.sum_trials)
         pooled = self.pooled.entry_power(np.array([entry]))
-        return PowerOverTime(windows, pooled, self.sums.entry_tapers[entry], self.grid)
+        tapers = self.sums.entry_tapers[entry]
+        return PowerOverTime(
+            windows, pooled, tapers, self.grid, keeps_events=self.steady is not None
+        )
 
     def _coherency_over_time(self, pair: Pair) -> CoherencyOverTime:
         first, second = map(self._of_entry, self._entries(pair))

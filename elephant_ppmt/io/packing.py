@@ -80,7 +80,9 @@ def pack(
         add_identity(block, data)
     if data and data.is_held:
         add_data(segment, data, annotations["channel_names"], units)
-        analysis = replace(analysis, workers=_workers_for(data, block))
+        asked = analysis.workers
+        workers = replace(_workers_for(data, block), n_jobs=asked.n_jobs, progress=asked.progress)
+        analysis = replace(analysis, workers=workers)
     else:
         analysis = Analysis(analysis.spectra, analysis.options)
     block._memo = _Memo(analysis=analysis)

@@ -1,27 +1,47 @@
-"""Pool the windows of a result over a time span."""
+"""New results from a part of a result: its windows pooled over a span, or some of its trials."""
 
 from __future__ import annotations
 
 import copy
+import json
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from itertools import compress
+from typing import Any, TypeVar
 
 import neo
 import numpy as np
 
+from elephant_ppmt_adapters.diagnostics import Diagnostic, warn_once
 from elephant_ppmt_adapters.physical_units import seconds
 from elephant_ppmt_adapters.time_grid import clock_error
 
 from ..core.analysis import Analysis, SpectralEstimate, estimate, pooled_spectra
+from ..core.data import Data
 from ..core.fitting import ChannelGroup
 from ..core.parallel import single_threaded_blas
 from ..core.spectra import by_key, distinct
 from ..core.windows import Pair, WindowGrid
-from ..io.annotations import estimator_version, per_ensemble
+from ..io.annotations import ESTIMATOR_VERSION, estimator_version, per_ensemble
 from ..io.fingerprints import keep_identity
-from ..io.neo_block import signal_units, spectra, stored
-from ..io.packing import analysis_of, data_key, grid_of, has_statistics, pack, with_segments
+from ..io.neo_block import signal_units, spectra, stored, stored_pairs
+from ..io.packing import (
+    analysis_of,
+    data_key,
+    grid_of,
+    has_statistics,
+    kept_data,
+    pack,
+    with_segments,
+)
 from ..prepare.reading import trials_between
+from .groups import groups_of
+
+Result = TypeVar("Result", bound=neo.Block)
+_OF_THE_WHOLE = {  # annotations that do not hold for a part of a result's data
+    *("data_key", "nix_name", "request"),
+    *("seconds_used", "seconds_total", "spikes_total", "lost_to", "lost_seconds"),
+}
 
 
 def average_into(
@@ -58,6 +78,50 @@ def average_into(
     grid = replace(source_grid, segment_window=np.arange(stop - first), pooled=True)
     pack(target, pooled, grid, start, signal_units(source), annotations)
     keep_identity(target, source)
+
+
+def split_trials(source: neo.Block, by: Any, empty: Callable[[], Result]) -> dict[Any, Result]:
+    """Return a result for each value of an annotation of the trials. `empty` makes their Blocks."""
+    if not isinstance(by, str):
+        raise TypeError(
+            f"by must be the name of an annotation of the trials; got {type(by).__name__}. For "
+            "other groups, use average(by=...)"
+        )
+    data, diagnostics = kept_data(source, "split"), list[Diagnostic]()
+    grid = data.grid
+    groups = groups_of(source, grid, np.ones(grid.n_segments, dtype=bool), by, diagnostics)
+    trials, results = json.loads(source.annotations["trial_table"]), {}
+    for group, label in enumerate(groups.labels):
+        is_chosen = np.bincount(grid.trial_numbers, groups.members == group) > 0
+        firsts = grid.trial_first_windows
+        part = data.cut(firsts, firsts + is_chosen * grid.trial_n_windows)
+        table = json.dumps(list(compress(trials, is_chosen)))
+        changes = {"trial_table": table, "n_trials": int(is_chosen.sum()), "condition": str(label)}
+        results[label] = empty()
+        _estimate_into(results[label], source, part, changes, source.annotations["averaged"])
+    warn_once(diagnostics, depth=2)
+    return results
+
+
+def _estimate_into(
+    target: neo.Block, source: neo.Block, part: Data, changes: dict[str, Any], average: bool
+) -> None:
+    """Fill an empty Block with the estimate from a part of the source's data."""
+    analysis = analysis_of(source)
+    with single_threaded_blas():
+        found = estimate(part, stored_pairs(source), analysis.options, analysis.workers, average)
+    annotations = {
+        key: value for key, value in source.annotations.items() if key not in _OF_THE_WHOLE
+    }
+    annotations = (
+        copy.deepcopy(annotations) | changes | per_ensemble(found, annotations["n_ensembles"])
+    )
+    annotations["estimator_version"] = ESTIMATOR_VERSION
+    if part.ensembles:
+        counts = {channel: len(spikes.times) for channel, spikes in part.ensembles.items()}
+        annotations["n_spikes"] = [counts.get(c, 0) for c in range(annotations["n_ensembles"])]
+    grid = replace(part.grid, pooled=average)
+    pack(target, found, grid, part.t_start, signal_units(source), annotations)
 
 
 def _pooled(analysis: Analysis) -> SpectralEstimate:

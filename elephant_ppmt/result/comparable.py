@@ -30,14 +30,14 @@ def check_comparable(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> 
     if methods[0] != methods[1]:
         raise ValueError(f"the results are of different methods, {listing(methods)}")
     return [
-        *_check_independent(first, second, pairs),
+        *check_independent(first, second, pairs),
         *_identity_warnings(first, second),
         *_estimator_warnings(first, second),
         *_bandwidth_warnings(first, second),
     ]
 
 
-def _check_independent(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> list[Diagnostic]:
+def check_independent(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> list[Diagnostic]:
     """Refuse a pair that both results have from the same data; warn of spikes that both have."""
     annotations, names = (first.annotations, second.annotations), channel_names(first)
     overlap = min(side["t_stop"] for side in annotations) - max(

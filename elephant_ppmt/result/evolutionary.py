@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
 import neo
 import numpy as np
@@ -29,8 +30,9 @@ from ..io.packing import analysis_of, has_statistics, with_segments
 from ..prepare.methods import calibrated_options
 from ..prepare.settings import channel_index
 from ..stats import pointwise
-from .averaging import average_into
+from .averaging import average_into, split_trials
 from .convert import spectral_matrix, to_dataset
+from .coupled_power import coupled_power_map
 from .groups import Grouping
 from .measures import CouplingTable, LockingTable, RhythmTable
 from .peaks import peak_table
@@ -236,6 +238,57 @@ class EvolutionarySpectrum(neo.Block):
         """
         pair = self._pair(i, j)
         return self._signal("phase", pair, np.angle(self._cross(pair)), pq.rad)
+
+    def coupled_power(
+        self, i: Channel, j: Channel, *, span: pq.Quantity | None = None
+    ) -> neo.AnalogSignal:
+        """Return the map of the power of i that j explains, per hertz.
+
+        Its sum over a band is about the `coupled_power` of `band`. It needs no latent power of i,
+        so a single unit has it too, and the firing rate does not bias it. It comes from products of
+        different trials, or of windows that do not overlap, and may be negative. Where a point has
+        few spikes it is noisy, and the brightest points are noise: `cluster_test` tells which are
+        not.
+
+        Parameters
+        ----------
+        i, j : int or str
+            The two channels, by index or name: usually an ensemble, and then a signal.
+        span : Quantity, optional
+            The time that each point pools, rounded up to whole steps. Default: one window in 8
+            trials or more. Otherwise it is enough for 500 spikes, and for 15 windows that do not
+            overlap.
+
+        Returns
+        -------
+        neo.AnalogSignal
+            Shape (window, frequency), in 1/Hz if i is an ensemble, with the annotation `span`. A
+            point is NaN unless 5 trials or windows with a spike lie behind it. If j is an ensemble,
+            the map is NaN at the frequencies where j shows no latent power.
+
+        See Also
+        --------
+        elephant_ppmt.cluster_test : Tests the map.
+        band : One value for a band, with its confidence interval.
+
+        Examples
+        --------
+        >>> density = result.coupled_power("units", "lfp")
+        >>> in_band = (result.frequencies >= 6) & (result.frequencies <= 10)
+        >>> print(f"{density.magnitude[:, in_band].sum(axis=1).mean() * 0.25:.1f}")  # 0.25 Hz a bin
+        0.3
+        """
+        pair = self._pair(i, j)
+        self._spectrum(pair)  # refuses a pair that was not estimated
+        if pair[0] == pair[1]:
+            raise ValueError(f"coupled power needs two different channels; got {i!r} twice")
+        with single_threaded_blas():
+            values, pooled = coupled_power_map(self, pair, optional_seconds(span, "span"))
+        signal = self._signal(
+            "coupled_power", pair, values, self._spectrum((pair[0], pair[0])).units
+        )
+        signal.annotate(span=pooled * pq.s)
+        return signal
 
     def p_values(self, i: Channel, j: Channel, *, pooled: bool = False) -> neo.AnalogSignal:
         """Return the p-values of no coupling, not corrected for the search over points.
@@ -536,6 +589,34 @@ class EvolutionarySpectrum(neo.Block):
         pooled = type(self)(rec_datetime=self.rec_datetime)
         average_into(pooled, self, *span)
         return pooled
+
+    def split(self, by: str) -> dict[Any, EvolutionarySpectrum]:
+        """Return a result for each condition of the trials, with its windows kept.
+
+        Each is estimated anew from its own trials. With `subtract_evoked`, each loses its own mean.
+
+        Parameters
+        ----------
+        by : str
+            The name of an annotation of the trials.
+
+        Returns
+        -------
+        dict
+            From each value of the annotation, in sorted order, to its `EvolutionarySpectrum`.
+
+        See Also
+        --------
+        elephant_ppmt.cluster_test : Tests where two conditions differ.
+        average : Pools the windows.
+
+        Examples
+        --------
+        >>> conditions = task.split("condition")
+        >>> list(conditions), conditions["attend"].annotations["n_trials"]
+        (['attend', 'ignore'], 40)
+        """
+        return split_trials(self, by, partial(type(self), rec_datetime=self.rec_datetime))
 
     def band(
         self,
@@ -853,7 +934,7 @@ class EvolutionarySpectrum(neo.Block):
         pairs : list of (channel, channel), or "spike-lfp", optional
             The pairs to choose from. Default: all.
         max_pairs : int
-            The most pairs to draw.
+            An upper limit, which the one pair that is drawn always meets.
         level : float
             The confidence level, between 0 and 1.
         alpha : float or None
@@ -874,7 +955,7 @@ class EvolutionarySpectrum(neo.Block):
         """
         from ..plots import overview
 
-        return overview(self, pairs, max_pairs=max_pairs, level=level, alpha=alpha)
+        return cast("Figure", overview(self, pairs, max_pairs=max_pairs, level=level, alpha=alpha))
 
     def save(
         self, path: str | os.PathLike[str], *, overwrite: bool = False, data: bool = True

@@ -146,7 +146,7 @@ def _covering(
         has_whole = is_whole.any(axis=1)
         is_covered[has_whole] = is_whole[has_whole]
         is_short = is_covered.any(axis=1) & ~has_whole
-        if short := [label for label, found in zip(cover, is_short, strict=True) if found]:
+        if short := [list(cover)[label] for label in np.flatnonzero(is_short)]:
             message = (
                 f"no whole window lies within {listing(short)}, so its rows hold up to "
                 f"{1 - shares[is_short][is_covered[is_short]].min():.0%} of other time; use a "

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from typing import TYPE_CHECKING, Any
 
 import neo
@@ -28,6 +28,7 @@ from ..stats.contrasts import compared, q_values
 from ..stats.locking import Locking, SpikePhases
 from ..stats.rhythm import Rhythm
 from ..stats.timing import Timing
+from .coupled_power import band_evoked_shares, evoked_warnings, has_evoked_part
 from .groups import Grouping, WindowGroups
 from .tables import (
     LIMITS,
@@ -82,6 +83,7 @@ class CouplingTable(TableSpec):
             self.diagnostics += phase_drift_warnings(analysis, self.asked, self.edges, names)
         columns = {"is_leakage": table.pop("is_leakage").to_numpy(), "p": table["p"].to_numpy()}
         self._check_resolution(table["channel_i"].tolist(), columns)
+        self._check_evoked(table)
         return table
 
     def contrasts_with(self, other: CouplingTable) -> Contrasts:
@@ -111,6 +113,20 @@ class CouplingTable(TableSpec):
     @cached_property
     def _all_spectra(self) -> dict[Key, Spectra]:
         return self.spectra_in(None, self._unit_bins)
+
+    def _check_evoked(self, table: pd.DataFrame) -> None:
+        """Warn if the clearest couplings in a table are mostly an evoked response."""
+        if not has_evoked_part(self.analysis):
+            return
+        clearest = table["p"][table["q"] < 0.05].sort_values().index
+        rows = [divmod(number, len(self.masks)) for number in clearest]
+        found = ((self.rows[row], self.masks[group]) for row, group in rows)
+        shares = band_evoked_shares(self.analysis, found, self.edges)
+        channels = dict(zip(self.rows, self.of_channels, strict=True))
+        by_channels = {
+            channels[pair]: shares[pair] for pair in sorted(shares, key=shares.__getitem__)
+        }
+        self.diagnostics += evoked_warnings(by_channels, channel_names(self.result))
 
     def _check_resolution(self, names: list[str], *sides: Columns) -> None:
         """Warn of what the tapers cannot resolve. `names` has the first channel of each row."""
@@ -314,11 +330,12 @@ class LockingTable(TableSpec):
         row_of = {(min(pair), max(pair)): row for row, pair in enumerate(self.rows)}
         parts: list[list[tuple[list[int], Measurement]]] = [[] for _ in masks]
         for signal in dict.fromkeys(signal for _, signal in row_of):
-            phases = self._filtered(signal)
+            filtered = lru_cache(1)(partial(self._filtered, signal))
             for group in self.analysis.groups([pair for pair in row_of if pair[1] == signal]):
                 rows = [row_of[pair] for pair in group.pairs]
                 for found, mask in zip(parts, masks, strict=True):
                     segments = group.segments if mask is None else group.segments & mask
+                    phases = filtered(self._evoked_trials(segments))
                     found.append((rows, self._measure(phases, rows, segments)))
         return map(joined, parts)
 
@@ -326,12 +343,20 @@ class LockingTable(TableSpec):
         """Return the signal's phase at each spike, for a table of one pair."""
         (group,) = self.analysis.groups(self.rows)
         ((ensemble, signal),) = group.pairs
-        return self._filtered(signal).phases(ensemble, group.segments)
+        filtered = self._filtered(signal, self._evoked_trials(group.segments))
+        return filtered.phases(ensemble, group.segments)
 
-    def _filtered(self, signal: int) -> SpikePhases:
+    def _evoked_trials(self, segments: np.ndarray) -> tuple[int, ...]:
+        """Return the trials whose mean is subtracted from the signal for some segments, if any."""
+        grid = self.analysis.grid
+        return (
+            tuple(np.unique(grid.trial_numbers[segments]).tolist()) if grid.evoked_removed else ()
+        )
+
+    def _filtered(self, signal: int, evoked_trials: tuple[int, ...]) -> SpikePhases:
         """Return a signal's phases in the band, and warn if its stretches are short for that."""
         assert self.analysis.data is not None
-        phases = SpikePhases(self.analysis.data, signal, self.edges)
+        phases = SpikePhases(self.analysis.data, signal, self.edges, evoked_trials)
         lengths = np.diff(phases.stretches)[:, 0] * self.analysis.grid.bin_size
         needed = _RINGING / (self.edges[1] - self.edges[0])
         if lengths[lengths < 2 * needed].sum() > lengths.sum() / 2:
@@ -384,12 +409,11 @@ def _asked_mixed_pairs(result: neo.Block, pairs: Any) -> list[Pair]:
 
 
 def _check_filterable(result: neo.Block, edges: tuple[float, float], bin_size: float) -> None:
-    for option in ("pool_trials", "subtract_evoked"):
-        if result.annotations.get(option):
-            raise ValueError(
-                f"phase locking takes each spike as it is, so it cannot follow {option}; analyse "
-                "the trials without it"
-            )
+    if result.annotations.get("pool_trials"):
+        raise ValueError(
+            "phase locking takes each spike as it is, so it cannot follow pool_trials; analyse the "
+            "trials without it"
+        )
     if not 0 < edges[0] < edges[1] < 0.5 / bin_size:
         raise ValueError(
             f"a band-pass filter needs a band above 0 and under {0.5 / bin_size:g} Hz; got "

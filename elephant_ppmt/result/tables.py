@@ -186,6 +186,7 @@ class TableSpec(ABC):
             column: [names[pair[side]] for pair in self.of_channels]
             for side, column in enumerate(self.key_columns)
         } | labels
+        self.masks: Masks = [None]  # the segments of each group in the table
         self.diagnostics = self.check()
 
     @abstractmethod
@@ -255,10 +256,10 @@ class TableSpec(ABC):
             table = pd.DataFrame(self.names | self.whole.columns).drop(columns="seconds")
         else:
             groups = self.groups(by)
-            masks = [groups.members == group for group in range(len(groups.labels))]
+            self.masks = [groups.members == group for group in range(len(groups.labels))]
             pieces = [
                 pd.DataFrame(self.names | groups.columns(group) | measurement.columns)
-                for group, measurement in enumerate(self.measure(masks))
+                for group, measurement in enumerate(self.measure(self.masks))
             ]
             table = pd.concat(pieces).sort_index(kind="stable").reset_index(drop=True)
             attributes |= groups.attributes

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import fft
 from ..core.data import Data
 from ..core.jackknife import Blocks, block_totals
 from ..core.numerics import direction, ratio, squared
+from ..core.windows import WindowGrid
 from .estimate import Estimate, Interval, interval_of_square, limit_matching_test
 
 _ORDER = 4  # of the Butterworth filter, which is run forwards and backwards
@@ -20,12 +22,17 @@ class SpikePhases:
     """One signal in one band. Each unbroken stretch of it is filtered alone.
 
     Time is cut into *pieces* at every start and end of a segment, so that a spike counts once in
-    any segments that overlap.
+    any segments that overlap. The mean of any `evoked_trials` is first subtracted from each of
+    them.
     """
 
-    def __init__(self, data: Data, signal: int, edges: tuple[float, float]) -> None:
+    def __init__(
+        self, data: Data, signal: int, edges: tuple[float, float], evoked_trials: Sequence[int] = ()
+    ) -> None:
         samples = data.signals[signal].samples
         assert samples is not None
+        if len(evoked_trials):
+            samples = _less_their_mean(samples, data.trial_grid, evoked_trials)
         self._data, self._samples, self._edges = data, samples, edges
         starts = data.trial_grid.starts
         self._cuts = np.union1d(starts, starts + data.grid.window_bins)
@@ -102,6 +109,21 @@ class SpikePhases:
         latest = chosen[np.searchsorted(grid.starts[chosen], self._cuts[:-1], side="right") - 1]
         since = self._cuts[:-1] - grid.starts[latest]
         return np.where((since >= 0) & (since < grid.window_bins), latest, -1)
+
+
+def _less_their_mean(samples: np.ndarray, grid: WindowGrid, trials: Sequence[int]) -> np.ndarray:
+    """Return a signal (bin,) with some trials less their mean. All other time is NaN."""
+    bins = [np.arange(grid.trial_offsets[trial], grid.trial_offsets[trial + 1]) for trial in trials]
+    firsts = grid.trial_first_windows[list(trials)] * grid.step_bins
+    in_trial = np.concatenate(
+        [first + np.arange(len(of)) for first, of in zip(firsts, bins, strict=True)]
+    )
+    values = samples[np.concatenate(bins)]
+    counts = np.bincount(in_trial, np.isfinite(values))
+    means = np.bincount(in_trial, np.nan_to_num(values)) / np.where(counts > 1, counts, np.nan)
+    rest = np.full(len(samples), np.nan)
+    rest[np.concatenate(bins)] = values - means[in_trial]
+    return rest
 
 
 class Locking:

@@ -78,6 +78,12 @@ def window_p_values(spectra: AnySpectra, pair: Pair, pooled: bool) -> np.ndarray
     return spectra.where_usable(p, pair)
 
 
+def span_p_values(spectra: WindowSpectra, pair: Pair, span: float) -> np.ndarray:
+    """Return the p-values of no coupling in the `span` of seconds around each window."""
+    spans = Spans.around(spectra.grid, (span / spectra.grid.window_size - 1) / 2)
+    return spectra.where_usable(coherence.p_values(spectra.coupling(pair, spans)), pair)
+
+
 def window_power_p_values(spectra: AnySpectra, channel: int) -> np.ndarray:
     """Return the p-values of no latent power, or the smoother's posterior of none if that is less.
 

@@ -22,7 +22,7 @@ def test_an_event_that_its_own_windows_show_is_not_pooled_away(seed):
     p = result.p_values(0, 1, pooled=True).magnitude[:, at_40_hz]
     assert p[inside].min() < 1e-4 < p[before].min()
     assert coherence[inside].mean() > 2 * coherence[before].mean()
-    assert result.pooled_time(0, 1)[inside, at_40_hz].max() < 1 * pq.s
+    assert result.pooled_time(0, 1).magnitude[inside, at_40_hz].max() < 1
 
 
 def test_classical_coherence_is_the_plain_multitaper_one_in_each_window():
