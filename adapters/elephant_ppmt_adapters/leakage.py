@@ -8,7 +8,9 @@ fades with the lag, whose size and speed are fitted too.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import copy
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -21,7 +23,7 @@ from scipy import signal as dsp
 from scipy.interpolate import BSpline
 
 from .diagnostics import Diagnostic, warn_once
-from .neo_types import SpikeInput, is_binned, loaded
+from .neo_types import SEQUENCES, SpikeInput, is_binned, is_elephant, loaded
 from .physical_units import spike_seconds, time_span
 from .recording import Trial, as_recording, signal_list
 from .resampling import Samples
@@ -30,6 +32,7 @@ from .trials import signal_like
 from .unusable_time import marks_of
 
 _LOWEST_RATE = 500.0  # hertz; under it there are too few high frequencies
+_GAP = 0.1  # seconds between trials, over which a line joins them without a step
 _SPECTRUM_SECONDS = 0.5  # per piece of the weighting spectrum, which resolves 2 Hz
 _BLOCK = 1 << 16  # samples to work on at a time, at least
 _GATHERED = 1 << 17  # values around spikes, at a time
@@ -48,28 +51,30 @@ _CONVINCING = 6.0  # the log-likelihood by which a waveform must beat none
 
 
 def remove_spike_leakage(
-    signal: neo.AnalogSignal,
-    spiketrains: SpikeInput,
+    signal: neo.AnalogSignal | Sequence[neo.AnalogSignal] | neo.Block,
+    spiketrains: SpikeInput | None = None,
     *,
     lags: tuple[pq.Quantity, pq.Quantity] = (-5 * pq.ms, 15 * pq.ms),
-) -> neo.AnalogSignal:
-    """Return a copy of a signal without the waveforms that spikes leave in it.
+) -> Any:
+    """Return a copy of a signal, or of trials, without the waveforms that spikes leave in it.
 
     Parameters
     ----------
-    signal : neo.AnalogSignal
-        Each column is cleaned on its own. Clean the whole recording before cutting trials,
-        and at its full rate. Time that `read_nwb` has marked as unusable has no say in the fit.
-    spiketrains
-        The units that may leak, in any form of one trial. Each gets its own waveform.
+    signal : neo.AnalogSignal, list of them, or neo.Block
+        One signal, one for each trial, or a Block of trials with their spikes. Each column is
+        cleaned on its own, with the same waveforms in all trials. Clean it at its full rate. Time
+        that `read_nwb` has marked as unusable has no say in the fit.
+    spiketrains : optional
+        The units that may leak, each of which gets its own waveform. For a list of signals, these
+        are as many trials. Default: those of the Block.
     lags : (Quantity, Quantity)
         When a waveform begins and ends, from the time of its spike. Only what shows above
         110 Hz is removed. Real coupling up there, as to ripples, cannot be told from it.
 
     Returns
     -------
-    neo.AnalogSignal
-        The cleaned copy, with the same times and units.
+    neo.AnalogSignal, list of them, or neo.Block
+        A cleaned copy of `signal`, with the same times and units.
 
     See Also
     --------
@@ -84,12 +89,77 @@ def remove_spike_leakage(
     >>> print((cleaned == lfp).all())
     True
     """
-    (signal,) = signal_list([signal])
-    samples = Samples(signal, list(range(signal.shape[1])))
-    trial = _only_trial(spiketrains)
-    spikes = LaggedSpikes(trial.trains, samples, time_span(lags, "lags"))
-    diagnostics: list[Diagnostic] = []
-    excluded = np.vstack([trial.excluded, *marks_of([], [signal], None, []).values()])
+    span, diagnostics = time_span(lags, "lags"), list[Diagnostic]()
+    block = signal.block if is_elephant(signal, "trials", "TrialsFromBlock") else signal  # type: ignore[union-attr]
+    cleaned: Any
+    if isinstance(block, neo.Block):
+        trials = _spiking_trials(block if spiketrains is None else spiketrains)
+        cleaned = copy.deepcopy(block)
+        for of_trials in list(
+            zip(*(segment.analogsignals for segment in cleaned.segments), strict=True)
+        ):
+            _clean_in_place(of_trials, trials, span, diagnostics)
+    else:
+        if spiketrains is None:
+            raise ValueError("spiketrains is missing; only a Block brings its own")
+        signals = signal_list(signal)
+        copies = _cleaned(signals, _spiking_trials(spiketrains), span, diagnostics)
+        cleaned = copies if isinstance(signal, SEQUENCES) else copies[0]
+    warn_once(diagnostics)
+    return cleaned
+
+
+def _clean_in_place(
+    signals: Sequence[Any],
+    trials: list[Trial],
+    lags: tuple[float, float],
+    diagnostics: list[Diagnostic],
+) -> None:
+    """Replace one signal of each trial by a cleaned one, in its Segment and in any Group."""
+    cleaned = dict(zip(map(id, signals), _cleaned(signals, trials, lags, diagnostics), strict=True))
+    block = signals[0].segment.block
+    for holder in (*block.segments, *(sub for group in block.groups for sub in group.walk())):
+        holder.analogsignals = [cleaned.get(id(signal), signal) for signal in holder.analogsignals]
+
+
+def _cleaned(
+    signals: Sequence[Any],
+    trials: list[Trial],
+    lags: tuple[float, float],
+    diagnostics: list[Diagnostic],
+) -> list[neo.AnalogSignal]:
+    """Return a cleaned signal for each trial. The trials are laid end to end, with gaps."""
+    if len(signals) != len(trials):
+        raise ValueError(
+            f"there are {len(signals)} signals but {len(trials)} trials of spikes; give one signal "
+            "for each trial, or a Block that holds both"
+        )
+    parts = [Samples(signal, list(range(signal.shape[1]))) for signal in signals]
+    samples = parts[0]
+    if (
+        len({(round(part.rate, 6), len(part.columns), str(part.signal.units)) for part in parts})
+        > 1
+    ):
+        raise ValueError("the trials' signals must have the same sampling rate, columns and unit")
+    reach = max(np.abs(lags))  # a spike outside its trial may still leak into it
+    gap = int(np.ceil(max(2 * reach, _GAP) * samples.rate)) + 4
+    offsets = np.cumsum([0, *(part.signal.shape[0] + gap for part in parts)])
+
+    dtype = np.result_type(signals[0].dtype, np.float32)
+    values = np.full((offsets[-1] - gap, len(samples.columns)), np.nan, dtype)
+    is_usable, units = np.zeros(len(values), dtype=bool), defaultdict(list)
+    for part, trial, first in zip(parts, trials, offsets, strict=False):
+        n_samples = part.signal.shape[0]
+        values[first : first + n_samples] = part.read(0, n_samples)
+        excluded = np.vstack([trial.excluded, *marks_of([], [part.signal], None, []).values()])
+        is_usable[first : first + n_samples] = ~part.within(excluded)
+        for unit, train in enumerate({id(train): train for train in trial.trains}.values()):
+            times = spike_seconds(loaded(train)) - part.start
+            times = times[(times >= -reach) & (times < n_samples / part.rate + reach)]
+            units[unit].append(times + first / part.rate)
+    spikes = LaggedSpikes(
+        list(map(np.concatenate, units.values())), samples.rate, len(values), lags
+    )
     if samples.rate < _LOWEST_RATE:
         diagnostics.append(
             Diagnostic(
@@ -99,9 +169,7 @@ def remove_spike_leakage(
                 "more",
             )
         )
-    stored = samples.read(0, signal.shape[0])
-    values = stored.astype(np.result_type(stored.dtype, np.float32))
-    is_usable = ~samples.within(excluded)
+
     for number, column in enumerate(values.T):
         known = np.isfinite(column) & is_usable
         if remove_waveforms(column, known, spikes):
@@ -113,22 +181,27 @@ def remove_spike_leakage(
                     "electrode",
                 )
             )
-    warn_once(diagnostics)
-    return signal_like(signal, values, samples.start)
+    return [
+        signal_like(part.signal, values[first : first + part.signal.shape[0]], part.start)
+        for part, first in zip(parts, offsets, strict=False)
+    ]
 
 
-def _only_trial(spiketrains: SpikeInput) -> Trial:
+def _spiking_trials(spiketrains: SpikeInput) -> list[Trial]:
     trials = as_recording(spiketrains).trials
-    if len(trials) > 1 or not trials[0].ensembles or any(map(is_binned, trials[0].ensembles)):
-        raise ValueError("spiketrains must hold the spike times of one trial, and no binned counts")
-    return trials[0]
+    if not trials[0].ensembles or any(map(is_binned, trials[0].ensembles)):
+        raise ValueError("spiketrains must hold spike times, and no binned counts")
+    return trials
 
 
 class LaggedSpikes:
     """Each unit's spikes on the signal's samples, shared between the two nearest."""
 
-    def __init__(self, trains: list[Any], samples: Samples, lags: tuple[float, float]) -> None:
-        self.rate, self.n_samples = samples.rate, samples.signal.shape[0]
+    def __init__(
+        self, times: list[np.ndarray], rate: float, n_samples: int, lags: tuple[float, float]
+    ) -> None:
+        """Take each unit's spike times, in seconds from the first sample."""
+        self.rate, self.n_samples = rate, n_samples
         first, last = int(np.floor(lags[0] * self.rate)), int(np.ceil(lags[1] * self.rate))
         self.offsets = np.arange(first, last + 1)  # the lags in samples
         self.piece = max(round(_SPECTRUM_SECONDS * self.rate), 4 * len(self.offsets))
@@ -137,9 +210,7 @@ class LaggedSpikes:
                 f"the signal must last {4 * self.piece / self.rate:g} s or more, to show its "
                 "spectrum"
             )
-        distinct = {id(train): train for train in trains}.values()
-        units = [self._impulses(spike_seconds(loaded(t)) - samples.start) for t in distinct]
-        units = [unit for unit in units if len(unit[0])]
+        units = [unit for unit in map(self._impulses, times) if len(unit[0])]
         if not units:
             raise ValueError("no spike lies within the signal's time; put them on one clock")
         reach = self.piece + len(self.offsets)
@@ -147,7 +218,7 @@ class LaggedSpikes:
         indices, heights = (np.concatenate(part) for part in zip(*units, strict=True))
         owners = np.repeat(np.arange(len(units)), [len(unit[0]) for unit in units])
         order = np.argsort(indices, kind="stable")
-        self._places, self._heights, self._owners = indices[order], heights[order], owners[order]
+        self._indices, self._heights, self._owners = indices[order], heights[order], owners[order]
 
     def blocks(self) -> Iterator[tuple[int, int]]:
         """Yield the first and stop samples of the blocks in which a long signal is worked on."""
@@ -157,8 +228,8 @@ class LaggedSpikes:
 
     def counts(self, first: int, stop: int) -> np.ndarray:
         """Return the spikes of all units in some samples."""
-        part = slice(*np.searchsorted(self._places, [first, stop]))
-        return np.bincount(self._places[part] - first, self._heights[part], stop - first)
+        part = slice(*np.searchsorted(self._indices, [first, stop]))
+        return np.bincount(self._indices[part] - first, self._heights[part], stop - first)
 
     def around(self, values: np.ndarray, first: int) -> np.ndarray:
         """Return the sum, at each lag from each unit's spikes, of some samples; (unit, lag)."""
@@ -177,11 +248,11 @@ class LaggedSpikes:
 
     def _reaching(self, first: int, stop: int) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield some impulses, and their lags' indices in the samples with one more at each end."""
-        ends = np.searchsorted(self._places, [first - self.offsets[-1], stop - self.offsets[0]])
+        ends = np.searchsorted(self._indices, [first - self.offsets[-1], stop - self.offsets[0]])
         step = _GATHERED // len(self.offsets) + 1
         for start in range(ends[0], ends[1], step):
             part = slice(start, min(start + step, ends[1]))
-            indices = self._places[part, None] + (self.offsets + 1 - first)
+            indices = self._indices[part, None] + (self.offsets + 1 - first)
             yield part, indices.clip(0, stop - first + 1)
 
     def _impulses(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 
+import neo
 import numpy as np
 import pytest
 import quantities as pq
@@ -13,6 +14,7 @@ from helpers import (
     missing_windows,
     new_nwb,
     plain_nwb,
+    segment_of,
     series,
     signal,
     simulated,
@@ -117,3 +119,23 @@ def test_leakage_is_noticed_and_removed_and_the_rhythm_is_kept(leaky):
         analyse(units, lfp, **options).band(34, 46).coherence[0], abs=0.05
     )
     np.testing.assert_array_equal(dirty.magnitude, before.magnitude)
+
+
+@pytest.mark.parametrize("as_block", [True, False])
+def test_leakage_is_removed_from_trials_with_one_waveform_for_all(as_block):
+    rng, block, clean = np.random.default_rng(2000), neo.Block(), []
+    waveform = -30 * np.exp(-np.arange(8) / 2) * np.cos(np.arange(8))
+    for _ in range(40):
+        counts = rng.poisson(0.02, 1000)
+        clean.append(np.cumsum(rng.normal(size=1000)) + rng.normal(0, 20))
+        leaky = signal(clean[-1] + np.convolve(counts, waveform)[:1000], 1000)
+        block.segments.append(
+            segment_of([train(np.repeat(np.arange(1000) / 1000, counts), 1)], leaky)
+        )
+    before = [trial.analogsignals[0] for trial in block.segments]
+    if as_block:
+        after = [trial.analogsignals[0] for trial in remove_spike_leakage(block).segments]
+    else:
+        after = remove_spike_leakage(before, block)
+    leaked, left = (np.var(np.squeeze(signals) - clean) for signals in (before, after))
+    assert leaked > 10 and left < 0.05 * leaked
