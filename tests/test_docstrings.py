@@ -55,7 +55,7 @@ def test_the_reference_lists_every_exported_name():
     assert listed == {name.rpartition(".")[2] for name in EXPORTED}
 
 
-@pytest.mark.parametrize("name", [name for name in PUBLIC if not name.startswith("plots.")])
+@pytest.mark.parametrize("name", PUBLIC)
 def test_each_docstring_names_its_parameters_and_what_it_returns(name):
     public = PUBLIC[name]
     sections = NumpyDocString(inspect.getdoc(public))

@@ -1,22 +1,23 @@
-"""Figures of an `EvolutionarySpectrum`, and of its tables.
+"""Figures of an `EvolutionarySpectrum`, of its tests and of its tables.
 
-Each single plot draws into `ax`, or into a new figure, and returns the Axes. Channels are given
-by index or name. What the data does not support is masked, with the false discovery rate held at
-`alpha` over the figure; `alpha=None` shows everything.
+Each plot draws into `ax`, or into a new figure, and follows Matplotlib's rcParams. Maps show all
+their values, and outline those that are significant. Curves are paler where they are uncertain.
 """
 
 import sys
 
 from .curves import coherence, phase_histogram, spectrum
-from .images import coherogram, phase, spectrogram
+from .images import clusters, coherogram, coupled_power, phase, spectrogram
 from .panels import overview
 from .table_plots import band, comparison, summary
 
 __all__ = [
     "band",
+    "clusters",
     "coherence",
     "coherogram",
     "comparison",
+    "coupled_power",
     "overview",
     "phase",
     "phase_histogram",

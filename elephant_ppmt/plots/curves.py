@@ -2,36 +2,34 @@
 
 from __future__ import annotations
 
-import numpy as np
-import quantities as pq
-from matplotlib.axes import Axes
-from matplotlib.typing import ColorType
+from typing import Any
 
-from elephant_ppmt_adapters.diagnostics import collecting, warn_once
+import numpy as np
+from matplotlib.axes import Axes
+
+from elephant_ppmt_adapters.diagnostics import warn_once
 from elephant_ppmt_adapters.neo_types import Channel, Frequency
 
 from ..core.options import check_count, check_level
 from ..core.windows import Pair
 from ..result.evolutionary import EvolutionarySpectrum, pooled_of
 from ..result.measures import LockingTable
-from ..result.tables import half_bandwidth, whole_spectra
+from ..result.tables import whole_spectra
 from ..stats.band import coupled_density
-from ..stats.estimate import Estimate, interval_of_square
+from ..stats.estimate import interval_of_square
 from .style import (
     MUTED,
+    PALE,
     Support,
     axes,
     is_latent,
-    label_phases,
     legend,
     name_of,
+    remark,
     short,
     title_of,
     unit_of,
 )
-from .table_plots import draw_time_course
-
-_SPANS = 15  # over the recording
 
 
 def spectrum(
@@ -42,7 +40,28 @@ def spectrum(
     alpha: float | None = 0.05,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw pooled power with its interval; an ensemble's where detected, over its floor.
+    """Draw a channel's pooled power with its confidence interval.
+
+    An ensemble's latent power stands beside its spiking noise, and is paler where it is not
+    detected.
+
+    Parameters
+    ----------
+    result : EvolutionarySpectrum
+        The result to draw.
+    i : int or str
+        The channel, by index or name.
+    level : float
+        The confidence level of the intervals.
+    alpha : float or None
+        The false discovery rate at which latent power counts as detected. None makes no test.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that were drawn into.
 
     See Also
     --------
@@ -65,7 +84,27 @@ def coherence(
     alpha: float | None = 0.05,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw pooled coherence with its interval where determined, beside the classical one.
+    """Draw pooled coherence with its confidence interval, beside the classical coherence.
+
+    It is paler where it is undetermined.
+
+    Parameters
+    ----------
+    result : EvolutionarySpectrum
+        The result to draw.
+    i, j : int or str
+        The two channels, by index or name.
+    level : float
+        The confidence level of the intervals.
+    alpha : float or None
+        None draws the whole curve in full colour.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that were drawn into.
 
     See Also
     --------
@@ -79,51 +118,24 @@ def coherence(
     return draw_coherence(pooled, i, j, level, Support(pooled, alpha, [i, j], [(i, j)]), ax)
 
 
-def draw_pooled_phase(
-    pooled: EvolutionarySpectrum, i: Channel, j: Channel, support: Support, ax: Axes
-) -> None:
-    """Draw the pooled phase where coupling is detected."""
-    phases, shown = pooled.phase(i, j).magnitude[0], support.detected(i, j)
-    axes(ax, f"{title_of(pooled, i, j)}, pooled", "Frequency (Hz)", "Phase (rad), 0 at the peak")
-    frequencies = pooled.frequencies.magnitude
-    ax.plot(frequencies, phases if shown is None else np.where(shown[0], phases, np.nan), ".")
-    ax.set(xlim=(0, frequencies[-1]), ylim=(-np.pi, np.pi))
-
-
 def draw_spectrum(
     pooled: EvolutionarySpectrum, i: Channel, level: float, support: Support, ax: Axes | None
 ) -> Axes:
     """Draw `spectrum` with tests that are already made."""
     check_level(level)
-    signal, latent, shown = pooled.psd(i), is_latent(pooled, i), support.detected(i, i)
-    limits = (
-        [limit.magnitude[0] for limit in pooled.psd_interval(i, level)]
-        if pooled.has_statistics
-        else None
-    )
-    others = {"spiking noise": (pooled.noise_floor(i).magnitude[0], "--")} if latent else {}
-    if shown is not None and limits:
-        others["upper limit where undetected"] = np.where(shown[0], np.nan, limits[1]), ":"
+    signal, frequencies, latent = pooled.psd(i), pooled.frequencies.magnitude, is_latent(pooled, i)
+    limits = pooled.psd_interval(i, level) if pooled.has_statistics else None
     ax = axes(ax, f"{title_of(pooled, i)}, pooled", "Frequency (Hz)", f"Power ({unit_of(signal)})")
-    _curve(
-        ax,
-        pooled,
-        signal.magnitude[0],
-        shown,
-        limits,
-        level,
-        "latent power" if latent else "power",
-        others,
-    )
-    drawn = np.concatenate(
-        [
-            signal.magnitude[0, slice(None) if shown is None else shown[0]],
-            *(curve for curve, _ in others.values()),
-        ]
-    )
-    if len(drawn := drawn[drawn > 0]):
+    values = signal.magnitude[0]
+    _curve(ax, frequencies, values, limits, support.detected(i, i), "latent" * latent)
+    if latent:
+        noise = pooled.noise_floor(i).magnitude[0]
+        ax.plot(frequencies, noise, "--", color=MUTED, label="spiking noise")
+        values = np.append(values, noise)
+    if len(values := values[values > 0]):
         ax.set_yscale("log")
-        ax.set_ylim(max(drawn.min() / 2, drawn.max() * 1e-6), 2 * drawn.max())
+        ax.set_ylim(max(values.min() / 2, values.max() * 1e-6), 2 * values.max())
+    legend(ax)
     return ax
 
 
@@ -137,104 +149,69 @@ def draw_coherence(
 ) -> Axes:
     """Draw `coherence` with tests that are already made."""
     check_level(level)
-    limits, shown, others = None, None, dict[str, tuple[np.ndarray, str]]()
-    if pooled.has_statistics:
-        limits = [limit.magnitude[0] for limit in pooled.coherence_interval(i, j, level)]
-    if latent := [c for c in (i, j) if is_latent(pooled, c)]:
-        others["classical"] = pooled.classical_coherence(i, j).magnitude[0], "-"
-    if (coupled := support.detected(i, j)) is not None:
-        powers = [detected for c in latent if (detected := support.detected(c, c)) is not None]
-        shown = pooled.determined(i, j) & (coupled | np.all(powers, axis=0))
-        if (vague := (coupled & ~shown)[0]).any():
-            others["coupled, size undetermined"] = np.where(vague, 0.02, np.nan), "|"
+    frequencies, latent = pooled.frequencies.magnitude, is_latent(pooled, i) or is_latent(pooled, j)
+    limits = pooled.coherence_interval(i, j, level) if pooled.has_statistics else None
+    is_known = None if support.detected(i, j) is None else pooled.determined(i, j)
     ax = axes(ax, f"{title_of(pooled, i, j)}, pooled", "Frequency (Hz)", "Coherence")
-    name = "latent coherence" if latent else "coherence"
+    _curve(
+        ax, frequencies, pooled.coherence(i, j).magnitude[0], limits, is_known, "latent" * latent
+    )
+    if latent:
+        classical = pooled.classical_coherence(i, j).magnitude[0]
+        ax.plot(frequencies, classical, color=MUTED, label="classical", zorder=1.5)
+    ax.set_ylim(
+        0,
+        min(
+            1.3 * np.nanmax([0.05, *(np.nanmax(line.get_ydata(), initial=0) for line in ax.lines)]),
+            1,
+        ),
+    )
+    legend(ax)
+    return ax
+
+
+def draw_coupled_density(
+    pooled: EvolutionarySpectrum, pair: Pair, level: float, support: Support, ax: Axes
+) -> None:
+    """Draw the pooled coupled power per hertz. It is paler where no coupling is detected."""
+    frequencies = pooled.frequencies.magnitude
+    density = coupled_density(whole_spectra(pooled, [pair], range(len(frequencies)))[pair], pair)
+    label = f"Coupled power ({unit_of(pooled.psd(pair[0]))})"
+    axes(ax, f"{title_of(pooled, *pair)}, pooled", "Frequency (Hz)", label)
     _curve(
         ax,
-        pooled,
-        pooled.coherence(i, j).magnitude[0],
-        shown,
-        limits,
-        level,
-        name,
-        others,
+        frequencies,
+        density.value[0],
+        interval_of_square(density, level),
+        support.detected(*pair),
     )
-    ax.set_ylim(0, 1)
-    return ax
+    ax.axhline(0, color=MUTED, linewidth=0.6)
 
 
 def _curve(
     ax: Axes,
-    pooled: EvolutionarySpectrum,
+    frequencies: np.ndarray,
     values: np.ndarray,
-    shown: np.ndarray | None,
-    limits: list[np.ndarray] | None,
-    level: float,
-    name: str,
-    others: dict[str, tuple[np.ndarray, str]],
+    limits: Any,
+    is_certain: np.ndarray | None,
+    label: str = "",
 ) -> None:
-    frequencies = pooled.frequencies.magnitude
-    shown = np.ones(len(values), dtype=bool) if shown is None else shown[0]
-    # The first line holds all values, and marks those that a line would not reach.
-    alone = shown & ~np.pad(shown, 1)[2:] & ~np.pad(shown, 1)[:-2]
-    (dots,) = ax.plot(frequencies, values, ".", markevery=np.flatnonzero(alone).tolist())
-    for label, (curve, style) in others.items():
-        ax.plot(frequencies, curve, style, color=MUTED, linewidth=1, label=label)
-    label = name if limits is None else f"{name} ({100 * level:g}% interval)"
-    ax.plot(frequencies, np.where(shown, values, np.nan), color=dots.get_color(), label=label)
+    """Draw an unbroken curve. Outside a mask (1, frequency) it is pale, and has no interval."""
+    (line,) = ax.plot(frequencies, values, alpha=PALE)
+    is_certain = np.ones(len(values), dtype=bool) if is_certain is None else is_certain[0]
+    # Each frequency has the curve half of the way to its neighbours, so that a lone one shows.
+    finer = (frequencies[:, None] + frequencies[0] * np.array([-0.5, 0, 0.5])).ravel()
+
+    def certain(curve: Any) -> np.ndarray:
+        return np.where(
+            is_certain.repeat(3), np.interp(finer, frequencies, np.ravel(np.asarray(curve))), np.nan
+        )
+
+    ax.plot(finer, certain(values), color=line.get_color(), label=label)
     if limits is not None:
-        _shade(ax, frequencies, np.where(shown, limits, np.nan), dots.get_color())
+        low, high = map(certain, limits)
+        ax.fill_between(finer, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     ax.set_xlim(0, frequencies[-1])
-    legend(ax)
-
-
-def _shade(ax: Axes, frequencies: np.ndarray, limits: np.ndarray, colour: ColorType) -> None:
-    """Shade an interval, with some width also at a lone frequency."""
-    edges = np.ravel(frequencies[:, None] + frequencies[0] * np.array([-0.25, 0.25]))
-    low, high = np.repeat(limits, 2, axis=1)
-    ax.fill_between(edges, low, high, color=colour, alpha=0.25, linewidth=0)
-
-
-def density_of(result: EvolutionarySpectrum, pair: Pair) -> Estimate:
-    """Return the pooled coupled power per hertz."""
-    return coupled_density(
-        whole_spectra(result, [pair], range(len(result.frequencies)))[pair], pair
-    )
-
-
-def draw_by_frequency(
-    result: EvolutionarySpectrum, pair: Pair, level: float, coupled: np.ndarray | None, ax: Axes
-) -> None:
-    """Draw the pooled coupled power with its interval, and mark where it is `coupled`."""
-    density, frequencies = density_of(result, pair), result.frequencies.magnitude
-    values = density.value[0]
-    low, high = (limit[0] for limit in interval_of_square(density, level))
-    axes(ax, f"{title_of(result, *pair)}, pooled", "Frequency (Hz)", "Coupled power (1/Hz)")
-    ax.plot(frequencies, values, linewidth=1, label=f"coupled power ({100 * level:g}% interval)")
-    ax.fill_between(frequencies, low, high, alpha=0.25, linewidth=0)
-    if coupled is not None and coupled.any():
-        ax.plot(frequencies[coupled[0]], values[coupled[0]], "k.", markersize=3, label="detected")
-    ax.axhline(0, color="black", linewidth=0.6)
-    ax.set_xlim(0, frequencies[-1])
-    legend(ax)
-
-
-def draw_by_time(
-    result: EvolutionarySpectrum, pair: Pair, level: float, coupled: np.ndarray, ax: Axes
-) -> None:
-    """Draw the coupled power of the strongest rhythm in consecutive spans."""
-    frequencies, blur = result.frequencies.magnitude, half_bandwidth(result)
-    density = density_of(result, pair).value[0]
-    peak = frequencies[np.where(coupled[0] & (frequencies > blur), density, -np.inf).argmax()]
-    reach = max(peak / 4, blur)
-    low, high = max(peak - reach, 0), min(peak + reach, frequencies[-1])
-    step = float(result.times[1] - result.times[0])
-    with collecting():  # the band is ours, so its notes are nothing for the user to mend
-        by = -(-len(result.times) // _SPANS) * step * pq.s
-        table = result.band(low, high, by=by, pairs=[pair], level=level)
-    title = f"{title_of(result, *pair)}, {low:.3g} to {high:.3g} Hz"
-    draw_time_course(axes(ax, title, "Time (s)", "Coupled power"), table, "coupled_power", "C0")
-    ax.axhline(0, color="black", linewidth=0.6)
 
 
 def phase_histogram(
@@ -249,7 +226,26 @@ def phase_histogram(
 ) -> Axes:
     """Draw how many spikes fall at each phase of a signal's band, as `phase_locking` finds it.
 
-    The cycle is drawn twice, so that a peak at the trough is not cut in two.
+    The cycle is drawn twice, so that a peak at the trough is not cut in two. The dashed line is
+    the count without locking, and the black one the mean phase, in its 95% confidence interval.
+
+    Parameters
+    ----------
+    result : EvolutionarySpectrum
+        The result to draw.
+    i, j : int or str
+        An ensemble and a signal, by index or name.
+    low, high : Quantity or float
+        The edges of the band. A bare number is in hertz.
+    n_bins : int
+        Bins in one cycle.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that were drawn into.
 
     See Also
     --------
@@ -261,22 +257,21 @@ def phase_histogram(
     """
     check_count("n_bins", n_bins)
     spikes, signal = sorted(result.channel_names.index(name_of(result, c)) for c in (i, j))
-    question = LockingTable(result, low, high, [(spikes, signal)], level=0.95)
-    row = {name: values[0] for name, values in question.whole.columns.items()}
-    counts, edges = np.histogram(question.phases(), n_bins, (-np.pi, np.pi))
+    spec = LockingTable(result, low, high, [(spikes, signal)], level=0.95)
+    row = {name: values[0] for name, values in spec.whole.columns.items()}
+    counts, edges = np.histogram(spec.phases(), n_bins, (-np.pi, np.pi))
 
-    title = "{}, {:g} to {:g} Hz".format(title_of(result, spikes, signal), *question.edges)
-    title += "\n{n_spikes:,} spikes, PLV {plv:.2f}, PPC {ppc:.3f}, p = {p:.2g}".format(**row)
+    title = "{}, {:g} to {:g} Hz".format(title_of(result, spikes, signal), *spec.edges)
+
     ax = axes(ax, title, f"Phase of {short(name_of(result, signal))}", "Spikes")
     for turn, opacity in ((0, 1), (2 * np.pi, 0.55)):
         ax.bar(edges[:-1] + turn, counts, np.diff(edges), align="edge", color="C0", alpha=opacity)
-    ax.axhline(counts.mean(), color=MUTED, linestyle="--", label="no locking")
+    ax.axhline(counts.mean(), color=MUTED, linestyle="--")
     if row["phase_high"] - row["phase_low"] < np.pi:
-        ax.axvline(row["phase"], color="black", label="mean phase (95% interval)")
+        ax.axvline(row["phase"], color="black")
         ax.axvspan(row["phase_low"], row["phase_high"], color="black", alpha=0.15, linewidth=0)
-    label_phases(ax.xaxis, turns=3)
-    ax.set_xlim(-np.pi, 3 * np.pi)
-    ax.tick_params(axis="x", labelsize="x-small")
-    legend(ax)
-    warn_once(question.diagnostics)
+    ax.set_xticks(np.arange(3) * np.pi, ["peak", "trough", "peak"])
+    ax.set(xlim=(-np.pi, 3 * np.pi), ylim=(0, 1.3 * max(counts.max(), 1)))
+    remark(ax, "{n_spikes:,} spikes, PLV {plv:.2f}, PPC {ppc:.3f}, p = {p:.2g}".format(**row))
+    warn_once(spec.diagnostics)
     return ax

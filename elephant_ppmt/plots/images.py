@@ -1,46 +1,70 @@
-"""Power, coherence and phase over time and frequency."""
+"""Maps over time and frequency. They show all values, and outline those that are significant."""
 
 from __future__ import annotations
 
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib import colormaps
+import quantities as pq
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colorbar import Colorbar
-from matplotlib.colors import ListedColormap, Normalize
-from matplotlib.patches import Patch, Rectangle
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize, SymLogNorm
+from matplotlib.patches import Rectangle
+from scipy import ndimage
 
+from elephant_ppmt_adapters.diagnostics import collecting
 from elephant_ppmt_adapters.neo_types import Channel
-from elephant_ppmt_adapters.physical_units import seconds
 from elephant_ppmt_adapters.time_grid import runs_of
 
+from ..core.time_course import MANY_TRIALS
+from ..io.neo_block import find_signal
+from ..io.packing import analysis_of
+from ..prepare.settings import channel_index
 from ..result import EvolutionarySpectrum
+from ..result.cluster_tests import Clusters, cluster_test
+from ..stats.contrasts import q_values
+from ..stats.pointwise import span_p_values
 from .style import (
-    MASKED,
+    BLANK,
+    MUTED,
     PHASES,
-    UNDETERMINED,
     Support,
     axes,
-    label_phases,
-    legend,
-    name_of,
+    colour_bar,
+    is_latent,
+    remark,
     short,
     title_of,
     unit_of,
 )
 
 _DECIBEL_RANGE = 40.0
-_FADED = 0.6  # the opacity of a value whose interval is wide
-# The top of this colour map is too like the mask.
-_POWERS = ListedColormap(colormaps["magma"](np.linspace(0, 0.9, 256)))
+_TOP = 99  # the percentile at the end of a colour scale, so that a few points do not set it
+_OUTLINE_STEPS = 40  # along the time axis, that a journal's column can show
 
 
 def spectrogram(
     result: EvolutionarySpectrum, i: Channel, *, alpha: float | None = 0.05, ax: Axes | None = None
 ) -> Axes:
-    """Draw a channel's power over time and frequency, in decibels; an ensemble's where detected.
+    """Draw a channel's power over time and frequency, in decibels.
+
+    Parameters
+    ----------
+    result : EvolutionarySpectrum
+        The result to draw.
+    i : int or str
+        The channel, by index or name.
+    alpha : float or None
+        The false discovery rate at which an ensemble's latent power is outlined. None makes no
+        test.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that were drawn into.
 
     See Also
     --------
@@ -61,11 +85,28 @@ def coherogram(
     alpha: float | None = 0.05,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw coherence over time and frequency, where it is detected; faded if known only roughly.
+    """Draw coherence over time and frequency. It is paler where it is undetermined.
+
+    Parameters
+    ----------
+    result : EvolutionarySpectrum
+        The result to draw.
+    i, j : int or str
+        The two channels, by index or name.
+    alpha : float or None
+        The false discovery rate at which coupling is outlined. None makes no test.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that were drawn into.
 
     See Also
     --------
     coherence : The same, pooled over time.
+    coupled_power : A map that also sparse units have.
 
     Examples
     --------
@@ -82,7 +123,23 @@ def phase(
     alpha: float | None = 0.05,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw phase over time and frequency on a cyclic colour map, where coupling is detected.
+    """Draw phase over time and frequency, on a cyclic colour map. It is paler without coupling.
+
+    Parameters
+    ----------
+    result : EvolutionarySpectrum
+        The result to draw.
+    i, j : int or str
+        The two channels, by index or name.
+    alpha : float or None
+        The false discovery rate at which coupling is outlined. None makes no test.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that were drawn into.
 
     See Also
     --------
@@ -92,23 +149,136 @@ def phase(
     --------
     >>> ax = plots.phase(result, "units", "lfp")
     """
-    return draw_phase(result, i, j, Support(result, alpha, pairs=[(i, j)]), ax)
+    support = Support(result, alpha, pairs=[(i, j)])
+    coupled = support.detected(i, j)
+    ax = axes(ax, title_of(result, i, j), "Time (s)", "Frequency (Hz)")
+    values = result.phase(i, j).magnitude
+    image = _show(ax, result, values, coupled, cmap=PHASES, vmin=-np.pi, vmax=np.pi)
+    colour_bar(image, "Phase (rad)").set_ticks(
+        [-np.pi, 0, np.pi], labels=["\u2212\u03c0", "0", "\u03c0"]
+    )
+    _outline(ax, coupled, "black")
+    remark(ax, _pooling(support, i, j))
+    return ax
+
+
+def coupled_power(
+    result: EvolutionarySpectrum, i: Channel, j: Channel, *, ax: Axes | None = None
+) -> Axes:
+    """Draw the map of coupled power, with its significant parts outlined.
+
+    In trials, those are the clusters of `cluster_test` with p of 0.05 or less. In a continuous
+    recording they are the coupled points, at a false discovery rate of 5%.
+
+    Parameters
+    ----------
+    result : EvolutionarySpectrum
+        The result to draw.
+    i, j : int or str
+        The two channels, by index or name.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that were drawn into.
+
+    See Also
+    --------
+    elephant_ppmt.EvolutionarySpectrum.coupled_power : The values.
+    clusters : A difference of such maps.
+
+    Examples
+    --------
+    >>> ax = plots.coupled_power(task, "units", "lfp")
+    """
+    return draw_coupled_power(result, i, j, 0.05, ax)
+
+
+def clusters(clusters: Clusters, *, ax: Axes | None = None) -> Axes:
+    """Draw the map of a cluster test, with the clusters of p = 0.05 or less outlined.
+
+    A pooled test is drawn as a curve, with those clusters shaded.
+
+    Parameters
+    ----------
+    clusters : Clusters
+        What `cluster_test` returned.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that were drawn into.
+
+    See Also
+    --------
+    elephant_ppmt.cluster_test : Makes the clusters.
+
+    Examples
+    --------
+    >>> ax = plots.clusters(cluster_test(task, baseline=(-1 * pq.s, 0 * pq.s)))
+    """
+    if not isinstance(clusters, Clusters):
+        raise TypeError(
+            f"clusters must be what cluster_test returned; got {type(clusters).__name__}"
+        )
+    signal, about = clusters.difference, clusters.difference.annotations
+    found = clusters.table[clusters.table["p"] <= 0.05]
+    is_difference = about["contrast"] != "against none"
+    name = {"coupled_power": "Coupled power", "power": "Power"}.get(about["measure"], "Squared CSD")
+    label = "\u0394 " * is_difference + f"{name} ({unit_of(signal)})"
+    title = " ~ ".join(map(short, about["channels"])) + f"\n{about['contrast']}" * is_difference
+    frequencies = signal.array_annotations["frequency"].magnitude
+
+    if len(signal) == 1:
+        ax = axes(ax, title, "Frequency (Hz)", label)
+        ax.plot(frequencies, signal.magnitude[0])
+        ax.axhline(0, color=MUTED, linewidth=0.6)
+        for row in found.itertuples():
+            ax.axvspan(row.low, row.high, alpha=0.2, linewidth=0)
+        ax.set_xlim(0, frequencies[-1])
+    else:
+        ax = axes(ax, title, "Time (s)", "Frequency (Hz)")
+        is_found = np.isin(clusters.labels.magnitude, found["label"])
+        top = _scale_top(np.abs(signal.magnitude), is_found)
+        colours = "RdBu_r" if is_difference else "viridis"
+        norm = Normalize(-top * is_difference, top)
+        if about["measure"] == "power":  # which falls steeply with frequency
+            norm = SymLogNorm(top / 100, vmin=-top, vmax=top)
+        extent = _extent(signal.times.magnitude, float(signal.sampling_period), frequencies)
+        image = _image(ax, signal.magnitude, extent, None, cmap=colours, norm=norm)
+        colour_bar(image, label)
+        _outline(ax, is_found, "black" if is_difference else "white")
+        _mark_event(ax, "black" if is_difference else "white")
+    p = ", ".join(f"{value:.2g}" for value in found["p"][:3]) + ", \u2026" * (len(found) > 3)
+    remark(ax, f"p = {p}" if len(found) else "no significant cluster")
+    return ax
 
 
 def draw_spectrogram(
     result: EvolutionarySpectrum, i: Channel, support: Support, ax: Axes | None
 ) -> Axes:
     """Draw `spectrogram` with tests that are already made."""
-    signal, shown = result.psd(i), support.detected(i, i)
+    signal = result.psd(i)
     decibels = 10 * np.log10(signal.magnitude.astype(float).clip(1e-300))
-    seen = decibels[shown if shown is not None and shown.any() else np.isfinite(decibels)]
-    low, high = np.percentile(seen, [1, 99.9]) if len(seen) else (0, 0)
-    # A range of 10 dB at least, so that small differences do not look large.
-    scale = ScalarMappable(Normalize(np.clip(low, high - _DECIBEL_RANGE, high - 10), high), _POWERS)
-    label = f"Power (dB re 1 {unit_of(signal)})".replace("1 1/", "1/")
-    masks = {f"no latent power detected ({support.criterion})": MASKED}
-    title = title_of(result, i) + support.pooling(i, i)
-    return _image(result, decibels, shown, masks, scale, label, title, ax)[0]
+    seen = decibels[np.isfinite(decibels)]
+    low, high = np.percentile(seen, [2, 99.9]) if len(seen) else (0, 0)
+    if is_latent(result, i) and len(
+        seen
+    ):  # so that what lies far under the noise looks like nothing
+        noise = 10 * np.log10(np.nanmedian(result.noise_floor(i).magnitude))
+        low, high = max(low, noise - 15), max(high, noise)
+    low = np.clip(low, high - _DECIBEL_RANGE, high - 10)  # small differences must not look large
+
+    ax = axes(ax, title_of(result, i), "Time (s)", "Frequency (Hz)")
+    image = _show(ax, result, decibels, None, cmap="magma", vmin=low, vmax=high)
+    colour_bar(image, f"Power (dB, {unit_of(signal)})")
+    _outline(ax, support.detected(i, i), "white")
+    remark(ax, _pooling(support, i, i) if is_latent(result, i) else "")
+    return ax
 
 
 def draw_coherogram(
@@ -116,121 +286,153 @@ def draw_coherogram(
 ) -> Axes:
     """Draw `coherogram` with tests that are already made."""
     coupled, values = support.detected(i, j), result.coherence(i, j).magnitude
-    masks, opacity = {f"no coupling detected ({support.criterion})": MASKED}, None
-    is_open = np.zeros(1, dtype=bool)
-    if coupled is not None:
-        opacity = _certainty(support.tested, i, j) * coupled
-        is_open = coupled & (opacity == 0)
-        masks |= (
-            {"coupled, size undetermined (faded: only roughly known)": UNDETERMINED}
-            if (coupled & (opacity < 1)).any()
-            else {}
-        )
-    scale = ScalarMappable(Normalize(0, 1), "viridis")
-    title = title_of(result, i, j) + support.pooling(i, j)
-    ax = _image(result, values, opacity, masks, scale, "Coherence", title, ax)[0]
-    if is_open.any():
-        _show(
-            ax, result, np.where(is_open, 0, np.nan), cmap=ListedColormap([UNDETERMINED]), zorder=-1
-        )
+    is_known = (
+        None if coupled is None else np.broadcast_to(support.tested.determined(i, j), values.shape)
+    )
+    ax = axes(ax, title_of(result, i, j), "Time (s)", "Frequency (Hz)")
+    image = _show(
+        ax,
+        result,
+        values,
+        is_known,
+        cmap="viridis",
+        vmin=0,
+        vmax=min(_scale_top(values, coupled), 1),
+    )
+    colour_bar(image, "Coherence")
+    _outline(ax, coupled, "black")
+    remark(ax, _pooling(support, i, j))
     return ax
 
 
-def _certainty(result: EvolutionarySpectrum, i: Channel, j: Channel) -> np.ndarray:
-    """Return 1 where coherence is determined, and less where it is roughly known."""
-    low, high = (limit.magnitude for limit in result.coherence_interval(i, j))
-    is_rough = high - low < 0.9
-    return np.where(result.determined(i, j), 1, _FADED * is_rough)
-
-
-def draw_phase(
-    result: EvolutionarySpectrum, i: Channel, j: Channel, support: Support, ax: Axes | None
+def draw_coupled_power(
+    result: EvolutionarySpectrum, i: Channel, j: Channel, alpha: float | None, ax: Axes | None
 ) -> Axes:
-    """Draw `phase` with tests that are already made."""
-    values, scale = result.phase(i, j).magnitude, ScalarMappable(Normalize(-np.pi, np.pi), PHASES)
-    masks, shown = {f"no coupling detected ({support.criterion})": MASKED}, support.detected(i, j)
-    title = title_of(result, i, j) + support.pooling(i, j)
-    ax, bar = _image(result, values, shown, masks, scale, "", title, ax)
-    bar.ax.set_title(short(name_of(result, j)), fontsize="small", parse_math=False)
-    label_phases(bar.ax.yaxis)
+    """Draw `coupled_power`, with an outline at some level or without one."""
+    signal, coupled = result.coupled_power(i, j), None
+    span, remarks = float(signal.annotations["span"]), []
+    if alpha is not None and np.isfinite(signal.magnitude).any():
+        with collecting() as diagnostics:
+            coupled = _coupled_points(result, (i, j), span, alpha)
+        remarks += ["none found"] * (not coupled.any())
+        remarks += ["much is evoked" for found in diagnostics if found.code == "coupling-evoked"]
+
+    ax = axes(ax, title_of(result, i, j), "Time (s)", "Frequency (Hz)")
+    top = _scale_top(signal.magnitude, coupled)
+    image = _show(ax, result, signal.magnitude, None, cmap="viridis", vmin=0, vmax=top)
+    colour_bar(image, f"Coupled power ({unit_of(signal)})")
+    _outline(ax, coupled, "white")
+    remark(ax, "; ".join([f"points pool {span:.4g} s", *remarks]))
     return ax
 
 
-def _extent(result: EvolutionarySpectrum) -> tuple[float, float, float, float]:
-    times, frequencies = result.times.magnitude, result.frequencies.magnitude
-    span = seconds(result.annotations["t_stop"] - result.annotations["t_start"], "span")
-    half = (times[1] - times[0] if len(times) > 1 else span) / 2
-    return (
-        times[0] - half,
-        times[-1] + half,
-        frequencies[0] / 2,
-        frequencies[-1] + frequencies[0] / 2,
+def _coupled_points(
+    result: EvolutionarySpectrum, pair: tuple[Channel, Channel], span: float, alpha: float
+) -> np.ndarray:
+    """Return the mask of the significant points of a map in which each pools `span` seconds."""
+    if result.annotations["averaged"]:
+        return np.asarray(q_values(result.p_values(*pair).magnitude) < alpha)
+    analysis = analysis_of(result)
+    if analysis.grid.n_trials >= MANY_TRIALS:
+        found = cluster_test(result, pair=pair)
+        return np.isin(found.labels.magnitude, found.table["label"][found.table["p"] <= alpha])
+    i, j = sorted(channel_index(channel, result.channel_names) for channel in pair)
+    return np.asarray(
+        q_values(span_p_values(analysis.window_spectra((i, j)), (i, j), span)) < alpha
     )
 
 
-def _show(ax: Axes, result: EvolutionarySpectrum, values: np.ndarray, **options: Any) -> None:
-    ax.imshow(
+def _scale_top(values: np.ndarray, is_found: np.ndarray | None) -> float:
+    """Return the end of a colour scale. If a test has found nothing, it lies above the noise."""
+    known = np.isfinite(values)
+    top = np.percentile(np.abs(values[known]), _TOP) if known.any() else 0
+    if is_found is None:
+        return float(top) or 1.0
+    if (known & is_found).any():
+        return float(max(np.percentile(values[known & is_found], 90), top)) or 1.0
+    return float(1.5 * top) or 1.0
+
+
+def _pooling(support: Support, i: Channel, j: Channel) -> str:
+    """Return a remark on how sharp in time a map of power (i = j) or coherence is."""
+    result = support.tested
+    if support.is_pooled:
+        return "outline: all windows together"
+    if not result.has_statistics or len(result.times) == 1 or not analysis_of(result).has_segments:
+        return ""
+    spans = result.pooled_time(i, j).magnitude
+    whole = float(result.annotations["t_stop"] - result.annotations["t_start"])
+    is_steady = (np.nan_to_num(spans, nan=whole) > whole * (1 - 1e-6)).all(axis=0)
+    if is_steady.all():
+        return "no change in time found"
+    usual = np.nanmedian(spans[:, ~is_steady])
+    return f"points pool ~{usual:.4g} s" + ", or all time" * bool(is_steady.any())
+
+
+def _extent(times: np.ndarray, step: float, frequencies: np.ndarray) -> list[float]:
+    """Return the left, right, bottom and top of an image."""
+    half = frequencies[0] / 2
+    return [times[0] - step / 2, times[-1] + step / 2, half, frequencies[-1] + half]
+
+
+def _show(
+    ax: Axes,
+    result: EvolutionarySpectrum,
+    values: np.ndarray,
+    is_certain: np.ndarray | None,
+    **colours: Any,
+) -> Any:
+    """Draw one of a result's maps, with the event of its trials, and return the image."""
+    step = float(find_signal(result, "psd").sampling_period.rescale(pq.s))
+    extent = _extent(result.times.magnitude, step, result.frequencies.magnitude)
+    image = _image(ax, values, extent, is_certain, **colours)
+    if result.annotations.get("n_trials", 1) > 1:
+        _mark_event(ax, "white" if is_certain is None else "black")
+    return image
+
+
+def _image(
+    ax: Axes, values: np.ndarray, extent: Any, is_certain: np.ndarray | None, **colours: Any
+) -> Any:
+    """Draw values (window, frequency), paler outside a mask. Windows without any are hatched."""
+    image = ax.imshow(
         np.ma.masked_invalid(values.T),
         origin="lower",
         aspect="auto",
         interpolation="antialiased" if max(values.shape) > 300 else "nearest",
         interpolation_stage="rgba",  # a mean of phases is no phase
-        extent=_extent(result),
-        **options,
+        extent=extent,
+        alpha=None if is_certain is None else np.where(is_certain, 1, 0.55).T,
+        **colours,
     )
-
-
-def _image(
-    result: EvolutionarySpectrum,
-    values: np.ndarray,
-    shown: np.ndarray | None,
-    masks: dict[str, str],
-    scale: ScalarMappable,
-    label: str,
-    title: str,
-    ax: Axes | None,
-) -> tuple[Axes, Colorbar]:
-    ax = axes(ax, title, "Time (s)", "Frequency (Hz)")
-    ax.set_facecolor(MASKED)
-    _show(
-        ax,
-        result,
-        values,
-        cmap=scale.get_cmap(),
-        norm=scale.norm,
-        alpha=None if shown is None else np.where(np.isnan(values), 1.0, shown).T,
-    )
-    handles = [Patch(fc=colour, ec="0.5", lw=0.5, label=text) for text, colour in masks.items()]
-    handles = [] if shown is None else handles
-    handles += _mark_pooled(ax, result, steady_columns(values))
-    legend(ax, handles + _hatch_gaps(ax, result, np.isnan(values[:, 0])))
-    return ax, ax.figure.colorbar(scale, ax=ax, label=label, pad=0.02)
-
-
-def steady_columns(values: np.ndarray) -> np.ndarray:
-    """Return the mask of the frequencies at which all windows (window, frequency) are alike."""
-    known = values[np.isfinite(values[:, 0])]
-    return np.asarray((np.abs(known - known[:1]) <= 1e-4).all(axis=0) & bool(len(known)))
-
-
-def _mark_pooled(ax: Axes, result: EvolutionarySpectrum, is_pooled: np.ndarray) -> list[Patch]:
-    """Veil the frequencies that have one value for all the time, but for a strip at the end.
-
-    What changes then stands out. Return the entry in the legend, if there is anything to mark.
-    """
-    if is_pooled.all() or not is_pooled.any():
-        return []
-    start, stop, bottom, top = _extent(result)
-    veil: dict[str, Any] = {"fc": "white", "alpha": 0.85, "lw": 0}
-    for low, high in bottom + runs_of(is_pooled) * (top - bottom) / len(is_pooled):
-        ax.add_patch(Rectangle((start, low), 0.96 * (stop - start), high - low, **veil))
-    return [Patch(label="steady: see right edge", fc="white", ec="0.5", lw=0.5)]
-
-
-def _hatch_gaps(ax: Axes, result: EvolutionarySpectrum, missing: np.ndarray) -> list[Patch]:
-    """Hatch the `missing` windows; return their entry in the legend, if there are any."""
-    start, stop, bottom, top = _extent(result)
+    if np.isnan(values).all(axis=0).any():
+        ax.set_facecolor(BLANK)
+    start, stop, bottom, top = extent
     hatched: dict[str, Any] = {"fc": "white", "ec": "0.6", "hatch": "///", "lw": 0}
-    for first, last in start + runs_of(missing) * (stop - start) / len(missing):
+    for first, last in start + runs_of(np.isnan(values).all(axis=1)) * (stop - start) / len(values):
         ax.add_patch(Rectangle((first, bottom), last - first, top - bottom, **hatched))
-    return [Patch(label="no data", **hatched)] if missing.any() else []
+    return image
+
+
+def _outline(ax: Axes, mask: np.ndarray | None, colour: str) -> None:
+    """Draw the border of a mask (window, frequency) on the last image, along its points' edges."""
+    if mask is None or not mask.any():
+        return
+    start, stop, bottom, top = ax.images[-1].get_extent()
+    if (n_merged := len(mask) // _OUTLINE_STEPS) > 1:  # finer steps would only be a smear
+        mask = ndimage.uniform_filter1d(1.0 * mask, n_merged | 1, axis=0, mode="nearest") > 0.5
+    padded = np.pad(mask, 1)
+    upright = np.argwhere(np.diff(padded, axis=0)[:, 1:-1])[:, None] + [[0, 0], [0, 1]]
+    level = np.argwhere(np.diff(padded, axis=1)[1:-1])[:, None] + [[0, 0], [1, 0]]
+    size = np.array([stop - start, top - bottom]) / mask.shape
+    edges = np.concatenate([upright, level]) * size + [start, bottom]
+    width = plt.rcParams["axes.linewidth"] * (1 if len(mask) < 150 else 0.5)
+    lines = LineCollection(list(edges), colors=colour, linewidths=width, capstyle="projecting")
+    ax.add_collection(lines, autolim=False)
+
+
+def _mark_event(ax: Axes, colour: str) -> None:
+    """Draw a line at 0 s, if the trials reach to both sides of it."""
+    start, stop = ax.get_xlim()
+    if start < 0 < stop:
+        ax.axvline(0, color=colour, linestyle="--", linewidth=plt.rcParams["axes.linewidth"])

@@ -1,4 +1,4 @@
-"""What all figures share: axes, titles, colours, legends, and the points that the data supports."""
+"""What all figures share: their layout, titles, colours and legends, and their tests."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from elephant_ppmt_adapters.neo_types import Channel
 
@@ -18,7 +19,6 @@ from ..core.options import check_number
 from ..io.packing import analysis_of
 from ..prepare.settings import channel_index
 from ..result import EvolutionarySpectrum
-from ..result.evolutionary import pooled_of
 from ..result.measures import kind_of
 from ..stats.contrasts import q_values
 
@@ -32,8 +32,10 @@ MEASURES = {
     "ppc": "Pairwise phase consistency",
     "plv": "Phase-locking value",
 }
-MASKED, UNDETERMINED, MUTED = "#ececec", "#b3b3b3", "#8c8c8c"
-# A circle of hues, all far from the greys of the mask.
+BLANK, MUTED = "#ececec", "#8c8c8c"
+PALE = 0.35  # the opacity of what is uncertain
+_NARROWEST = 2.3  # inches, of a panel in a caller's layout
+# A circle of hues, none of which is grey.
 PHASES = LinearSegmentedColormap.from_list(
     "phases",
     [
@@ -48,7 +50,9 @@ PHASES = LinearSegmentedColormap.from_list(
         "#b5179e",
     ],
 )
-_WORTH_A_PANEL = 0.05  # coherence
+
+
+AnyFigure = Figure | SubFigure
 
 
 class _Figure(Figure):
@@ -63,19 +67,48 @@ class _Figure(Figure):
 def axes(ax: Axes | None, title: str, x_label: str, y_label: str) -> Axes:
     """Return labelled Axes, in a new figure if none are given."""
     if ax is None:
-        ax = sized(None, 6.4, 3.8).add_subplot()
-    ax.set_title(title, parse_math=False, fontsize="medium")
+        ax = plt.figure(FigureClass=_Figure, layout="constrained").add_subplot()
+    n_letters = int(72 * inches(ax)[0] / (0.5 * float(ax.title.get_fontsize())))
+    lines = (textwrap.fill(line, max(n_letters, 16)) for line in title.split("\n"))
+    ax.set_title("\n".join(lines), parse_math=False)
     ax.set_xlabel(x_label, parse_math=False)
     ax.set_ylabel(y_label, parse_math=False)
     return ax
 
 
-def sized(figure: Figure | None, width: float, height: float) -> Figure:
-    """Return an empty figure, or a new one, at a size in inches."""
-    figure = figure or plt.figure(FigureClass=_Figure)
-    figure.set_size_inches(width, height)
-    figure.set_layout_engine("constrained")
+def inches(area: Axes | AnyFigure) -> tuple[float, float]:
+    """Return the width and height of some Axes, a figure or a subfigure."""
+    dpi = (area if isinstance(area, Figure) else area.figure).dpi
+    return area.bbox.width / dpi, area.bbox.height / dpi
+
+
+def sized(figure: AnyFigure | None, width: float, height: float) -> AnyFigure:
+    """Return a figure to draw into. One that is new, or of default size, gets these inches."""
+    figure = plt.figure(FigureClass=_Figure) if figure is None else figure
+    if isinstance(figure, Figure) and not figure.axes:
+        if np.allclose(figure.get_size_inches(), plt.rcParams["figure.figsize"]):
+            figure.set_size_inches(width, height)
+        if figure.get_layout_engine() is None:
+            figure.set_layout_engine("constrained")
     return figure
+
+
+def panels(
+    figure: AnyFigure | None, ax: Axes | None, shape: tuple[int, int], height: float, **shared: Any
+) -> np.ndarray:
+    """Return Axes (row, column) for a figure of several panels, each of a `height` in inches.
+
+    The panels of a row come in the order of their importance. A caller's figure gets as many as
+    fit its width, and a caller's Axes get the first.
+    """
+    n_rows, n_columns = shape
+    if ax is not None:
+        if figure is not None or n_rows > 1:
+            raise ValueError("ax holds one panel of one table; for more, give figure in its place")
+        return np.array([[ax]])
+    figure = sized(figure, 3.7 * n_columns + 0.4, height * n_rows)
+    n_columns = int(np.clip(inches(figure)[0] // _NARROWEST, 1, n_columns))
+    return np.asarray(figure.subplots(n_rows, n_columns, squeeze=False, **shared))
 
 
 def name_of(result: EvolutionarySpectrum, channel: Channel) -> str:
@@ -85,7 +118,7 @@ def name_of(result: EvolutionarySpectrum, channel: Channel) -> str:
 
 def title_of(result: EvolutionarySpectrum, *channels: Channel) -> str:
     """Return the names of some channels, as a title."""
-    return " ~ ".join(textwrap.fill(name_of(result, channel), 36) for channel in channels)
+    return " ~ ".join(short(name_of(result, channel), 36) for channel in channels)
 
 
 def short(name: str, most: int = 16) -> str:
@@ -130,27 +163,59 @@ def band_name(table: Any) -> str:
 
 
 def label_phases(axis: Any, turns: int = 1) -> None:
-    """Mark an axis of phases with the places in the second channel's cycle."""
+    """Mark an axis of phases with the parts of the second channel's cycle."""
     quarters = np.arange(-2 * turns, 2 * turns + 1)
-    names = np.array(["0 (peak)", "falling", "\u00b1\u03c0 (trough)", "rising"])
+    names = np.array(["peak", "falling", "trough", "rising"])
     axis.set_ticks(quarters * np.pi / 2, names[quarters % 4].tolist())
 
 
-def legend(ax: Axes, handles: list[Any] | None = None) -> None:
-    """Add a small legend above the data: of some handles, or of all labelled lines, if any."""
-    if not (handles := ax.get_legend_handles_labels()[0] if handles is None else handles):
+def legend(ax: Axes) -> None:
+    """Add a small legend of the labelled lines, if there are any, inside the Axes."""
+    if not (handles := ax.get_legend_handles_labels()[0]):
         return
-    place: dict[str, Any] = {
-        "loc": "lower left",
-        "bbox_to_anchor": (0, 1),
-        "borderaxespad": 0,
-        "frameon": False,
-    }
-    box = ax.legend(handles=handles, ncols=2, fontsize="x-small", columnspacing=1, **place)
+    box = ax.legend(
+        handles=handles, fontsize="x-small", handlelength=1.2, labelspacing=0.2, framealpha=0.7
+    )
+    box.set_in_layout(False)
     for text in box.get_texts():
         text.set_parse_math(False)
-    n_lines = -(-len(handles) // 2)
-    ax.set_title(ax.get_title(), parse_math=False, fontsize="medium", pad=8 + 10.5 * n_lines)
+
+
+def remark(ax: Axes, text: str) -> None:
+    """Write a short remark, if there is one, into the upper left corner of the Axes."""
+    if not text:
+        return
+    text = textwrap.fill(text, max(int(inches(ax)[0] * 170 / plt.rcParams["font.size"]), 20))
+    box = {"fc": "white", "alpha": 0.75, "lw": 0, "pad": 1.5}
+    corner: dict[str, Any] = {
+        "xycoords": "axes fraction",
+        "textcoords": "offset points",
+        "va": "top",
+    }
+    ax.annotate(
+        text,
+        (0, 1),
+        (3, -3),
+        fontsize="x-small",
+        color="black",
+        bbox=box,
+        in_layout=False,
+        parse_math=False,
+        **corner,
+    )
+
+
+def colour_bar(image: Any, label: str) -> Any:
+    """Add a narrow colour bar beside an image, and return it."""
+    bar = image.axes.figure.colorbar(image, ax=image.axes, pad=0.02, fraction=0.045, aspect=25)
+    bar.set_label(label, parse_math=False, fontsize="small", labelpad=2)
+    bar.ax.tick_params(labelsize="small", length=2, pad=1.5)
+    if isinstance(bar.formatter, ScalarFormatter):  # short numbers leave the room to the image
+        bar.locator = MaxNLocator(4, steps=[1, 2, 5, 10])
+        bar.formatter.set_powerlimits((-2, 3))
+        bar.ax.yaxis.offsetText.set(fontsize="x-small", ha="left")
+        bar.ax.yaxis.set_offset_position("left")
+    return bar
 
 
 def check_alpha(alpha: float | None) -> None:
@@ -166,7 +231,7 @@ def is_latent(result: EvolutionarySpectrum, channel: Channel) -> bool:
 
 
 class Support:
-    """The tests of some channels' power and some pairs' coupling, corrected all together."""
+    """The tests of some channels' power and some pairs' coupling, at one false discovery rate."""
 
     def __init__(
         self,
@@ -191,34 +256,5 @@ class Support:
         self.tested = result
 
     def detected(self, i: Channel, j: Channel) -> np.ndarray | None:
-        """Return the mask of the points with power (i = j) or coupling; None if all are shown."""
+        """Return the mask of the points with power (i = j) or coupling; None without a test."""
         return self._detected.get((i, j))
-
-    def shows(self, i: Channel, j: Channel) -> bool:
-        """Tell whether any point has power (i = j) or coupling."""
-        return (detected := self.detected(i, j)) is None or bool(detected.any())
-
-    def has_coherence(self, i: Channel, j: Channel) -> bool:
-        """Tell whether any point has a coherence to draw."""
-        if (coupled := self.detected(i, j)) is None:
-            return True
-        for result in (self.tested, pooled_of(self.tested)):
-            is_clear = result.coherence_interval(i, j)[0].magnitude > _WORTH_A_PANEL
-            if (coupled & is_clear & result.determined(i, j)).any():
-                return True
-        return False
-
-    def pooling(self, i: Channel, j: Channel) -> str:
-        """Return the end of a title, which says how sharp in time the detected points are."""
-        shown = self.detected(i, j)
-        if shown is None or not shown.any() or len(shown) == 1:
-            return ""
-        if self.is_pooled:
-            return "; masked by the tests of all windows"
-        usual = np.median(self.tested.pooled_time(i, j).magnitude[shown])
-        return f"; a point typically pools {usual:.4g} s"
-
-    @property
-    def criterion(self) -> str:
-        """How the points were tested, for a legend."""
-        return f"false discovery rate {100 * (self.alpha or 0):g}%"

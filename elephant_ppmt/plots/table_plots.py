@@ -5,29 +5,34 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
+
+from elephant_ppmt_adapters.diagnostics import listing
 
 from ..result.measures import RhythmTable, kind_of
 from ..result.summarize import FEWEST_SPIKES, spike_signal_rows
 from .style import (
-    MASKED,
+    BLANK,
     MEASURES,
     MUTED,
+    AnyFigure,
     axes,
     band_name,
     check_alpha,
+    colour_bar,
+    inches,
     label_phases,
     legend,
     measure_title,
+    panels,
     power_units,
+    remark,
     row_names,
     short,
-    sized,
     subject_names,
 )
 
@@ -35,19 +40,28 @@ _MOST_PAIRS = 6
 _MOST_LABELS = 25
 
 
-def draw_groups(tables: list[pd.DataFrame], figure: Figure | None) -> Figure:
+def draw_groups(
+    tables: list[pd.DataFrame], measure: str | None, figure: AnyFigure | None, ax: Axes | None
+) -> AnyFigure:
     """Draw each table of groups as a row of curves, for its strongest pairs or channels."""
     kind = kind_of(tables[0])
     names = [name for name in kind.compared if any(_known(drawn, name).any() for drawn in tables)]
-    names = names or [kind.strength]
-    figure = sized(figure, 4.6 * len(names), 3.8 * len(tables))
-    rows = figure.subplots(len(tables), len(names), sharex="row", squeeze=False)
+    names = _measures(measure, kind.compared, names or [kind.strength])
+    rows = panels(figure, ax, (len(tables), len(names)), 3, sharex="row")
     colours: dict[Any, str] = {}  # a pair keeps its colour in all rows
     for table, row in zip(tables, rows, strict=True):
-        for ax, name in zip(row, names, strict=True):
-            _draw_pairs(ax, table, name, colours)
-        legend(max(row, key=lambda ax: len(ax.lines)))
-    return figure
+        for panel, name in zip(row, names, strict=False):
+            _draw_pairs(panel, table, name, colours)
+        if len(colours) > 1:
+            legend(row[0])
+    return rows[0, 0].figure
+
+
+def _measures(measure: str | None, known: Sequence[str], usual: Sequence[str]) -> list[str]:
+    """Return the one measure that was asked for, or else the usual ones."""
+    if measure is not None and measure not in known:
+        raise ValueError(f"measure must be one of {listing(known)} for this table; got {measure!r}")
+    return list(usual) if measure is None else [measure]
 
 
 def _draw_pairs(ax: Axes, table: pd.DataFrame, name: str, colours: dict[Any, str]) -> None:
@@ -60,20 +74,22 @@ def _draw_pairs(ax: Axes, table: pd.DataFrame, name: str, colours: dict[Any, str
         units = [power_units(rows).iloc[0] for _, rows in shown]
         shown = [pair for pair, unit in zip(shown, units, strict=True) if unit == units[0]]
         title += f" ({units[0]})"
+    axes(ax, title, table.attrs.get("by", "group"), MEASURES[name])
     if len(shown) < len(pairs):
         subjects = "pairs" if "channel_j" in table else "channels"
-        title += f"\nthe {len(shown)} most significant of {len(pairs)} {subjects}"
-    axes(ax, title, table.attrs.get("by", "group"), MEASURES[name])
+        remark(ax, f"the {len(shown)} most significant of {len(pairs)} {subjects}")
     for pair, rows in shown:
         if rows["group_value"].isna().all():  # epochs stand in the order of time
-            places = {label: place for place, label in enumerate(table.attrs.get("order", ()))}
+            positions = {
+                label: position for position, label in enumerate(table.attrs.get("order", ()))
+            }
             rows = rows.iloc[
-                np.argsort([places.get(g, len(places)) for g in rows["group"]], kind="stable")
+                np.argsort([positions.get(g, len(positions)) for g in rows["group"]], kind="stable")
             ]
         colour = colours.setdefault(pair, f"C{len(colours)}")
         draw_time_course(ax, rows, name, colour, subject_names(rows).iloc[0])
     if "event" in table.attrs:
-        ax.axvline(table.attrs["event"], color="black", linestyle="--", label="event")
+        ax.axvline(table.attrs["event"], color="black", linestyle="--", linewidth=0.8)
     _scale(ax, name, pd.concat([rows for _, rows in shown]))
 
 
@@ -82,9 +98,9 @@ def draw_time_course(ax: Axes, rows: pd.DataFrame, name: str, colour: str, label
     values, low, high = (
         rows[name + end].where(_known(rows, name)).to_numpy(float) for end in ("", "_low", "_high")
     )
-    places = rows["group_value"].to_numpy(float)
-    if is_categorical := np.isnan(places).all():
-        places = np.arange(len(rows)) + 0.06 * int(colour[1:])
+    positions = rows["group_value"].to_numpy(float)
+    if is_categorical := np.isnan(positions).all():
+        positions = np.arange(len(rows)) + 0.06 * int(colour[1:])
         ax.set_xticks(
             range(len(rows)), [short(str(group)) for group in rows["group"]], parse_math=False
         )
@@ -93,14 +109,38 @@ def draw_time_course(ax: Axes, rows: pd.DataFrame, name: str, colour: str, label
         centre = np.angle(np.nansum(np.exp(1j * values)))
         turns = 2 * np.pi * np.round((centre - values) / (2 * np.pi))
         values, low, high = values + turns, low + turns, high + turns
-    ax.plot(places, values, "o" if is_categorical else ".-", color=colour, linewidth=1, label=label)
-    ax.vlines(places, low, high, color=colour, linewidth=0.8, alpha=0.5)
+    ax.plot(
+        positions, values, "o" if is_categorical else ".-", color=colour, linewidth=1, label=label
+    )
+    ax.vlines(positions, low, high, color=colour, linewidth=0.8, alpha=0.5)
     if not is_categorical:
-        ax.fill_between(places, low, high, color=colour, alpha=0.15, linewidth=0)
+        ax.fill_between(positions, low, high, color=colour, alpha=0.15, linewidth=0)
 
 
-def summary(table: pd.DataFrame, *, figure: Figure | None = None) -> Figure:
+def summary(
+    table: pd.DataFrame,
+    *,
+    measure: str | None = None,
+    figure: AnyFigure | None = None,
+    ax: Axes | None = None,
+) -> AnyFigure:
     """Draw the table of `summarize`: each group's means, over the units or repeats behind them.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        What `summarize` returned.
+    measure : str, optional
+        One column to draw alone, such as "coherence". Default: a panel for each.
+    figure : matplotlib.figure.Figure or SubFigure, optional
+        An empty one to draw into. It keeps a size that you gave it, and gets as many panels as fit.
+    ax : matplotlib.axes.Axes, optional
+        Axes for the first panel alone, in the place of `figure`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or SubFigure
+        What was drawn into.
 
     See Also
     --------
@@ -115,51 +155,49 @@ def summary(table: pd.DataFrame, *, figure: Figure | None = None) -> Figure:
     ):
         raise ValueError("table must be one that summarize() returned, with a row or more")
     keys = table.columns[: table.columns.get_loc("n_rows")]
+    measures = _measures(measure, kind.averaged, [name for name in kind.averaged if name in table])
     if list(keys) == ["group"] and "group_value" in table:
-        return _summary_of_bins(table, figure)
-    names = [
-        ", ".join(short(str(row[key])) for key in keys) or "all" for _, row in table.iterrows()
-    ]
-    subjects = "channels" if kind is RhythmTable else "pairs"
-    labels = [f"{name}\n{n} {subjects}" for name, n in zip(names, table["n_rows"], strict=True)]
-    figure = sized(figure, 4 * len(kind.averaged) + 4, 2.4 + 0.45 * len(table))
-    first, share, *others = figure.subplots(1, len(kind.averaged) + 1, sharey=True)
-    places = np.arange(len(table))
-    for ax, name in zip([first, *others], kind.averaged, strict=True):
-        _draw_means(ax, table, name)
-    first.axvline(0, color="black", linewidth=0.6)
-    title = "Channels with a peak" if kind is RhythmTable else "Pairs with q < 0.05"
-    axes(share, title, kind.share.replace("_", " ").capitalize(), "")
-    share.barh(places, table[kind.share], 0.5, color=[f"C{place}" for place in places])
-    share.set_xlim(0, 1)
-    first.set_yticks(places, labels, parse_math=False)
-    first.set_ylim(len(table) - 0.5, -0.5)
-    _title_errors(figure, table)
-    return figure
+        (row,) = panels(figure, ax, (1, len(measures)), 3)
+        for panel, name in zip(row, measures, strict=False):
+            _draw_bins(panel, table, name)
+    else:
+        n_panels = len(measures) + (measure is None)
+        (row,) = panels(figure, ax, (1, n_panels), 1.8 + 0.45 * len(table), sharey=True)
+        for panel, name in zip(row, measures, strict=False):
+            _draw_means(panel, table, name)
+        if len(row) > len(measures):
+            _draw_shares(row[-1], table)
+        names = [
+            ", ".join(short(str(of[key]), 12) for key in keys) or "all"
+            for _, of in table.iterrows()
+        ]
+        labels = [f"{name}\nn = {n}" for name, n in zip(names, table["n_rows"], strict=True)]
+        row[0].set_yticks(range(len(table)), labels, parse_math=False)
+        row[0].set_ylim(len(table) - 0.5, -0.6)
+    if table.attrs:
+        remark(row[0], f"points: each {table.attrs.get('over') or 'unit'}")
+    return row[0].figure
 
 
-def _summary_of_bins(table: pd.DataFrame, figure: Figure | None) -> Figure:
-    """Draw the means along the covariate, with the units or repeats behind them."""
+def _draw_shares(ax: Axes, table: pd.DataFrame) -> None:
+    """Draw each group's share of rows with a finding."""
     kind = kind_of(table)
-    figure = sized(figure, 4.6 * len(kind.averaged), 4)
-    for ax, name in zip(figure.subplots(1, len(kind.averaged)), kind.averaged, strict=True):
-        axes(ax, _tested_title(table, name), table.attrs.get("axis", "group"), MEASURES[name])
-        draw_time_course(ax, table, name, "C0", "mean and interval")
-        points = dict(enumerate(table.attrs.get("points", {}).get(name, ())))
-        for row, place in table["group_value"].items():
-            values = points.get(row, [])
-            ax.scatter([place] * len(values), values, 14, "0.3", alpha=0.6, linewidths=0, zorder=3)
-        if name == "phase":
-            _scale(ax, name, table)
-    _title_errors(figure, table)
-    return figure
+    title = "Channels with a peak" if kind is RhythmTable else "Pairs with q < 0.05"
+    axes(ax, title, kind.share.replace("_", " ").capitalize(), "")
+    ax.barh(range(len(table)), table[kind.share], 0.5, color=[f"C{n}" for n in range(len(table))])
+    ax.set_xlim(0, 1)
 
 
-def _title_errors(figure: Figure, table: pd.DataFrame) -> None:
-    over = table.attrs.get("over")
-    sources = f"values of {over}" if over else "units"
-    title = f"Errors between {sources}, which the small points show"
-    figure.suptitle(title * bool(table.attrs), parse_math=False)
+def _draw_bins(ax: Axes, table: pd.DataFrame, name: str) -> None:
+    """Draw the means along the covariate, with the units or repeats behind them."""
+    axes(ax, _tested_title(table, name), table.attrs.get("axis", "group"), MEASURES[name])
+    draw_time_course(ax, table, name, "C0")
+    points = dict(enumerate(table.attrs.get("points", {}).get(name, ())))
+    for row, position in table["group_value"].items():
+        values = points.get(row, [])
+        ax.scatter([position] * len(values), values, 14, "0.3", alpha=0.6, linewidths=0, zorder=3)
+    if name == "phase":
+        _scale(ax, name, table)
 
 
 def _tested_title(table: pd.DataFrame, name: str) -> str:
@@ -172,19 +210,21 @@ def _tested_title(table: pd.DataFrame, name: str) -> str:
 def _draw_means(ax: Axes, table: pd.DataFrame, name: str) -> None:
     """Draw each group's mean with its interval, under a title with their test."""
     axes(ax, _tested_title(table, name), MEASURES[name], "")
-    places = np.flatnonzero(_known(table, name))
-    value, low, high = (table[name + end].to_numpy()[places] for end in ("", "_low", "_high"))
+    positions = np.flatnonzero(_known(table, name))
+    value, low, high = (table[name + end].to_numpy()[positions] for end in ("", "_low", "_high"))
     for turn in (-2 * np.pi, 0, 2 * np.pi) if name == "phase" else (0,):
-        ax.hlines(places, low + turn, high + turn, color="black")
-    ax.plot(value, places, "o", color="black")
+        ax.hlines(positions, low + turn, high + turn, color="black")
+    ax.plot(value, positions, "o", color="black")
     points = dict(enumerate(table.attrs.get("points", {}).get(name, ())))
-    for place, row in enumerate(table.index):
+    for position, row in enumerate(table.index):
         values = points.get(row, [])
         offsets = 0.12 + 0.2 * (np.arange(len(values)) * 0.618 % 1)  # so that few are hidden
-        ax.scatter(values, place + offsets, 12, f"C{place}", alpha=0.6, linewidths=0)
+        ax.scatter(values, position + offsets, 12, f"C{position}", alpha=0.6, linewidths=0)
     if name == "phase":
         ax.set_xlim(-np.pi, np.pi)
         label_phases(ax.xaxis)
+    elif name == kind_of(table).strength:
+        ax.axvline(0, color="black", linewidth=0.6)
 
 
 def _known(table: pd.DataFrame, name: str) -> Any:
@@ -211,13 +251,33 @@ def band(
     table: pd.DataFrame | Sequence[pd.DataFrame],
     *,
     alpha: float | None = 0.05,
-    figure: Figure | None = None,
-) -> Figure:
+    measure: str | None = None,
+    figure: AnyFigure | None = None,
+    ax: Axes | None = None,
+) -> AnyFigure:
     """Draw a band's table: units by strength, by preferred phase, and against several channels.
 
     Several tables get a row each. Where a table has spike-signal pairs, only those are drawn.
     Rows with q of `alpha` or more are grey, and have no phase. A table of `band(by=...)` is drawn
     as curves with intervals. Tables of `phase_locking` and `rhythm` are drawn in the same way.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame, or list of them
+        What `band`, `rhythm` or `phase_locking` returned.
+    alpha : float or None
+        The q-value under which a row is drawn in colour. None colours all.
+    measure : str, optional
+        One column to draw alone, such as "coherence". Default: a panel for each.
+    figure : matplotlib.figure.Figure or SubFigure, optional
+        An empty one to draw into. It keeps a size that you gave it, and gets as many panels as fit.
+    ax : matplotlib.axes.Axes, optional
+        Axes for the first panel alone, in the place of `figure`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or SubFigure
+        What was drawn into.
 
     See Also
     --------
@@ -229,28 +289,31 @@ def band(
     """
     tables = [spike_signal_rows(given) for given in _tables(table, "q", "band", alpha)]
     if all("group" in drawn for drawn in tables):
-        return draw_groups(tables, figure)
-    if kind_of(tables[0]) is RhythmTable:
-        return _rhythms(tables, alpha, figure)
-    strength = kind_of(tables[0]).strength
-    n_panels = 2 + any(drawn["channel_j"].nunique() > 1 for drawn in tables)
-    figure = sized(figure, 5.2 * n_panels, 4.8 * len(tables))
-    grid = figure.add_gridspec(len(tables), n_panels)
-    for row, drawn in enumerate(tables):
+        return draw_groups(tables, measure, figure, ax)
+    kind = kind_of(tables[0])
+    if kind is RhythmTable:
+        return _rhythms(tables, alpha, _measures(measure, kind.compared, kind.compared), figure, ax)
+    (name,) = _measures(measure, [*dict.fromkeys(kind.compared + kind.averaged)], [kind.strength])
+    has_channels = any(drawn["channel_j"].nunique() > 1 for drawn in tables)
+    rows = panels(figure, ax, (len(tables), 1 if measure else 2 + has_channels), 3.6)
+    for row, drawn in zip(rows, tables, strict=True):
         drawn = _ranked(drawn, alpha)
         best = drawn.sort_values(["found", "rank"]).groupby("name").tail(1).sort_values("rank")
-        where = band_name(drawn)
-        if n_panels > 2:
-            where += "\neach at its strongest channel"
-        ax = axes(figure.add_subplot(grid[row, 0]), f"Strength{where}", MEASURES[strength], "")
-        points = _points(best, strength, best[strength], best["found"])
-        _forest(ax, points, best["name"], _criterion("coupled", alpha))
-        ax = figure.add_subplot(grid[row, 1], polar=True)
-        _phases(axes(ax, f"Preferred phase{where}", "", ""), best)
-        if n_panels > 2:
-            ax = figure.add_subplot(grid[row, 2])
-            _matrix(axes(ax, f"Units by channels{band_name(drawn)}", "", ""), drawn, alpha)
-    return figure
+        title = "At the strongest channel" if has_channels else "Strength"
+        axes(row[0], title + band_name(drawn), MEASURES[name], "")
+        _forest(
+            row[0],
+            _points(best, name, best[name], best["found"]),
+            best["name"],
+            _criterion("coupled", alpha),
+        )
+        if len(row) > 1:
+            polar = row[1].figure.add_subplot(row[1].get_subplotspec(), polar=True)
+            row[1].remove()
+            _phases(axes(polar, "Preferred phase", "", ""), best)
+        if len(row) > 2:
+            _matrix(axes(row[2], "Units by channels", "", ""), drawn)
+    return rows[0, 0].figure
 
 
 def _ranked(table: pd.DataFrame, alpha: float | None) -> pd.DataFrame:
@@ -264,16 +327,21 @@ def _ranked(table: pd.DataFrame, alpha: float | None) -> pd.DataFrame:
     return table.assign(name=row_names(table), found=found, rank=rank)
 
 
-def _rhythms(tables: list[pd.DataFrame], alpha: float | None, figure: Figure | None) -> Figure:
-    """Draw the channels' power and frequencies."""
-    n_rows = min(max(map(len, tables)), _MOST_LABELS)
-    figure = sized(figure, 12, (1.9 + 0.16 * n_rows) * len(tables))
-    rows = figure.subplots(len(tables), len(RhythmTable.compared), sharey="row", squeeze=False)
+def _rhythms(
+    tables: list[pd.DataFrame],
+    alpha: float | None,
+    names: list[str],
+    figure: AnyFigure | None,
+    ax: Axes | None,
+) -> AnyFigure:
+    """Draw some measures of the channels: their power and their frequencies."""
+    height = 1.9 + 0.12 * min(max(map(len, tables)), _MOST_LABELS)
+    rows = panels(figure, ax, (len(tables), len(names)), height, sharey="row")
     for table, row in zip(tables, rows, strict=True):
         table = _ranked(table, alpha).sort_values("rank")
         table = table.sort_values("n_units", key=pd.notna, kind="stable")
         units = power_units(table)  # one axis holds one unit: that of spikes, if there are any
-        for ax, name in zip(row, RhythmTable.compared, strict=True):
+        for ax, name in zip(row, names, strict=False):
             is_power = name == "power"
             label = f"{MEASURES[name]} ({units.iloc[-1]})" if is_power else MEASURES[name]
             axes(ax, measure_title(name) + band_name(table), label, "")
@@ -283,7 +351,7 @@ def _rhythms(tables: list[pd.DataFrame], alpha: float | None, figure: Figure | N
             _forest(ax, _points(table, name, values, found), table["name"], criterion)
             if not is_power and "band" in table.attrs:
                 ax.set_xlim(*table.attrs["band"])
-    return figure
+    return rows[0, 0].figure
 
 
 def comparison(
@@ -291,11 +359,33 @@ def comparison(
     *,
     names: Sequence[str] = ("first", "second"),
     alpha: float | None = 0.05,
-    figure: Figure | None = None,
-) -> Figure:
+    measure: str | None = None,
+    figure: AnyFigure | None = None,
+    ax: Axes | None = None,
+) -> AnyFigure:
     """Draw each pair's differences between two conditions, which have these `names`.
 
     Several tables get a row each. Differences with q of `alpha` or more are grey.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame, or list of them
+        What `compare` returned.
+    names : (str, str)
+        Of the first and the second condition.
+    alpha : float or None
+        The q-value under which a row is drawn in colour. None colours all.
+    measure : str, optional
+        One column to draw alone, such as "coherence". Default: a panel for each.
+    figure : matplotlib.figure.Figure or SubFigure, optional
+        An empty one to draw into. It keeps a size that you gave it, and gets as many panels as fit.
+    ax : matplotlib.axes.Axes, optional
+        Axes for the first panel alone, in the place of `figure`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or SubFigure
+        What was drawn into.
 
     See Also
     --------
@@ -308,8 +398,7 @@ def comparison(
     """
     tables = _tables(table, "{}_difference", "compare", alpha)
     height = 1.8 + 0.14 * min(max(map(len, tables)), _MOST_LABELS)
-    figure = sized(figure, 12, 0.4 + height * len(tables))
-    figure.suptitle(f"{names[1]} less {names[0]}", parse_math=False)
+
     kind = kind_of(tables[0])
     measures = [
         name
@@ -317,22 +406,28 @@ def comparison(
         if name in (kind.strength, "phase")
         or any(drawn[f"{name}_difference"].notna().any() for drawn in tables)
     ]
-    rows = figure.subplots(len(tables), len(measures), sharey="row", squeeze=False)
+    measures = _measures(measure, kind.compared, measures)
+    rows = panels(figure, ax, (len(tables), len(measures)), height, sharey="row")
+    label = f"{short(str(names[1]))} less {short(str(names[0]))}"
     for drawn, row in zip(tables, rows, strict=True):
-        for ax, name in zip(row, measures, strict=True):
-            _differences(ax, drawn.sort_values(f"{kind.strength}_difference"), name, alpha)
-    return figure
+        for panel, name in zip(row, measures, strict=False):
+            _differences(
+                panel, drawn.sort_values(f"{kind.strength}_difference"), name, alpha, label
+            )
+    return rows[0, 0].figure
 
 
-def _differences(ax: Axes, table: pd.DataFrame, name: str, alpha: float | None) -> None:
+def _differences(ax: Axes, table: pd.DataFrame, name: str, alpha: float | None, label: str) -> None:
     # A phase whose limits take in the whole circle is no measurement.
     width = table[f"{name}_high"] - table[f"{name}_low"]
     known = width < (2 * np.pi - 1e-6 if name == "phase" else np.inf)
     values = table[f"{name}_difference"].where(known)
-    title = f"{MEASURES[name]}{band_name(table)}\n{values.notna().sum()} of {len(table)} determined"
+    title = MEASURES[name] + band_name(table)
+    if values.isna().any():
+        remark(ax, f"{values.notna().sum()} of {len(table)} determined")
     labels = subject_names(table)
     points = _points(table, name, values, _found(table[f"{name}_q"], alpha))
-    _forest(axes(ax, title, "Difference", ""), points, labels, _criterion("differs", alpha))
+    _forest(axes(ax, title, label, ""), points, labels, _criterion("differs", alpha))
 
 
 def _tables(given: Any, column: str, maker: str, alpha: float | None) -> list[pd.DataFrame]:
@@ -351,7 +446,9 @@ def _found(q: pd.Series, alpha: float | None) -> pd.Series:
 
 
 def _label(axis: Any, names: Sequence[str]) -> None:
-    step = -(-len(names) // _MOST_LABELS)
+    """Name some ticks: as many as the axis has room for."""
+    room = inches(axis.axes)[axis.axis_name == "y"] * 72 / plt.rcParams["font.size"]
+    step = -(-len(names) // int(np.clip(room, 2, _MOST_LABELS)))
     axis.set_ticks(
         range(0, len(names), step), list(names)[::step], parse_math=False, fontsize="x-small"
     )
@@ -375,7 +472,7 @@ def _criterion(verb: str, alpha: float | None) -> str:
 
 def _forest(ax: Axes, points: _Points, labels: pd.Series, criterion: str) -> None:
     """Draw each value and interval, in colour if it meets the criterion."""
-    values, places = points.values, np.arange(len(labels))
+    values, positions = points.values, np.arange(len(labels))
     left, right = _range(*points)
     low, high = points.low.clip(left, right), points.high.clip(left, right)
     for rows, colour, text in (
@@ -383,20 +480,29 @@ def _forest(ax: Axes, points: _Points, labels: pd.Series, criterion: str) -> Non
         (~points.found, MUTED, "not detected"),
     ):
         if (rows := rows & np.isfinite(values)).any():
-            ax.hlines(places[rows], low[rows], high[rows], color=colour, linewidth=0.8, alpha=0.6)
-            ax.plot(values[rows], places[rows], ".", color=colour, label=f"{text}: {rows.sum()}")
-    _mark_beyond(ax, places[values < left], left, "<")
-    _mark_beyond(ax, places[values > right], right, ">")
+            ax.hlines(
+                positions[rows], low[rows], high[rows], color=colour, linewidth=0.8, alpha=0.6
+            )
+            ax.plot(values[rows], positions[rows], ".", color=colour, label=f"{text}: {rows.sum()}")
+    _mark_beyond(ax, positions[values < left], left, "<")
+    _mark_beyond(ax, positions[values > right], right, ">")
     ax.axvline(0, color="black", linewidth=0.6)
-    _label(ax.yaxis, [short(str(label), 34) for label in labels])
+    _label(ax.yaxis, [short(str(label), 18) for label in labels])
     ax.set(xlim=(left, right), ylim=(-1, len(labels)))
     legend(ax)
 
 
-def _mark_beyond(ax: Axes, places: np.ndarray, edge: float, marker: str) -> None:
-    if len(places):
-        label = f"off the scale: {len(places)}"
-        ax.plot(np.full(len(places), edge), places, marker, color=MUTED, clip_on=False, label=label)
+def _mark_beyond(ax: Axes, positions: np.ndarray, edge: float, marker: str) -> None:
+    if len(positions):
+        label = f"off the scale: {len(positions)}"
+        ax.plot(
+            np.full(len(positions), edge),
+            positions,
+            marker,
+            color=MUTED,
+            clip_on=False,
+            label=label,
+        )
 
 
 def _range(
@@ -430,24 +536,31 @@ def _phases(ax: Any, best: pd.DataFrame) -> None:
     ax.set_rlabel_position(np.degrees(np.angle(-np.exp(1j * rows["phase"]).sum())) + 20)
     channel = best["channel_j"].iloc[0] if best["channel_j"].nunique() == 1 else "its channel"
     radius = "PPC" if measure == "ppc" else "coupled power"
-    text = f"{len(rows)} of {len(best)} in the cycle of {short(str(channel))}; radius: {radius}"
-    ax.set_xlabel(text, parse_math=False)
+    text = f"{len(rows)} of {len(best)}, in the cycle of {short(str(channel))}\nradius: {radius}"
+    ax.set_xlabel(text, parse_math=False, fontsize="small")
 
 
-def _matrix(ax: Axes, table: pd.DataFrame, alpha: float | None) -> None:
+def _matrix(ax: Axes, table: pd.DataFrame) -> None:
+    """Draw each unit's strength at each channel, with a dot on those that are coupled."""
     strength = kind_of(table).strength
-    shown = table.assign(value=table[strength].where(table["found"]))
-    grid = shown.pivot(index="name", columns="channel_j", values="value")
     by_strength = table.groupby("name")["rank"].max().sort_values().index
-    grid = grid.loc[by_strength, table["channel_j"].unique()]
-    top = np.nanmax(grid.to_numpy(), initial=0) or 1
-    image = ax.imshow(
-        grid, aspect="auto", origin="lower", interpolation="nearest", vmin=0, vmax=top
+    values, found = (
+        table.pivot(index="name", columns="channel_j", values=name).loc[
+            by_strength, table["channel_j"].unique()
+        ]
+        for name in (strength, "found")
     )
-    ax.set_facecolor(MASKED)
-    ax.figure.colorbar(image, ax=ax, label=MEASURES[strength], pad=0.02)
-    _label(ax.yaxis, [short(name) for name in grid.index])
-    _label(ax.xaxis, [short(name) for name in grid.columns])
+    top = (
+        table[strength][table["found"]].max()
+        if table["found"].any()
+        else table[strength].abs().quantile(0.9)
+    )
+    image = ax.imshow(
+        values, aspect="auto", origin="lower", interpolation="nearest", vmin=0, vmax=top or 1
+    )
+    ax.set_facecolor(BLANK)
+    ax.plot(*np.nonzero(found.eq(True).to_numpy())[::-1], ".", color="white", markersize=2)
+    colour_bar(image, MEASURES[strength])
+    _label(ax.yaxis, [short(name) for name in values.index])
+    _label(ax.xaxis, [short(name) for name in values.columns])
     ax.tick_params("x", rotation=90)
-    masked = Patch(fc=MASKED, ec="0.5", label=f"not detected (q \u2265 {alpha})")
-    legend(ax, [masked] if alpha else [])

@@ -6,9 +6,9 @@ import pytest
 import quantities as pq
 from matplotlib import pyplot as plt
 
-from elephant_ppmt import Published, compare, cut_trials, plots, summarize
+from elephant_ppmt import Published, cluster_test, compare, cut_trials, plots, simulate, summarize
 from helpers import analyse, epoch, seconds, segment_of, signal, simulated, train
-from simulations import Draws, as_trials
+from simulations import as_trials
 
 
 @pytest.fixture(autouse=True)
@@ -27,27 +27,33 @@ def test_curves_are_pooled_and_have_intervals(result):
         assert len(ax.collections) == 1
 
 
-def test_overview_limits_itself_and_keeps_names_as_text(units, lfp):
+def test_overview_draws_the_strongest_pair_and_keeps_names_as_text(units, lfp):
     figure = analyse({f"${k}_{{": unit for k, unit in enumerate(units)}, lfp).plot(max_pairs=2)
     figure.savefig(io.BytesIO(), dpi=30)
-    assert "3 of 7 channels, 2 of 21 pairs" in figure.get_suptitle()
-    assert sum("_{ ~ lfp, pooled" in ax.get_title() for ax in figure.axes) >= 2
+    assert "the strongest of 21 pairs" in figure.get_suptitle()
+    assert sum("_{ ~ lfp, pooled" in ax.get_title() for ax in figure.axes) == 2
+    maps = [ax for ax in figure.axes if ax.images]
+    assert len(maps) == 3 and sum(bool(ax.get_title()) for ax in figure.axes) == 7
+    assert all(ax.get_shared_x_axes().joined(ax, maps[0]) for ax in maps)
 
 
 @pytest.mark.filterwarnings("ignore:.*clipped")
 def test_overview_without_statistics_or_pairs(units, lfp):
     figure = analyse(units, lfp, max_frequency=5, method=Published(n_iterations=1)).plot()
     assert not any("faded" in ax.get_title() or "interval" in ax.get_title() for ax in figure.axes)
-    for result in (analyse(units), analyse(units, average=True)):  # nothing changes: the spectrum
-        (ax,) = result.plot().axes
-        assert ax.get_xlabel() == "Frequency (Hz)"
+    assert [ax.get_xlabel() for ax in analyse(units).plot().axes] == [
+        "Time (s)",
+        "",
+        "Frequency (Hz)",
+    ]
+    assert [ax.get_xlabel() for ax in analyse(units, average=True).plot().axes] == [
+        "Frequency (Hz)"
+    ]
 
 
-def shown(ax):
-    """Return the mask (window, frequency) of the cells that an image gives a value."""
-    return ~np.ma.getmaskarray(ax.images[0].get_array()).T & (
-        np.asarray(1.0 if (alpha := ax.images[0].get_alpha()) is None else alpha).T > 0
-    )
+def outline(ax):
+    """Return the corners (corner, 2) of an image's outline, in seconds and hertz."""
+    return np.reshape([edge for lines in ax.collections for edge in lines.get_segments()], (-1, 2))
 
 
 def test_images_show_the_values_with_their_gaps(units, lfp):
@@ -67,20 +73,81 @@ def test_images_show_the_values_with_their_gaps(units, lfp):
     assert "\u00b5V\u00b2/Hz" in plots.spectrogram(result, 1).images[0].figure.axes[1].get_ylabel()
 
 
-def test_steady_units_look_empty_and_the_legend_says_why():
+def test_data_with_nothing_in_it_has_all_its_values_drawn_and_no_outline():
     result = analyse(*simulated(2000, 300, modulation=0))
-    for ax in (
-        plots.spectrogram(result, 0),
-        *(f(result, 0, 1) for f in (plots.coherogram, plots.phase)),
-    ):
-        assert not shown(ax).any()
-        assert "false discovery rate 5%" in ax.get_legend().get_texts()[0].get_text()
+    of_pairs = plots.coherogram, plots.phase, plots.coupled_power
+    for ax in (plots.spectrogram(result, 0), *(draw(result, 0, 1) for draw in of_pairs)):
+        assert not len(outline(ax))
+        assert not np.ma.is_masked(ax.images[0].get_array())
+        assert np.min(ax.images[0].get_alpha() if ax.images[0].get_alpha() is not None else 1) > 0.5
+        assert "found" in ax.texts[0].get_text()
 
 
-def test_coupling_is_drawn_from_its_onset_on():
-    cells = shown(plots.phase(analyse(*simulated(2000, 400, onset=200 * pq.s)), 0, 1))
-    assert cells[51:, 29:34].all()
-    assert cells[:49].sum() <= 0.05 * cells.sum()
+def test_coupling_is_outlined_from_its_onset_on():
+    times, hertz = outline(plots.phase(analyse(*simulated(2000, 400, onset=200 * pq.s)), 0, 1)).T
+    at_peak = times[np.abs(hertz - 8) < 0.5]
+    assert at_peak.min() == pytest.approx(200, abs=8) and at_peak.max() == 400
+
+
+def test_a_difference_has_a_centred_scale_that_one_wild_point_does_not_set():
+    trials = analyse(
+        simulate.task(seed=2000), window_size=0.25 * pq.s, overlap=0.6, max_frequency=80
+    )
+    found = cluster_test(*trials.split("condition").values())
+    found.difference[0, 0] = 1e3 / pq.Hz
+    ax = plots.clusters(found)
+    low, high = ax.images[0].get_clim()
+    assert low == -high and high < 0.1
+    assert list(ax.lines[0].get_xdata()) == [0, 0]
+    assert (outline(ax).min(axis=0) < [0.25, 40]).all() and (
+        outline(ax).max(axis=0) > [0.25, 40]
+    ).all()
+
+
+SINGLE_PLOTS = {
+    "spectrum": lambda r, ax: plots.spectrum(r, 0, ax=ax),
+    "coherence": lambda r, ax: plots.coherence(r, 0, 1, ax=ax),
+    "spectrogram": lambda r, ax: plots.spectrogram(r, 1, ax=ax),
+    "coherogram": lambda r, ax: plots.coherogram(r, 0, 1, ax=ax),
+    "phase": lambda r, ax: plots.phase(r, 0, 1, ax=ax),
+    "coupled_power": lambda r, ax: plots.coupled_power(r, 0, 1, ax=ax),
+    "clusters": lambda r, ax: plots.clusters(cluster_test(r), ax=ax),
+    "phase_histogram": lambda r, ax: plots.phase_histogram(r, 0, 1, 6, 10, ax=ax),
+    "band": lambda r, ax: plots.band(r.band(6, 10, per_unit=True), ax=ax),
+    "groups": lambda r, ax: plots.band(r.band(6, 10, per_unit=True, by=20 * pq.s), ax=ax),
+    "summary": lambda r, ax: plots.summary(summarize(r.band(6, 10, per_unit=True)), ax=ax),
+    "comparison": lambda r, ax: plots.comparison(
+        compare(r.average(*seconds(0, 28)), r.average(28 * pq.s), 6, 10), ax=ax
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SINGLE_PLOTS)
+def test_in_two_columns_the_data_takes_over_half_of_its_own(result, name):
+    figure, columns = plt.subplots(1, 2, figsize=(7.1, 2.4), layout="constrained")
+    for ax in columns:
+        SINGLE_PLOTS[name](result, ax)
+    figure.draw_without_rendering()
+    for ax in columns:
+        assert ax.bbox.width > 0.55 * figure.bbox.width / 2
+        for inside in filter(None, [ax.get_legend(), *ax.texts]):
+            assert all(
+                ax.bbox.padded(1).contains(*corner)
+                for corner in inside.get_window_extent().corners()
+            )
+
+
+def test_tables_draw_into_a_subfigure_and_follow_the_rcparams(result):
+    with plt.rc_context({"axes.titlesize": 7, "font.size": 6}):
+        figure = plt.figure(figsize=(7.1, 2.4), layout="constrained")
+        left, right = figure.subfigures(1, 2)
+        table = result.band(6, 10, per_unit=True)
+        assert plots.band(table, figure=left) is left
+        plots.summary(summarize(table), figure=right)
+    assert figure.get_size_inches().tolist() == [7.1, 2.4]
+    assert [(ax.title.get_fontsize(), ax.xaxis.label.get_fontsize()) for ax in figure.axes] == [
+        (7, 6)
+    ] * 2
 
 
 def test_figures_of_the_tables(units, lfp):
@@ -89,20 +156,19 @@ def test_figures_of_the_tables(units, lfp):
     table = result.band(6, 10)
     (matrix,) = (ax.images[0] for ax in plots.band(table).axes if ax.images)
     np.testing.assert_allclose(
-        np.sort(matrix.get_array().compressed()), np.sort(table.coupled_power[table.q < 0.05])
+        np.sort(matrix.get_array().compressed()), np.sort(table.coupled_power)
     )
     halves = result.average(t_stop=28 * pq.s), result.average(t_start=28 * pq.s)
     figure = plots.comparison(compare(*halves, 6, 10), names=["early", "late"])
-    assert figure.get_suptitle() == "late less early"
+    assert figure.axes[0].get_xlabel() == "late less early"
     with pytest.raises(ValueError, match="compare"):
         plots.comparison(table)
 
 
-def test_a_sparse_unit_is_shown_by_its_coupled_power_without_empty_panels():
+def test_a_sparse_unit_is_shown_by_its_coupled_power():
     figure = analyse(*simulated(2000, 300, n_units=1, firing_rate=0.7)).plot()
-    labels = [ax.get_ylabel() for ax in figure.axes]
-    assert labels[0] == "Coupled power" and "Coupled power (1/Hz)" in labels
-    assert "Coherence" not in labels
+    coupled_power = [ax.images[0].get_array() for ax in figure.axes if ax.images][-1]
+    assert coupled_power.mean(axis=1).argmax() == pytest.approx(31, abs=3)  # 8 Hz
 
 
 def test_units_of_a_few_spikes_do_not_set_the_scale_and_phases_lie_on_a_circle(units, lfp):
@@ -152,7 +218,7 @@ def test_each_kind_of_table_is_drawn(result, kind):
 
 def test_a_summary_shows_its_units_in_each_groups_colour(result):
     table = result.band(6, 10, per_unit=True).assign(kind=list("aabbbb"))
-    power, share, _ = plots.summary(summarize(table, by="kind")).axes
+    power, *_, share = plots.summary(summarize(table, by="kind")).axes
     for points, bar, rows in zip(
         power.collections[1:], share.patches, (table[:2], table[2:]), strict=True
     ):
@@ -172,14 +238,6 @@ def test_a_unit_of_two_spikes_does_not_top_the_strengths(result):
     table.loc[0, ["n_spikes", "coupled_power", "q"]] = 2, 5.0, 0.6
     names = [label.get_text() for label in plots.band(table).axes[0].get_yticklabels()]
     assert names[0].endswith(str(table.unit[0]))
-
-
-def test_pooled_frequencies_are_veiled_beside_those_that_change():
-    draws = Draws(2000, 240)
-    result = analyse(*draws.coupled(0.9 * (draws.times > 120), rate=5))
-    veils = plots.coherogram(result, 0, 1).patches
-    spans = np.array([(veil.get_y(), veil.get_y() + veil.get_height()) for veil in veils])
-    assert [((spans[:, 0] < f) & (f < spans[:, 1])).any() for f in (8, 20)] == [False, True]
 
 
 def test_trials_that_are_epochs_stand_in_the_order_of_time(simulation):
