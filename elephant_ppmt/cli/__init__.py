@@ -8,7 +8,8 @@ import threading
 from collections.abc import Sequence
 
 from .arguments import build_parser
-from .commands import compare, demo, info, summarize
+from .commands import compare, info, summarize
+from .demonstration import demo
 from .report import one_line, say
 from .run import run
 

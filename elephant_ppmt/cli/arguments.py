@@ -29,9 +29,10 @@ _EXAMPLES = {
   ppmt run recording.nwb --window 4s --max-frequency 25Hz --trials epochs --compare tags \\
       --band 6-10Hz
   ppmt run recording.nwb --window 500ms --max-frequency 100Hz --trials trials --align go_time \\
-      --around -1s 2s --subtract-evoked -o result.nwb
+      --around -1s 2s --subtract-evoked --clusters --baseline -1s 0s --plot map.png
   ppmt run recording.nwb --window 2s --max-frequency 25Hz --band 6-10Hz --by-series head:speed""",
-    "compare": "ppmt compare before.nwb after.nwb --band 6-10Hz",
+    "compare": """ppmt compare before.nwb after.nwb --band 6-10Hz
+  ppmt compare ignore.nwb attend.nwb --clusters --plot map.png""",
     "summarize": "ppmt summarize theta.csv --by cell_type --over file --plot classes.png",
 }
 
@@ -201,7 +202,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_trials(run.add_argument_group("trials and conditions").add_argument)
     _add_cleaning(run.add_argument_group("cleaning").add_argument)
     _add_output(run.add_argument_group("output and execution").add_argument)
-    _add_compare(command("compare", "test a band between two saved results").add_argument)
+    _add_compare(command("compare", "test a band or the maps of two saved results").add_argument)
     _add_summarize(
         command("summarize", "average a table of pairs across units and files").add_argument
     )
@@ -211,7 +212,7 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_compare(add: Any) -> None:
     add("first", type=Path, metavar="FIRST", help="a result of ppmt run -o")
     add("second", type=Path, metavar="SECOND", help="another, from other data")
-    _add_band(add, required=True)
+    _add_band(add)
     add("--table", type=Path, metavar="CSV", help="the comparison as a table")
     add("--plot", type=Path, metavar="PNG", help="a .png, .pdf or .svg file")
     add("--overwrite", action="store_true", help="replace that table and figure")
@@ -243,21 +244,25 @@ def _add_analysis(add: Any) -> None:
         action="store_true",
         help="keep only the pooled window: far quicker and smaller",
     )
-    _add_band(add, required=False)
+    _add_band(add)
     add("--per-unit", action="store_true", help="a row of each --band for every unit")
 
 
-def _add_band(add: Any, required: bool) -> None:
+def _add_band(add: Any) -> None:
     add(
         "--band",
-        required=required,
         type=band_value,
         action="append",
         default=[],
         metavar="LOW-HIGH",
         help="a band to measure, such as 6-10Hz; may be repeated",
     )
-    add("--measure", choices=list(KINDS), help="of --band (default: coupling; rhythm if no pair)")
+    add(
+        "--measure",
+        choices=list(KINDS),
+        help="of --band and --clusters (default: coupling; rhythm if no pair)",
+    )
+    add("--clusters", action="store_true", help="test when, and at which frequencies, maps differ")
 
 
 def _add_selection(add: Any) -> None:
@@ -293,7 +298,14 @@ def _add_trials(add: Any) -> None:
     )
     add("--align", metavar="COLUMN", help="a column or a table of events, which become time 0")
     add("--around", type=time_value, nargs=2, metavar=("START", "STOP"), help="such as -1s 2s")
-    add("--compare", metavar="COLUMN", help="compare each --band between a column's values")
+    add("--compare", metavar="COLUMN", help="test --band and --clusters between a column's values")
+    add(
+        "--baseline",
+        type=time_value,
+        nargs=2,
+        metavar=("START", "STOP"),
+        help="of --clusters, such as -1s 0s",
+    )
     add(
         "--by",
         type=by_value,

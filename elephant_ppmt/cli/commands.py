@@ -1,31 +1,31 @@
-"""The short commands: `ppmt info`, `compare`, `summarize` and `demo`."""
+"""The short commands: `ppmt info`, `compare` and `summarize`."""
 
 from __future__ import annotations
 
 import argparse
-import datetime
 import sys
 from functools import partial
-from itertools import count
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import quantities as pq
-
 from elephant_ppmt_adapters.diagnostics import collecting, lines_by_code, listing
 from elephant_ppmt_adapters.nwb.describe import describe
-from elephant_ppmt_adapters.nwb.reader import Reading
 
 from ..io.annotations import stored_diagnostics
-from ..io.atomic import Target
 from ..io.files import saved_annotations
 from ..result.compare import compare as compare_results
 from ..result.evolutionary import load
 from ..result.summarize import summarize as summarize_table
-from ..simulate import Simulation, coupling
+from .cluster_runs import (
+    beside_bands,
+    clusters_of,
+    clusters_table,
+    clusters_text,
+    draw_clusters,
+    table_targets,
+)
 from .outputs import (
-    located,
+    figure_target,
     save_figure,
     save_table,
     summary_target,
@@ -33,13 +33,9 @@ from .outputs import (
     table_target,
 )
 from .report import comparison_text, in_flags, retention_text, say, study_text, warn
-from .run import Job, report
 from .spreadsheet import read_table
-from .study import Study
 
 _SETTINGS = ("method", "window_size", "max_frequency", "nw", "averaged", "condition", "source")
-_BAND = (7.5, 8.5)  # Hz
-_ONSET = 200.0  # seconds
 
 
 def info(source: str) -> int:
@@ -66,9 +62,17 @@ def info(source: str) -> int:
 
 def compare(args: argparse.Namespace) -> int:
     """Print the comparison, and write its table and figure."""
+    if not (args.band or args.clusters):
+        raise ValueError("give a --band, such as 6-10Hz, or --clusters")
+    if args.clusters and args.measure == "locking":
+        raise ValueError("--clusters cannot go with --measure locking")
     table, figure = table_and_figure(args, table_target)
+    first, second = load(args.first), load(args.second)
+    if args.clusters:
+        _compare_maps(args, [first, second])
+    if not args.band:
+        return 0
     with collecting() as diagnostics:
-        first, second = load(args.first), load(args.second)
         measure = args.measure or ("coupling" if first.pairs else "rhythm")
         found = [compare_results(first, second, *band, of=measure) for band in args.band]
     warn(diagnostics)
@@ -87,6 +91,21 @@ def compare(args: argparse.Namespace) -> int:
             partial(_draw_comparison, found, [args.first.stem, args.second.stem]), figure, []
         )
     return 0
+
+
+def _compare_maps(args: argparse.Namespace, results: list[Any]) -> None:
+    """Print the clusters in which two results differ, and write their table and figure."""
+    targets = table_targets(args, args.overwrite)
+    with collecting() as diagnostics:
+        found = clusters_of(results, None, args.measure)
+    warn(diagnostics)
+    table = clusters_table(found, str(args.first))
+    say(clusters_text(table, len(found)), sys.stdout)
+    if "clusters" in targets:
+        save_table([table], targets["clusters"])
+    if args.plot:
+        target = figure_target(beside_bands(args.plot, args.band), args.overwrite)
+        save_figure(partial(draw_clusters, found), target, [])
 
 
 def _draw_comparison(tables: list[Any], names: list[str], figure: Any) -> None:
@@ -113,98 +132,3 @@ def _draw_summary(summary: Any, figure: Any) -> None:
     from .. import plots
 
     plots.summary(summary, figure=figure)
-
-
-def demo(args: argparse.Namespace) -> int:
-    """Write and analyse a simulated recording in a new folder; return the exit code."""
-    times = {"duration": 2 * _ONSET * pq.s, "onset": _ONSET * pq.s}
-    simulation = coupling(seed=args.seed, firing_rate=0.7, bursts=0.4, **times)
-    names = (f"ppmt-demo-{n}" if n > 1 else "ppmt-demo" for n in count(1))
-    folder = next(Path(name) for name in names if not Path(name).exists())
-    folder.mkdir()
-    source, output = folder / "recording.nwb", folder / "result.nwb"
-    with Target(source, "a recording", lambda _: False, overwrite=False).writing() as temporary:
-        _write_recording(simulation, temporary)
-    print(
-        "Simulated 20 bursty units at about 1 spike/s, driven by an 8 Hz rhythm that couples to "
-        f"the LFP from {_ONSET:g} s on.\n"
-    )
-    study = Study(Reading(group_by="location"), simulation.settings)
-    job = Job(
-        str(source),
-        located(str(source)),
-        study,
-        [],
-        [output],
-        folder / "figure.png",
-        traceback=args.traceback,
-    )
-    report(outcome := job())
-    if outcome.error is None:
-        _compare(simulation, output)
-    return int(outcome.error is not None)
-
-
-def _compare(simulation: Simulation, output: Path) -> None:
-    result, onset = load(output), _ONSET * pq.s
-    print(
-        f"{'From {:g} to {:g} Hz'.format(*_BAND):<28}{'truth':>10}{'estimate':>10}{'classical':>10}"
-    )
-    for name, span in (("before", (None, onset)), ("after", (onset, None))):
-        row, truth = result.average(*span).band(*_BAND).iloc[0], simulation.truth.average(*span)
-        inside = (truth.frequencies >= _BAND[0]) & (truth.frequencies <= _BAND[1])
-        true = np.average(
-            truth.coherence(0, 1).magnitude[0, inside], weights=truth.psd(0).magnitude[0, inside]
-        )
-        values = true, row["coherence"], row["classical_coherence"]
-        print(
-            f"{f'coherence {name} the onset':<28}" + "".join(f"{value:>10.2f}" for value in values)
-        )
-
-
-def _write_recording(simulation: Simulation, path: Path) -> None:
-    import pynwb
-    from pynwb.ecephys import LFP
-
-    nwbfile = pynwb.NWBFile(
-        session_description="Simulated spikes and LFP, written by ppmt demo",
-        identifier="ppmt-demo",
-        session_start_time=datetime.datetime.now(datetime.UTC),
-    )
-    group = nwbfile.create_electrode_group(
-        "probe", "A simulated probe", "CA1", nwbfile.create_device(name="simulator")
-    )
-    nwbfile.add_electrode(group=group, location="CA1")
-    for train in simulation.spiketrains["units"]:
-        nwbfile.add_unit(spike_times=train.magnitude, electrodes=[0])
-    for start, tag in ((0.0, "before"), (_ONSET, "after")):
-        nwbfile.add_epoch(start, start + _ONSET, [tag])
-    nwbfile.add_trial_column("cue_time", "A simulated event, to which nothing responds")
-    for start in np.arange(_ONSET, 2 * _ONSET, 5):
-        nwbfile.add_trial(start, start + 5, cue_time=start + 2)
-    nwbfile.create_processing_module("behavior", "Simulated tracking").add(_tracking())
-    (signal,) = simulation.signals
-    container = LFP()
-    nwbfile.create_processing_module("ecephys", "The simulated LFP").add(container)
-    container.create_electrical_series(
-        name="LFP",
-        data=signal.magnitude.round().astype(np.int16),
-        conversion=1e-6,
-        rate=float(signal.sampling_rate),
-        electrodes=nwbfile.create_electrode_table_region([0], "The only electrode"),
-    )
-    with pynwb.NWBHDF5IO(path, "w") as io:
-        io.write(nwbfile)
-
-
-def _tracking() -> Any:
-    """Return a head that circles at a changing speed, on which nothing else depends."""
-    from pynwb.behavior import Position, SpatialSeries
-
-    times = np.arange(0, 2 * _ONSET, 1 / 30)
-    speed = 15 - 12 * np.cos(2 * np.pi * times / 40)  # cm/s
-    angle = np.cumsum(speed) / 30 / 50
-    places = 50 * np.column_stack([np.cos(angle), np.sin(angle)])
-    return Position(
-        SpatialSeries(name="head", data=places, rate=30.0, unit="cm", reference_frame="the centre")
-    )

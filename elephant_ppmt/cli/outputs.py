@@ -34,6 +34,7 @@ _SAMPLED_BYTES = 1 << 20  # from each end of a file
 _IMAGES = (".png", ".pdf", ".svg")
 _DRAWING = threading.Lock()  # Matplotlib's fonts are shared between threads
 _TABLE_START = "file,band_low,band_high,"
+_CLUSTERS_START = "file,measure,contrast,"
 
 
 def located(source: str) -> str:
@@ -228,8 +229,9 @@ def table_target(path: Path, overwrite: bool) -> Target:
     def is_ours(existing: Path) -> bool:
         with existing.open(encoding="utf-8") as file:
             header = file.readline().rstrip()
-        return header.startswith(_TABLE_START) and bool(
-            {"q", "phase_q", "power_q"} & {*header.split(",")}
+        return header.startswith(_CLUSTERS_START) or (
+            header.startswith(_TABLE_START)
+            and bool({"q", "phase_q", "power_q"} & {*header.split(",")})
         )
 
     return Target(path, "a table", is_ours, overwrite)

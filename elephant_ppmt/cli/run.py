@@ -21,6 +21,14 @@ from ..result.compare import compare, compare_groups
 from ..result.evolutionary import EvolutionarySpectrum, load, pooled_of
 from ..result.measures import KINDS, CouplingTable, RhythmTable, kind_of
 from ..result.tables import TableSpec
+from .cluster_runs import (
+    beside_bands,
+    clusters_of,
+    clusters_table,
+    clusters_text,
+    draw_clusters,
+    table_targets,
+)
 from .outputs import (
     Outputs,
     figure_mark,
@@ -31,7 +39,6 @@ from .outputs import (
     save_figure,
     save_table,
     source_annotations,
-    table_target,
 )
 from .report import (
     band_text,
@@ -65,6 +72,7 @@ class Outcome:
     tables: list[pd.DataFrame] = field(default_factory=list)
     diagnostics: list[Diagnostic] = field(default_factory=list)
     error: str | None = None
+    clusters: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True)
@@ -94,6 +102,8 @@ class Job:
     keeps_data: bool = True  # in the saved results
     measure: str | None = None  # the kind of the bands' tables
     per_unit: bool = False
+    clusters: bool = False  # whether the maps are tested
+    baseline: Any = None
 
     def __call__(self) -> Outcome:
         """Do the work. A failure is returned, so that it stops no other file."""
@@ -123,16 +133,29 @@ class Job:
             result_target(path, self.overwrite or self.resume).check()
         data = self.study.read(self.source, self.by)
         outputs = self.outputs[1:] if len(data.conditions) > 1 else self.outputs[:1]
+        if self.clusters and self.study.compare and len(data.conditions) != 2:
+            raise ValueError(
+                "--clusters compares two values; choose them with --trial-where COLUMN=A,B"
+            )
         results, request, skipped = self._results(data, outputs)
         answers = [self._answer(results, data.by, band) for band in self.bands]
         grouping = "" if self.by is None else f" {self.by}"
         if self.measure or self.per_unit:
             grouping += f" {self.measure} {self.per_unit}"
         mark = [digest(place), digest(f"{request} {self.bands}{grouping}")]
-        if self.plot and (self.overwrite or drawn != mark):
+        if self.plot and (self.bands or not self.clusters) and (self.overwrite or drawn != mark):
             tables = [answer.values for answer in answers]
             save_figure(partial(_draw, results, tables), figure_target(self.plot, redraw), mark)
-        outcome.text = self._report(_summary(results, answers), outputs, skipped)
+        summary = _summary(results, answers, lists_peaks=not self.clusters)
+        if self.clusters:
+            found = clusters_of(results, self.baseline, self.measure)
+            outcome.clusters = clusters_table(found, public_name(self.label))
+            summary += "\n\n" + clusters_text(outcome.clusters, len(found))
+            if self.plot:
+                target = figure_target(beside_bands(self.plot, self.bands), redraw)
+                mark = [digest(place), digest(f"{request} clusters {self.baseline} {self.measure}")]
+                save_figure(partial(draw_clusters, found), target, mark)
+        outcome.text = self._report(summary, outputs, skipped)
         tables = [
             answer.tests if self.study.compare and data.by else answer.values for answer in answers
         ]
@@ -189,7 +212,9 @@ class Job:
                     f"{path} was made from other data, with other options or by another version; "
                     "pass --overwrite"
                 )
-        needs_data = data.by is not None or self.per_unit or self.measure == "locking"
+        needs_data = (
+            data.by is not None or self.per_unit or self.clusters or self.measure == "locking"
+        )
         is_enough = self.keeps_data or not needs_data
         if finished and finished == outputs and is_enough:
             return [load(path) for path in finished], request, True
@@ -218,7 +243,7 @@ class Job:
         return labelled.assign(grouped_by=table.attrs["by"]) if "group" in table else labelled
 
 
-def _summary(results: list[EvolutionarySpectrum], answers: list[_Answer]) -> str:
+def _summary(results: list[EvolutionarySpectrum], answers: list[_Answer], lists_peaks: bool) -> str:
     first, names = results[0], [result.annotations.get("condition") for result in results]
     parts = [retention_text(result.annotations) for result in results]
     if len(results) > 1:
@@ -234,7 +259,7 @@ def _summary(results: list[EvolutionarySpectrum], answers: list[_Answer]) -> str
         else:
             text = band_text(answer.values, ensembles)
         parts.append(f"{title}\n{text}")
-    if not answers:
+    if not answers and lists_peaks:
         pooled = pooled_of(first)
         parts += [channels_text(pooled), *([peaks_text(pooled)] if first.pairs else [])]
     return "\n\n".join(parts)
@@ -302,9 +327,7 @@ def _outcome(future: Any, job: Job) -> Outcome:
 def run(args: argparse.Namespace) -> int:
     """Analyse the files; return 1 if any failed, else 0."""
     jobs = _jobs(args)
-    table = args.table and table_target(args.table, args.overwrite or jobs[0].resume)
-    if table:
-        table.check()
+    targets = table_targets(args, args.overwrite or jobs[0].resume)
     outcomes = on_cluster(jobs, args.scheduler) if args.scheduler else (job() for job in jobs)
     done = {}
     with (
@@ -315,15 +338,19 @@ def run(args: argparse.Namespace) -> int:
             with bar.external_write_mode():
                 report(outcome)
             if outcome.error is None:
-                done[outcome.label] = outcome.tables
+                done[outcome.label] = outcome
             bar.update()
     if len(jobs) > 1:
         say(f"{len(done)} of {len(jobs)} files done, {len(jobs) - len(done)} failed", sys.stdout)
-    if table and done:
-        tables = [rows for job in jobs for rows in done.get(job.label, ())]
-        save_table(tables, table, only_adds=not args.overwrite)
+    finished = [done[job.label] for job in jobs if job.label in done]
+    tables = {
+        "bands": [table for outcome in finished for table in outcome.tables],
+        "clusters": [outcome.clusters for outcome in finished],
+    }
+    for kind, target in targets.items() if done else ():
+        save_table(tables[kind], target, only_adds=not args.overwrite)
         lacking = ", without the files that failed" if len(done) < len(jobs) else ""
-        say(f"table: {args.table}{lacking}", sys.stdout)
+        say(f"table: {target.path}{lacking}", sys.stdout)
     return int(len(done) < len(jobs))
 
 
@@ -366,6 +393,8 @@ def _jobs(args: argparse.Namespace) -> list[Job]:
             keeps_data=not args.no_data,
             measure=args.measure,
             per_unit=args.per_unit,
+            clusters=args.clusters,
+            baseline=args.baseline and tuple(args.baseline),
         )
         for source, stem in zip(sources, outputs.stems(sources), strict=True)
     ]

@@ -331,13 +331,24 @@ def _check_flags(args: argparse.Namespace) -> None:
                 f"--{flag.replace('_', '-')} needs --trials, the name of intervals or events"
             )
     _check_groups(args)
-    if args.band and not METHODS[args.method].has_statistics:
-        raise ValueError(f"--band needs statistics, and --method {args.method} has none")
+    if (args.band or args.clusters) and not METHODS[args.method].has_statistics:
+        flag = "--band" if args.band else "--clusters"
+        raise ValueError(f"{flag} needs statistics, and --method {args.method} has none")
+    _check_clusters(args)
     for low, high in args.band:
         if high > args.max_frequency:
             raise ValueError(
                 f"--band {low:g}-{high:g}Hz passes --max-frequency {args.max_frequency:g}Hz"
             )
+
+
+def _check_clusters(args: argparse.Namespace) -> None:
+    if args.baseline and not (args.clusters and args.trials):
+        raise ValueError("--baseline needs --clusters and --trials")
+    if args.baseline and (args.compare or args.average):
+        raise ValueError("--baseline cannot go with --compare or --average")
+    if args.clusters and (args.pool_trials or args.measure == "locking"):
+        raise ValueError("--clusters cannot go with --pool-trials or --measure locking")
 
 
 def _check_groups(args: argparse.Namespace) -> None:
@@ -356,7 +367,7 @@ def _check_groups(args: argparse.Namespace) -> None:
             "--per-unit cannot go with --compare or --measure rhythm; give --group-by id instead"
         )
     for flag in (*grouping, *(flag for flag, value in of_band.items() if value)):
-        if not args.band:
+        if not args.band and not (args.clusters and flag in ("--compare", "--table", "--measure")):
             raise ValueError(f"{flag} needs a --band, such as 6-10Hz")
     if isinstance(args.by, str) and not args.trials:
         raise ValueError(f"--by {args.by} needs --trials, or a duration such as 30s")
