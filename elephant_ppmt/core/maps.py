@@ -26,7 +26,7 @@ from .windows import Pair, WindowGrid
 
 FEWEST_TRIALS = 5  # with a spike, behind a point
 _MOST_BLOCKS = 40  # that trials are merged into; the test's work grows with their square
-_CHUNK_VALUES = 1 << 20  # coefficients at a time
+_CHUNK_VALUES = 1 << 19  # coefficients at a time
 
 
 @dataclass(frozen=True)

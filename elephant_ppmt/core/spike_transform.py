@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg.blas import sger
 
 from .data import BinnedSpikes
@@ -22,6 +23,7 @@ from .numerics import cache_slices
 from .windows import WindowGrid
 
 _LARGEST_TABLE = 1 << 22  # values; larger tables of waves outgrow the caches
+_SMALL_TABLE = 1 << 16  # values, up to which whole waves stay in the fastest caches
 _SPARSE_UP_TO = 12  # spikes times frequencies per bin of a segment, at which an FFT costs as much
 
 
@@ -63,7 +65,9 @@ class UnitTransform:
         """Return the sums, shape (unit, segment, taper, frequency)."""
         counts, (n_tapers, length) = self.spikes.counts[units, segments], self._tapers.shape
         few = counts.sum() * self._n < _SPARSE_UP_TO * length * counts.size
-        if few and 6 * length * _n_fine(n_tapers, self._n) <= _LARGEST_TABLE:
+        if few and length * n_tapers * self._n <= _SMALL_TABLE:
+            values = self._sum_whole_waves(segments, units)
+        elif few and 6 * length * _n_fine(n_tapers, self._n) <= _LARGEST_TABLE:
             values = self._sum_waves(segments, units.start or 0, counts.ravel())
         else:
             series = self.spikes.dense(segments, units).astype(np.float32).reshape(-1, length)
@@ -113,6 +117,16 @@ class UnitTransform:
     def _segment_size(self) -> int:
         return max(len(self._tapers) * self._n, self._tapers.shape[1]) // 2
 
+    def _sum_whole_waves(self, segments: np.ndarray, units: slice) -> np.ndarray:
+        """Add up one demeaned wave per spike, as a sparse matrix product. Short windows allow that."""
+        length = self._tapers.shape[1]
+        waves = _whole_waves(self._tapers.tobytes(), length, self._step, self._n)
+        counts, bins = self.spikes.in_segments(segments, units)
+        trains = np.ones(len(bins), np.float32), bins, np.append(0, np.cumsum(counts))
+        return np.asarray(sparse.csr_array(trains, shape=(counts.size, length)) @ waves).view(
+            np.complex64
+        )
+
     def _sum_waves(self, segments: np.ndarray, first_unit: int, counts: np.ndarray) -> np.ndarray:
         """Add up one wave per spike, less the mean. With few spikes that beats an FFT."""
         waves = _waves(self._tapers.tobytes(), self._tapers.shape[1], self._step, self._n)
@@ -153,6 +167,15 @@ class UnitTransform:
 def _n_fine(n_tapers: int, n: int) -> int:
     """Return how many fine frequencies keep both tables small, and fill vector registers."""
     return 8 * max(round(np.sqrt(n_tapers * n / 2) / 8), 1)
+
+
+@lru_cache(maxsize=4)
+def _whole_waves(tapers: bytes, length: int, step: float, n: int) -> np.ndarray:
+    """Return the transform of a spike in each bin, as (bin, taper * frequency * 2) real numbers."""
+    heights = np.frombuffer(tapers, np.float32).reshape(-1, length)
+    waves = np.exp(-2j * np.pi * step * np.outer(np.arange(length), np.arange(1, n + 1)))
+    waves = (heights.T[:, :, None] * waves[:, None]).reshape(length, -1)
+    return np.ascontiguousarray(waves - waves.mean(axis=0), np.complex64).view(np.float32)
 
 
 @lru_cache(maxsize=4)

@@ -15,9 +15,10 @@ from elephant_ppmt.core.windows import WindowGrid
     rate=st.sampled_from([0.002, 0.05, 2.0]),
     step=st.sampled_from([1 / 120, 1 / 50, 0.00713]),
     n=st.integers(1, 24),
+    length=st.sampled_from([120, 3000]),
 )
-def test_sums_are_those_of_the_demeaned_tapered_counts(seed, rate, step, n):
-    rng, length = np.random.default_rng(seed), 120
+def test_sums_are_those_of_the_demeaned_tapered_counts(seed, rate, step, n, length):
+    rng = np.random.default_rng(seed)
     counts = rng.poisson(rate * rng.exponential(size=(3, 7, 1)) ** 3, (3, 7, length))
     counts[0, 0, 0] = 1
     observed = rng.random((3, 7)) < 0.8
