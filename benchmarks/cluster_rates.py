@@ -98,7 +98,7 @@ def simulated(*designs: dict[str, Any], n_recordings: int = 0, **options: Any) -
             return null_map(*(gamma_trials(rng, **design) for design in designs), **options)
 
         if n_recordings:
-            return least_p(across_recordings([recording() for _ in range(n_recordings)]), rng)
+            return least_p(across_recordings([recording() for _ in range(n_recordings)], 0), rng)
         return least_p(recording(), rng)
 
     return study

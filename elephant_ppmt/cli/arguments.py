@@ -340,6 +340,7 @@ def _add_cleaning(add: Any) -> None:
     add(
         "--reject-artifacts", action="store_true", help="leave out the LFP's artefacts and dropouts"
     )
+    add("--no-repair", action="store_true", help="leave spikes that two units share as they are")
     add("--remove-leakage", action="store_true", help="remove the units' waveforms from the LFP")
     add(
         "--given",

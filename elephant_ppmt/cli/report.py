@@ -114,7 +114,10 @@ def retention_text(annotations: dict[str, Any]) -> str:
         )
     lost = zip(annotations.get("lost_seconds", ()), annotations.get("lost_to", ()), strict=True)
     losses = ", ".join(f"{length:.4g} s to {cause}" for length, cause in lost)
-    return f"{text}; lost {losses}" if losses else text
+    text += f"; lost {losses}" if losses else ""
+    if share := max(annotations.get("reassigned_share", ()), default=0):
+        text += f"\nup to {share:.1%} of an ensemble's spikes were sorted twice, and repaired"
+    return text
 
 
 def channels_text(pooled: EvolutionarySpectrum) -> str:
@@ -211,13 +214,14 @@ def _tests_text(tests: pd.DataFrame, ensembles: list[str]) -> str:
 def study_text(summary: pd.DataFrame) -> str:
     """Return the table of `summarize`, and its tests."""
     kind, keys, over = kind_of(summary), summary.attrs["by"], summary.attrs["over"]
+    averaged = [name for name in kind.averaged if name in summary]
     units = {"phase": " in rad", "frequency": " in Hz", "own_frequency": " in Hz"}
-    headings = [f"{_words(name)}{units.get(name, '')} (95%)" for name in kind.averaged]
+    headings = [f"{_words(name)}{units.get(name, '')} (95%)" for name in averaged]
     subjects = _subject(kind) + "s"
     rows = [[*keys, subjects, "repeats", kind.share.removeprefix("share_"), *headings]]
     for (_, labels), row in zip(summary[keys].iterrows(), summary.itertuples(), strict=True):
         counts = [str(row.n_rows), str(row.n_repeats), f"{getattr(row, kind.share):.0%}"]
-        rows.append([*map(str, labels), *counts, *(_ranged(row, name) for name in kind.averaged)])
+        rows.append([*map(str, labels), *counts, *(_ranged(row, name) for name in averaged)])
     lines = [
         _aligned(rows, len(summary)),
         f"errors are between {f'values of {over}' if over else 'units'}",
@@ -226,7 +230,12 @@ def study_text(summary: pd.DataFrame) -> str:
         lines.append(
             f"{n_sparse} {subjects} of fewer than {FEWEST_SPIKES} spikes are left out of the means"
         )
-    if tested := [name for name in kind.averaged if f"{name}_p" in summary]:
+    lines += dict.fromkeys(
+        f"no mean coherence: {why}" for why in summary.get("coherence_missing", ()) if why
+    )
+    if tested := [
+        name for name in kind.averaged if np.isfinite(summary.get(f"{name}_p", [np.nan])[0])
+    ]:
         found = (f"{_p(summary[f'{name}_p'].iloc[0])} for {_words(name)}" for name in tested)
         lines.append(f"p of any difference: {', '.join(found)}")
     for name in (name for name in kind.averaged if f"{name}_slope" in summary):
@@ -270,9 +279,10 @@ def _words(measure: str) -> str:
 
 
 def _name(row: Any) -> str:
+    label = getattr(row, "unit", None)
+    unit = "" if label is None or label != label else f", {label}"
     if hasattr(row, "channel"):
-        return str(row.channel)
-    unit = "" if getattr(row, "unit", None) is None else f", {row.unit}"
+        return f"{row.channel}{unit}"
     return f"{row.channel_i}{unit} ~ {row.channel_j}"
 
 

@@ -167,16 +167,17 @@ class Job:
         first, kind = results[0], self._kind(results[0])
         if len(results) > 1:
             return _Answer(compare(first, results[1], *band, of=kind.name))
-        options = {"per_unit": True} if self.per_unit else {}
-        values = getattr(first, kind.method)(*band, by=by, **options)
+        values = getattr(first, kind.method)(*band, by=by, per_unit=self.per_unit)
         if by is None or values["group"][values["seconds"] > 0].nunique() < 2:
             return _Answer(values)
-        return _Answer(values, compare_groups(first, *band, by=by, of=kind.name))
+        return _Answer(
+            values, compare_groups(first, *band, by=by, of=kind.name, per_unit=self.per_unit)
+        )
 
     def _kind(self, result: EvolutionarySpectrum) -> type[TableSpec]:
         if self.measure:
             return KINDS[self.measure]
-        if result.pairs or self.per_unit:
+        if result.pairs:
             return CouplingTable
         if result.annotations["n_ensembles"] and self.study.reading.lfp is not None:
             warn_once(
@@ -238,7 +239,10 @@ class Job:
             kept = data.kept(column)
             values = dict(zip(ensembles, kept.values(), strict=True))
             name = f"unit_{column}" if column in table or column in labels else column
-            labels[name] = table[kind_of(table).key_columns[0]].map(values)
+            if "unit" in table:
+                labels[name] = table["unit"].map(data.kept_by_unit(column))
+            else:
+                labels[name] = table[kind_of(table).key_columns[0]].map(values)
         labelled = table.assign(**labels)[[*labels, *table.columns]]
         return labelled.assign(grouped_by=table.attrs["by"]) if "group" in table else labelled
 

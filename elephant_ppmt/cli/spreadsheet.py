@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..result.measures import KINDS
-from ..result.summarize import needed_columns, usual_name
+from ..result.study_table import needed_columns, usual_name
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -20,6 +20,7 @@ from elephant_ppmt_adapters.trials import Cut, cut_block
 from elephant_ppmt_adapters.unusable_time import epoch_intervals
 
 from .._version import __version__
+from ..core.options import Calibrated
 from ..io.annotations import store_diagnostics, stored_diagnostics
 from ..prepare.methods import METHODS
 from ..result import EvolutionarySpectrum
@@ -156,6 +157,11 @@ class Data:
             found[name] = values[0] if len(values) == 1 else "mixed"
         return found
 
+    def kept_by_unit(self, column: str) -> dict[str | int, Any]:
+        """Return a column of the units for each unit's name."""
+        trains = self.block.segments[0].spiketrains
+        return {train.name: train.annotations[KEPT_PREFIX + column] for train in trains}
+
 
 @dataclass(frozen=True)
 class Study:
@@ -201,6 +207,8 @@ class Study:
             },
         )
         analysis = {"window_size": args.window} | {key: getattr(args, key) for key in _PASSED_ON}
+        if args.no_repair:
+            analysis["method"] = Calibrated(repair_duplicates=False)
         return cls(
             reading,
             analysis,
@@ -323,6 +331,8 @@ def _check_flags(args: argparse.Namespace) -> None:
         raise ValueError(
             "--no-units cannot go with --units, --where, --group-by or --remove-leakage"
         )
+    if args.no_repair and args.method != "calibrated":
+        raise ValueError(f"--no-repair needs --method calibrated, as {args.method} makes no repair")
     if args.lfp_source and len(args.files) > 1:
         raise ValueError("--lfp-source belongs to one recording, but several files were given")
     for flag in ("trial_where", "align", "around", "compare", "subtract_evoked"):
@@ -362,10 +372,8 @@ def _check_groups(args: argparse.Namespace) -> None:
         "--measure": args.measure,
         "--per-unit": args.per_unit,
     }
-    if args.per_unit and (args.compare or args.measure == "rhythm"):
-        raise ValueError(
-            "--per-unit cannot go with --compare or --measure rhythm; give --group-by id instead"
-        )
+    if args.per_unit and args.compare:
+        raise ValueError("--per-unit cannot go with --compare; give --group-by id instead")
     for flag in (*grouping, *(flag for flag, value in of_band.items() if value)):
         if not args.band and not (args.clusters and flag in ("--compare", "--table", "--measure")):
             raise ValueError(f"{flag} needs a --band, such as 6-10Hz")

@@ -27,6 +27,7 @@ class BinnedSpikes:
     observed: np.ndarray  # (unit, segment); a unit's spikes count only in the segments that it has
     hidden: float = 0.0  # the spikes of other units that sorting lost around each spike
     lateness: float = 0.0  # bins by which rounded spikes lie after their bin's centre
+    labels: tuple[str | int, ...] = ()  # of the units; none once they are merged or regrouped
 
     @property
     def usable(self) -> np.ndarray:
@@ -108,13 +109,14 @@ class BinnedSpikes:
             n_bins=n_segments * length,
             starts=starts,
             observed=observed,
+            labels=(),
         )
 
     def merged(self) -> BinnedSpikes:
         """Return all counted spikes as those of one unit."""
         if (self.observed == self.usable).all():
             keys = np.sort(self.keys % self.n_bins)
-            return replace(self, keys=keys, n_units=1, observed=self.usable[None])
+            return replace(self, keys=keys, n_units=1, observed=self.usable[None], labels=())
         return self.regrouped(np.zeros((1, 1), dtype=int), np.arange(len(self.starts)))
 
     def active(self) -> BinnedSpikes:
@@ -132,7 +134,10 @@ class BinnedSpikes:
             for n, u in enumerate(order)
         ]
         keys = np.concatenate([self.keys[:0], *parts]).astype(self.keys.dtype)
-        return replace(self, keys=keys, n_units=len(order), observed=self.observed[order])
+        labels = tuple(self.labels[unit] for unit in order if self.labels)
+        return replace(
+            self, keys=keys, n_units=len(order), observed=self.observed[order], labels=labels
+        )
 
     def _origins(self, segments: np.ndarray | slice) -> np.ndarray:
         return np.arange(self.n_units)[:, None] * self.n_bins + self.starts[segments]
@@ -217,6 +222,7 @@ class Spikes:
             starts=grid.starts,
             window_bins=grid.window_bins,
             observed=observed,
+            labels=tuple(self.labels),
             hidden=self.hidden,
             lateness=self.lateness,
         )
@@ -347,6 +353,28 @@ class Data:
             signals[channel] = Signal.held(samples, grid, self.pool_trials)
         t_start = self.t_start + skipped * old.step_bins * old.bin_size
         return replace(self, trial_grid=grid, t_start=t_start, ensembles=ensembles, signals=signals)
+
+    def only(self, segments: np.ndarray) -> Data:
+        """Return the data of the `segments` of a mask. All other time counts as not observed."""
+        grid = self.trial_grid
+        segments = segments[grid.segment_window] if self.pool_trials else segments
+        starts, size = grid.starts[segments], grid.n_bins + 1
+        edges = np.bincount(starts, minlength=size) - np.bincount(
+            starts + grid.window_bins, minlength=size
+        )
+        is_kept = np.cumsum(edges[:-1]) > 0
+        ensembles = {
+            channel: replace(spikes, observed=spikes.observed & segments).only(
+                is_kept[spikes.bins(self.t_start, grid.bin_size)]
+            )
+            for channel, spikes in self.ensembles.items()
+        }
+        signals = {}
+        for channel, signal in self.signals.items():
+            assert signal.samples is not None
+            samples = np.where(is_kept, signal.samples, np.float32(np.nan))
+            signals[channel] = Signal.held(samples, grid, self.pool_trials)
+        return replace(self, ensembles=ensembles, signals=signals)
 
     def with_single_units(self) -> tuple[Data, dict[int, list[int]]]:
         """Return the data with each unit as a further ensemble, and those units' numbers.

@@ -117,6 +117,10 @@ class Calibrated:
         a noise floor that is smooth in frequency. "poisson" adds the units up and takes the floor
         to be white: right only for Poisson units of one phase, but the only way to see a
         broadband drive in one unit, or in counts without units.
+    repair_duplicates : bool
+        Count the spikes and bursts that two units share as the busier unit's. Without that, a cell
+        that was sorted twice passes for a drive. `EvolutionarySpectrum.duplicates` lists such
+        units.
 
     See Also
     --------
@@ -141,12 +145,14 @@ class Calibrated:
     time_smoothing: float | Literal["auto"] = "auto"
     max_iterations: int = 60
     noise: Literal["measured", "poisson"] = "measured"
+    repair_duplicates: bool = True
 
     def __post_init__(self) -> None:
         for name in ("frequency_smoothing", "time_smoothing"):
             if not _is_word(value := getattr(self, name), "auto"):
                 check_number(name, value, lambda v: v >= 0, 'zero or more, or "auto"')
         check_count("max_iterations", self.max_iterations)
+        check_switch("repair_duplicates", self.repair_duplicates)
         if not _is_word(self.noise, "measured", "poisson"):
             raise ValueError(f'noise must be "measured" or "poisson"; got {self.noise!r}')
 

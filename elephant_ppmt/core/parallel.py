@@ -37,7 +37,7 @@ class Workers:
         self, function: Callable[[Item], T], items: Sequence[Item], label: str = ""
     ) -> list[T]:
         """Map a function over items on this machine's threads, whatever backend is configured."""
-        cores, n_jobs = joblib.cpu_count(), self.n_jobs
+        cores, n_jobs = joblib.cpu_count(), self.n_jobs or get_active_backend()[1]
         count = min(cores + 1 + n_jobs if n_jobs and n_jobs < 0 else n_jobs or cores, len(items))
         with ExitStack() as stack:
             results: Iterator[T] = map(function, items)

@@ -267,6 +267,7 @@ class _Accumulator:
                     joint_rate=np.zeros((n_partners, *shape)),
                     n_spikes=model.units.spikes.n_spikes.astype(float),
                     frequency_bins=self._unit_bins,
+                    labels=model.units.spikes.labels,
                 )
         return sums
 

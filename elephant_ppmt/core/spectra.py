@@ -73,6 +73,10 @@ class Spectra:
             tapers=whole.tapers[each],
         )
 
+    def is_between_spikes(self, pair: Pair) -> bool:
+        """Tell whether both channels of a pair have spiking noise."""
+        return bool(self.sums.is_noisy[self.sums.entries[self.sums.index[pair]]].all())
+
     def has_data(self, pairs: Sequence[Pair]) -> np.ndarray:
         """Return the mask of the pairs that have valid segments, and spikes in them."""
         has_rate = self.sums.rate[..., 0].sum(axis=0) > 0

@@ -118,7 +118,7 @@ class UnitTransform:
         return max(len(self._tapers) * self._n, self._tapers.shape[1]) // 2
 
     def _sum_whole_waves(self, segments: np.ndarray, units: slice) -> np.ndarray:
-        """Add up one demeaned wave per spike, as a sparse matrix product. Short windows allow that."""
+        """Add up one demeaned wave per spike by a sparse matrix product, for short windows."""
         length = self._tapers.shape[1]
         waves = _whole_waves(self._tapers.tobytes(), length, self._step, self._n)
         counts, bins = self.spikes.in_segments(segments, units)

@@ -105,6 +105,15 @@ def diagnostics_table(annotations: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["code", "channel", "message"])
 
 
+def duplicates_table(annotations: dict[str, Any]) -> pd.DataFrame:
+    """Return the table of `EvolutionarySpectrum.duplicates`."""
+    import pandas as pd
+
+    rows = json.loads(annotations.get("duplicates", "[]"))
+    table = pd.DataFrame(rows, columns=["channel", "unit_a", "unit_b", "n_spikes"])
+    return table.assign(repaired=bool(annotations.get("repair_duplicates", True)))
+
+
 def to_json(value: Any) -> str:
     """Return JSON that `from_json` turns back into an equal value."""
     return json.dumps(_marked(value))

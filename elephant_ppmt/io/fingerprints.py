@@ -22,6 +22,8 @@ _TICK = 7.3e-6  # seconds, to which intervals are rounded; no clock's tick is ne
 _N_SAMPLES = 24  # of a signal, spread over one window
 _FEWEST_SHARED = 3
 _FACTORS = np.random.default_rng(0).integers(1, 2**63, _N_SAMPLES, np.uint64) * 2 + 1
+_MORE_FACTORS = np.random.default_rng(1).integers(1, 2**63, 96, np.uint64) * 2 + 1
+_ALIKE = 0.01  # the probability that two intervals are equal, from which they count as coarse
 
 
 def add_identity(block: neo.Block, data: Data) -> None:
@@ -74,9 +76,13 @@ def _fingerprints(block: neo.Block) -> dict[str, np.ndarray]:
 def _of_spikes(data: Data, channel: int) -> np.ndarray:
     """Return the hash of each run of intervals between an ensemble's spikes."""
     intervals = np.rint(np.diff(data.ensembles[channel].times) / _TICK).astype(np.int64)
-    n_runs = max(len(intervals) - _N_INTERVALS + 1, 0)
+    # Binned counts have so few different intervals that short runs of them recur by chance.
+    counts = np.unique(intervals[:2000], return_counts=True)[1]
+    is_coarse = counts @ (counts - 1) > _ALIKE * counts.sum() ** 2
+    factors = _MORE_FACTORS if is_coarse else _FACTORS[:_N_INTERVALS]
+    n_runs = max(len(intervals) - len(factors) + 1, 0)
     hashes = np.zeros(n_runs, np.uint64)
-    for shift, factor in enumerate(_FACTORS[:_N_INTERVALS]):
+    for shift, factor in enumerate(factors):
         hashes += intervals[shift : shift + n_runs].view(np.uint64) * factor
     return hashes
 

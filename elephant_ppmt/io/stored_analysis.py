@@ -229,6 +229,8 @@ def sums_as_signals(groups: list[BlockSums], time: float) -> list[neo.Irregularl
         )
     signals[0].annotate(batches=json.dumps([_described(sums) for sums in groups]))
     signals[0].annotate(durations=json.dumps([sums.duration for sums in groups]))
+    labels = [{i: units.labels for (i, _), units in sums.units.items()} for sums in groups]
+    signals[0].annotate(unit_labels=json.dumps(labels))
     return signals
 
 
@@ -237,6 +239,9 @@ def sums_of(block: neo.Block, grid: WindowGrid) -> list[BlockSums]:
     reader = _Reader(block, replace(grid, pooled=True))
     annotations = find_signal(block, _INDEX).annotations
     groups = [reader.group(**described) for described in json.loads(annotations["batches"])]
+    for sums, labels in zip(groups, json.loads(annotations.get("unit_labels", "[]")), strict=False):
+        for pair, units in sums.units.items():
+            sums.units[pair] = units._replace(labels=tuple(labels[str(pair[0])]))
     durations = json.loads(annotations.get("durations", "[]")) or [None] * len(groups)
     return [
         replace(sums, duration=duration and Duration(*duration))

@@ -14,7 +14,8 @@ from matplotlib.ticker import MaxNLocator
 from elephant_ppmt_adapters.diagnostics import listing
 
 from ..result.measures import RhythmTable, kind_of
-from ..result.summarize import FEWEST_SPIKES, spike_signal_rows
+from ..result.study_table import spike_signal_rows
+from ..result.summarize import FEWEST_SPIKES
 from .style import (
     BLANK,
     MEASURES,
@@ -67,7 +68,10 @@ def _measures(measure: str | None, known: Sequence[str], usual: Sequence[str]) -
 def _draw_pairs(ax: Axes, table: pd.DataFrame, name: str, colours: dict[Any, str]) -> None:
     """Draw one measure of the most significant pairs."""
     keys = [row_names(table), *([table["channel_j"]] if "channel_j" in table else [])]
-    pairs = list(table.groupby(keys, sort=False))
+    # Of several factors, one lies along the axis, and each label of the others is a curve.
+    factors = table.attrs.get("factors", ()) if "group_low" in table else ()
+    others = [name for name in factors if table.groupby(name)["group_low"].nunique().max() > 1]
+    pairs = list(table.groupby([*keys, *others], sort=False))
     shown = sorted(pairs, key=lambda pair: pair[1]["p"].fillna(1).min())[:_MOST_PAIRS]
     title = measure_title(name) + band_name(table)
     if name == "power":  # one axis holds one unit
@@ -87,7 +91,10 @@ def _draw_pairs(ax: Axes, table: pd.DataFrame, name: str, colours: dict[Any, str
                 np.argsort([positions.get(g, len(positions)) for g in rows["group"]], kind="stable")
             ]
         colour = colours.setdefault(pair, f"C{len(colours)}")
-        draw_time_course(ax, rows, name, colour, subject_names(rows).iloc[0])
+        label = ", ".join(
+            [subject_names(rows).iloc[0], *(str(rows[other].iloc[0]) for other in others)]
+        )
+        draw_time_course(ax, rows, name, colour, label)
     if "event" in table.attrs:
         ax.axvline(table.attrs["event"], color="black", linestyle="--", linewidth=0.8)
     _scale(ax, name, pd.concat([rows for _, rows in shown]))
@@ -155,7 +162,15 @@ def summary(
     ):
         raise ValueError("table must be one that summarize() returned, with a row or more")
     keys = table.columns[: table.columns.get_loc("n_rows")]
-    measures = _measures(measure, kind.averaged, [name for name in kind.averaged if name in table])
+    measures = _measures(
+        measure,
+        kind.averaged,
+        [
+            name
+            for name in kind.averaged
+            if name in table and (name != "coherence" or table[name].notna().any())
+        ],
+    )
     if list(keys) == ["group"] and "group_value" in table:
         (row,) = panels(figure, ax, (1, len(measures)), 3)
         for panel, name in zip(row, measures, strict=False):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,21 +40,26 @@ class _Timed(NamedTuple):
 
 def repair_sorting(
     placed: dict[int, PlacedSpikes], plan: Plan
-) -> tuple[dict[int, Spikes], list[Diagnostic]]:
-    """Return the ensembles with duplicate spikes repaired as the method needs, and warnings."""
-    repairs = plan.method.independent_units
+) -> tuple[dict[int, Spikes], list[list[Any]], list[Diagnostic]]:
+    """Return the ensembles with duplicate spikes repaired as the method needs, and warnings.
+
+    Between the two stand the units that share spikes, as rows of the ensemble's name, both units'
+    labels, and the spikes that the repair gives from one to the other.
+    """
+    searches = plan.method.independent_units
+    repairs = searches and plan.method.options.repair_duplicates
     spike_pairs = [pair for pair in plan.pairs if pair[1] in placed]
     paired = {channel for pair in spike_pairs for channel in pair}
     ensembles = {channel: spikes.ensemble for channel, spikes in placed.items()}
-    duplicated: dict[int, list[_Labels]] = {}
+    duplicated: dict[int, dict[_Labels, int]] = {}
     compared: dict[int, _Timed] = {}
     for channel, spikes in placed.items():
-        is_repaired = repairs and np.count_nonzero(spikes.ensemble.sizes) > 1
+        is_searched = searches and np.count_nonzero(spikes.ensemble.sizes) > 1
         is_compared = channel in paired and spikes.precision <= COARSEST_TICK
-        if not (is_repaired or is_compared):
+        if not (is_searched or is_compared):
             continue
         timed = _in_time(spikes, plan)
-        if is_repaired:
+        if is_searched:
             ensembles[channel], duplicated[channel] = _without_duplicates(spikes, timed)
         if is_compared:
             compared[channel] = timed
@@ -65,9 +71,16 @@ def repair_sorting(
             ours, theirs = _copies_of_each_other(compared[i], compared[j])
             ensembles[i] = replace(ensembles[i], shared=ensembles[i].shared | {j: ours})
             ensembles[j] = replace(ensembles[j], shared=ensembles[j].shared | {i: theirs})
-    diagnostics = _warnings_within(ensembles, duplicated, plan.names)
+    diagnostics = _warnings_within(ensembles, duplicated, plan.names, repairs)
     diagnostics += _warnings_between(sharing, plan.names, are_left_out=repairs)
-    return ensembles, diagnostics
+    if not repairs:
+        ensembles = {
+            channel: replace(spikes, counted_as=None) for channel, spikes in ensembles.items()
+        }
+    rows = [
+        [plan.names[c], *units, n] for c, found in duplicated.items() for units, n in found.items()
+    ]
+    return ensembles, rows, diagnostics
 
 
 def _in_time(spikes: PlacedSpikes, plan: Plan) -> _Timed:
@@ -79,12 +92,15 @@ def _in_time(spikes: PlacedSpikes, plan: Plan) -> _Timed:
     return _Timed(times[order], spikes.ensemble.sorted_as[order], order, spikes.ensemble.labels)
 
 
-def _without_duplicates(spikes: PlacedSpikes, timed: _Timed) -> tuple[Spikes, list[_Labels]]:
-    """Return the ensemble with the repair by which its units share no spikes, and those units."""
+def _without_duplicates(spikes: PlacedSpikes, timed: _Timed) -> tuple[Spikes, dict[_Labels, int]]:
+    """Return the repaired ensemble, and the spikes moved in each pair of units that share some."""
     found = untangle(timed.times, timed.owners, len(timed.labels), spikes.precision)
     is_moved = found.owners != timed.owners
     counted_as = timed.as_given(found.owners) if is_moved.any() else None
-    pairs = [(timed.labels[u], timed.labels[v]) for u, v in found.pairs]
+    moves = Counter(
+        map(frozenset, np.column_stack([timed.owners, found.owners])[is_moved].tolist())
+    )
+    pairs = {(timed.labels[u], timed.labels[v]): moves[frozenset((u, v))] for u, v in found.pairs}
     return replace(spikes.ensemble, counted_as=counted_as, hidden=found.hidden), pairs
 
 
@@ -132,7 +148,10 @@ def _joined(ensembles: list[_Timed]) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 
 def _warnings_within(
-    ensembles: dict[int, Spikes], duplicated: dict[int, list[_Labels]], names: list[str]
+    ensembles: dict[int, Spikes],
+    duplicated: dict[int, dict[_Labels, int]],
+    names: list[str],
+    is_repaired: bool,
 ) -> list[Diagnostic]:
     """Return a warning of the ensembles whose units shared many spikes."""
     shares = {channel: ensembles[channel].reassigned_share for channel in duplicated}
@@ -143,9 +162,14 @@ def _warnings_within(
         f"{listing(duplicated[c], _LISTED)} in {names[c]!r} ({shares[c]:.1%} of its spikes)"
         for c in noted
     ]
+    effect = (
+        "these count as the busier unit's, so that they do not pass for a drive"
+        if is_repaired
+        else "these pass for a drive, as the repair is off"
+    )
     message = (
         f"the units {_first_of(parts)} share spikes or bursts, as if a cell was sorted twice; "
-        "these count as the busier unit's, so that they do not pass for a drive"
+        f"{effect}. result.duplicates lists all such pairs"
     )
     return [Diagnostic("sorted-twice", message, [names[channel] for channel in noted])]
 

@@ -27,6 +27,7 @@ class CheckedData(NamedTuple):
 
     data: Data
     retentions: dict[int, Retention]
+    duplicates: list[list[Any]]  # the units that share spikes, as `repair_sorting` gives them
     diagnostics: list[Diagnostic]
 
 
@@ -37,7 +38,7 @@ def read_data(recording: Recording, plan: Plan) -> CheckedData:
 
     retentions = retention_of(placed, scanned, plan)
     retention_warnings = check_retention(list(retentions.values()), plan)
-    ensembles, diagnostics = repair_sorting(placed, plan)
+    ensembles, duplicates, diagnostics = repair_sorting(placed, plan)
     diagnostics += tick_warnings(
         {plan.names[c]: spikes.tick for c, spikes in placed.items()}, plan.grid.bin_size
     )
@@ -61,7 +62,7 @@ def read_data(recording: Recording, plan: Plan) -> CheckedData:
         pool_trials=plan.settings.pool_trials,
         single_precision=plan.single_precision,
     )
-    return CheckedData(data, retentions, diagnostics)
+    return CheckedData(data, retentions, duplicates, diagnostics)
 
 
 def _signals_to_keep(
@@ -98,6 +99,8 @@ def describe(recording: Recording, plan: Plan, reading: CheckedData) -> dict[str
         described["trial_table"] = trial_table(plan)
     elif len(trials) == 1 and (zero := first_trial.annotations.get(EVENT_ANNOTATION)):
         described[EVENT_ANNOTATION] = float(zero)
+    if reading.duplicates:
+        described["duplicates"] = json.dumps(reading.duplicates)
     excluded = np.unique(np.vstack([trial.excluded for trial in recording.trials]), axis=0)
     if len(excluded):
         described["exclude_starts"], described["exclude_stops"] = excluded.T

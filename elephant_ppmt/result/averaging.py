@@ -17,6 +17,7 @@ from elephant_ppmt_adapters.physical_units import seconds
 from elephant_ppmt_adapters.time_grid import clock_error
 
 from ..core.analysis import Analysis, SpectralEstimate, estimate, pooled_spectra
+from ..core.block_sums import Key
 from ..core.data import Data
 from ..core.fitting import ChannelGroup
 from ..core.parallel import single_threaded_blas
@@ -99,6 +100,21 @@ def split_trials(source: neo.Block, by: Any, empty: Callable[[], Result]) -> dic
         changes = {"trial_table": table, "n_trials": int(is_chosen.sum()), "condition": str(label)}
         results[label] = empty()
         _estimate_into(results[label], source, part, changes, source.annotations["averaged"])
+    warn_once(diagnostics, depth=2)
+    return results
+
+
+def average_groups(source: neo.Block, by: Any, empty: Callable[[], Result]) -> dict[Any, Result]:
+    """Return the pooled result of each group that has data. `empty` makes their Blocks."""
+    data, analysis, diagnostics = kept_data(source, "by"), analysis_of(source), list[Diagnostic]()
+    keys: list[Key] = [*stored_pairs(source)] or [*data.channels]
+    used = np.any([group.segments for group in analysis.groups(keys)], axis=0)
+    groups, results = groups_of(source, data.grid, used, by, diagnostics), {}
+    for group in groups.filled:
+        label = tuple(labels[group] for labels in groups.factors.values()) or groups.labels[group]
+        results[label] = empty()
+        changes = {"condition": str(groups.labels[group])}
+        _estimate_into(results[label], source, data.only(groups.members == group), changes, True)
     warn_once(diagnostics, depth=2)
     return results
 

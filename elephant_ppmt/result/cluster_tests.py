@@ -167,7 +167,9 @@ def cluster_test(
                 tests.append(MapTest(sides, names, axes, results[0], *masks))
                 bar.update()
         null = (
-            tests[0].null if len(tests) == 1 else across_recordings([test.null for test in tests])
+            tests[0].null
+            if len(tests) == 1
+            else across_recordings([test.null for test in tests], seed)
         )
         with progress_bar(n_draws, "draws", progress) as bar:
             found = find_clusters(null, n_draws, seed, bar.update)

@@ -14,6 +14,8 @@ from ..io.neo_block import channel_names
 from ..io.packing import data_key
 from .tables import half_bandwidth
 
+_OTHER_MIX = 0.15  # of an ensemble's spikes, that change from some units to others
+
 
 def check_channels(second: neo.Block, names: list[str]) -> None:
     """Refuse a second result that lacks some channels of the first."""
@@ -37,6 +39,48 @@ def check_comparable(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> 
     ]
 
 
+def with_own_data(
+    first: neo.Block, second: neo.Block, pairs: list[Pair]
+) -> tuple[list[Pair], list[Diagnostic]]:
+    """Return the pairs that the results do not have from the same data, if any, and a warning."""
+    names, shared = channel_names(first), shared_channels(first, second)
+    kept = [(i, j) for i, j in pairs if not {names[i], names[j]} <= shared]
+    if not kept or len(kept) == len(pairs):
+        return pairs, []
+    message = (
+        f"both results have the same data of {listing(sorted(shared), 4)}, "
+        "so the rows of those alone are left out"
+    )
+    return kept, [Diagnostic("rows-left-out", message)]
+
+
+def unit_mix_warnings(sides: list[dict[str, dict[str | int, float]]]) -> list[Diagnostic]:
+    """Return a warning of the ensembles whose units have other shares of the spikes on some side.
+
+    Each side has the spikes of each unit, by the ensemble's name.
+    """
+    changed = []
+    for name in sides[0]:
+        counted = [side[name] for side in sides if sum(side.get(name, {}).values())]
+        labels = list({label for side in counted for label in side})
+        if len(counted) < 2 or len(labels) == sum(map(len, counted)):  # they are other cells
+            continue
+        counts = np.array([[side.get(label, 0.0) for label in labels] for side in counted])
+        shares = counts / counts.sum(axis=1, keepdims=True)
+        moved = np.abs(shares[:, None] - shares).sum(axis=2).max() / 2
+        if moved > _OTHER_MIX + np.sqrt(len(labels) / counts.sum(axis=1).min()):
+            changed.append(name)
+    if not changed:
+        return []
+    message = (
+        f"the units of {listing(changed, 4)} have different shares of its spikes in what is "
+        "compared. The test of coupled power weights them alike, if most spikes are of units "
+        "that fire throughout, but each side's own values, the phase and the PPC follow the mix; "
+        "compare single units too"
+    )
+    return [Diagnostic("unit-mix-differs", message, changed)]
+
+
 def check_independent(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> list[Diagnostic]:
     """Refuse a pair that both results have from the same data; warn of spikes that both have."""
     annotations, names = (first.annotations, second.annotations), channel_names(first)
@@ -46,9 +90,10 @@ def check_independent(first: neo.Block, second: neo.Block, pairs: list[Pair]) ->
     spans_overlap = data_key(first) == data_key(second) and overlap > annotations[0]["bin_size"] / 2
     shared = shared_channels(first, second)
     if spans_overlap or any({names[i], names[j]} <= shared for i, j in pairs):
+        where = f" in {listing(sorted(shared), 4)}" if shared else ""
         raise ValueError(
-            "the two results share some of their data, so they cannot be compared; take spans "
-            "that do not overlap"
+            f"the two results share some of their data{where}, so they cannot be compared; take "
+            "spans that do not overlap, or other channels"
         )
     ensembles = {c for pair in pairs for c in pair if c < annotations[0]["n_ensembles"]}
     if not (same := [names[c] for c in sorted(ensembles) if names[c] in shared]):

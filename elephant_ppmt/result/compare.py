@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from elephant_ppmt_adapters.diagnostics import listing, warn_once
+from elephant_ppmt_adapters.diagnostics import Diagnostic, listing, warn_once
 from elephant_ppmt_adapters.neo_types import Channel, ChannelPairs, Frequency
 
 from ..core.parallel import single_threaded_blas
 from ..io.neo_block import channel_names
 from ..stats.contrasts import Groups, q_values
-from .comparable import check_channels, check_comparable
+from .comparable import check_channels, check_comparable, unit_mix_warnings, with_own_data
 from .evolutionary import EvolutionarySpectrum
 from .groups import Grouping
 from .measures import RhythmTable, named_kind
@@ -59,7 +59,8 @@ def compare(
         One row per pair. For each NAME of `coupled_power`, `coherence` and `phase`, as in
         `EvolutionarySpectrum.band`, it has NAME_first, NAME_second, NAME_difference (second less
         first), that difference's limits NAME_low and NAME_high, its test NAME_p, and NAME_q over
-        the rows. A difference and its test are NaN where either coherence is undetermined.
+        the rows. A difference and its test are NaN where either coherence is undetermined. For the
+        difference in an ensemble's coupled power, each unit has the same weight on both sides.
         For "rhythm" the NAMEs are `power`, `frequency` and `own_frequency`, with a row per channel.
         For "locking" they are `ppc` and `phase`; `plv` is not compared, as few spikes raise it.
 
@@ -70,8 +71,8 @@ def compare(
 
     References
     ----------
-    Welch, B. L. (1951). On the comparison of several mean values: an alternative approach.
-    Biometrika, 38(3/4), 330-336.
+    Brown, M. B. & Forsythe, A. B. (1974). The small sample behavior of some statistics which test
+    the equality of several means. Technometrics, 16(1), 129-132.
 
     Benjamini, Y. & Hochberg, Y. (1995). Controlling the false discovery rate: a practical and
     powerful approach to multiple testing. Journal of the Royal Statistical Society B, 57(1),
@@ -89,8 +90,14 @@ def compare(
     """
     check_results("compare takes two results", first, second)
     ours = _table_spec(of, first, low, high, pairs, channels, level)
+    diagnostics: list[Diagnostic] = []
+    if pairs is None and channels is None:
+        kept, diagnostics = with_own_data(first, second, ours.asked)
+        if diagnostics:
+            ours = type(ours)(first, low, high, [i if i == j else (i, j) for i, j in kept], level)
     theirs = _same_table_of(second, ours)
-    diagnostics = check_comparable(first, second, ours.asked)
+    diagnostics += check_comparable(first, second, ours.asked)
+    diagnostics += unit_mix_warnings([ours.unit_spikes(), theirs.unit_spikes()])
     columns: dict[str, Any] = dict(ours.names)
     with single_threaded_blas():
         tests = tested(ours.contrasts_with(theirs), partial(_test_difference, level))
@@ -110,14 +117,16 @@ def _same_table_of(second: EvolutionarySpectrum, ours: TableSpec) -> TableSpec:
 
 
 def _test_difference(level: float, groups: Groups) -> Columns:
-    _, low, high = groups.contrast(np.array([[-1.0], [1.0]]), level)
-    return {"low": low, "high": high, "p": groups.p_of_no_difference()}
+    value, low, high = groups.contrast(np.array([[-1.0], [1.0]]), level)
+    return {"value": value, "low": low, "high": high, "p": groups.p_of_no_difference()}
 
 
 def _difference(name: str, first: Columns, second: Columns, test: Columns) -> Columns:
     """Return one measure's columns of `compare`. Without a test, the intervals set the limits."""
     difference = second[name] - first[name]
     is_tested = np.isfinite(difference) & np.isfinite(test["p"])
+    if name == "coupled_power":  # with an ensemble's units weighted alike on both sides
+        difference = np.where(is_tested, test["value"], difference)
     low = np.where(is_tested, test["low"], second[f"{name}_low"] - first[f"{name}_high"])
     high = np.where(is_tested, test["high"], second[f"{name}_high"] - first[f"{name}_low"])
     if name == "phase":
@@ -148,6 +157,7 @@ def compare_groups(
     level: float = 0.95,
     of: str = "coupling",
     channels: Sequence[Channel] | None = None,
+    per_unit: bool = False,
 ) -> pd.DataFrame:
     """Test whether the coupling in a band differs between groups of a result's windows.
 
@@ -157,7 +167,7 @@ def compare_groups(
         One that has kept its data.
     low, high : Quantity or float
         The band.
-    by : duration, neo.Epoch, series, (series, bins) or str
+    by : duration, neo.Epoch, series, (series, bins), str, or a list of those
         The groups, as in `EvolutionarySpectrum.band`, which gives their values.
     pairs : list of (channel, channel), or "spike-lfp", optional
     level : float
@@ -166,6 +176,8 @@ def compare_groups(
         The table whose measures are compared: that of `band`, `rhythm` or `phase_locking`.
     channels : list of channels, optional
         In the place of `pairs`, for "rhythm".
+    per_unit : bool
+        Gives each unit of a pair's first ensemble its own row.
 
     Returns
     -------
@@ -185,8 +197,8 @@ def compare_groups(
 
     References
     ----------
-    Welch, B. L. (1951). On the comparison of several mean values: an alternative approach.
-    Biometrika, 38(3/4), 330-336.
+    Brown, M. B. & Forsythe, A. B. (1974). The small sample behavior of some statistics which test
+    the equality of several means. Technometrics, 16(1), 129-132.
 
     Benjamini, Y. & Hochberg, Y. (1995). Controlling the false discovery rate: a practical and
     powerful approach to multiple testing. Journal of the Royal Statistical Society B, 57(1),
@@ -201,7 +213,7 @@ def compare_groups(
     True
     """
     check_results("compare_groups takes a result", result)
-    spec = _table_spec(of, result, low, high, pairs, channels, level)
+    spec = _table_spec(of, result, low, high, pairs, channels, level, per_unit)
     groups = spec.groups(by)
     if len(groups.filled) < 2:
         raise ValueError(
@@ -215,7 +227,8 @@ def compare_groups(
     columns: dict[str, Any] = dict(spec.names)
     for name, test in tests.items():
         columns |= prefixed(name, {"p": test["p"], "q": q_values(test["p"])} | test)
-    warn_once(spec.diagnostics)
+    mixes = [spec.unit_spikes(groups.members == group) for group in groups.filled]
+    warn_once(spec.diagnostics + unit_mix_warnings(mixes))
     return as_table(columns, spec, **groups.attributes)
 
 
@@ -243,6 +256,7 @@ def _table_spec(
     pairs: Any,
     channels: Any,
     level: float,
+    per_unit: bool = False,
 ) -> TableSpec:
     """Return the table of the kind that `of` names."""
     kind = named_kind(of)
@@ -250,7 +264,7 @@ def _table_spec(
         raise ValueError("a rhythm is that of one channel, so give channels and not pairs")
     if kind is not RhythmTable and channels is not None:
         raise ValueError(f"{of} is measured between two channels, so give pairs and not channels")
-    return kind(result, low, high, channels if kind is RhythmTable else pairs, level)
+    return kind(result, low, high, channels if kind is RhythmTable else pairs, level, per_unit)
 
 
 def tested(contrasts: Contrasts, test: Callable[[Groups], Columns]) -> dict[str, Columns]:

@@ -6,7 +6,7 @@ import copy
 import os
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, cast, overload
 
 import neo
 import numpy as np
@@ -23,14 +23,14 @@ from ..core.parallel import single_threaded_blas
 from ..core.time_course import WindowSpectra
 from ..core.windows import Pair
 from ..io import files
-from ..io.annotations import check_format, diagnostics_table, restore_annotations
+from ..io.annotations import check_format, diagnostics_table, duplicates_table, restore_annotations
 from ..io.neo_block import find_signal, signal_labels, stored
 from ..io.nix import undo_nix
 from ..io.packing import analysis_of, has_statistics, with_segments
 from ..prepare.methods import calibrated_options
 from ..prepare.settings import channel_index
 from ..stats import pointwise
-from .averaging import average_into, split_trials
+from .averaging import average_groups, average_into, split_trials
 from .convert import spectral_matrix, to_dataset
 from .coupled_power import coupled_power_map
 from .groups import Grouping
@@ -126,6 +126,16 @@ class EvolutionarySpectrum(neo.Block):
         table is saved with the result. It is empty for results of releases before 0.4.
         """
         return diagnostics_table(self.annotations)
+
+    @property
+    def duplicates(self) -> pd.DataFrame:
+        """The pairs of an ensemble's units that share spikes or bursts, as if sorted twice.
+
+        The columns are `channel`, `unit_a`, `unit_b`, `n_spikes` (that the repair gives from one of
+        the two to the other) and `repaired`. It lists all such pairs, also where they are too few
+        for a warning. It is empty for results of releases before 0.5.
+        """
+        return duplicates_table(self.annotations)
 
     @property
     def times(self) -> pq.Quantity:
@@ -558,9 +568,27 @@ class EvolutionarySpectrum(neo.Block):
         values = np.where(np.isnan(self._spectrum(pair).magnitude), np.nan, span.magnitude)
         return self._signal("pooled_time", pair, values, pq.s)
 
+    @overload
     def average(
-        self, t_start: pq.Quantity | None = None, t_stop: pq.Quantity | None = None
-    ) -> EvolutionarySpectrum:
+        self,
+        t_start: pq.Quantity | None = None,
+        t_stop: pq.Quantity | None = None,
+        *,
+        by: None = None,
+    ) -> EvolutionarySpectrum: ...
+
+    @overload
+    def average(
+        self, t_start: pq.Quantity | None = None, t_stop: pq.Quantity | None = None, *, by: Grouping
+    ) -> dict[Any, EvolutionarySpectrum]: ...
+
+    def average(
+        self,
+        t_start: pq.Quantity | None = None,
+        t_stop: pq.Quantity | None = None,
+        *,
+        by: Grouping | None = None,
+    ) -> Any:
         """Return a result of one window that pools the windows lying wholly in a time span.
 
         It is estimated anew from the pooled data, and so are its statistics.
@@ -569,11 +597,14 @@ class EvolutionarySpectrum(neo.Block):
         ----------
         t_start, t_stop : Quantity, optional
             The span to pool. Default: all windows.
+        by : duration, neo.Epoch, series, (series, bins), str, or a list of those, optional
+            Pools each group of windows apart, as in `band`. Groups may be interleaved in time.
 
         Returns
         -------
-        EvolutionarySpectrum
-            A result of one window.
+        EvolutionarySpectrum or dict
+            A result of one window. With `by`, a dict from each group's label to such a result; for
+            several factors the label is a tuple.
 
         See Also
         --------
@@ -588,7 +619,9 @@ class EvolutionarySpectrum(neo.Block):
         span = optional_seconds(t_start, "t_start"), optional_seconds(t_stop, "t_stop")
         pooled = type(self)(rec_datetime=self.rec_datetime)
         average_into(pooled, self, *span)
-        return pooled
+        if by is None:
+            return pooled
+        return average_groups(pooled, by, partial(type(self), rec_datetime=self.rec_datetime))
 
     def split(self, by: str) -> dict[Any, EvolutionarySpectrum]:
         """Return a result for each condition of the trials, with its windows kept.
@@ -634,7 +667,7 @@ class EvolutionarySpectrum(neo.Block):
         ----------
         low, high : Quantity or float
             The edges of the band. A bare number is in hertz.
-        by : duration, neo.Epoch, series, (series, bins) or str, optional
+        by : duration, neo.Epoch, series, (series, bins), str, or a list of those, optional
             Gives each group of windows its own row, from its own data. The notes list the
             groupings.
         pairs : list of (channel, channel), or "spike-lfp", optional
@@ -660,14 +693,17 @@ class EvolutionarySpectrum(neo.Block):
         Columns are plain numbers in seconds, hertz and radians. Those marked * also have the
         confidence limits NAME_low and NAME_high, at `level`.
 
-        channel_i, channel_j, n_units, n_spikes, firing_rate
-            The pair, and the units, spikes and rate per unit of i in the time pooled.
+        channel_i, channel_j, kind_i, kind_j, n_units, n_spikes, firing_rate
+            The pair; whether each is "spikes" or a "signal"; and the units, spikes and rate per
+            unit of i in the time pooled.
         coupled_power*
             The power of i that j explains; for a unit, of its relative rate, and for an ensemble
             the mean of its units' by their spike counts. It needs no noise floor and is unbiased,
             so it may be negative. Compare units by it.
-        coherence*, classical_coherence
-            That as a share of the latent power of i, NaN where undetermined; and of all its power.
+        coherence*, coherence_linear, classical_coherence
+            That as a share of the latent power of i, NaN where undetermined; the same if the rate
+            follows its drive linearly; and as a share of all its power. Between two ensembles
+            they are the mean of both directions.
         phase*, delay*
             Of the summed spikes: the place in j's cycle, 0 at its peak; and the slope of the phase
             over frequency, positive when j lags i, which need not be a conduction time. It is NaN
@@ -679,7 +715,8 @@ class EvolutionarySpectrum(neo.Block):
         group_value (its mean time or covariate) and seconds. `by` is a duration, for consecutive
         spans; a `neo.Epoch`, for its labels; a series of states, as `read_series` gives it;
         `(series, bins)`, for a covariate, with edges or a number of bins of equal time; or the name
-        of an annotation of the trials. Bins also give the columns group_low and group_high.
+        of an annotation of the trials. Bins also give the columns group_low and group_high. A list
+        of these crosses them, and adds a column for each; that of a duration is named time.
 
         With `per_unit`, each unit of a pair's first ensemble has its own row, as if it had been
         passed alone. The column `unit` has its name, or else its place in the ensemble.
@@ -710,6 +747,7 @@ class EvolutionarySpectrum(neo.Block):
         *,
         by: Grouping | None = None,
         channels: Sequence[Channel] | None = None,
+        per_unit: bool = False,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Return a table of each channel's power and frequency in a band. It needs no pair.
@@ -718,10 +756,12 @@ class EvolutionarySpectrum(neo.Block):
         ----------
         low, high : Quantity or float
             The edges of the band. A bare number is in hertz.
-        by : duration, neo.Epoch, series, (series, bins) or str, optional
+        by : duration, neo.Epoch, series, (series, bins), str, or a list of those, optional
             Gives each group of windows its own row, as in `band`.
         channels : list of int or str, optional
             Default: all that were estimated.
+        per_unit : bool
+            Gives each unit of an ensemble its own row, as if it had been passed alone.
         level : float
             The confidence level, between 0 and 1.
 
@@ -740,11 +780,14 @@ class EvolutionarySpectrum(neo.Block):
         Columns marked * also have the confidence limits NAME_low and NAME_high. `by` is as in
         `band`.
 
-        channel, n_units, n_spikes, firing_rate
-            The channel, and its units, spikes and rate per unit in the time pooled.
+        channel, kind, n_units, n_spikes, firing_rate
+            The channel; whether it is "spikes" or a "signal"; and its units, spikes and rate per
+            unit in the time pooled.
         power*, power_unit
             The latent power in the band, which is unbiased and so may be negative; for a signal,
             its power. It includes whatever background lies under the rhythm.
+        power_unfound
+            The most that power may be too low, as sparse units' phases were not found.
         frequency*
             The centre of the band's most prominent peak, in hertz. It is NaN unless the spectrum
             clearly falls to both sides of a peak within the band.
@@ -766,7 +809,7 @@ class EvolutionarySpectrum(neo.Block):
         0   units        8.0
         1     lfp        8.0
         """
-        return table_of(RhythmTable(self, low, high, channels, level), by)
+        return table_of(RhythmTable(self, low, high, channels, level, per_unit), by)
 
     def phase_locking(
         self,
@@ -777,6 +820,7 @@ class EvolutionarySpectrum(neo.Block):
         pairs: ChannelPairs | None = None,
         per_unit: bool = False,
         level: float = 0.95,
+        uniform: bool = True,
     ) -> pd.DataFrame:
         """Return the classical measures of locking, for each pair of spikes and a signal.
 
@@ -784,7 +828,7 @@ class EvolutionarySpectrum(neo.Block):
         ----------
         low, high : Quantity or float
             The edges of the band. A bare number is in hertz.
-        by : duration, neo.Epoch, series, (series, bins) or str, optional
+        by : duration, neo.Epoch, series, (series, bins), str, or a list of those, optional
             Gives each group of windows its own row, as in `band`.
         pairs : list of (channel, channel), or "spike-lfp", optional
             Default: all pairs of an ensemble and a signal.
@@ -792,6 +836,10 @@ class EvolutionarySpectrum(neo.Block):
             Gives each unit its own row.
         level : float
             The confidence level, between 0 and 1.
+        uniform : bool
+            Replaces each phase by its rank among the phases of the row's time. A wave that is no
+            sine spends longer at some phases, so without this, spikes at random times seem locked.
+            False takes the phases as they are, as Elephant does.
 
         Returns
         -------
@@ -814,7 +862,8 @@ class EvolutionarySpectrum(neo.Block):
         plv*
             The phase-locking value, or mean resultant length. Few spikes raise it.
         ppc*
-            The pairwise phase consistency, which the number of spikes does not change.
+            The pairwise phase consistency, between spikes of different blocks of time. Neither
+            the number of spikes nor bursts raise it.
         phase*
             The mean phase, 0 at the signal's peak.
         rayleigh_p
@@ -831,7 +880,10 @@ class EvolutionarySpectrum(neo.Block):
         pairwise phase consistency: A bias-free measure of rhythmic neuronal synchronization.
         NeuroImage, 51, 112-122.
 
-        Mardia, K. V. & Jupp, P. E. (1999). Directional Statistics. John Wiley & Sons.
+        Siapas, A. G., Lubenov, E. V. & Wilson, M. A. (2005). Prefrontal phase locking to
+        hippocampal theta oscillations. Neuron, 46(1), 141-151.
+
+        Zar, J. H. (1999). Biostatistical Analysis, 4th edition. Prentice Hall.
 
         Examples
         --------
@@ -839,7 +891,7 @@ class EvolutionarySpectrum(neo.Block):
            plv  ppc  phase
         0  0.3  0.1   -0.8
         """
-        return table_of(LockingTable(self, low, high, pairs, level, per_unit), by)
+        return table_of(LockingTable(self, low, high, pairs, level, per_unit, uniform=uniform), by)
 
     def peaks(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return a table of the bands in which pairs are coupled, with a row per pair and band.

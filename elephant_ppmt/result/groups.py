@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any, NamedTuple, TypeAlias
@@ -32,7 +33,7 @@ from .clocks import SegmentTimes
 TIME = "time (s)"
 _UNCOVERED = 0.1  # of the time, that a series may miss at its ends without a word
 _Series: TypeAlias = neo.AnalogSignal | neo.IrregularlySampledSignal
-Grouping: TypeAlias = "pq.Quantity | neo.Epoch | _Series | tuple[_Series, object] | str"
+Grouping: TypeAlias = "pq.Quantity | neo.Epoch | _Series | tuple[_Series, object] | str | list[Any]"
 _TOO_MUCH = 0.2  # of the time, to fall into no group without a word
 _FEWEST_SHARED = 2.5  # blocks' worth of a group, to take its errors from the recording's blocks
 
@@ -47,6 +48,7 @@ class Assignment(NamedTuple):
     segment_values: np.ndarray | None = None  # each segment's time or covariate
     limits: np.ndarray | None = None  # (group, 2) of those
     period: float | None = None  # a full turn, if they are angles
+    factors: dict[str, list[Any]] | None = None  # with several factors: each one's label by group
 
 
 def assign_groups(
@@ -57,15 +59,73 @@ def assign_groups(
         return _by_annotation(segments, by)
     if is_a(by, neo.Epoch):
         return _by_label(segments, loaded(by), diagnostics)
+    if isinstance(by, tuple | list) and len(by) and not _is_series_with_bins(by):
+        return _crossed([assign_groups(segments, factor, used, diagnostics) for factor in by], by)
     if isinstance(by, tuple | list) and len(by) == 2:
         return _by_covariate(segments, loaded(by[0]), by[1], used, diagnostics)
-    if is_a(by, neo.AnalogSignal) or is_a(by, neo.IrregularlySampledSignal):
+    if _is_series(by):
         return _by_covariate(segments, loaded(by), None, used, diagnostics)
     if isinstance(by, pq.Quantity) and by.ndim == 0:
         return _by_duration(segments, seconds(by, "by", positive=True))
     raise TypeError(
-        "by must be a duration such as 30 * pq.s, a neo.Epoch, a signal, (signal, bins), or the "
-        f"name of an annotation of the trials; got {type(by).__name__}"
+        "by must be a duration such as 30 * pq.s, a neo.Epoch, a signal, (signal, bins), the "
+        f"name of an annotation of the trials, or a list of those; got {type(by).__name__}"
+    )
+
+
+def _is_series_with_bins(by: Sequence[Any]) -> bool:
+    """Tell (series, bins) from a list of factors, in which each item is a grouping."""
+
+    def is_grouping(item: Any) -> bool:
+        is_duration = isinstance(item, pq.Quantity) and item.ndim == 0
+        is_pair = isinstance(item, tuple | list) and len(item) == 2 and _is_series(item[0])
+        return (
+            isinstance(item, str)
+            or is_a(item, neo.Epoch)
+            or _is_series(item)
+            or is_duration
+            or is_pair
+        )
+
+    return len(by) == 2 and not is_grouping(by[1])
+
+
+def _is_series(item: Any) -> bool:
+    return is_a(item, neo.AnalogSignal) or is_a(item, neo.IrregularlySampledSignal)
+
+
+def _crossed(factors: list[Assignment], given: Sequence[Any]) -> Assignment:
+    """Return a group for each combination of several factors' groups that has a segment.
+
+    The groups have values and limits if just one factor has.
+    """
+    if len(factors) == 1:
+        return factors[0]
+    members = np.array([factor.members for factor in factors])
+    is_grouped = (members >= 0).all(axis=0)
+    combinations, numbers = np.unique(members[:, is_grouped], axis=1, return_inverse=True)
+    crossed = np.full(members.shape[1], -1)
+    crossed[is_grouped] = numbers.ravel()
+
+    columns: dict[str, list[Any]] = {}
+    for factor, item, groups in zip(factors, given, combinations, strict=True):
+        name = "time" if factor.name == TIME else getattr(item, "name", None) or factor.name
+        if name in columns:
+            raise ValueError(
+                f"by has two factors named {name!r}; give each Epoch or series its own name"
+            )
+        columns[name] = [factor.labels[group] for group in groups]
+    labels = [", ".join(map(str, of_group)) for of_group in zip(*columns.values(), strict=True)]
+    reasons = {reason: mask for factor in factors for reason, mask in factor.reasons.items()}
+    assignment = Assignment(crossed, labels, ", ".join(columns), reasons, factors=columns)
+
+    numeric = [n for n, factor in enumerate(factors) if factor.limits is not None]
+    if len(numeric) != 1:
+        return assignment
+    _, _, name, _, values, limits, period, _ = factors[numeric[0]]
+    assert limits is not None
+    return assignment._replace(
+        name=name, segment_values=values, limits=limits[combinations[numeric[0]]], period=period
     )
 
 
@@ -253,18 +313,21 @@ class WindowGroups:
     values: np.ndarray  # each group's mean time or covariate
     limits: np.ndarray | None  # (group, 2): the edges of each group's bin or span
     attributes: dict[str, Any]  # for the tables
+    factors: dict[str, list[Any]]  # with several factors: each one's label by group
 
     def columns(self, group: int) -> dict[str, Any]:
         """Return the columns of a table that describe a group."""
-        columns = {"group": self.labels[group], "group_value": self.values[group]}
+        columns = {name: labels[group] for name, labels in self.factors.items()}
+        columns |= {"group": self.labels[group], "group_value": self.values[group]}
         if self.limits is not None:
             columns["group_low"], columns["group_high"] = self.limits[group]
         return columns
 
     @property
     def predictor(self) -> np.ndarray:
-        """What the `filled` groups' slope is taken against; NaN for labels and angles."""
-        return self.values[self.filled] * (np.nan if "period" in self.attributes else 1)
+        """What the `filled` groups' slope is taken against; NaN unless they lie along one line."""
+        is_a_line = "period" not in self.attributes and not self.factors
+        return self.values[self.filled] * (1 if is_a_line else np.nan)
 
     @property
     def filled(self) -> list[int]:
@@ -318,6 +381,8 @@ def groups_of(
             ].mean()
     attributes: dict[str, Any] = {"by": assignment.name, "lost_to": lost}
     attributes["seconds_in_no_group"] = float(sum(lost.values()))
+    if assignment.factors:
+        attributes["factors"] = list(assignment.factors)
     if assignment.period:
         attributes["period"] = assignment.period
     if assignment.name == TIME and result.annotations["n_trials"] > 1:
@@ -325,7 +390,14 @@ def groups_of(
     if in_turn := _in_turn(assignment.members[grid.time_order], assignment.labels):
         attributes["order"] = in_turn
     return WindowGroups(
-        grid, used, assignment.members, assignment.labels, values, assignment.limits, attributes
+        grid,
+        used,
+        assignment.members,
+        assignment.labels,
+        values,
+        assignment.limits,
+        attributes,
+        assignment.factors or {},
     )
 
 

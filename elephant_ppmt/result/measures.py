@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import neo
 import numpy as np
@@ -60,7 +60,7 @@ class CouplingTable(TableSpec):
     key_columns = "channel_i", "channel_j"
     strength = "coupled_power"
     compared = "coupled_power", "coherence", "phase"
-    averaged = "coupled_power", "phase"
+    averaged = "coupled_power", "coherence", "phase"
 
     def select(self, asked: Any) -> list[Pair]:
         return asked_pairs(self.result, asked)
@@ -142,32 +142,48 @@ def needed_bins(grid: WindowGrid, edges: tuple[float, float]) -> range:
     return range(grid.n_frequencies)[surrounding(grid, *edges)]
 
 
+class _PairKind(NamedTuple):
+    """What pairs must have in common to be measured as one `Band`."""
+
+    spectra: Spectra
+    is_reversed: bool
+    is_mutual: bool  # whether both channels are ensembles
+    populations: tuple[int, ...]  # each channel whose units are measured apart, or -1
+    n_units: int
+
+    @classmethod
+    def of(cls, spectra: Spectra, pair: Pair) -> _PairKind:
+        """Return the kind of a pair."""
+        is_mutual = spectra.is_between_spikes(pair)
+        units = [spectra.sums.units.get(way) for way in (pair, pair[::-1])[: 1 + is_mutual]]
+        populations = tuple(c if sums else -1 for c, sums in zip(pair, units, strict=False))
+        n_units = max(len(sums.n_spikes) if sums else 1 for sums in units)
+        return cls(spectra, pair[0] > pair[1], is_mutual, populations, n_units)
+
+
 def bands_of(
     sides: Sequence[dict[Key, Spectra]], pairs: Sequence[list[Pair]], edges: tuple[float, float]
 ) -> Iterator[tuple[np.ndarray, list[Band]]]:
     """Yield the positions of a few pairs at a time, and their band on each side of a comparison.
 
-    Each side has its own numbers for the pairs. Pairs that come together have the same segments and
-    the same orientation. An ensemble of several units comes with its own pairs alone.
+    Each side has its own numbers for the pairs. Pairs that come together are of one `_PairKind`.
     """
-    alike: dict[tuple[tuple[Spectra, bool, tuple[int, int] | None], ...], list[int]] = {}
+    alike: dict[tuple[_PairKind, ...], list[int]] = {}
     for position, of_sides in enumerate(zip(*pairs, strict=True)):
-        kinds = []
-        for spectra, pair in zip(sides, of_sides, strict=True):
-            units = spectra[pair].sums.units.get(pair)
-            ensemble = None if units is None else (pair[0], len(units.n_spikes))
-            kinds.append((spectra[pair], pair[0] > pair[1], ensemble))
+        kinds = (
+            _PairKind.of(spectra[pair], pair) for spectra, pair in zip(sides, of_sides, strict=True)
+        )
         alike.setdefault(tuple(kinds), []).append(position)
     for key, positions in alike.items():
-        groups = [pooled for pooled, *_ in key]
+        groups, is_mutual = [kind.spectra for kind in key], all(kind.is_mutual for kind in key)
         n_bins = 1 + int((edges[1] - edges[0]) / groups[0].grid.frequency_resolution)
         n_blocks = [len(pooled.sums.cross) for pooled in groups]
         n_terms = max(count if count > 1 else 4 * n_bins for count in n_blocks)
-        n_units = max(ensemble[1] if ensemble else 1 for *_, ensemble in key)
+        n_units = max(kind.n_units for kind in key)
         n_values = n_units * n_terms * n_bins + len(sides) ** 2 // 8
         for part in cache_slices(len(positions), n_values):
             chosen = ([listed[n] for n in positions[part]] for listed in pairs)
-            bands = [band_of(*side, edges) for side in zip(groups, chosen, strict=True)]
+            bands = [band_of(*side, edges, is_mutual) for side in zip(groups, chosen, strict=True)]
             yield np.array(positions[part]), bands
 
 
@@ -194,14 +210,15 @@ def coupling_columns(
 
 
 def _columns(band: Band, level: float) -> Columns:
-    timing = Timing(band)
+    timing, coherence = Timing(band), band.coherence(level)
     phase = timing.phase_interval(level)
     if isinstance(band, EnsembleBand):  # units that are coupled, but whose sum is not, cancel
         cancel = (band.p < 0.05) & ~timing.has_phase(level)
         phase = phase._replace(value=np.where(cancel, np.nan, phase.value))
     found: dict[str, Sequence[np.ndarray]] = {
         "coupled_power": band.coupled_power(level),
-        "coherence": band.coherence(level),
+        "coherence": coherence,
+        "coherence_linear": [np.where(np.isnan(coherence.value), np.nan, band.linear_coherence)],
         "classical_coherence": [band.classical_coherence],
         "phase": phase,
         "delay": timing.delay_interval(level),
@@ -260,6 +277,7 @@ class RhythmTable(TableSpec):
         durations = durations_of(self.result, pooled.sums, n_segments[:, 0])
         columns = counts_of(n_units, durations, n_spikes[:, 0])
         columns |= with_limits({"power": rhythm.power_interval(self.level)}, has_data)
+        columns["power_unfound"] = np.where(has_data, rhythm.unfound, np.nan)[:, 0]
         columns["power_unit"] = np.array(
             [self._power_units[self.names["channel"][r]] for r in rows]
         )
@@ -356,7 +374,7 @@ class LockingTable(TableSpec):
     def _filtered(self, signal: int, evoked_trials: tuple[int, ...]) -> SpikePhases:
         """Return a signal's phases in the band, and warn if its stretches are short for that."""
         assert self.analysis.data is not None
-        phases = SpikePhases(self.analysis.data, signal, self.edges, evoked_trials)
+        phases = SpikePhases(self.analysis.data, signal, self.edges, self.uniform, evoked_trials)
         lengths = np.diff(phases.stretches)[:, 0] * self.analysis.grid.bin_size
         needed = _RINGING / (self.edges[1] - self.edges[0])
         if lengths[lengths < 2 * needed].sum() > lengths.sum() / 2:
@@ -373,11 +391,17 @@ class LockingTable(TableSpec):
         pairs = [self.rows[row] for row in rows]
         blocks = blocks_of(self.analysis.grid, segments)
         if segments.any() and not blocks.any():
-            message = f"with fewer than {FEWEST_BLOCKS} windows there are no blocks, and so no p"
+            message = (
+                f"with fewer than {FEWEST_BLOCKS} windows there are no blocks, and so no p, "
+                "and bursts raise the PPC"
+            )
             self.diagnostics.append(Diagnostic("too-few-windows", message))
-        vectors, counts = phases.sums([min(pair) for pair in pairs], segments, blocks)
+        ensembles = tuple(min(pair) for pair in pairs)
+        vectors, counts = phases.sums(ensembles, segments, blocks)
         is_swapped = np.array([i > j for i, j in pairs])
-        locking = Locking(np.where(is_swapped, vectors.conj(), vectors), counts)
+        locking = Locking(
+            np.where(is_swapped, vectors.conj(), vectors), counts, phases.attenuation(ensembles)
+        )
 
         n_spikes, level = locking.n_spikes, self.level
         n_units = np.array([len(self.analysis.data.ensembles[min(pair)].sizes) for pair in pairs])

@@ -6,6 +6,7 @@ Each kind of table is a `TableSpec`, and `measures.py` has the three kinds.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -167,10 +168,15 @@ class TableSpec(ABC):
         level: float,
         per_unit: bool = False,
         like: neo.Block | None = None,
+        uniform: bool = True,
     ) -> None:
-        """Check a request for the pairs or channels `asked`. Power is in the units of `like`."""
+        """Check a request for the pairs or channels `asked`. Power is in the units of `like`.
+
+        `uniform` says whether a table that takes a signal's phases ranks them first.
+        """
         check_level(level)
         self.result, self.level = result, level
+        self.uniform = check_switch("uniform", uniform)
         self.like = result if like is None else like
         self.analysis = analysis_of(result)
         self.asked = self.select(asked)
@@ -186,6 +192,12 @@ class TableSpec(ABC):
             column: [names[pair[side]] for pair in self.of_channels]
             for side, column in enumerate(self.key_columns)
         } | labels
+        n_ensembles = result.annotations["n_ensembles"]
+        for side, column in enumerate(self.key_columns):
+            kinds = [
+                "spikes" if pair[side] < n_ensembles else "signal" for pair in self.of_channels
+            ]
+            self.names[column.replace("channel", "kind")] = kinds
         self.masks: Masks = [None]  # the segments of each group in the table
         self.diagnostics = self.check()
 
@@ -257,10 +269,15 @@ class TableSpec(ABC):
         else:
             groups = self.groups(by)
             self.masks = [groups.members == group for group in range(len(groups.labels))]
-            pieces = [
-                pd.DataFrame(self.names | groups.columns(group) | measurement.columns)
-                for group, measurement in enumerate(self.measure(self.masks))
-            ]
+            pieces = []
+            for group, measurement in enumerate(self.measure(self.masks)):
+                if taken := groups.factors.keys() & {*self.names, *measurement.columns, "q"}:
+                    raise ValueError(
+                        f"by: the table has its own column {listing(taken)}; rename the factor"
+                    )
+                pieces.append(
+                    pd.DataFrame(self.names | groups.columns(group) | measurement.columns)
+                )
             table = pd.concat(pieces).sort_index(kind="stable").reset_index(drop=True)
             attributes |= groups.attributes
         table["q"] = q_values(table["p"].to_numpy())
@@ -276,6 +293,21 @@ class TableSpec(ABC):
         masks = [groups.members == group for group in groups.filled]
         yield np.arange(len(self.rows)), _as_groups(list(self.measure(masks)))
 
+    def unit_spikes(self, mask: np.ndarray | None = None) -> dict[str, dict[str | int, float]]:
+        """Return the spikes of each unit in some segments, for the rows' ensembles of several."""
+        data, names, found = self.analysis.data, channel_names(self.result), {}
+        for i, j in {i: (i, j) for i, j in self.rows if i != j and i >= 0}.values():
+            if mask is None and (
+                sums := self.analysis.spectra[i, j].sums.units.get((i, j)) if j >= 0 else None
+            ):
+                found[names[i]] = dict(zip(sums.labels, sums.n_spikes.tolist(), strict=False))
+            elif mask is not None and data and i in data.ensembles and not data.pool_trials:
+                units = data.units(i)
+                found[names[i]] = dict(
+                    zip(units.labels, units.counts[:, mask].sum(axis=1).tolist(), strict=True)
+                )
+        return found
+
     def _split_into_units(self) -> list[Any]:
         """Give each unit of each pair's first ensemble its own row, and return their labels."""
         data, numbers = kept_data(self.result, "per_unit").with_single_units()
@@ -289,8 +321,17 @@ class TableSpec(ABC):
             self.rows += rows
             self.of_channels += [(i, j)] * len(rows)
             ensemble = data.ensembles.get(i) or data.ensembles.get(j)
-            labels += ensemble.labels if ensemble else [None]
+            labels += _distinct(ensemble.labels) if ensemble else [None]
         return labels
+
+
+def _distinct(labels: list[str | int]) -> list[str | int]:
+    """Return the labels of an ensemble's units, with a number on each repeat of a name."""
+    seen, distinct = Counter[str | int](), list[str | int]()
+    for label in labels:
+        seen[label] += 1
+        distinct.append(label if seen[label] == 1 else f"{label} ({seen[label]})")
+    return distinct
 
 
 def whole_spectra(result: neo.Block, keys: Sequence[Key], unit_bins: range) -> dict[Key, Spectra]:

@@ -9,7 +9,7 @@ No weight is fitted, so few spikes cannot lower it, and neither can the units' p
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -62,6 +62,14 @@ class Band:
     grid: WindowGrid
     edges: tuple[float, float]  # in hertz
     spectra: Callable[[slice], Coupling]  # of the pairs at some frequency bins
+    # For pairs of ensembles, the same pairs the other way round. Neither explains the other more,
+    # so their coherence and test come from both.
+    reverse: Band | None = field(default=None, kw_only=True)
+
+    @property
+    def directions(self) -> list[Band]:
+        """The one or two bands whose mean is the coherence."""
+        return [self, self.reverse] if self.reverse else [self]
 
     @cached_property
     def widths(self) -> np.ndarray:
@@ -83,11 +91,17 @@ class Band:
 
     @cached_property
     def p(self) -> np.ndarray:
-        """The test of no coupling: the best of three, corrected for that (Eq. 38)."""
+        """The p-value of no coupling: the best of three tests, corrected for that (Eq. 38).
+
+        The two directions of a pair of ensembles are combined by Simes's rule.
+        """
         constant, *further = self.power_tests
-        return np.minimum(
-            constant / _OF_CONSTANT, 2 * np.minimum(*further) / (1 - _OF_CONSTANT)
-        ).clip(0, 1)
+        p = np.minimum(constant / _OF_CONSTANT, 2 * np.minimum(*further) / (1 - _OF_CONSTANT)).clip(
+            0, 1
+        )
+        if not self.reverse:
+            return p
+        return np.minimum(2 * np.minimum(p, self.reverse.p), np.maximum(p, self.reverse.p))
 
     @property
     def power_tests(self) -> Tests:
@@ -115,8 +129,8 @@ class Band:
         fitted = partial(_fitted, basis=self._basis, terms=terms)
         return Explained(self.coupling, fitted, total, self.widths, n_alike)
 
-    def coupled_power_by(self, terms: np.ndarray) -> Estimate:
-        """Return the coupled power with some terms."""
+    def coupled_power_by(self, terms: np.ndarray, weights: np.ndarray | None = None) -> Estimate:
+        """Return the coupled power with some terms. Only several units have use for `weights`."""
         is_usual = np.array_equal(terms, self.terms)
         explained = self.explained if is_usual else self.explained_by(terms)
         return explained.coupled_power
@@ -130,7 +144,10 @@ class Band:
         low = limit_matching_test(low, measure, self.p, level)
         gained = -lost.clip(None, 0)  # a limit above zero stays so, as its test has rejected
         low = np.where(low > 0, low.clip(0) * ratio(value, value + gained), low - gained)
-        return Interval(value, np.minimum(low, value), np.maximum(high, value))
+        low, high = np.minimum(low, value), np.maximum(high, value)
+        # The test may reject by a part of the coupling that this estimate does not see.
+        is_unknown = self.coupling.second.is_noisy & (self.p < 1 - level) & (low <= 0)
+        return Interval(*np.where(is_unknown, np.nan, [value, low, high]))
 
     @property
     def lost_power(self) -> np.ndarray:
@@ -138,18 +155,29 @@ class Band:
         return self._smoothing_loss.coupled_power
 
     def coherence(self, level: float) -> Interval:
-        """Return the coherence, which is NaN unless it is determined, and its limits."""
-        lost = self._smoothing_loss.coherence
-        found = self.explained.coherence_interval(level, lost)
-        return found._replace(
-            value=np.where(self.explained.is_determined(lost), found.value, np.nan)
+        """Return the coherence, NaN unless it is determined, with its confidence interval."""
+        found = []
+        for band in self.directions:
+            lost = band._smoothing_loss.coherence
+            value, low, high = band.explained.coherence_interval(level, lost)
+            found.append([np.where(band.explained.is_determined(lost), value, np.nan), low, high])
+        return Interval(*np.mean(found, axis=0))
+
+    @property
+    def linear_coherence(self) -> np.ndarray:
+        """The coherence if the rate follows its drive linearly, and not exponentially."""
+        return np.asarray(
+            np.mean([band.explained.unlinked for band in self.directions], axis=0).clip(0, 1)
         )
 
     @property
     def classical_coherence(self) -> np.ndarray:
         """The share of the summed spikes' power, with their noise, that the second explains."""
-        power = self.coupling.first.sums.summed_power.sum(axis=0) * self.widths
-        return ratio(total(self.coupling.classical * power), total(power))
+        shares = []
+        for band in self.directions:
+            power = band.coupling.first.sums.summed_power.sum(axis=0) * self.widths
+            shares.append(ratio(total(band.coupling.classical * power), total(power)))
+        return np.asarray(np.mean(shares, axis=0))
 
     @property
     def is_leakage(self) -> np.ndarray:
@@ -244,23 +272,31 @@ def _fitted(values: np.ndarray, basis: np.ndarray, terms: np.ndarray | int) -> n
     return np.where(terms == FREE, values, fitted) if np.any(terms == FREE) else fitted
 
 
-def unit_weights(units: Coupling, n_spikes: np.ndarray) -> np.ndarray:
-    """Return weights (pair, unit, 1) by spike count, which make the mean one ratio (Eq. 39).
-
-    A unit counts for as much of its spikes as lie in different blocks.
-    """
+def counted_spikes(units: Coupling, n_spikes: np.ndarray) -> np.ndarray:
+    """Return as much of each unit's spikes as lie in different blocks, shape (pair, unit, 1)."""
     kept = np.ones((len(units.tapers), 1))
     if isinstance(units.sampling, Blocks):
         kept = (1 - np.sum(units.sampling.shares**2, axis=0)).round(9)
-    weights = n_spikes[:, None] * _by_pair(kept, len(n_spikes))
+    return np.asarray(n_spikes[:, None] * _by_pair(kept, len(n_spikes)))
+
+
+def unit_weights(units: Coupling, n_spikes: np.ndarray) -> np.ndarray:
+    """Return weights (pair, unit, 1) by spike count, which make the mean one ratio (Eq. 39)."""
+    weights = counted_spikes(units, n_spikes)
     return ratio(weights, weights.sum(axis=1, keepdims=True))
 
 
-def mean_of_units(units: Explained, n_spikes: np.ndarray, sampling: Sampling) -> Estimate:
-    """Return the mean coupled power of each pair's units, given their ensemble's `sampling`."""
-    weights, each = unit_weights(units.coupling, n_spikes), units.coupled_power
+def mean_of_units(
+    units: Explained, n_spikes: np.ndarray, sampling: Sampling, fixed: np.ndarray | None = None
+) -> Estimate:
+    """Return the mean coupled power of each pair's units, given their ensemble's `sampling`.
+
+    Units count by their spikes, or by `fixed` weights (pair, unit, 1).
+    """
+    weights = unit_weights(units.coupling, n_spikes) if fixed is None else fixed
+    each = units.coupled_power
     value, errors = _mean(weights, each.value), _mean(weights, each.errors)
-    if isinstance(by_unit := units.coupling.sampling, Blocks):
+    if fixed is None and isinstance(by_unit := units.coupling.sampling, Blocks):
         # A block also moves the mean by which units fire in it.
         departures = each.value - np.repeat(value, len(n_spikes), axis=0)
         errors = errors + sampling.errors(_mean(weights, by_unit.shares * departures))
@@ -283,6 +319,12 @@ class EnsembleBand(Band):
 
     unit_spectra: Callable[[slice], Coupling]
     n_spikes: np.ndarray  # of each unit
+    labels: tuple[str | int, ...] = ()  # of the units, if they are known
+
+    @property
+    def counted_spikes(self) -> np.ndarray:
+        """The spikes (pair, unit, 1) by which the units count in their mean."""
+        return counted_spikes(self._units.coupling, self.n_spikes)
 
     @cached_property
     def power_tests(self) -> Tests:
@@ -298,10 +340,10 @@ class EnsembleBand(Band):
             for terms, of_summed in zip((CONSTANT, PARABOLA, FREE), summed.tests, strict=True)
         )
 
-    def coupled_power_by(self, terms: np.ndarray) -> Estimate:
-        """Return the units' mean coupled power. All have the same terms."""
+    def coupled_power_by(self, terms: np.ndarray, weights: np.ndarray | None = None) -> Estimate:
+        """Return the units' mean coupled power with the same terms, by spikes or by `weights`."""
         units = self._units.explained_by(np.repeat(terms, len(self.n_spikes), axis=0))
-        return mean_of_units(units, self.n_spikes, self.coupling.sampling)
+        return mean_of_units(units, self.n_spikes, self.coupling.sampling, weights)
 
     @property
     def lost_power(self) -> np.ndarray:
@@ -326,15 +368,22 @@ class EnsembleBand(Band):
         return sampling.parts_p(parts.reshape(*parts.shape[:2], -1))[:, None]
 
 
-def band_of(pooled: Spectra, pairs: list[Pair], edges: tuple[float, float]) -> Band:
+def band_of(
+    pooled: Spectra, pairs: list[Pair], edges: tuple[float, float], is_mutual: bool = False
+) -> Band:
     """Return the band of some pairs, which all have i < j or all have i > j.
 
-    If the first channel has several units, it must be that of all the pairs.
+    A first channel of several units must be that of all the pairs. So must a second one, if the
+    pairs are `is_mutual`: of two ensembles.
     """
+    reverse = band_of(pooled, [(j, i) for i, j in pairs], edges) if is_mutual else None
     spectra = partial(pooled.coupling, pairs)
     if (units := pooled.sums.units.get(pairs[0])) is None:
-        return Band(pooled.grid, edges, spectra)
-    return EnsembleBand(pooled.grid, edges, spectra, partial(pooled.units, pairs), units.n_spikes)
+        return Band(pooled.grid, edges, spectra, reverse=reverse)
+    of_units = partial(pooled.units, pairs)
+    return EnsembleBand(
+        pooled.grid, edges, spectra, of_units, units.n_spikes, units.labels, reverse=reverse
+    )
 
 
 def coupled_density(pooled: Spectra, pair: Pair) -> Estimate:

@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
+from scipy.special import ndtri
 
 from ..core.maps import FEWEST_TRIALS, CrossSums, PowerTotals, TrialMap
 from ..core.numerics import ratio
 
 THRESHOLD = 1.5  # of z, beyond which adjacent points form a cluster
+_SCORE_DRAWS = 200  # of each recording in a list, to rank its z among
 _DRAWN_VALUES = 1 << 19  # points times draws, at a time
 
 
@@ -215,12 +217,28 @@ def power_against_baseline(side: PowerTotals, baseline: np.ndarray, tested: np.n
     )
 
 
-def across_recordings(recordings: list[NullMap]) -> NullMap:
-    """Return the test that the recordings' maps of z have no common sign. Each counts once.
+def normal_scores(null: NullMap, rng: np.random.Generator) -> np.ndarray:
+    """Return each point's z as the normal deviate of its rank among that point's own draws.
 
-    The new map is Student's t of those z, and the draws flip each recording's sign.
+    Where one side is much the noisier, z is skewed. These scores are symmetric about zero. The
+    draws flip signs, which keeps that skew better than normal multipliers do.
     """
-    found = _sum_of_terms(np.nan_to_num(np.stack([one.z for one in recordings], axis=2)))
+    multipliers = _multipliers(null._replace(flips_signs=True), _SCORE_DRAWS, rng)
+    n_below = np.zeros(null.z.shape)
+    for first in range(0, multipliers.shape[1], 50):
+        drawn = null.draw(multipliers[:, first : first + 50])
+        n_below += np.sum(1 + np.sign(null.z[..., None] - drawn), axis=2) / 2
+    return np.asarray(ndtri((n_below + 0.5) / (multipliers.shape[1] + 1)))
+
+
+def across_recordings(recordings: list[NullMap], seed: int) -> NullMap:
+    """Return the test that the recordings' maps have no common sign. Each counts once.
+
+    The new map is Student's t of their `normal_scores`, and the draws flip each recording's sign.
+    """
+    rng = np.random.default_rng([seed, 1])
+    scores = np.stack([normal_scores(one, rng) for one in recordings], axis=2)
+    found = _sum_of_terms(np.nan_to_num(scores))
     differences = np.stack([one.difference for one in recordings], axis=2)
     n_known, n = np.isfinite(differences).sum(axis=2), len(recordings)
 

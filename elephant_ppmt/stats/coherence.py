@@ -64,7 +64,13 @@ class Explained:
     def coupled_power(self) -> Estimate:
         """The first channel's power that the second explains, less its sampling bias (Eq. 35)."""
         sampling = self.coupling.sampling
-        value = self.total(sampling.unbiased_square(self.whitened, self.fitted(self.residuals)))
+        # A latent power may be so noisy that its swings would swamp the bias of the cross-spectrum.
+        of_cross = self.coupling.jackknife_terms.cross * self.whitening
+        is_latent = self.coupling.second.is_noisy
+        residuals = (
+            np.where(is_latent, of_cross, self.residuals) if is_latent.any() else self.residuals
+        )
+        value = self.total(sampling.unbiased_square(self.whitened, self.fitted(residuals)))
         jackknife_terms = 2 * (self.whitened.conj() * self.residuals).real
         jackknife_terms += squared(self.whitened) * self._second_swings
         bias = (self.total(squared(self.whitened)) - value).clip(0)
@@ -86,7 +92,7 @@ class Explained:
         """Mask of where both channels show latent power, and as much as the coupling needs."""
         coherence = self.coherence
         is_detected = self._power > DETECTED * self._power_error
-        least = np.minimum(coherence.value, self._unlinked)
+        least = np.minimum(coherence.value, self.unlinked)
         is_enough = least - coherence.quantile(0.95) * coherence.error <= 1 + 1e-6
         return np.asarray(is_detected & self.second_is_detected & is_enough & coherence.is_known)
 
@@ -135,7 +141,7 @@ class Explained:
         )
 
     @cached_property
-    def _unlinked(self) -> np.ndarray:
+    def unlinked(self) -> np.ndarray:
         """The coherence of the rate itself, as the link is an assumption."""
         power = self.total(self.coupling.first.linear * self.widths)
         return ratio(self.coupled_power.value.clip(0), power)
@@ -146,7 +152,7 @@ class Explained:
         first = self.coupling.first
         least_power = self.total(first.of_rate * first.calibration.least_share * self.widths)
         fully_linked = ratio(self.coupled_power.value, least_power).clip(0, 1)
-        return np.minimum(self._unlinked, 1), fully_linked
+        return np.minimum(self.unlinked, 1), fully_linked
 
     @cached_property
     def _second_swings(self) -> np.ndarray:

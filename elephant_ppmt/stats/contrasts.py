@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from ..core.numerics import ratio
-from .band import Band
+from .band import Band, EnsembleBand
 from .estimate import FEWEST_DOF, Estimate, Interval, t_quantile
 from .timing import Timing
 
@@ -24,6 +24,9 @@ class Groups:
     sizes: np.ndarray  # how much each counts; zero where it has no value
     sets: np.ndarray  # (group,): groups of one set have the same blocks, and others are independent
     most_dof: np.ndarray | float = np.inf  # of one difference
+    systematic: np.ndarray | float = (
+        0.0  # a further error of each value, which no other group shares
+    )
 
     @classmethod
     def of(cls, estimates: list[Estimate], sets: np.ndarray) -> Groups:
@@ -44,7 +47,9 @@ class Groups:
     def covariance(self) -> np.ndarray:
         """The covariance of the values, shape (pair, group, group)."""
         errors = self.errors.transpose(2, 0, 1)
-        return np.asarray(errors @ errors.swapaxes(1, 2) * (self.sets[:, None] == self.sets))
+        shared = errors @ errors.swapaxes(1, 2) * (self.sets[:, None] == self.sets)
+        own = np.broadcast_to(self.systematic, self.values.shape).T[..., None] ** 2
+        return np.asarray(shared + own * np.eye(len(self.sets)))
 
     @property
     def is_comparable(self) -> np.ndarray:
@@ -102,25 +107,65 @@ def q_values(p: np.ndarray) -> np.ndarray:
 
 def compared(bands: list[Band], sets: np.ndarray, scales: np.ndarray) -> dict[str, Groups]:
     """Return each measure's groups. `scales` (group, pair) bring coupled power to one unit."""
-    coherence_terms = np.max([band.terms for band in bands], axis=0)
+    coherence_terms = np.max([way.terms for band in bands for way in band.directions], axis=0)
     power_terms = np.max([band.power_terms for band in bands], axis=0)
     powers, coherences, phases = [], [], []
-    for band in bands:
+    for band, weights in zip(bands, _shared_unit_weights(bands), strict=True):
         size, timing = _size(band), Timing(band)
-        power = _with_gap(
-            band.coupled_power_by(band.power_terms), band.coupled_power_by(power_terms)
+        fitted, fullest = (
+            band.coupled_power_by(t, weights) for t in (band.power_terms, power_terms)
         )
-        coherence = _with_gap(
-            band.explained.coherence, band.explained_by(coherence_terms).coherence
-        )
-        powers.append(replace(power, weight=size))
-        coherences.append(replace(coherence, weight=size * band.explained.is_sound))
+        powers.append(replace(_with_gap(fitted, fullest), weight=size))
+        coherences.append(_coherence(band, coherence_terms))
         phases.append(replace(timing.phase, weight=size * timing.has_phase(0.95)))
+    # The link is an assumption, and may be nearer to linear in one group than in another.
+    coherence = Groups.of(coherences, sets)
+    link_gaps = coherence.values.clip(0, 1) - [band.linear_coherence[:, 0] for band in bands]
     return {
         "coupled_power": at_common_power(powers, sets, scales),
-        "coherence": Groups.of(coherences, sets),
+        "coherence": replace(coherence, systematic=link_gaps / 2),
         "phase": unwrapped(Groups.of(phases, sets)),
     }
+
+
+def _coherence(band: Band, most_terms: np.ndarray) -> Estimate:
+    """Return a band's coherence, as the mean of its directions."""
+    ways = [
+        _with_gap(w.explained.coherence, w.explained_by(most_terms).coherence)
+        for w in band.directions
+    ]
+    is_sound = np.all([way.explained.is_sound for way in band.directions], axis=0)
+    return Estimate(
+        value=np.mean([way.value for way in ways], axis=0),
+        errors=np.mean([way.errors for way in ways], axis=0),
+        dof=ways[0].dof,
+        weight=np.mean([_size(way) for way in band.directions], axis=0) * is_sound,
+    )
+
+
+def _shared_unit_weights(bands: list[Band]) -> list[np.ndarray | None]:
+    """Return weights (pair, unit, 1) for each group that are the same for the same unit.
+
+    They are the harmonic mean of the unit's spikes in the groups, so a change in the mix of units
+    is no change in their mean. All are None unless the units that fire in every group have most of
+    each group's spikes.
+    """
+    unweighted: list[np.ndarray | None] = [None] * len(bands)
+    ensembles = [band for band in bands if isinstance(band, EnsembleBand)]
+    if len(ensembles) < len(bands) or any(len(set(e.labels)) < len(e.n_spikes) for e in ensembles):
+        return unweighted
+    common = [label for label in ensembles[0].labels if all(label in e.labels for e in ensembles)]
+    positions = [[ensemble.labels.index(label) for label in common] for ensemble in ensembles]
+    spikes = np.array([e.counted_spikes[:, of] for e, of in zip(ensembles, positions, strict=True)])
+    harmonic = ratio(1.0, ratio(1.0, spikes).sum(axis=0)) * (spikes > 0).all(axis=0)
+    weights: list[np.ndarray | None] = []
+    for ensemble, of_common, counted in zip(ensembles, positions, spikes, strict=True):
+        if np.sum(counted * (harmonic > 0)) <= ensemble.counted_spikes.sum() / 2:
+            return unweighted
+        shares = np.zeros(ensemble.counted_spikes.shape)
+        shares[:, of_common] = ratio(harmonic, harmonic.sum(axis=1, keepdims=True))
+        weights.append(shares)
+    return weights
 
 
 def _stacked(estimates: list[Estimate], name: str) -> np.ndarray:

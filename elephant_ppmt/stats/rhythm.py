@@ -74,6 +74,11 @@ class Rhythm:
         return Interval(np.where(np.isfinite(high), value, np.nan), np.minimum(low, value), high)
 
     @property
+    def unfound(self) -> np.ndarray:
+        """The most power that units' phases which were not found could add."""
+        return self._band.calibration.unfound
+
+    @property
     def power(self) -> Estimate:
         """The same, to be compared. Power that unknown phases may hide counts as an error."""
         band = self._band
