@@ -36,6 +36,7 @@ from cluster_rates import permuted_coherence
 from elephant_ppmt import (
     cluster_test,
     cut_trials,
+    from_spikeinterface,
     load,
     ppmt_evolutionary_spectrum,
     read_nwb,
@@ -463,6 +464,30 @@ def _neuropixels(folder: Path) -> None:
             print(f"  {cost.over(least)}", flush=True)
 
 
+def raw_probe(path: Path) -> Work:
+    """Prepare decimating all channels of an NWB file, or of a binary file by SpikeInterface."""
+    if path.suffix == ".nwb":
+        import pynwb  # noqa: F401
+
+        return lambda: read_nwb(path, units=[], max_frequency=100)
+    from spikeinterface.core import read_binary
+
+    recording = read_binary(path, 30_000, "int16", 64, gain_to_uV=1.0, offset_to_uV=0.0)
+    return lambda: from_spikeinterface(None, recording, max_frequency=100)
+
+
+def _spikeinterface(folder: Path) -> None:
+    import h5py
+
+    write_nwb(nwb := folder / "raw.nwb", 2, 64, 10, 30_000)
+    with h5py.File(nwb) as file, (binary := folder / "raw.bin").open("wb") as target:
+        data = file["acquisition/LFP/data"]
+        for start in range(0, len(data), 300_000):
+            target.write(data[start : start + 300_000].astype("int16").tobytes())
+    ours, reference = measure(raw_probe, binary), measure(raw_probe, nwb)
+    print(f"  from_spikeinterface: {ours}\n  read_nwb: {reference}\n  {ours.over(reference)}")
+
+
 def clusters(n_units: int) -> Work:
     """Prepare 1,000 draws on 100 trials a side, in a map of 50 by 50; for 0 units, classical."""
     sides = [gamma_trials(seed, 100, [20] * max(n_units, 1)) for seed in (0, 1)]
@@ -503,6 +528,7 @@ BENCHMARKS = {
     "neuropixels": _neuropixels,
     "trials": _trials,
     "clusters": _clusters,
+    "spikeinterface": _spikeinterface,
 }
 
 

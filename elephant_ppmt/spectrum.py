@@ -77,8 +77,9 @@ def ppmt_evolutionary_spectrum(
     t_start, t_stop : Quantity, optional
         The span to analyse. Default: the time that all inputs share. For trials that neither start
         together nor lie around time 0, these count from each trial's start.
-    exclude : neo.Epoch, optional
-        Times to leave out, on the inputs' own clock. Windows that touch them are NaN.
+    exclude : neo.Epoch, pynapple.IntervalSet or Quantity, optional
+        Times to leave out, the last as (start, stop) rows, on the inputs' own clock. Windows that
+        touch them are NaN.
     pairs : list of (channel, channel), or "spike-lfp", optional
         Estimate only these pairs and the channels in them, given by index or name. "spike-lfp"
         is every ensemble with every signal.

@@ -1,6 +1,7 @@
 """Builders and assertions that several test files share."""
 
 import datetime
+import warnings
 
 import neo
 import numpy as np
@@ -8,7 +9,7 @@ import pynwb
 import quantities as pq
 from pynwb.ecephys import ElectricalSeries
 
-from elephant_ppmt import ppmt_evolutionary_spectrum, simulate
+from elephant_ppmt import PPMTWarning, ppmt_evolutionary_spectrum, simulate
 
 START = datetime.datetime(2024, 1, 1, tzinfo=datetime.UTC)
 SINGLE_PRECISION = 3e-5  # a signal's rounding, relative to a spectrum 40 dB under its peak
@@ -143,3 +144,25 @@ def missing_windows(result, channel=0):
 
 def theta(result, column="coherence"):
     return result.band(6, 10)[column][0]
+
+
+def bursty_theta(data, duration=600):
+    """Return the real tetrode units' spike times, and their LFP in microvolts at 250 Hz."""
+    stored = np.load(data / "bursty-theta.npz")
+    times, owners = stored["spike_times"], stored["unit"]
+    spikes = [times[(owners == unit) & (times < duration)] for unit in range(11)]
+    return spikes, stored["lfp"][: duration * 250].astype(float)
+
+
+def theta_table(*inputs, **options):
+    """Return the main numbers of the theta band, whatever the recording is warned of."""
+    with warnings.catch_warnings(action="ignore", category=PPMTWarning):
+        table = analyse(*inputs, average=True, **options).band(6, 10)
+    names = ["n_spikes", "coupled_power", "coupled_power_low", "coherence", "classical_coherence"]
+    return table[[*names, "phase"]].to_numpy(float)
+
+
+def theta_through_neo(spikes, samples, gap=None):
+    duration = len(samples) / 250
+    trains = [train(times, duration) for times in spikes]
+    return theta_table(trains, signal(samples, 250), exclude=epoch(gap) if gap else None)

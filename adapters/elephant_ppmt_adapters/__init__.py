@@ -11,7 +11,10 @@ from .leakage import remove_spike_leakage
 from .nwb.behaviour import read_series
 from .nwb.reader import read_nwb
 from .on_grid import aligned_signals, ensemble_means
+from .plain_arrays import from_arrays
+from .pynapple_objects import from_pynapple
 from .regression import regress_out
+from .spikeinterface_objects import from_spikeinterface
 from .time_grid import TimeGrid
 from .trials import cut_trials, join_segments
 
@@ -22,6 +25,9 @@ __all__ = [
     "cut_trials",
     "ensemble_means",
     "find_artifacts",
+    "from_arrays",
+    "from_pynapple",
+    "from_spikeinterface",
     "join_segments",
     "read_nwb",
     "read_series",

@@ -28,6 +28,7 @@ THRESHOLD = 10.0  # robust standard deviations; sharp waves and the like stay un
 _STRETCH = 20  # frames over which the level and the usual deviation are taken
 _MOST_LEVELS = 12  # of a command signal; the coarsest recording has more
 _ALIKE = 0.002  # of its height; the repeats of a pulse differ by less
+_STRAIGHT = 0.01  # of a frame's usual range, by which a line of whole numbers may wobble
 PASSBAND_ANNOTATION = "ppmt_passband"  # hertz, up to which a decimated signal is faithful
 _FLAWS_ANNOTATION = "ppmt_full_rate_flaws"
 _MARGIN = 0.05  # seconds: a flaw is a frame wider on both sides, and so is what exclusion hides
@@ -93,8 +94,8 @@ def _flaws(signal: neo.AnalogSignal, threshold: float) -> list[Flaws]:
     found = [flaws for flaws in kept if flaws is not None]
     if unknown := [column for column, flaws in enumerate(kept) if flaws is None]:
         frames, _ = scan(Samples(signal, unknown), *extent(signal), np.empty((0, 2)))
-        for place in range(len(unknown)):
-            found += flaws_of(Frames.of([frames], [place]), list, threshold)
+        for index in range(len(unknown)):
+            found += flaws_of(Frames.of([frames], [index]), list, threshold)
     return found
 
 
@@ -199,8 +200,8 @@ def _extremes(frames: np.ndarray) -> np.ndarray:
         return np.array([frames.min(axis=1), frames.max(axis=1)])
     # NumPy reduces quickly only along long rows, and moves a sample's columns quickly as one item.
     items = np.ascontiguousarray(frames).view(f"V{frames.shape[2] * frames.itemsize}")
-    turned = items.swapaxes(0, 1).copy().view(frames.dtype)
-    return np.array([turned.min(axis=0), turned.max(axis=0)])
+    by_sample = items.swapaxes(0, 1).copy().view(frames.dtype)
+    return np.array([by_sample.min(axis=0), by_sample.max(axis=0)])
 
 
 class Flaws(NamedTuple):
@@ -234,6 +235,7 @@ def flaws_of(
     flat = frames.high == frames.low
     if flat.any():  # a clipped peak can hold one value for a frame, but that value is not zero
         flat = ndimage.binary_opening(flat, np.ones(2)) | (flat & (frames.low == 0))
+    flat |= _straight_frames(frames)
     loud = deviation > threshold * usual
     if loud.any():
         loud = ndimage.binary_propagation(loud, mask=deviation > threshold / 3 * usual)
@@ -243,6 +245,24 @@ def flaws_of(
     for trial, rows in frames.intervals(flat).items():
         found[trial] = found[trial]._replace(dropout=rows)
     return found
+
+
+def _straight_frames(frames: Frames) -> np.ndarray:
+    """Return the mask of the frames on a straight line, as cleaning puts over an artefact.
+
+    Those span far less than frames usually do, and no more than the step from one to the next. That
+    step stays the same for several frames.
+    """
+    spans = frames.high - frames.low
+    usual = np.quantile(spans[spans > 0], 0.75)
+    steps = np.diff(frames.low + frames.high, prepend=np.nan, append=np.nan) / 2
+    slack = _STRAIGHT * usual
+    is_straight = (np.abs(np.diff(steps)) <= slack) & (spans <= np.abs(steps[1:]) + slack)
+    is_straight &= (spans > 0) & (spans < 0.3 * usual)
+    if not is_straight.any():
+        return is_straight
+    is_straight = ndimage.binary_opening(is_straight | (spans == 0), np.ones(3)) & is_straight
+    return np.asarray(ndimage.binary_dilation(is_straight) & np.isfinite(spans))
 
 
 def _is_stimulus(frames: Frames) -> bool:

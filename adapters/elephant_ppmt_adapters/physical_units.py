@@ -23,6 +23,7 @@ _UNITS = {
     "rads?|radians?": pq.rad,
     "v|volts?": pq.V,
     "mv|millivolts?": pq.mV,
+    "[u\u00b5\u03bc]v|microvolts?": pq.uV,
     "hz|hertz": pq.Hz,
 }
 NO_UNIT = ("", "n/a", "na", "n.a.", "none", "unknown", "dimensionless")

@@ -14,13 +14,12 @@ import numpy as np
 from .diagnostics import Diagnostic, as_text, listing
 from .neo_types import SEQUENCES, extent, is_a, is_binned, is_elephant, items_of
 from .physical_units import factor, spike_seconds
+from .unit_identity import in_order, is_noise, matched_by_name
 from .unusable_time import EXCLUDED, Marks, epoch_intervals, marks_of, unplaced_warnings
 
 ENSEMBLE_ANNOTATION = "ppmt_ensemble"
 """A train's ensemble, for where its Group has not come along."""
 
-QUALITY_KEYS = ("quality", "unit_tag", "unit_classification", "group", "cluster_group", "KSLabel")
-NO_NEURON = ("noise", "unclassified")
 TWICE = "is there twice, which the tests take for new data"
 _FEWEST_VALUES = 6  # different ones in a row, which chance does not repeat
 _MOST_TRAINS = 20  # of a trial, to look at
@@ -29,6 +28,7 @@ EVENT_ANNOTATION = "time_zero"  # a trial's time 0, in seconds on the recording'
 CLOCK_ANNOTATION = "clock"  # of a series or an Epoch: which of the next two its times are on
 RECORDING_CLOCK, TRIAL_CLOCK = "recording", "trial"
 _LONG_SEGMENT = 20.0  # seconds; few trials last longer
+_MOST_CHANNELS = 2000  # that a signal can have with still fewer samples, unless it is transposed
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,16 @@ class Contents:
 
 def contents_of(spiketrains: Any, signals: Any, diagnostics: list[Diagnostic]) -> list[Contents]:
     """Return each trial of the inputs of `ppmt_evolutionary_spectrum`."""
+    if (
+        isinstance(spiketrains, list | tuple)
+        and len(spiketrains) == 1
+        and isinstance(spiketrains[0], neo.Block)
+    ):
+        (spiketrains,) = spiketrains  # as a reader's read() gives it
     given, parts = signal_list(signals), _parts(spiketrains)
     if parts is None:
         named = named_ensembles(spiketrains)
-        if noise := [t for _, e in named if not is_binned(e) for t in e if _is_noise(t)]:
+        if noise := [t for _, e in named if not is_binned(e) for t in e if is_noise(t)]:
             diagnostics.append(
                 Diagnostic(
                     "noise-units", f"{len(noise)} spike trains are marked as noise or unclassified"
@@ -71,7 +77,7 @@ def contents_of(spiketrains: Any, signals: Any, diagnostics: list[Diagnostic]) -
                 "out",
             )
         )
-    every = [train for trains, *_ in parts for train in trains]
+    every = [train for trains, *_ in parts for train in trains if not is_binned(train)]
     groups = _groups(
         spiketrains.block if is_elephant(spiketrains, "trials", "TrialsFromBlock") else spiketrains,
         every,
@@ -79,7 +85,11 @@ def contents_of(spiketrains: Any, signals: Any, diagnostics: list[Diagnostic]) -
     )
     return [
         Contents(
-            [(name, [t for t in trains if id(t) in ids]) for name, ids in groups],
+            [(name, [t for t in trains if id(t) in ids]) for name, ids in groups]
+            + [
+                (f"ensemble {n}", counts)
+                for n, counts in enumerate(filter(is_binned, trains), len(groups))
+            ],
             given or signal_list(held),
             segment,
         )
@@ -93,7 +103,7 @@ def _parts(value: Any) -> list[tuple[list[Any], list[Any], Any]] | None:
         # Its own methods would make a new Segment the parent of the caller's objects.
         return [
             (
-                [t for t in trial if is_a(t, neo.SpikeTrain)],
+                [t for t in trial if is_a(t, neo.SpikeTrain) or is_binned(t)],
                 [s for s in trial if is_a(s, neo.AnalogSignal)],
                 None,
             )
@@ -103,6 +113,12 @@ def _parts(value: Any) -> list[tuple[list[Any], list[Any], Any]] | None:
         value = value.block
     if isinstance(value, neo.Segment | neo.Block):
         segments = list(getattr(value, "segments", [value]))
+    elif (
+        isinstance(value, SEQUENCES)
+        and len(value)
+        and all(isinstance(v, neo.Segment) for v in value)
+    ):
+        segments = list(value)
     elif is_elephant(value, "trials", "Trials"):
         segments = [value.get_trial_as_segment(i) for i in range(value.n_trials)]
     else:
@@ -128,6 +144,14 @@ def _groups(
                     "spike trains that are in no Group of the Block were left out",
                 )
             )
+        mixed = [
+            name
+            for name, ids in groups
+            if 0 < sum(is_noise(t) for t in trains if id(t) in ids) < len(ids)
+        ]
+        if mixed:
+            message = f"the Groups {listing(mixed)} hold spike trains that are marked as noise"
+            diagnostics.append(Diagnostic("noise-units", message))
         return groups
     labelled: dict[Any, set[int]] = {}
     for train in trains:
@@ -143,7 +167,7 @@ def _groups(
                 "holds their trains",
             )
         )
-    noise = {id(train) for train in trains if _is_noise(train)}
+    noise = {id(train) for train in trains if is_noise(train)}
     if noise:
         fate = "were left out; list them to include them" if noise < present else "are all there is"
         diagnostics.append(
@@ -153,17 +177,6 @@ def _groups(
             )
         )
     return [("ensemble 0", present - noise or present)] if trains else []
-
-
-def _is_noise(train: Any) -> bool:
-    origin = getattr(train.segment, "file_origin", None) or train.file_origin
-    is_plexon = origin and as_text(origin).lower().endswith((".plx", ".pl2"))
-    if is_plexon and as_text(train.annotations.get("id")).endswith(("#0", ".0")):
-        return True  # unit 0 holds a wire's unsorted crossings
-    keys = train.annotations.keys() & QUALITY_KEYS
-    return bool(keys) and any(
-        as_text(train.annotations[k]).strip().lower() in NO_NEURON for k in keys
-    )
 
 
 def named_ensembles(value: Any) -> list[tuple[str, Any]]:
@@ -194,20 +207,46 @@ def _ensemble(value: Any, name: str) -> Any:
     for train in trains:
         if not is_a(train, neo.SpikeTrain):
             raise TypeError(
-                f"{name} must hold neo.SpikeTrain objects; got {type(train).__name__}. Wrap spike "
-                "times as neo.SpikeTrain(times * pq.s, t_stop=...), and pass an LFP as signals"
+                f"{name} must hold neo.SpikeTrain objects; got {type(train).__name__}. "
+                f"{_way_in(train)}"
             )
     return trains
+
+
+def _way_in(item: Any) -> str:
+    """Return how to pass an object that is no spike train or signal."""
+    for kind in type(item).__mro__:
+        if (package := kind.__module__.partition(".")[0]) in ("pynapple", "spikeinterface"):
+            return f"Pass what from_{package}(...) makes of it"
+    if isinstance(item, neo.Block | neo.Segment):
+        return "Pass one Block, or a list of Segments alone"
+    if is_a(item, neo.AnalogSignal):
+        return "Pass an LFP as signals"
+    return (
+        "Pass what from_arrays(spike_times, signals, sampling_rate=...) makes of plain arrays, "
+        "or wrap them as neo.SpikeTrain and neo.AnalogSignal"
+    )
 
 
 def signal_list(value: Any) -> list[Any]:
     """Return a signal, a list of them or None as a list."""
     signals = [] if value is None else items_of(value)
+    signals = [
+        signal.resolve() if isinstance(signal, neo.ChannelView) else signal for signal in signals
+    ]
     for signal in signals:
         if not is_a(signal, neo.AnalogSignal):
             raise TypeError(
-                f"signals must hold neo.AnalogSignal objects; got {type(signal).__name__}. Wrap "
-                "regular samples as neo.AnalogSignal(samples, units=..., sampling_rate=...)"
+                f"signals must hold neo.AnalogSignal objects; got {type(signal).__name__}. "
+                f"{_way_in(signal)}"
+            )
+        if signal.shape[1] > signal.shape[0] and (
+            signal.shape[1] > _MOST_CHANNELS or signal.shape[0] < 8
+        ):
+            raise ValueError(
+                f"signal {signal.name!r} has the shape {signal.shape}, which means "
+                f"{signal.shape[0]} samples of {signal.shape[1]} channels; transpose it to "
+                "(sample, channel)"
             )
         if np.dtype(signal.dtype).kind == "c":
             raise TypeError(f"signals must be real; {signal.name!r} is {signal.dtype}")
@@ -335,6 +374,7 @@ def as_recording(spiketrains: Any, signals: Any = None, exclude: Any = None) -> 
     """Sort the inputs of `ppmt_evolutionary_spectrum` into a Recording."""
     diagnostics: list[Diagnostic] = []
     contents = contents_of(spiketrains, signals, diagnostics)
+    contents = _with_units_matched(contents, diagnostics)
     excluded = epoch_intervals(exclude, "exclude")
     trials = [_trial(held, excluded, diagnostics) for held in contents]
     labels = signal_names(contents[0].signals)
@@ -360,6 +400,29 @@ def as_recording(spiketrains: Any, signals: Any = None, exclude: Any = None) -> 
             [trial.trains for trial in trials], [c.signals for c in contents]
         )
     return Recording(trials, _unique(names), diagnostics)
+
+
+def _with_units_matched(contents: list[Contents], diagnostics: list[Diagnostic]) -> list[Contents]:
+    """Return the trials with each ensemble's units in one order, by their names."""
+    if len(contents) < 2 or len({len(held.ensembles) for held in contents}) > 1:
+        return contents
+    items = [
+        [*held.signals, *(t for _, e in held.ensembles for t in items_of(e))] for held in contents
+    ]
+    if not all(items):
+        return contents
+    spans, matched = [extent(of_trial[-1]) for of_trial in items], []
+    for of_trials in zip(*(held.ensembles for held in contents), strict=True):
+        names, ensembles = zip(*of_trials, strict=True)
+        is_named = not any(map(is_binned, ensembles))
+        matched.append(
+            zip(
+                names,
+                matched_by_name(ensembles, spans, diagnostics) if is_named else ensembles,
+                strict=True,
+            )
+        )
+    return [replace(held, ensembles=[next(ensemble) for ensemble in matched]) for held in contents]
 
 
 def _trial(contents: Contents, excluded: np.ndarray, diagnostics: list[Diagnostic]) -> Trial:
@@ -393,7 +456,7 @@ def _identity(train: Any) -> Any:
 def _matched(
     trial: Trial, labels: list[str], first: Trial, wanted: list[str], number: int
 ) -> Trial:
-    """Return a trial with its channels and units in the first trial's order, by name."""
+    """Return a trial with its signals in the first trial's order, by name."""
     shapes = [(len(t.ensembles), len(t.columns)) for t in (first, trial)]
     if shapes[0] != shapes[1]:
         raise ValueError(
@@ -405,7 +468,7 @@ def _matched(
             f"all trials need the same channels, but the signals are {listing(wanted)} in trial 0 "
             f"and {listing(labels)} in trial {number}"
         )
-    columns = _in_order(trial.columns, labels, wanted)
+    columns = in_order(trial.columns, labels, wanted)
     for (ours, _), (theirs, _) in zip(first.columns, columns, strict=True):
         try:
             factor(theirs.units, ours.units)
@@ -414,21 +477,7 @@ def _matched(
                 f"a signal is in {ours.units.dimensionality} in trial 0 and in "
                 f"{theirs.units.dimensionality} in trial {number}; give them in one order"
             ) from None
-    ensembles = [
-        ensemble
-        if is_binned(ensemble) or is_binned(like)
-        else _in_order(ensemble, *([str(t.name) for t in e] for e in (ensemble, like)))
-        for ensemble, like in zip(trial.ensembles, first.ensembles, strict=True)
-    ]
-    return replace(trial, ensembles=ensembles, columns=columns)
-
-
-def _in_order(items: list[Any], names: list[str], wanted: list[str]) -> list[Any]:
-    """Reorder items if they have the wanted names in another order."""
-    if names == wanted or sorted(names) != sorted(wanted):
-        return items
-    ours, theirs = (np.argsort(listed, kind="stable") for listed in (names, wanted))
-    return [items[place] for place in ours[np.argsort(theirs)]]
+    return replace(trial, columns=columns)
 
 
 def _is_split(contents: list[Contents]) -> bool:

@@ -17,6 +17,7 @@ from .physical_units import factor, in_seconds, spike_seconds, time_span
 from .recording import EVENT_ANNOTATION, TRIAL_ANNOTATION, TWICE, signal_names
 from .resampling import Samples, resampled
 from .time_grid import TimeGrid, complement, merged
+from .unit_identity import matched_by_name
 from .unusable_time import (
     EXCLUDE_ANNOTATION,
     GAPS,
@@ -153,13 +154,13 @@ def cut_block(
     limits = [shared_span(segment) for segment in segments] if len(segments) > 1 else []
     block, parts = empty_like(source), dict[int, list[Any]]()
     for index, cut in enumerate(cuts):
-        place = _holder(cut, segments, limits, home) if limits else 0
-        if place not in cutters:
-            cutters[place] = _Cutter(segments[place], diagnostics)
-        trial = cutters[place](cut)
+        index = _holder(cut, segments, limits, home) if limits else 0
+        if index not in cutters:
+            cutters[index] = _Cutter(segments[index], diagnostics)
+        trial = cutters[index](cut)
         trial.index = index
         block.segments.append(trial)
-        for old, new in zip(members_of(segments[place]), members_of(trial), strict=False):
+        for old, new in zip(members_of(segments[index]), members_of(trial), strict=False):
             parts.setdefault(id(old), []).append(new)
     block.groups = [
         regrouped(group, lambda old: parts.get(id(old), []))
@@ -174,7 +175,7 @@ def _holder(
     limits: list[tuple[float, float]],
     home: neo.Segment | None,
 ) -> int:
-    """Return the place of the Segment that a trial is cut from."""
+    """Return the index of the Segment that a trial is cut from."""
     holders = [n for n, span in enumerate(limits) if _holds(span, cut)]
     if len(holders) > 1:
         holders = [n for n in holders if segments[n] is home]
@@ -258,7 +259,8 @@ def _plain(value: Any) -> Any:
 def join_segments(block: neo.Block) -> neo.Block:
     """Join the Segments of a recording that a reader split at its gaps, which become missing time.
 
-    Each Segment must hold the same trains and signals in the same order, on one clock. Events and
+    The Segments must be on one clock, and hold the same signals in the same order. Spike trains are
+    matched by name, or else by position. Events and
     Epochs of one name are joined too.
 
     Parameters
@@ -288,8 +290,11 @@ def join_segments(block: neo.Block) -> neo.Block:
     spans, first = np.array([shared_span(segment) for segment in segments]), segments[0]
     if (spans[1:, 0] < spans[:-1, 1] - 0.01).any():
         raise ValueError("the Segments overlap in time, so they are no parts of one recording")
+    given = [list(segment.spiketrains) for segment in segments]
+    units = matched_by_name(given, spans.tolist(), diagnostics)
     names = [
-        (len(segment.spiketrains), signal_names(segment.analogsignals)) for segment in segments
+        (len(trains), signal_names(segment.analogsignals))
+        for trains, segment in zip(units, segments, strict=True)
     ]
     if any(other != names[0] for other in names):
         raise ValueError(
@@ -298,8 +303,7 @@ def join_segments(block: neo.Block) -> neo.Block:
         )
     whole, segment = (spans[0, 0], spans[-1, 1]), neo.Segment(name=first.name)
     segment.spiketrains = [
-        _joined_train([loaded(t) for t in trains], spans)
-        for trains in zip(*(s.spiketrains for s in segments), strict=True)
+        _joined_train([loaded(t) for t in trains], spans) for trains in zip(*units, strict=True)
     ]
     segment.analogsignals = [
         _joined_signal(signals)
@@ -316,7 +320,9 @@ def join_segments(block: neo.Block) -> neo.Block:
     attach(segment, marks, whole)
     joined = empty_like(block)
     parts = {
-        id(old): [new] for old, new in zip(members_of(first), members_of(segment), strict=True)
+        id(old): [new]
+        for trains, part in zip(units, segments, strict=True)
+        for old, new in zip([*trains, *part.analogsignals], members_of(segment), strict=True)
     }
     joined.segments.append(segment)
     joined.groups = [
@@ -368,7 +374,7 @@ def _joined_train(trains: list[neo.SpikeTrain], spans: np.ndarray) -> neo.SpikeT
             ]
         )
     return train_like(
-        trains[0], np.sort(np.concatenate(kept)), (spans[0, 0], spans[-1, 1]), observed
+        max(trains, key=len), np.sort(np.concatenate(kept)), (spans[0, 0], spans[-1, 1]), observed
     )
 
 
@@ -459,7 +465,9 @@ def signal_like(like: Any, values: np.ndarray, start: float) -> neo.AnalogSignal
 def regrouped(group: neo.Group, parts: Callable[[Any], list[Any]]) -> neo.Group:
     """Return a Group of the new objects that were made from a Group's own."""
     new = named_like(neo.Group(), group)
-    new.spiketrains = [part for train in group.spiketrains for part in parts(train)]
-    new.analogsignals = [part for signal in group.analogsignals for part in parts(signal)]
+    new.spiketrains = list({id(p): p for train in group.spiketrains for p in parts(train)}.values())
+    new.analogsignals = list(
+        {id(p): p for signal in group.analogsignals for p in parts(signal)}.values()
+    )
     new.groups = [regrouped(sub, parts) for sub in group.groups]
     return new

@@ -41,8 +41,16 @@ def epoch_intervals(epochs: Any, name: str) -> np.ndarray:
     """Return the (start, stop) rows of an Epoch, a list of them, or None."""
     rows = [np.empty((0, 2))]
     for epoch in [] if epochs is None else items_of(epochs):
+        if type(epoch).__name__ == "IntervalSet":  # of pynapple
+            epoch = np.asarray(epoch.values) * pq.s
+        if type(epoch) is pq.Quantity and epoch.shape[-1:] == (2,) and epoch.ndim < 3:
+            starts, stops = in_seconds(epoch, name).reshape(-1, 2).T
+            epoch = neo.Epoch(starts * pq.s, (stops - starts) * pq.s)
         if not is_a(epoch, neo.Epoch):
-            raise TypeError(f"{name} must be a neo.Epoch; got {type(epoch).__name__}")
+            raise TypeError(
+                f"{name} must be a neo.Epoch, an IntervalSet or a Quantity of (start, stop) rows; "
+                f"got {type(epoch).__name__}"
+            )
         epoch = loaded(epoch)
         starts, durations = in_seconds(epoch.times, name), in_seconds(epoch.durations, name)
         if not (np.isfinite(starts).all() and (durations >= 0).all()):

@@ -162,7 +162,9 @@ def leaked_power(power: np.ndarray, grid: WindowGrid) -> np.ndarray:
     The lobes are taken at their tops. Power near zero may be a trend, which leaks more than a line.
     """
     n, spacing = grid.n_frequencies, grid.frequency_resolution
-    cycles = np.arange(0, (2 * n + 1) * spacing * grid.window_size + 1, 1 / 8)
+    # Past the bins' Nyquist frequency, the tapers' window rises again to a copy of its main lobe.
+    farthest = min((2 * n + 1) * spacing * grid.window_size + 1, grid.window_bins / 2)
+    cycles = np.arange(0, farthest, 1 / 8)
     window = spectral_window(grid, cycles / grid.window_size) / grid.n_tapers
     tops = np.maximum.accumulate(window[::-1])[::-1] * grid.bin_size * spacing
     distances = np.abs(np.arange(-2 * n, 2 * n + 1)) * spacing * grid.window_size

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import neo
@@ -9,16 +10,21 @@ import numpy as np
 
 from elephant_ppmt_adapters.artifacts import Flaws
 from elephant_ppmt_adapters.diagnostics import Diagnostic, intervals_text, listing, span_text
-from elephant_ppmt_adapters.neo_types import extent
-from elephant_ppmt_adapters.physical_units import spike_seconds
-from elephant_ppmt_adapters.recording import Recording
+from elephant_ppmt_adapters.neo_types import extent, is_binned
+from elephant_ppmt_adapters.physical_units import seconds, spike_seconds
+from elephant_ppmt_adapters.recording import Recording, Trial
 from elephant_ppmt_adapters.time_grid import merged, whole
 
 _HARMLESS_TICKS = 20  # per bin; the beat of a finer spike clock is below any noise
 _LONGEST_SILENCE = 20  # mean intervals between all spikes, that a recording may start or end with
 _SHORTEST_PAUSE = 10  # such silences; a shorter one could match by chance
-_KINDS = {"artefact": "artefacts", "dropout": "dropouts (stretches of one value)"}
+_KINDS = {
+    "artefact": "artefacts",
+    "dropout": "dropouts (stretches of one value, or straight lines)",
+}
 _HARMLESS_CLIPPING = 0.05  # of the samples; Gaussian noise then keeps 98% of its coherence
+_MANY_SPIKES = 0.25  # of all, in what may then be bursts of activity and not artefacts
+_REFRACTORY = 0.0025  # seconds; in a shorter bin a neuron cannot fire twice anyway
 
 
 class _Span(NamedTuple):
@@ -99,7 +105,9 @@ def _mismatch(spikes: np.ndarray, ours: _Span, theirs: _Span, gap: float, silenc
     )
 
 
-def flaw_warnings(flaws: dict[str, list[Flaws]]) -> list[Diagnostic]:
+def flaw_warnings(
+    flaws: dict[str, list[Flaws]], recorded: Sequence[Trial] = ()
+) -> list[Diagnostic]:
     """Return warnings of the flaws of some signals in each trial."""
     diagnostics = []
     for kind, what in _KINDS.items():
@@ -110,15 +118,18 @@ def flaw_warnings(flaws: dict[str, list[Flaws]]) -> list[Diagnostic]:
         times = [merged(np.vstack(trial)) for trial in zip(*flawed.values(), strict=True)]
         trials = [number for number, rows in enumerate(times) if len(rows)]
         where = f" (trials {listing(trials)})" if len(times) > 1 else ""
-        diagnostics.append(
-            Diagnostic(
-                kind,
-                f"signal {listing(flawed)} has {what} at {intervals_text(np.vstack(times))}"
-                f"{where}, which can ruin the estimate; leave them out with "
-                "exclude=find_artifacts(signal)",
-                list(flawed),
-            )
+        message = (
+            f"signal {listing(flawed)} has {what} at {intervals_text(np.vstack(times))}{where}, "
+            "which can ruin the estimate; leave them out with exclude=find_artifacts(signal)"
         )
+        if kind == "artefact" and (share := _share_of_spikes(recorded, times)) > _MANY_SPIKES:
+            message = (
+                f"signal {listing(flawed)} swings widely at "
+                f"{intervals_text(np.vstack(times))}{where}, where {share:.0%} of the spikes "
+                "fall. Look at these times: keep them if they are bursts of the network, and "
+                "else leave them out with exclude=find_artifacts(signal)"
+            )
+        diagnostics.append(Diagnostic(kind, message, list(flawed)))
     shares = {name: trials[0].clipped for name, trials in flaws.items()}
     if clipped := {name: share for name, share in shares.items() if share > _HARMLESS_CLIPPING}:
         amount = "about" if len(clipped) == 1 else "up to"
@@ -131,3 +142,38 @@ def flaw_warnings(flaws: dict[str, list[Flaws]]) -> list[Diagnostic]:
             )
         )
     return diagnostics
+
+
+def _share_of_spikes(trials: Sequence[Trial], intervals: list[np.ndarray]) -> float:
+    """Return the share of all spikes that lie in each trial's (start, stop) rows."""
+    n_inside = n_spikes = 0
+    for trial, rows in zip(trials, intervals, strict=False):
+        for train in (train for train in trial.trains if isinstance(train, neo.SpikeTrain)):
+            n_inside += int((np.searchsorted(rows.ravel(), spike_seconds(train)) % 2).sum())
+            n_spikes += len(train)
+    return n_inside / max(n_spikes, 1)
+
+
+def clipping_warnings(recording: Recording) -> list[Diagnostic]:
+    """Return a warning of binned counts that never pass 1, though many of their bins are full."""
+    clipped = []
+    for channel, name in enumerate(recording.channel_names[: recording.n_ensembles]):
+        counts = [trial.ensembles[channel] for trial in recording.trials]
+        if not all(map(is_binned, counts)) or seconds(counts[0].bin_size, "bin_size") < _REFRACTORY:
+            continue
+        matrices = [binned.sparse_matrix for binned in counts]
+        n_full = np.concatenate([np.ravel(matrix.sum(axis=1)) for matrix in matrices])
+        n_bins = np.concatenate([np.full(matrix.shape[0], matrix.shape[1]) for matrix in matrices])
+        n_doubles = np.sum(n_full**2.0 / n_bins) / 2  # that Poisson spikes would have
+        if max(matrix.max() for matrix in matrices) == 1 and n_doubles > max(
+            0.025 * n_full.sum(), 20
+        ):
+            clipped.append(name)
+    if not clipped:
+        return []
+    message = (
+        f"the binned counts of {listing(clipped)} never pass 1, though many bins are full. If they "
+        "were clipped, power and coupled power are too low; pass the spike times, or unclipped "
+        "counts"
+    )
+    return [Diagnostic("counts-clipped", message, clipped)]

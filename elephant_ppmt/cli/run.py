@@ -290,7 +290,7 @@ def _draw(results: list[EvolutionarySpectrum], tables: list[pd.DataFrame], figur
 def on_cluster(jobs: list[Job], address: str) -> Generator[Outcome, None, None]:
     """Yield each job's outcome as it ends. One that the cluster gives up on has failed."""
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker
     except ImportError:
         raise ImportError("--scheduler needs the 'dask' extra of elephant-ppmt") from None
     try:
@@ -299,10 +299,22 @@ def on_cluster(jobs: list[Job], address: str) -> Generator[Outcome, None, None]:
         raise OSError(f"no Dask scheduler answers at {address}: {error}") from None
     with client:
         pending = {client.submit(job.__call__, pure=False): job for job in jobs}
+        # Dask blames every task of a dead worker. Those it gives up on are tried again, each alone.
+        suspects, is_alone = list[Job](), len(jobs) == 1
         last_seen = None  # when the cluster last had a worker
-        while pending:
+        while pending or suspects:
+            if not pending:
+                job, is_alone = suspects.pop(0), True
+                pending = {client.submit(job.__call__, pure=False): job}
             for future in [future for future in pending if future.done()]:
-                yield _outcome(future, pending.pop(future))
+                if (
+                    not is_alone
+                    and future.status == "error"
+                    and isinstance(future.exception(), KilledWorker)
+                ):
+                    suspects.append(pending.pop(future))
+                else:
+                    yield _outcome(future, pending.pop(future))
             try:
                 last_seen = time.monotonic() if client.nthreads() else last_seen
             except Exception:  # Dask raises several kinds once its scheduler is gone
@@ -310,7 +322,7 @@ def on_cluster(jobs: list[Job], address: str) -> Generator[Outcome, None, None]:
             if last_seen is not None and time.monotonic() - last_seen > NO_WORKERS_SECONDS:
                 break
             time.sleep(_POLL_SECONDS)
-        for job in pending.values():
+        for job in (*pending.values(), *suspects):
             yield Outcome(job.label, error="the cluster has lost its scheduler or all its workers")
 
 

@@ -14,9 +14,10 @@ from elephant_ppmt_adapters import find_artifacts, read_series, regress_out
 from elephant_ppmt_adapters.covariates import DEFAULT_BINS, Covariate, bin_edges
 from elephant_ppmt_adapters.diagnostics import Diagnostic, collecting, listing, warn_once
 from elephant_ppmt_adapters.nwb.contents import as_list, canonical, equal
-from elephant_ppmt_adapters.nwb.reader import KEPT_PREFIX, Reading, open_session, read_uncut
+from elephant_ppmt_adapters.nwb.reader import Reading, open_session, read_uncut
 from elephant_ppmt_adapters.physical_units import named_unit
 from elephant_ppmt_adapters.trials import Cut, cut_block
+from elephant_ppmt_adapters.unit_identity import KEPT_PREFIX
 from elephant_ppmt_adapters.unusable_time import epoch_intervals
 
 from .._version import __version__

@@ -7,7 +7,6 @@ import hashlib
 import io
 import os
 import socket
-import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -40,7 +39,10 @@ class Target:
         if path.exists():
             self._check_existing()
         try:
-            tempfile.TemporaryFile(dir=path.parent).close()
+            # On Windows, tempfile tries name after name in a folder that cannot be written.
+            probe = path.with_name(f".{uuid.uuid4().hex}")
+            probe.open("xb").close()
+            probe.unlink()
         except OSError as error:
             raise PermissionError(f"{path} cannot be written: {error.strerror}") from None
 

@@ -11,7 +11,7 @@ from elephant_ppmt_adapters.diagnostics import Diagnostic, as_text
 from elephant_ppmt_adapters.neo_types import n_units
 from elephant_ppmt_adapters.recording import EVENT_ANNOTATION, Recording
 
-from ..checks.inputs import flaw_warnings, span_warnings, tick_warnings
+from ..checks.inputs import clipping_warnings, flaw_warnings, span_warnings, tick_warnings
 from ..core.data import Data, Signal
 from ..core.windows import WindowGrid
 from . import settings
@@ -43,8 +43,10 @@ def read_data(recording: Recording, plan: Plan) -> CheckedData:
         {plan.names[c]: spikes.tick for c, spikes in placed.items()}, plan.grid.bin_size
     )
     diagnostics += flaw_warnings(
-        {plan.names[channel]: signal.flaws for channel, signal in scanned.items()}
+        {plan.names[channel]: signal.flaws for channel, signal in scanned.items()},
+        [trial for trial, _ in plan.trials],
     )
+    diagnostics += clipping_warnings(recording)
     diagnostics += span_warnings(recording, {c: signal.missing for c, signal in scanned.items()})
     diagnostics += retention_warnings
 

@@ -22,6 +22,7 @@ from elephant_ppmt_adapters.covariates import (
 from elephant_ppmt_adapters.diagnostics import Diagnostic, listing, span_text
 from elephant_ppmt_adapters.neo_types import is_a, loaded
 from elephant_ppmt_adapters.physical_units import seconds
+from elephant_ppmt_adapters.pynapple_objects import grouping_as_neo
 from elephant_ppmt_adapters.time_grid import NOT_SECONDS
 from elephant_ppmt_adapters.unusable_time import epoch_intervals
 
@@ -32,6 +33,7 @@ from .clocks import SegmentTimes
 
 TIME = "time (s)"
 _UNCOVERED = 0.1  # of the time, that a series may miss at its ends without a word
+_FAR_LONGER = 3.0  # times the recording; no camera takes as few frames in a second
 _Series: TypeAlias = neo.AnalogSignal | neo.IrregularlySampledSignal
 Grouping: TypeAlias = "pq.Quantity | neo.Epoch | _Series | tuple[_Series, object] | str | list[Any]"
 _TOO_MUCH = 0.2  # of the time, to fall into no group without a word
@@ -55,6 +57,7 @@ def assign_groups(
     segments: SegmentTimes, by: Any, used: np.ndarray, diagnostics: list[Diagnostic]
 ) -> Assignment:
     """Return the groups that `by` makes. Bins of equal time are those of the `used` segments."""
+    by = grouping_as_neo(by)
     if isinstance(by, str):
         return _by_annotation(segments, by)
     if is_a(by, neo.Epoch):
@@ -62,7 +65,7 @@ def assign_groups(
     if isinstance(by, tuple | list) and len(by) and not _is_series_with_bins(by):
         return _crossed([assign_groups(segments, factor, used, diagnostics) for factor in by], by)
     if isinstance(by, tuple | list) and len(by) == 2:
-        return _by_covariate(segments, loaded(by[0]), by[1], used, diagnostics)
+        return _by_covariate(segments, loaded(grouping_as_neo(by[0])), by[1], used, diagnostics)
     if _is_series(by):
         return _by_covariate(segments, loaded(by), None, used, diagnostics)
     if isinstance(by, pq.Quantity) and by.ndim == 0:
@@ -77,8 +80,13 @@ def _is_series_with_bins(by: Sequence[Any]) -> bool:
     """Tell (series, bins) from a list of factors, in which each item is a grouping."""
 
     def is_grouping(item: Any) -> bool:
+        item = grouping_as_neo(item)
         is_duration = isinstance(item, pq.Quantity) and item.ndim == 0
-        is_pair = isinstance(item, tuple | list) and len(item) == 2 and _is_series(item[0])
+        is_pair = (
+            isinstance(item, tuple | list)
+            and len(item) == 2
+            and _is_series(grouping_as_neo(item[0]))
+        )
         return (
             isinstance(item, str)
             or is_a(item, neo.Epoch)
@@ -277,6 +285,8 @@ def _check_fit(
         suspicion = f"so it misses {is_outside.mean():.0%} of the time"
     elif np.ptp(times) > NOT_SECONDS * duration:
         suspicion = "so its times may be in milliseconds or frames"
+    elif np.ptp(times) > _FAR_LONGER * duration and np.mean(np.diff(times) == 1) > 0.9:
+        suspicion = "in steps of 1, so its times may be frame numbers"
     elif is_held_on and -late > max(2 * np.diff(times).max(initial=0), _UNCOVERED * duration):
         suspicion = "so its last value was taken to hold for far longer than any other"
     elif is_outside.sum() > 1 and abs(early - late) < abs(early) / 5 and not is_held_on:

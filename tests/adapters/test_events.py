@@ -102,7 +102,8 @@ def with_response(units, lfp):
 def test_subtract_evoked_removes_what_is_locked_and_keeps_the_rest(average):
     options = {"window_size": 2 * pq.s, "average": average}
     alone = with_response(*simulated(2000, 300, coherence=0))
-    assert theta(analyse(alone, **options), "p") < 1e-6
+    with pytest.warns(UserWarning, match="coupling-evoked"):
+        assert theta(analyse(alone, **options), "p") < 1e-6
     assert theta(analyse(alone, subtract_evoked=True, **options), "p") > 0.01
     both = with_response(*simulated(2001, 300, firing_rate=8))
     assert theta(analyse(both, subtract_evoked=True, **options)) == pytest.approx(0.62, abs=0.07)

@@ -12,7 +12,7 @@ from pynwb.ecephys import LFP, FilteredEphys, SpikeEventSeries
 from pynwb.misc import Units
 
 from elephant_ppmt import read_nwb
-from elephant_ppmt_adapters.nwb import lfp as series_module
+from elephant_ppmt_adapters import stored_signal as series_module
 from helpers import (
     SINGLE_PRECISION,
     START,

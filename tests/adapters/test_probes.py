@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy import signal as dsp
 
 from elephant_ppmt import PPMTWarning, cut_trials, find_artifacts, read_nwb, regress_out
-from elephant_ppmt_adapters.nwb.stream import ChunkedColumns, column_groups
 from elephant_ppmt_adapters.resampling import decimate, needed
+from elephant_ppmt_adapters.stream import ChunkedColumns, column_groups
 from helpers import (
     START,
     add_units,

@@ -18,10 +18,12 @@ from ..time_grid import merged
 from .contents import (
     behavioural_series,
     by_name,
+    check_sources,
     invalid_intervals,
     is_of_type,
     is_pickled,
     path_of,
+    plain_values,
     session_of,
 )
 from .opening import open_nwb
@@ -91,7 +93,7 @@ def read_series(
             signal = _speed(series, stored, invalid, diagnostics)
         else:
             signal = _one_column(
-                series, stored, _place(series, column, names), invalid, diagnostics
+                series, stored, _column_index(series, column, names), invalid, diagnostics
             )
     signal.name = series.name if column is None else f"{series.name} {column}"
     signal.annotate(**annotations)
@@ -111,7 +113,7 @@ def _named(found: dict[str, Any], name: Any, column: Any) -> tuple[Any, int | st
     return by_name(found, name, "series"), column
 
 
-def _place(series: Any, column: int | str | None, names: list[str]) -> int:
+def _column_index(series: Any, column: int | str | None, names: list[str]) -> int:
     if column is None and len(names) == 1:
         return 0
     if isinstance(column, Integral) and -len(names) <= int(column) < len(names):
@@ -128,16 +130,18 @@ def _place(series: Any, column: int | str | None, names: list[str]) -> int:
 def _one_column(
     series: Any,
     stored: StoredSeries,
-    place: int,
+    index: int,
     invalid: np.ndarray,
     diagnostics: list[Diagnostic],
 ) -> neo.IrregularlySampledSignal:
-    times, values = stored.times, stored.values[:, place]
+    times, values = stored.times, stored.values[:, index]
     if not np.isfinite(values).any():
         raise ValueError(f"{path_of(series)} holds no values")
     if stored.end is not None:
         times, values = with_end(times, values, stored.end)
     unit = _unit_text(series, values, diagnostics)
+    if getattr(series, "feature_units", None) is not None and index < len(series.feature_units):
+        unit = as_text(series.feature_units[index])
     signal = _signal(*_without(invalid, times, values), unit)
     if continuity := continuity_of(series):
         signal.annotate(continuity=continuity)
@@ -247,6 +251,7 @@ def stored_series(series: Any, diagnostics: list[Diagnostic]) -> StoredSeries:
         )
     if not shape[0] or len(shape) > 2 or is_pickled(series.data):
         raise ValueError(f"{path} must hold a row of values for each time; its shape is {shape}")
+    check_sources(series)
     times, kept = sound_timestamps(series, diagnostics)
     data = np.asarray(series.data[:]).reshape(shape[0], -1)[kept]
     if is_of_type(series, "IntervalSeries"):
@@ -323,9 +328,14 @@ def shape_of(series: Any) -> tuple[int, ...]:
 
 def continuity_of(series: Any) -> str | None:
     """Return "step" or "continuous", if the file says which."""
-    if is_of_type(series, "IntervalSeries"):
-        return "step"
-    declared = as_text(getattr(series, "continuity", None))
+    if any(
+        is_of_type(series, kind)
+        for kind in ("IntervalSeries", "AbstractFeatureSeries", "IndexSeries")
+    ):
+        return "step"  # by the schema
+    # pynwb drops the attribute where a type's constructor lacks it, as that of SpatialSeries does.
+    stored = getattr(series.data, "attrs", {}).get("continuity")
+    declared = as_text(getattr(series, "continuity", None) or stored)
     return declared if declared in ("step", "continuous") else None
 
 
@@ -343,10 +353,12 @@ def is_a_direction(series: Any) -> bool:
 def column_names(series: Any) -> list[str]:
     """Return a name for each column: as its description lists them, x, y and z, or its index."""
     n_columns = (*shape_of(series), 1)[1]
+    if len(features := plain_values(getattr(series, "features", []))) == n_columns:
+        return features
     for text in (series.description, series.comments):
         names = [name.strip() for name in as_text(text).split(",")]
         if 1 < n_columns == len(set(names)) == len(names) and all(map(str.isidentifier, names)):
             return names
     if is_of_type(series, "SpatialSeries") and n_columns <= 3:
         return list("xyz"[:n_columns])
-    return [str(place) for place in range(n_columns)]
+    return [str(index) for index in range(n_columns)]

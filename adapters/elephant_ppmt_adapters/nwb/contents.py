@@ -6,10 +6,12 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, pairwise
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -269,7 +271,8 @@ def matching_rows(
 ) -> list[int]:
     """Return the rows that meet all criteria: each a value, a list of values or a predicate.
 
-    A row with several values, such as tags, meets a criterion if any of them does.
+    A row with several values, such as tags, meets a criterion if any of them does. A predicate that
+    takes such a row as a whole gets it as a list.
     """
     if not isinstance(criteria, Mapping):
         raise TypeError(f"{argument} must be a dict from column to value; got {criteria!r}")
@@ -283,7 +286,10 @@ def matching_rows(
         held = [v for v in dict.fromkeys(chain(*entries)) if not isinstance(v, Undecided)]
         options = [] if callable(wanted) else _options(wanted, held)
         accepts = wanted if callable(wanted) else partial(_is_among, options)
-        rows = [row for row in rows if any(accepts(decided(value)) for value in entries[row])]
+        if callable(wanted) and _takes_lists(wanted, columns[name], name, diagnostics):
+            rows = [row for row in rows if wanted(entries[row])]
+        else:
+            rows = [row for row in rows if any(accepts(decided(value)) for value in entries[row])]
         if not rows:
             raise ValueError(
                 f"{argument} selects nothing once {wanted!r} is asked of column {name!r}; that "
@@ -297,6 +303,60 @@ def matching_rows(
                 )
             )
     return rows
+
+
+def _takes_lists(
+    predicate: Callable[[Any], Any], column: list[Any], name: str, diagnostics: list[Diagnostic]
+) -> bool:
+    """Tell whether a predicate is meant for a row's whole list of labels, and not for each label.
+
+    It is if it fails on single labels, or answers a label as it does a list of that label alone. If
+    both readings make sense and differ, it gets the lists, with a warning.
+    """
+    if not all(isinstance(entry, tuple) for entry in column):
+        return False
+    labels = list(dict.fromkeys(chain(*column)))
+    try:
+        of_rows = [bool(predicate(list(entry))) for entry in column]
+        of_lists = [bool(predicate([label])) for label in labels]
+    except Exception:  # it is the user's, and may raise anything on what it does not expect
+        return False
+    try:
+        of_labels = {label: bool(predicate(label)) for label in labels}
+    except Exception:
+        return True
+    if of_lists == list(of_labels.values()):
+        return True
+    if len(set(of_rows)) == 1 or of_rows == [any(map(of_labels.get, entry)) for entry in column]:
+        return False
+    message = (
+        f"the predicate on {name!r} was given each row's whole list of labels, and would choose "
+        "other rows if it were given each label alone; check which it has chosen"
+    )
+    diagnostics.append(Diagnostic("predicate-ambiguous", message))
+    return True
+
+
+def check_sources(series: Any) -> None:
+    """Refuse a series whose virtual data set lacks a source, for which HDF5 would give zeros."""
+    import h5py
+
+    for data in (series.data, series.timestamps):
+        for source in data.virtual_sources() if getattr(data, "is_virtual", False) else ():
+            home = Path(data.file.filename)
+            paths = (
+                [home]
+                if source.file_name == "."
+                else [home.parent / source.file_name, Path(source.file_name)]
+            )
+            if path := next(filter(Path.is_file, paths), None):
+                with nullcontext(data.file) if path == home else h5py.File(path, "r") as file:
+                    if source.dset_name in file:
+                        continue
+            raise ValueError(
+                f"{path_of(series)} is a virtual data set whose source {source.dset_name!r} in "
+                f"{source.file_name!r} is missing; put that file beside {home.name}"
+            )
 
 
 def _options(wanted: Any, held: list[Any]) -> list[Any]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..diagnostics import Diagnostic, listing, span_text, warn_once
+from ..stream import nominal_rate
 from .behaviour import SPEED, column_names, continuity_of, is_a_direction, marks_events, shape_of
 from .contents import (
     as_list,
@@ -22,7 +23,6 @@ from .contents import (
     units_tables,
 )
 from .opening import open_nwb
-from .stream import nominal_rate
 
 
 def describe(source: Any) -> str:

@@ -10,16 +10,19 @@ from typing import Any
 
 import neo
 import numpy as np
-import quantities as pq
-from threadpoolctl import threadpool_limits
 
-from ..artifacts import PASSBAND_ANNOTATION, Flaws, keep_flaws
-from ..diagnostics import Diagnostic, intervals_text, listing
-from ..resampling import PASSBAND, factor_for
-from ..time_grid import overlapping
+from ..diagnostics import Diagnostic, listing
+from ..stored_signal import WIDE_BAND_RATE, JoinedData, Span, StoredSignal
+from ..stream import (
+    Clock,
+    Run,
+    clock_of,
+    nominal_rate,
+)
 from .contents import (
     as_list,
     by_name,
+    check_sources,
     column_name,
     electrical_series,
     integers,
@@ -30,16 +33,8 @@ from .contents import (
     path_of,
     volts_per_unit,
 )
-from .stream import Clock, Piece, StoredVolts, clock_of, fill_volts, nominal_rate, regular_clock
 
-Span = tuple[float, float]
-MAX_BYTES = 4 * 2**30
-WIDE_BAND_RATE = 10_000.0
-_DECIMATED_RATE = 2500.0
-_DOUBLE_UP_TO = 1 << 24  # values; more are held in single precision, and wide band is decimated
-_CLEANED_AT_ONCE = 1 << 26  # values at the full rate
 _MOST_VOLTS = 5.0  # as a standard deviation; no amplifier gives more
-_LONGEST_OVERLAP = 1.0  # seconds of timestamps that may come twice; more is a clock reset
 AUTO = "auto"
 _BAND_NAMES = re.compile("delta|theta|alpha|beta|gamma|ripple|spindle", re.IGNORECASE)
 _LFP_NAMES = re.compile("(?i:lfp)|LF(?![a-z])|(?<![a-zA-Z])lf(?![a-z])")
@@ -49,12 +44,13 @@ _BOARD_NAMES = re.compile(
 )
 
 
-class Series:
+class Series(StoredSignal):
     """Some columns of a series in volts, with its clock shifted by `shift` seconds."""
 
-    def __init__(self, series: Any, shift: float) -> None:
+    def __init__(self, series: Any, shift: float, span: Span = (-np.inf, np.inf)) -> None:
         self._series, self.name, self.path = series, series.name, path_of(series)
         data = series.data
+        check_sources(series)
         self._data = data if hasattr(data, "shape") else np.asarray(data)
         shape, self._electrodes = tuple(self._data.shape), getattr(series, "electrodes", None)
         n_electrodes = (*shape, 1)[1] if self._electrodes is None else len(self._electrodes.data)
@@ -66,19 +62,61 @@ class Series:
             )
         if shape[0] < 2:
             raise ValueError(f"series {self.path} has {shape[0]} samples; choose another, or none")
-        self.columns = list(range(n_electrodes))
+
         scale = 1.0 if self._electrodes is not None else volts_per_unit(series) or 1.0
-        self._gains = np.full(n_electrodes, float(series.conversion) * scale)
-        self._offset = float(getattr(series, "offset", None) or 0.0) * scale
+        gains = np.full(n_electrodes, float(series.conversion) * scale)
+        offset = float(getattr(series, "offset", None) or 0.0) * scale
         if getattr(series, "channel_conversion", None) is not None:
             if len(factors := np.asarray(series.channel_conversion[:], float)) != n_electrodes:
                 raise ValueError(
                     f"series {self.path} has {n_electrodes} channels, but {len(factors)} "
                     "values of channel_conversion"
                 )
-            self._gains *= factors
-        self.clock: Clock = clock_of(series, shape[0], shift)
+            gains *= factors
+        super().__init__(
+            self._data, clock_of(series, shape[0], shift, span), gains, offset, series.name
+        )
+        self.path = path_of(series)
         self.probe: str | None = None  # which names its channels, if several series are read
+
+    def is_continued_by(self, other: Series) -> bool:
+        """Tell whether another series is a later part of one recording of these electrodes."""
+        ids = self._labels("id")
+        is_alike = (
+            ids is not None
+            and ids == other._labels("id")
+            and self._labels("group_name") == other._labels("group_name")
+        )
+        is_alike = is_alike and np.allclose(
+            [self._gains, self._offsets], [other._gains, other._offsets], atol=0
+        )
+        is_later = other.clock.start >= self.clock.stop - 0.5 / self.clock.rate
+        return (
+            is_alike and is_later and math.isclose(self.clock.rate, other.clock.rate, rel_tol=1e-3)
+        )
+
+    def followed_by(self, other: Series) -> Series:
+        """Return one series of both parts, with a gap between them."""
+        joined, n_samples = copy.copy(self), self._data.shape[0]
+        later = [Run(run.samples + n_samples, run.times) for run in other.clock.runs]
+        joined.clock = Clock([*self.clock.runs, *later], self.clock.rate, regular=False)
+        joined._data = JoinedData([self._data, other._data])
+        return joined
+
+    def read(
+        self,
+        spans: Sequence[Span],
+        max_frequency: float | None,
+        hidden: np.ndarray,
+        diagnostics: list[Diagnostic],
+        clean: Callable[[neo.AnalogSignal], neo.AnalogSignal] | None = None,
+    ) -> list[neo.AnalogSignal]:
+        """Return the samples of each span in volts, and warn if they cannot be volts."""
+        signals = super().read(spans, max_frequency, hidden, diagnostics, clean)
+        self._check_volts(max(signals, key=len).magnitude, diagnostics)
+        for signal in signals:
+            signal.annotate(nwb_path=self.path)
+        return signals
 
     def of_probe(self, name: str) -> Series:
         """Return the series with its channels named after a probe."""
@@ -109,130 +147,6 @@ class Series:
     def electrode_groups(self) -> set[Any]:
         """The names of the channels' electrode groups; None stands for one that is unknown."""
         return set(self._labels("group_name") or [None])
-
-    def read(
-        self,
-        spans: Sequence[Span],
-        max_frequency: float | None,
-        hidden: np.ndarray,
-        diagnostics: list[Diagnostic],
-        clean: Callable[[neo.AnalogSignal], neo.AnalogSignal] | None = None,
-    ) -> list[neo.AnalogSignal]:
-        """Return the regular samples that cover each span, with NaN where the series has none.
-
-        `hidden` time is kept out of the filter. A function to `clean` the channels gets a few at a
-        time, at the full rate.
-        """
-        clock = self.clock
-        pieces = [
-            Piece(
-                math.floor((start - clock.start) * clock.rate + 1e-6),
-                math.ceil((stop - clock.start) * clock.rate - 1e-6),
-            )
-            for start, stop in spans
-        ]
-        twice = self._passed_twice(min(spans)[0], max(stop for _, stop in spans), diagnostics)
-        factor = self._factor(sum(piece.length(1) for piece in pieces), max_frequency, diagnostics)
-        volts = self._allocated([piece.length(factor) for piece in pieces], len(self.columns))
-        with threadpool_limits(1, "blas"):  # more threads only wait for the file
-            if clean is None:
-                flaws = fill_volts(volts, self._stored(self.columns), pieces, factor, hidden)
-            else:
-                flaws = [self._fill_cleaned(volts[0], pieces[0], factor, hidden, clean)]
-        self._check_volts(max(volts, key=len), diagnostics)
-        labels, signals = self._array_annotations(), []
-        for values, piece, found in zip(volts, pieces, flaws, strict=True):
-            start, rate = clock.start + piece.first / clock.rate, clock.rate / factor
-            for low, high in ((twice - start) * rate).clip(0):
-                values[int(low) : math.ceil(high)] = np.nan
-            signals.append(self._signal(values, start, rate, labels))
-            if factor > 1:
-                signals[-1].annotations[PASSBAND_ANNOTATION] = PASSBAND * rate
-                keep_flaws(signals[-1], found)
-        return signals
-
-    def _passed_twice(self, start: float, stop: float, diagnostics: list[Diagnostic]) -> np.ndarray:
-        """Return the time that the timestamps claim twice, or refuse a clock that was reset."""
-        twice = overlapping(self.clock.overlaps, start, stop)
-        if (np.diff(twice) > _LONGEST_OVERLAP).any():
-            raise ValueError(
-                f"the timestamps of series {self.path} step backwards and pass "
-                f"{intervals_text(twice)} twice, which suggests a clock reset"
-            )
-        if len(twice):
-            diagnostics.append(
-                Diagnostic(
-                    "timestamps-repeated",
-                    f"the timestamps of {self.path} pass {intervals_text(twice)} twice, which was "
-                    "left out",
-                )
-            )
-        return twice
-
-    def _factor(
-        self, n_samples: int, max_frequency: float | None, diagnostics: list[Diagnostic]
-    ) -> int:
-        """Return the factor to decimate by. Much wide-band data is decimated unasked."""
-        rate = self.clock.rate
-        if max_frequency is not None:
-            return factor_for(rate, max_frequency)
-        if rate < WIDE_BAND_RATE or n_samples * len(self.columns) <= _DOUBLE_UP_TO:
-            return 1
-        factor = int(rate / _DECIMATED_RATE + 1e-3)
-        diagnostics.append(
-            Diagnostic(
-                "wide-band-decimated",
-                f"the wide-band series {self.path} was decimated to {rate / factor:g} Hz, and "
-                f"holds frequencies up to {PASSBAND * rate / factor:g} Hz",
-            )
-        )
-        return factor
-
-    def _allocated(self, lengths: list[int], n_columns: int) -> list[np.ndarray]:
-        n_values = sum(lengths) * n_columns
-        if 4 * n_values > MAX_BYTES:
-            raise ValueError(
-                f"{n_columns} channels of {self.path} would take "
-                f"{4 * n_values / 2**30:.1f} GiB, past the limit of {MAX_BYTES // 2**30} GiB. "
-                "Choose channels, t_start and t_stop, or a lower max_frequency"
-            )
-        dtype = np.float64 if n_values <= _DOUBLE_UP_TO else np.float32
-        return [np.full((length, n_columns), np.nan, dtype) for length in lengths]
-
-    def _stored(self, columns: list[int]) -> StoredVolts:
-        return StoredVolts(self._data, columns, self._gains, self._offset, self.clock, self.path)
-
-    def _fill_cleaned(
-        self,
-        volts: np.ndarray,
-        piece: Piece,
-        factor: int,
-        hidden: np.ndarray,
-        clean: Callable[[neo.AnalogSignal], neo.AnalogSignal],
-    ) -> list[Flaws]:
-        """Fill one piece by way of the full rate, or of 2.5 kHz of a long wide band."""
-        start, n_samples = self.clock.start + piece.first / self.clock.rate, piece.length(1)
-        first_factor = 1
-        if self.clock.rate >= WIDE_BAND_RATE and n_samples > _DOUBLE_UP_TO // 4:
-            most = int(self.clock.rate / _DECIMATED_RATE + 1e-3)
-            first_factor = max(n for n in range(1, most + 1) if factor % n == 0)
-        rate, length = self.clock.rate / first_factor, piece.length(first_factor)
-        count, flaws = max(_CLEANED_AT_ONCE // length, 1), []
-        for first in range(0, len(self.columns), count):
-            columns = self.columns[first : first + count]
-            (values,) = self._allocated([length], len(columns))
-            fill_volts([values], self._stored(columns), [piece], first_factor, hidden)
-            cleaned = StoredVolts(
-                data=clean(self._signal(values, start, rate, {})).magnitude,
-                columns=list(range(len(columns))),
-                gains=np.ones(len(columns)),
-                offset=0.0,
-                clock=regular_clock(start, rate, length),
-                path=self.path,
-            )
-            target, rest = volts[:, first : first + count], factor // first_factor
-            flaws += fill_volts([target], cleaned, [Piece(0, length)], rest, hidden)[0]
-        return flaws
 
     def _check_volts(self, volts: np.ndarray, diagnostics: list[Diagnostic]) -> None:
         sample = np.ma.masked_invalid(volts[:: max(len(volts) // 1000, 1)])
@@ -266,18 +180,18 @@ class Series:
             labels["probe"] = [probe] * len(names)
         return {key: np.array(values) for key, values in labels.items() if values}
 
-    def _signal(
-        self, volts: np.ndarray, start: float, rate: float, labels: dict[str, np.ndarray]
-    ) -> neo.AnalogSignal:
-        return neo.AnalogSignal(
-            volts,
-            units=pq.V,
-            t_start=start * pq.s,
-            sampling_rate=rate * pq.Hz,
-            name=self.name,
-            nwb_path=self.path,
-            array_annotations={key: values.copy() for key, values in labels.items()},
-        )
+
+def with_parts_joined(series: list[Series]) -> list[Series]:
+    """Return some series, with those that are parts of one paused recording as one."""
+    joined: dict[int, Series] = {}  # by the position of the first part
+    for position in sorted(range(len(series)), key=lambda n: series[n].clock.start):
+        part = series[position]
+        earlier = next((n for n, whole in joined.items() if whole.is_continued_by(part)), None)
+        if earlier is None:
+            joined[position] = part
+        else:
+            joined[earlier] = joined[earlier].followed_by(part)
+    return [joined[position] for position in sorted(joined)]
 
 
 def chosen_series(
@@ -327,7 +241,10 @@ def _the_lfp(nwbfile: Any, diagnostics: list[Diagnostic]) -> Any:
     slow = [series for series in found.values() if not nominal_rate(series) >= WIDE_BAND_RATE]
     names = [series.name for series in found.values()]
     if len(found) > 1 and not (len(slow) == 1 and names.count(slow[0].name) == 1):
-        raise ValueError(f"the file has several series; {choices}, or to several")
+        raise ValueError(
+            f"the file has several series; {choices}, or to several. Parts of one recording are "
+            "then joined"
+        )
     chosen = (slow or list(found.values()))[0]
     if suspicion := _suspicion(chosen, list(found.values()), len(every) > len(found)):
         diagnostics.append(

@@ -7,7 +7,7 @@ import os
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -23,6 +23,7 @@ _REDIRECT_SECONDS = 300  # an archive's signed links expire, so the redirect is 
 _TIMEOUT = (10, 60)  # seconds, to connect and to read
 _RETRIES = 8  # at a busy server, with pauses that double from 0.1 s
 _BUSY = (429, 500, 502, 503, 504)
+_UNCOMPRESSED = {"Accept-Encoding": "identity"}  # a range counts the bytes as they are sent
 _ADVICE = {
     400: "If it is a Zarr asset, it has no such link: download its folder, and give that path",
     401: "If it is embargoed, log in and download it, or give a signed link",
@@ -45,6 +46,8 @@ def open_nwb(source: Any, diagnostics: list[Diagnostic], argument: str = "source
             f"{type(source).__name__}"
         )
     check_not_s3(source)
+    with suppress(ImportError):
+        import hdf5plugin  # noqa: F401  (importing it registers its compression filters)
     with ExitStack() as stack:
         if is_url(source):
             stream = stack.enter_context(open_url(str(source)))
@@ -61,6 +64,7 @@ def open_nwb(source: Any, diagnostics: list[Diagnostic], argument: str = "source
             with recording_warnings() as caught:  # most are about parts that we do not use
                 nwbfile = stack.enter_context(reader(mode="r", **options)).read()
         except Exception as error:  # pynwb raises many kinds on files that it does not follow
+            _check_zarr_version(Path(source))
             cause = " ".join(str(error.args[-1] if error.args else error).split())[:200]
             raise ValueError(
                 f"pynwb cannot read {source}, which is damaged or follows no released NWB 2 schema "
@@ -160,6 +164,24 @@ def _zarr_reader(path: Path) -> Any:
     return NWBZarrIO
 
 
+def _check_zarr_version(path: Path) -> None:
+    """Refuse a Zarr store of another format than the installed hdmf-zarr reads."""
+    if not path.is_dir():
+        return
+    import zarr
+
+    stored = 3 if (path / "zarr.json").exists() else 2
+    if stored != int(zarr.__version__.split(".")[0]):
+        wanted = {
+            2: '"hdmf-zarr<0.14" "zarr<3"',
+            3: '"hdmf-zarr>=0.14", which needs Python 3.12 or later',
+        }
+        raise ValueError(
+            f"{path} is a Zarr {stored} store, which the installed hdmf-zarr and Zarr "
+            f"{zarr.__version__} cannot read; install {wanted[stored]}"
+        ) from None
+
+
 def _top_level(path: Path) -> str:
     import h5py
 
@@ -229,14 +251,11 @@ class _Link:
 
     def _follow(self) -> Any:
         import requests
-        from requests.adapters import HTTPAdapter, Retry
 
         url = self._url
-        retry = Retry(_RETRIES, connect=3, backoff_factor=0.1, status_forcelist=_BUSY)
         try:
             with requests.Session() as session:
-                for scheme in ("http://", "https://"):
-                    session.mount(scheme, HTTPAdapter(max_retries=retry))
+                _configure(session, connect=3, status_forcelist=_BUSY)
                 answer = session.get(
                     url, headers={"Range": "bytes=0-0"}, stream=True, timeout=_TIMEOUT
                 )
@@ -257,6 +276,17 @@ class _Link:
         self._target: str = answer.url
         self._since = time.monotonic()
         return answer
+
+
+def _configure(session: Any, **retried: Any) -> None:
+    """Let a session ask for plain bytes, and wait as long as a busy server's Retry-After says."""
+    from requests.adapters import HTTPAdapter, Retry
+
+    session.headers.update(_UNCOMPRESSED)
+    for scheme in ("http://", "https://"):
+        session.mount(
+            scheme, HTTPAdapter(max_retries=Retry(_RETRIES, backoff_factor=0.1, **retried))
+        )
 
 
 def _version_of(answer: Any) -> dict[str, str]:
@@ -301,6 +331,10 @@ def open_url(url: str) -> Iterator[io.RawIOBase]:
     failures = link.failures
 
     class Remote(remfile.File):
+        def __init__(self, *args: Any, **options: Any) -> None:
+            super().__init__(*args, **options)
+            _configure(self.session, connect=0, read=0)  # remfile repeats the other failures
+
         def read(self, size: Any = -1) -> bytes:
             # h5py and pynwb would report a failure as a damaged file, or try again.
             if not failures:

@@ -19,16 +19,16 @@ from ..leakage import remove_spike_leakage
 from ..neo_types import Criteria, Frequency, NWBSource, Selection
 from ..physical_units import optional_hertz, optional_seconds
 from ..recording import ENSEMBLE_ANNOTATION
+from ..stored_signal import Span
 from ..time_grid import NOT_SECONDS, complement, merged
 from ..trials import Cut, cut_block, usable_cuts
+from ..unit_identity import KEPT_PREFIX
 from ..unusable_time import EXCLUDED, GAPS, INVALID, OBSERVED_ANNOTATION, Marks, attach
 from .contents import as_list, contents, decided, invalid_intervals, session_of
-from .lfp import Series, Span, chosen_series, probe_names, with_channels
+from .lfp import Series, chosen_series, probe_names, with_channels, with_parts_joined
 from .opening import open_nwb
 from .trial_times import trial_cuts
 from .units import Unit, UnitsTable, partly_recorded
-
-KEPT_PREFIX = "column "
 
 
 def read_nwb(
@@ -204,13 +204,15 @@ class Session:
             if table
             else []
         )
+        if table:
+            table.check_one_segment(self._units)
         self._groups: dict[str, list[int]] = {}
         if table and reading.group_by is not None:
             self._groups = table.groups(self._units, reading.group_by)
         self._other_files = [
             (file, _shift(file, nwbfile, diagnostics)) for file in lfp_files if file is not nwbfile
         ]
-        self._probes = self._chosen_probes(lfp_files, needed=no_units)
+        self._probes = self._chosen_probes(lfp_files, asked, needed=no_units)
         spikes = table.extent(self._units) if table else None
         self._span, self._shared = _spans(spikes, self._probes, asked, diagnostics)
         self.cuts: list[Cut] | None = None
@@ -260,7 +262,7 @@ class Session:
         ]
         return block, cuts
 
-    def _chosen_probes(self, lfp_files: list[Any], needed: bool) -> list[Series]:
+    def _chosen_probes(self, lfp_files: list[Any], asked: Span, needed: bool) -> list[Series]:
         reading, diagnostics = self._reading, self._diagnostics
         chosen = chosen_series(lfp_files, reading.lfp, diagnostics)
         unused = [file for file in lfp_files if not any(file is holder for holder, _ in chosen)]
@@ -273,7 +275,9 @@ class Session:
                 + "; ".join([cause, *(diagnostic.message for diagnostic in diagnostics)])
             )
         shifts = {id(file): shift for file, shift in self._other_files}
-        probes = [Series(series, shifts.get(id(file), 0.0)) for file, series in chosen]
+        probes = with_parts_joined(
+            [Series(series, shifts.get(id(file), 0.0), asked) for file, series in chosen]
+        )
         if len(probes) > 1:
             names = zip(probes, probe_names(probes), strict=True)
             probes = [probe.of_probe(name) for probe, name in names]

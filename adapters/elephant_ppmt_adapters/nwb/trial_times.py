@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..diagnostics import Diagnostic, listing
+from ..diagnostics import Diagnostic, listing, span_text
 from ..recording import TRIAL_ANNOTATION
 from ..trials import Cut, make_cuts
 from .behaviour import shape_of, sound_timestamps
@@ -164,6 +164,16 @@ def _aligned(
         )
     chosen, events = np.repeat(chosen, counts), np.concatenate([np.empty(0), *known])
     is_outside = (events < spans[chosen, 0] - 1e-6) | (events > spans[chosen, 1] + 1e-6)
+    longest = np.nanmax(np.diff(spans[chosen]), initial=0)
+    if is_outside.sum() > max(len(events) / 2, 2) and np.ptp(events) < min(
+        2 * longest, np.nanstd(spans[chosen, 0])
+    ):
+        raise ValueError(
+            f"align: the times in {align!r} run from {span_text(events.min(), events.max())}, and "
+            f"the trials from {span_text(np.nanmin(spans), np.nanmax(spans))}, so they seem to "
+            "count from each trial's start. NWB needs times on the session's clock: add "
+            "start_time to them"
+        )
     # Where most events lie outside their rows, that is the design. A few would widen the result.
     if not has_around and 0 < is_outside.sum() < len(events) / 2:
         diagnostics.append(

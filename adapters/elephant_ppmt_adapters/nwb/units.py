@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..diagnostics import Diagnostic, listing, span_text
-from ..recording import QUALITY_KEYS
+from ..unit_identity import says_noise
 from .contents import (
     Undecided,
     as_intervals,
@@ -144,18 +144,25 @@ class UnitsTable:
         return units
 
     def marked_as_noise(self, rows: list[int], chosen_by: Iterable[Any]) -> list[int]:
-        """Return the ids in some rows that a column, which was not looked at, calls noise."""
-        names = {column_name(self.table, key) for key in QUALITY_KEYS} - {None}
-        names -= {column_name(self.table, key) for key in chosen_by}
-        columns = filter(None, (scalar_column(self.table, str(name)) for name in names))
+        """Return the ids of the rows that a column of labels calls noise, unless it chose them."""
+        names = set(self.table.colnames) - {column_name(self.table, key) for key in chosen_by}
+        columns = filter(None, (column_values(self.table, name) for name in names))
         return sorted(
-            {
-                self._ids[row]
-                for column in columns
-                for row in rows
-                if canonical(column[row]) == "noise"
-            }
+            {self._ids[row] for column in columns for row in rows if says_noise(column[row])}
         )
+
+    def check_one_segment(self, units: list[Unit]) -> None:
+        """Refuse rows that Neo wrote for several trials: they would pass for simultaneous units."""
+        if not {"segment", "block"} <= set(self.table.colnames):
+            return
+        names = scalar_column(self.table, "segment") or []
+        if len(segments := dict.fromkeys(names[unit.row] for unit in units if names)) > 1:
+            raise ValueError(
+                f"Neo wrote a row for each unit in each of the segments {listing(segments, 4)}, "
+                "so these trials would be laid over each other. Pass "
+                "neo.io.NWBIO(path).read_block() to the estimator, or choose one segment by the "
+                "units' column 'segment'"
+            )
 
     def _observed(self, row: int, times: np.ndarray, flaws: list[str]) -> np.ndarray | None:
         if "obs_intervals" not in self.table.colnames:

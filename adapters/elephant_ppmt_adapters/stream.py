@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..artifacts import Flaws, Frames, Scan, flaws_of, frame_extremes, frame_size, is_excerpt
-from ..resampling import BLOCK, PASSBAND, Resampler, decimate, needed
-from ..time_grid import TimeGrid, complement, overlapping
+from .artifacts import Flaws, Frames, Scan, flaws_of, frame_extremes, frame_size, is_excerpt
+from .resampling import BLOCK, PASSBAND, Resampler, decimate, needed
+from .time_grid import TimeGrid, complement, overlapping
 
 _PIECE = 1 << 14  # samples per fitted line: enough to average jitter, few enough to follow drift
 _REGULAR = 0.02  # samples by which a regular clock may miss the fitted one
@@ -76,8 +78,10 @@ def _first_steps(stamps: Any) -> np.ndarray:
     return steps[np.isfinite(steps)]
 
 
-def clock_of(series: Any, n_samples: int, shift: float) -> Clock:
-    """Return the clock of a series, with `shift` seconds added."""
+def clock_of(
+    series: Any, n_samples: int, shift: float, span: tuple[float, float] = (-np.inf, np.inf)
+) -> Clock:
+    """Return a series' clock, moved by `shift` seconds. With a `span`, it is exact only there."""
     rate = nominal_rate(series)
     if not 0 < rate < np.inf:
         raise ValueError(f"series {series.name!r} has no positive rate and no rising timestamps")
@@ -88,6 +92,8 @@ def clock_of(series: Any, n_samples: int, shift: float) -> Clock:
         raise ValueError(
             f"series {series.name!r} has {n_samples} samples but {len(stamps)} timestamps"
         )
+    if part := _stamps_within(stamps, span[0] - shift, span[1] - shift):
+        return _clock_of_part(series, part, shift)
     edges = [0, *_gap_positions(stamps, 1 / rate, series.name), n_samples]
     shortest = max(min(_STRAYS, np.diff(edges).max() - 1), 1)
     runs = [_fit_run(stamps, a, b, shift) for a, b in pairwise(edges) if b - a > shortest]
@@ -105,6 +111,40 @@ def clock_of(series: Any, n_samples: int, shift: float) -> Clock:
             if tried and np.abs((longest.times - first) * tried - longest.samples).max() < _REGULAR:
                 return regular_clock(first, tried, n_samples)
     return Clock(runs, rate, regular=False)
+
+
+def _stamps_within(stamps: Any, start: float, stop: float) -> range | None:
+    """Return the samples around a span, if they are a small part of many rising timestamps."""
+    if len(stamps) < BLOCK or not np.isfinite([start, stop]).any():
+        return None
+    probes = np.array([stamps[int(index)] for index in np.linspace(0, len(stamps) - 1, 17)], float)
+    if not (np.diff(probes) > 0).all():
+        return None
+    first, last = (bisect_left(stamps, time) for time in (start, stop))
+    part = range(max(first - _PIECE, 0), min(last + _PIECE, len(stamps)))
+    return part if len(part) < len(stamps) / 2 else None
+
+
+def _clock_of_part(series: Any, part: range, shift: float) -> Clock:
+    """Return the clock from some timestamps alone, with straight lines to the first and last."""
+    stamps, n_samples = series.timestamps, len(series.timestamps)
+    read = SimpleNamespace(
+        name=series.name, rate=None, timestamps=np.asarray(stamps[part.start : part.stop])
+    )
+    clock = clock_of(read, len(part), shift)
+    start, stop = float(stamps[0]) + shift, float(stamps[n_samples - 1]) + shift + 1 / clock.rate
+    missed = np.array([clock.start - start, stop - clock.stop]) * clock.rate - [
+        part.start,
+        n_samples - part.stop,
+    ]
+    if clock.regular and np.abs(missed).max() < _REGULAR:
+        return regular_clock(clock.start - part.start / clock.rate, clock.rate, n_samples)
+    runs = [Run(run.samples + part.start, run.times) for run in clock.runs]
+    if part.start:
+        runs[0] = Run(np.append(0, runs[0].samples), np.append(start, runs[0].times))
+    if part.stop < n_samples:
+        runs[-1] = Run(np.append(runs[-1].samples, n_samples), np.append(runs[-1].times, stop))
+    return Clock(runs, clock.rate, regular=False)
 
 
 def regular_clock(start: float, rate: float, n_samples: int) -> Clock:
@@ -200,7 +240,11 @@ class ChunkedColumns:
         try:
             block = self._data[rows, low:high] if len(self._data.shape) == 2 else self._data[rows]
         except OSError as error:
-            raise ValueError(f"the data of {self._name} cannot be read: {error}") from None
+            advice = "; if it is compressed with a filter plugin, install hdf5plugin"
+            raise ValueError(
+                f"the data of {self._name} cannot be read: "
+                f"{error}{advice * ('plugin' in str(error))}"
+            ) from None
         block = np.reshape(block, (len(block), -1))
         return block if high - low == len(columns) else block.take(columns - low, axis=1)
 
@@ -364,7 +408,7 @@ class StoredVolts(NamedTuple):
     data: Any  # (time, column)
     columns: list[int]
     gains: np.ndarray  # of all stored columns
-    offset: float
+    offsets: np.ndarray
     clock: Clock
     path: str  # for messages
 
@@ -387,7 +431,9 @@ def fill_volts(
         targets = slice(indices[0], indices[-1] + 1) if is_a_range else indices
         for number in sorted(range(len(pieces)), key=pieces.__getitem__):
             for rows, values in stream.values(number, pieces[number]):
-                volts[number][rows, targets] = values * stored.gains[columns] + stored.offset
+                volts[number][rows, targets] = (
+                    values * stored.gains[columns] + stored.offsets[columns]
+                )
         if stream.look is None:
             continue
         for column, place in enumerate(indices):
