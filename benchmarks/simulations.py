@@ -249,11 +249,13 @@ def von_mises(seed: Any, kappa: float, count: int, rate: float, seconds: float =
     return units, draws.lfp(np.sqrt(2) * np.cos(theta))
 
 
-def integrate_and_fire(seed: Any, drive: float, count: int = 10) -> Recording:
+def integrate_and_fire(
+    seed: Any, drive: float, count: int = 10, mean_input: float = 0.8
+) -> Recording:
     """Return leaky units whose shared current has a coherence of 0.64 with the LFP's rhythm."""
     draws = Draws(seed, 300, 500)
     shared = draws.rhythm()
-    current = 0.8 + drive * (0.8 * shared + 0.6 * draws.rhythm())
+    current = mean_input + drive * (0.8 * shared + 0.6 * draws.rhythm())
     leak = 1 / (draws.rate * 0.02)  # a membrane of 20 ms
     noise = 0.1 * np.sqrt(leak) * draws.rng.standard_normal((count, len(current)))
     free = dsp.lfilter([1], [1, leak - 1], leak * current + noise)

@@ -59,10 +59,10 @@ def test_the_reference_lists_every_exported_name():
 def test_each_docstring_names_its_parameters_and_what_it_returns(name):
     public = PUBLIC[name]
     sections = NumpyDocString(inspect.getdoc(public))
-    signature = inspect.signature(public) if public is not PPMTWarning else inspect.Signature()
+    signature = inspect.signature(public)
     described = [*sections["Parameters"], *sections["Attributes"]]
     names = {name.strip("* ") for entry in described for name in entry.name.split(",")}
-    if public is not EvolutionarySpectrum:  # which users do not construct
+    if public not in (EvolutionarySpectrum, PPMTWarning):  # which users do not construct
         assert names == set(signature.parameters) - {"self"}
     if inspect.isroutine(public) and signature.return_annotation != "None":
         assert sections["Returns"]

@@ -11,8 +11,7 @@ from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..result.measures import KINDS
-from ..result.study_table import needed_columns, usual_name
+from ..result.study_table import NUMBER_COLUMNS, usual_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,15 +21,6 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_NUMBERS = {
-    "p",
-    "n_units",
-    "band_low",
-    "band_high",
-    "group_value",
-    "group_low",
-    "group_high",
-}.union(*(needed_columns(kind) for kind in KINDS.values()))
 _SIGNS = ("coupled_power", "power_unit", "ppc")  # each kind of table has one in its header
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null")
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf)")
@@ -119,7 +109,7 @@ def _sign_and_separator(text: str, path: Path) -> tuple[str, str]:
 
 def _value(name: str, entry: str, place: str) -> float | str | None:
     """Return an entry. An apostrophe was put before text that looks like a formula."""
-    if name not in _NUMBERS:
+    if name not in NUMBER_COLUMNS:
         return re.sub(f"^'(?={_FORMULA})", "", entry) or None
     plain = entry.lstrip("'").lower().replace("\u2212", "-")
     if plain in _MISSING:

@@ -18,7 +18,7 @@ from ..result.evolutionary import EvolutionarySpectrum, pooled_of
 from ..result.peaks import neg_log_p_values
 from .curves import draw_coherence, draw_coupled_density, draw_spectrum
 from .images import draw_coherogram, draw_coupled_power, draw_spectrogram
-from .style import AnyFigure, Support, sized
+from .style import Canvas, Support, sized
 
 
 def overview(
@@ -28,8 +28,8 @@ def overview(
     max_pairs: int = 4,
     level: float = 0.95,
     alpha: float | None = 0.05,
-    figure: AnyFigure | None = None,
-) -> AnyFigure:
+    figure: Canvas | None = None,
+) -> Canvas:
     """Draw one pair: both spectrograms and the map of their coupling, beside the pooled curves.
 
     Of several pairs it draws the most significant, with spike-signal pairs first, and says so. A

@@ -52,7 +52,7 @@ PHASES = LinearSegmentedColormap.from_list(
 )
 
 
-AnyFigure = Figure | SubFigure
+Canvas = Figure | SubFigure
 
 
 class _Figure(Figure):
@@ -76,13 +76,13 @@ def axes(ax: Axes | None, title: str, x_label: str, y_label: str) -> Axes:
     return ax
 
 
-def inches(area: Axes | AnyFigure) -> tuple[float, float]:
+def inches(area: Axes | Canvas) -> tuple[float, float]:
     """Return the width and height of some Axes, a figure or a subfigure."""
     dpi = (area if isinstance(area, Figure) else area.figure).dpi
     return area.bbox.width / dpi, area.bbox.height / dpi
 
 
-def sized(figure: AnyFigure | None, width: float, height: float) -> AnyFigure:
+def sized(figure: Canvas | None, width: float, height: float) -> Canvas:
     """Return a figure to draw into. One that is new, or of default size, gets these inches."""
     figure = plt.figure(FigureClass=_Figure) if figure is None else figure
     if isinstance(figure, Figure) and not figure.axes:
@@ -94,7 +94,7 @@ def sized(figure: AnyFigure | None, width: float, height: float) -> AnyFigure:
 
 
 def panels(
-    figure: AnyFigure | None, ax: Axes | None, shape: tuple[int, int], height: float, **shared: Any
+    figure: Canvas | None, ax: Axes | None, shape: tuple[int, int], height: float, **shared: Any
 ) -> np.ndarray:
     """Return Axes (row, column) for a figure of several panels, each of a `height` in inches.
 

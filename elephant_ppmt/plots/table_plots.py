@@ -20,7 +20,7 @@ from .style import (
     BLANK,
     MEASURES,
     MUTED,
-    AnyFigure,
+    Canvas,
     axes,
     band_name,
     check_alpha,
@@ -42,8 +42,8 @@ _MOST_LABELS = 25
 
 
 def draw_groups(
-    tables: list[pd.DataFrame], measure: str | None, figure: AnyFigure | None, ax: Axes | None
-) -> AnyFigure:
+    tables: list[pd.DataFrame], measure: str | None, figure: Canvas | None, ax: Axes | None
+) -> Canvas:
     """Draw each table of groups as a row of curves, for its strongest pairs or channels."""
     kind = kind_of(tables[0])
     names = [name for name in kind.compared if any(_known(drawn, name).any() for drawn in tables)]
@@ -128,9 +128,9 @@ def summary(
     table: pd.DataFrame,
     *,
     measure: str | None = None,
-    figure: AnyFigure | None = None,
+    figure: Canvas | None = None,
     ax: Axes | None = None,
-) -> AnyFigure:
+) -> Canvas:
     """Draw the table of `summarize`: each group's means, over the units or repeats behind them.
 
     Parameters
@@ -267,9 +267,9 @@ def band(
     *,
     alpha: float | None = 0.05,
     measure: str | None = None,
-    figure: AnyFigure | None = None,
+    figure: Canvas | None = None,
     ax: Axes | None = None,
-) -> AnyFigure:
+) -> Canvas:
     """Draw a band's table: units by strength, by preferred phase, and against several channels.
 
     Several tables get a row each. Where a table has spike-signal pairs, only those are drawn.
@@ -346,9 +346,9 @@ def _rhythms(
     tables: list[pd.DataFrame],
     alpha: float | None,
     names: list[str],
-    figure: AnyFigure | None,
+    figure: Canvas | None,
     ax: Axes | None,
-) -> AnyFigure:
+) -> Canvas:
     """Draw some measures of the channels: their power and their frequencies."""
     height = 1.9 + 0.12 * min(max(map(len, tables)), _MOST_LABELS)
     rows = panels(figure, ax, (len(tables), len(names)), height, sharey="row")
@@ -375,9 +375,9 @@ def comparison(
     names: Sequence[str] = ("first", "second"),
     alpha: float | None = 0.05,
     measure: str | None = None,
-    figure: AnyFigure | None = None,
+    figure: Canvas | None = None,
     ax: Axes | None = None,
-) -> AnyFigure:
+) -> Canvas:
     """Draw each pair's differences between two conditions, which have these `names`.
 
     Several tables get a row each. Differences with q of `alpha` or more are grey.

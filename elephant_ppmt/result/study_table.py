@@ -25,12 +25,15 @@ def needed_columns(kind: type[TableSpec]) -> tuple[str, ...]:
     return "n_spikes", *(name + end for name in names for end in LIMITS), "q"
 
 
-_KNOWN_COLUMNS = {
-    *("file", "unit", "n_units", "power_unit", "p", "band_low", "band_high"),
-    *("kind", "kind_i", "kind_j", "power_unfound"),
+NUMBER_COLUMNS = {
+    *("p", "n_units", "band_low", "band_high", "power_unfound"),
     *("coherence", "coherence_low", "coherence_high", "coherence_linear"),
-    *("group", "group_value", "group_low", "group_high", "grouped_by"),
-}.union(*(needed_columns(kind) + kind.key_columns for kind in KINDS.values()))
+    *("group_value", "group_low", "group_high"),
+}.union(*map(needed_columns, KINDS.values()))
+_KNOWN_COLUMNS = NUMBER_COLUMNS.union(
+    ("file", "unit", "power_unit", "kind", "kind_i", "kind_j", "group", "grouped_by"),
+    *(kind.key_columns for kind in KINDS.values()),
+)
 
 
 def usual_name(column: Any) -> Any:
@@ -165,8 +168,7 @@ def spike_signal_rows(table: pd.DataFrame) -> pd.DataFrame:
     """Return the rows of an ensemble and a signal, if there are any, and else all."""
     if not {"n_units", "channel_i", "channel_j"} <= set(table):
         return table
-    # Before release 0.5 a row did not say its kinds, and only a first channel shows itself as
-    # spikes.
+    # Rows of releases before 0.5 name no kinds. There, only a first channel is known to be spikes.
     is_spiking = table["n_units"].notna()
     mixed = is_spiking & ~table["channel_j"].isin(table["channel_i"][is_spiking])
     if {"kind_i", "kind_j"} <= set(table):
@@ -192,7 +194,7 @@ def _check_columns(
         raise ValueError(f"{over!r} cannot be both a group and its repeats")
     if over and table[over].isna().any():
         raise ValueError(f"over: {table[over].isna().sum()} rows have no {over!r}; fill them in")
-    numbers = [name for name in (*needed_columns(kind), "p") if name in table]
+    numbers = [name for name in table if name in NUMBER_COLUMNS and table[name].notna().any()]
     if texts := [name for name in numbers if not pd.api.types.is_numeric_dtype(table[name])]:
         raise ValueError(
             f"the columns {listing(texts)} hold text; was a decimal comma read as such?"

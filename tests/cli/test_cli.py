@@ -35,7 +35,8 @@ def test_demo_prints_the_truth_and_never_overwrites(capsys):
         ]
     row = re.search(r"coherence after the onset(.*)", capsys.readouterr().out)[1]
     truth, estimate, classical = map(float, row.split())
-    assert (truth, estimate) == (0.64, pytest.approx(0.64, abs=0.1))
+    assert truth == pytest.approx(0.64, abs=0.015)  # the LFP's own background takes a little
+    assert estimate == pytest.approx(0.64, abs=0.1)
     assert classical < 0.45
 
 

@@ -128,7 +128,6 @@ def test_leakage_is_removed_at_the_full_rate(units, lfp):
         ("--by side --band 6-10Hz", "--trials"),
         ("--bins 3", "--by-series"),
         ("--measure rhythm", "--band"),
-        ("--measure rhythm --per-unit --band 6-10Hz", "--group-by"),
         ("--by-series speed --band 6-10Hz", "--by-series"),
     ],
 )

@@ -161,14 +161,14 @@ def test_a_band_that_the_tapers_cannot_resolve_gets_a_warning():
         result.band(2, 5)
     with pytest.warns(UserWarning, match="stronger coupling beside it, for 'ensemble 0'"):
         result.band(10.5, 16)
-    with pytest.warns(UserWarning, match="from 7 to 9 Hz is narrower than a blurred rhythm"):
+    with pytest.warns(UserWarning, match="from 7 to 9 Hz is narrower than their bandwidth"):
         result.band(7, 9)
     assert result.band(5, 11).p[0] < 1e-6
 
 
-def test_results_that_blur_differently_are_compared_with_a_warning():
+def test_results_of_different_bandwidths_are_compared_with_a_warning():
     first, second = (analyse(*Draws(n, 120).coupled(0.64), window=n) for n in (1, 4))
-    with pytest.warns(UserWarning, match="blur differently, by 2 and 0.5 Hz"):
+    with pytest.warns(UserWarning, match="different half-bandwidths, 2 and 0.5 Hz"):
         compare(first, second, 5, 11)
 
 

@@ -18,16 +18,14 @@ OF_THE_TRIAL = {"4 s episodes": 0.18, "10 s episodes": 0.10, "one onset": 0.03, 
 @pytest.mark.parametrize("time_course", OF_THE_TRIAL)
 @pytest.mark.rate
 def test_coherence_is_followed(time_course):
-    scores = mean_scores(study.coherence_course, 3, time_course=time_course, rate=100)
+    scores = mean_scores(study.coherence_course, 3, course=time_course, rate=100)
     assert scores["error"] < OF_THE_TRIAL[time_course] + 0.03
     assert scores["coverage"] >= 0.85
 
 
 @pytest.mark.rate
 def test_episodes_of_power_are_followed_in_bursty_units():
-    scores = mean_scores(
-        study.power_over_time, 8, time_course="10 s episodes", rate=100, bursts=0.55
-    )
+    scores = mean_scores(study.power_over_time, 8, course="10 s episodes", rate=100, bursts=0.55)
     assert scores["error"] < 0.4 * scores["error if pooled"]
     assert scores["coverage"] >= 0.85
 

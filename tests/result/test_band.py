@@ -85,7 +85,7 @@ def test_a_turned_pair_has_the_opposite_phase_and_delay(result):
     assert table.phase[0] == pytest.approx(-table.phase[1], abs=0.05)
 
 
-@pytest.mark.filterwarnings("ignore:the tapers blur")
+@pytest.mark.filterwarnings("ignore:the tapers' half-bandwidth")
 @given(low=st.floats(0, 23), width=st.floats(0.05, 2), level=st.floats(0.5, 0.99))
 def test_any_band_has_ordered_limits(result, low, width, level):
     row = result.band(low, low + width + 0.1 * (low < 0.2), level=level).iloc[0]

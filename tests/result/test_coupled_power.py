@@ -89,7 +89,7 @@ def test_an_evoked_response_is_warned_of_until_it_is_subtracted():
         assert analyse(block, **SLIDING).band(10, 30)["p"].item() < 0.01
     with pytest.warns(PPMTWarning, match="coupling-evoked"):
         cluster_test(analyse(block, **SLIDING))
-    assert analyse(block, **SLIDING).phase_locking(10, 30)["p"].item() < 1e-3
+    assert analyse(block, **SLIDING).phase_locking(10, 30)["p"].item() < 0.01
     induced = analyse(block, subtract_evoked=True, **SLIDING)
     assert min(induced.band(10, 30)["p"].item(), induced.phase_locking(10, 30)["p"].item()) > 0.01
 

@@ -83,7 +83,7 @@ def test_without_its_data_a_result_keeps_its_pooled_statistics(simulation, tmp_p
         np.testing.assert_array_equal(
             *(getattr(r.average(), measure)(*channels) for r in (shared, result))
         )
-    assert "tests of all windows" in plots.coherogram(shared, 0, 1).get_title()
+    assert "all windows together" in plots.coherogram(shared, 0, 1).texts[0].get_text()
     assert shared.plot().axes
     for call in (
         lambda: shared.band(6, 10, by=20 * pq.s),

@@ -71,8 +71,8 @@ def test_trials_and_their_groups(simulation):
     table = result.phase_locking(6, 10, by=2 * pq.s)
     assert table.n_spikes.tolist() == result.band(6, 10, by=2 * pq.s).n_spikes.tolist()
     assert table.seconds.tolist() == [30, 30]
-    with pytest.raises(ValueError, match="cannot follow subtract_evoked"):
-        analyse(as_trials(simulation, 4), subtract_evoked=True).phase_locking(6, 10)
+    induced = analyse(as_trials(simulation, 4), subtract_evoked=True).phase_locking(6, 10)
+    assert induced.ppc[0] == pytest.approx(whole.ppc[0], rel=0.25)
 
 
 @pytest.mark.rate

@@ -218,7 +218,7 @@ def test_locking_is_that_of_all_pairs_of_spikes(phases):
     found, spikes = locking(phases), phases.ravel()
     cosines = np.cos(spikes[:, None] - spikes)
     blocks = np.repeat(np.arange(20), 30)
-    assert found.ppc == pytest.approx(cosines[~np.eye(600, dtype=bool)].mean())
+    assert found.ppc == pytest.approx(cosines[blocks[:, None] != blocks].mean())
     assert found.between_blocks.value == pytest.approx(cosines[blocks[:, None] != blocks].mean())
     assert found.plv_interval(0.95).value == pytest.approx(1 - stats.circvar(spikes))
     assert found.phase.value == pytest.approx(stats.circmean(spikes))
