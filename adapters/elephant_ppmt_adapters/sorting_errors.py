@@ -19,6 +19,7 @@ from .time_grid import tick_of
 # Edges in seconds, between the ticks of a 1 ms clock. The zones hold copies of a spike, the rest
 # of a sorter's dead time, the refractory period, a burst's intervals, its tail, and the far lags.
 _EDGES = np.array([0, 0.75, 1.55, 2.55, 6.55, 12.55, 36.55]) / 1000
+_EDGES[1:] -= 1e-7  # off the ticks of faster clocks too, so that rounding never decides a zone
 _COPY, _DEAD, _REFRACTORY, _BURST, _TAIL, _FAR = range(6)
 _WIDTHS = np.diff(_EDGES)
 _COPY_CONTRAST = 2.0  # over the other zones; a synapse or a common input gives a wider peak
