@@ -1,6 +1,5 @@
 """Build the manual: the Markdown pages, a reference from the docstrings, and a gallery."""
 
-import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -42,9 +41,9 @@ sphinx_gallery_conf = {
     "download_all_examples": False,
     "write_computation_times": False,
     "within_subsection_order": "FileNameSortKey",
-    # The examples on real recordings run only where those are at hand.
-    "filename_pattern": "." if "PPMT_DATA" in os.environ else r"examples[/\\]\w+\.py",
-    "reset_argv": "gallery_hooks.arguments",
+    "remove_config_comments": True,
+    # The examples on real recordings are not run here. They show the figures in docs/figures.
+    "filename_pattern": r"examples[/\\]\w+\.py",
     "image_scrapers": ["gallery_hooks.saved_figure"],
     "reset_modules": ["matplotlib"],
 }

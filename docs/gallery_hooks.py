@@ -1,17 +1,10 @@
 """Let the gallery run the examples as a user would, and show the figures that they save."""
 
-import os
 import shutil
 from pathlib import Path
 from typing import Any
 
 from sphinx_gallery.scrapers import figure_rst
-
-
-def arguments(options: dict[str, Any], script: dict[str, Any]) -> list[str]:
-    """Return an example's command line. Those on real recordings take their folder."""
-    is_real = Path(script["src_file"]).parent.name == "real"
-    return [os.environ.get("PPMT_DATA", "")] if is_real else []
 
 
 def saved_figure(block: Any, script: dict[str, Any], options: dict[str, Any]) -> str:

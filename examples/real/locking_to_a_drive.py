@@ -5,9 +5,13 @@ Which frequencies entrain a pacemaker?
 One neuron of the globus pallidus is driven by sine currents of 4 to 90 Hz. It locks best near its
 own firing rate, and near twice that rate.
 
+.. image:: /figures/locking_to_a_drive.png
+   :alt: Phase locking at each frequency of the drive
+
 Run ``python locking_to_a_drive.py FOLDER``, where the folder holds ``gpe-sine.npz``.
 """
 
+# sphinx_gallery_thumbnail_path = "figures/locking_to_a_drive.png"
 import sys
 from pathlib import Path
 

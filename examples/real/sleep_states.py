@@ -5,9 +5,13 @@ Is there a slow rhythm in each state?
 Head-direction cells of the thalamus were recorded without an LFP, in running and in two states of
 sleep. All states have some slow power, but only slow-wave sleep has a peak.
 
+.. image:: /figures/sleep_states.png
+   :alt: Slow power and its frequency in each state
+
 Run ``python sleep_states.py FOLDER``, where the folder holds ``thalamus-sleep.npz``.
 """
 
+# sphinx_gallery_thumbnail_path = "figures/sleep_states.png"
 import sys
 from pathlib import Path
 

@@ -5,10 +5,14 @@ Does theta run faster when the rat does?
 Place cells were recorded on a linear track, without an LFP. Only the fastest third of the run has a
 peak, so this recording cannot say. There the cells run a little faster than their population.
 
+.. image:: /figures/theta_and_speed.png
+   :alt: Theta power and frequency at each speed
+
 Run ``python theta_and_speed.py FOLDER``, where the folder holds ``linear-track.npz`` and
 ``linear-track-speed.npz``.
 """
 
+# sphinx_gallery_thumbnail_path = "figures/theta_and_speed.png"
 import sys
 from pathlib import Path
 
