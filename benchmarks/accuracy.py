@@ -2,7 +2,7 @@
 
     python benchmarks/accuracy.py [STUDY ...] [--seeds 40] [--first-seed 1000]
 
-It prints the tables of docs/validation.md. Seeds under 1000 were used for tuning.
+It prints the tables of the validation pages. Seeds under 1000 were used for tuning.
 """
 
 from __future__ import annotations

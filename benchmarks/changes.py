@@ -1,4 +1,4 @@
-"""The studies of change in time and of groups of windows, for docs/validation.md.
+"""The studies of change in time and of groups of windows, for the validation pages.
 
 python benchmarks/changes.py [STUDY ...] [--seeds 40] [--first-seed 1000]
 """

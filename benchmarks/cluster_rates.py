@@ -197,6 +197,14 @@ def halves(name: str, kept: float = 1.0, **options: Any) -> Study:
     return study
 
 
+def other_trials_lfp(rng: np.random.Generator) -> float:
+    """Test real spikes against the LFP of other trials, without their evoked responses."""
+    counts, lfp = real_trials("memory")
+    order = rng.permutation(len(lfp))
+    unrelated = GammaTrials(counts[order], lfp[np.roll(order, 1)])
+    return least_p(null_map(unrelated, window=128, induced=True), rng)
+
+
 SLOW, FAST, NONE = {"rates": [8]}, {"rates": [24]}, {"depth": 0}
 BURSTY = {"rates": [10], "bursts": 0.5}
 MIXED = {"depth": [0.6] * 3 + [0] * 3}
@@ -247,6 +255,7 @@ STUDIES: dict[str, Study] = {
     "lists: 8 recordings, uncoupled": simulated(NONE | {"n_trials": 10}, n_recordings=8),
     "real: working memory, halves": halves("memory"),
     "real: working memory, one thinned": halves("memory", 1 / 3),
+    "real: working memory, the LFP of other trials": other_trials_lfp,
     "real: theta, halves": halves("theta"),
     "real: theta, one thinned": halves("theta", 1 / 3),
     "classical: alike": classical({}, {}),

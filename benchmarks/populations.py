@@ -1,4 +1,4 @@
-"""The studies of tests and intervals on data like real populations, for docs/validation.md.
+"""The studies of tests and intervals on data like real populations, for the validation pages.
 
 python benchmarks/populations.py [STUDY ...] [--seeds 40] [--first-seed 1000]
 """

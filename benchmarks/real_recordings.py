@@ -1,4 +1,4 @@
-"""The studies on real recordings, in the folder that PPMT_DATA names, for docs/validation.md.
+"""The studies on real recordings, in the folder that PPMT_DATA names, for the validation pages.
 
 python benchmarks/real_recordings.py [FIGURE.png]
 """

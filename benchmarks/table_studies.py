@@ -1,4 +1,4 @@
-"""The studies of the tables, their comparisons and the cleaning steps, for docs/validation.md.
+"""The studies of the tables, their comparisons and the cleaning steps, for the validation pages.
 
 python benchmarks/table_studies.py [STUDY ...] [--seeds 40] [--first-seed 1000]
 """

@@ -112,8 +112,9 @@ def ppmt_evolutionary_spectrum(
 
     References
     ----------
-    Rupasinghe, A. & Babadi, B. Multitaper Analysis of Evolutionary Spectra from Multivariate
-    Spiking Observations. arXiv:1906.09359.
+    Rupasinghe, A. & Babadi, B. (2020). IEEE Transactions on Signal Processing.
+    doi:10.1109/TSP.2020.3010197. Preprint: Multitaper Analysis of Evolutionary Spectra from
+    Multivariate Spiking Observations, arXiv:1906.09359.
 
     Thomson, D. J. (1982). Spectrum estimation and harmonic analysis. Proceedings of the IEEE,
     70(9), 1055-1096.

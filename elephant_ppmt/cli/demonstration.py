@@ -91,6 +91,7 @@ def _draw(truth: EvolutionarySpectrum, result: EvolutionarySpectrum, figure: Any
             f"Coherence with the LFP, {name}"
         )
     powers[0].images[0].set_clim(powers[1].images[0].get_clim())
+    coherences[1].images[0].set_clim(coherences[0].images[0].get_clim())
 
 
 def _write_recording(simulation: Simulation, path: Path) -> None:

@@ -70,8 +70,9 @@ class Published:
 
     References
     ----------
-    Rupasinghe, A. & Babadi, B. Multitaper Analysis of Evolutionary Spectra from Multivariate
-    Spiking Observations. arXiv:1906.09359.
+    Rupasinghe, A. & Babadi, B. (2020). IEEE Transactions on Signal Processing.
+    doi:10.1109/TSP.2020.3010197. Preprint: Multitaper Analysis of Evolutionary Spectra from
+    Multivariate Spiking Observations, arXiv:1906.09359.
 
     Examples
     --------
@@ -129,8 +130,9 @@ class Calibrated:
 
     References
     ----------
-    Rupasinghe, A. & Babadi, B. Multitaper Analysis of Evolutionary Spectra from Multivariate
-    Spiking Observations. arXiv:1906.09359.
+    Rupasinghe, A. & Babadi, B. (2020). IEEE Transactions on Signal Processing.
+    doi:10.1109/TSP.2020.3010197. Preprint: Multitaper Analysis of Evolutionary Spectra from
+    Multivariate Spiking Observations, arXiv:1906.09359.
 
     Examples
     --------

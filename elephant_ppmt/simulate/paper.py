@@ -76,8 +76,9 @@ def case_1(
 
     References
     ----------
-    Rupasinghe, A. & Babadi, B. Multitaper Analysis of Evolutionary Spectra from Multivariate
-    Spiking Observations. arXiv:1906.09359.
+    Rupasinghe, A. & Babadi, B. (2020). IEEE Transactions on Signal Processing.
+    doi:10.1109/TSP.2020.3010197. Preprint: Multitaper Analysis of Evolutionary Spectra from
+    Multivariate Spiking Observations, arXiv:1906.09359.
 
     Examples
     --------
@@ -124,8 +125,9 @@ def case_2(
 
     References
     ----------
-    Rupasinghe, A. & Babadi, B. Multitaper Analysis of Evolutionary Spectra from Multivariate
-    Spiking Observations. arXiv:1906.09359.
+    Rupasinghe, A. & Babadi, B. (2020). IEEE Transactions on Signal Processing.
+    doi:10.1109/TSP.2020.3010197. Preprint: Multitaper Analysis of Evolutionary Spectra from
+    Multivariate Spiking Observations, arXiv:1906.09359.
 
     Examples
     --------
@@ -162,8 +164,9 @@ def anaesthesia(*, seed: int | None = None) -> Simulation:
 
     References
     ----------
-    Rupasinghe, A. & Babadi, B. Multitaper Analysis of Evolutionary Spectra from Multivariate
-    Spiking Observations. arXiv:1906.09359.
+    Rupasinghe, A. & Babadi, B. (2020). IEEE Transactions on Signal Processing.
+    doi:10.1109/TSP.2020.3010197. Preprint: Multitaper Analysis of Evolutionary Spectra from
+    Multivariate Spiking Observations, arXiv:1906.09359.
 
     Examples
     --------

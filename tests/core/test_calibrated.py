@@ -70,7 +70,7 @@ def test_a_peak_narrower_than_the_tapers_is_not_taken_for_coupling():
         simulate.coupling(seed=seed, duration=100 * pq.s, **study) for seed in range(2000, 2120)
     ]
     p = [at_peak(run.oracle(window_size=1 * pq.s).average().p_values(0, 1), 8) for run in runs]
-    # The rhythm keeps its phase for about a block, so the true rate is 0.07 (docs/validation.md).
+    #     # The rhythm keeps its phase for about a block, so the true rate is 0.07.
     assert_at_most(np.mean(np.array(p) < 0.05), 0.07, n=len(runs))
 
 
