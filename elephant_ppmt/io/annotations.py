@@ -17,7 +17,7 @@ from ..core.analysis import SpectralEstimate
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 ESTIMATOR_VERSION = 5
 """Rises when the same data gives other numbers. Up to 3, it was the version of the format."""
 POOLED_VERSION = 4

@@ -170,8 +170,8 @@ def test_files_of_format_2_still_open(name, suffix):
 
 
 @both_formats
-@pytest.mark.parametrize("name", ["format-3", "format-3-pooled", "format-4", "format-4-pooled"])
-def test_files_of_formats_3_and_4_still_open(name, suffix):
+@pytest.mark.parametrize("name", [f"format-{n}{end}" for n in (3, 4, 5) for end in ("", "-pooled")])
+def test_files_of_formats_3_to_5_still_open(name, suffix):
     """These hold 20 simulated trials of two sides, and keep their band from 6 to 10 Hz."""
     result = load(Path(__file__).parents[1] / "saved" / f"{name}{suffix}")
     np.testing.assert_array_equal(result.matrix(), result.annotations["saved_matrix"])
@@ -204,5 +204,5 @@ def test_a_full_disk_is_one_error_and_leaves_nothing(result, tmp_path, name, lim
 
 
 def test_a_nix_file_takes_less_room_than_was_asked_for():
-    for path in (Path(__file__).parents[1] / "saved").glob("format-4*.nix"):
+    for path in (Path(__file__).parents[1] / "saved").glob("format-[45]*.nix"):
         assert path.stat().st_size < nix._most_bytes(load(path.with_suffix(".nwb")))
