@@ -1,7 +1,10 @@
 """A loopback server of one file, which runs in a process of its own. The path says how well."""
 
+import gzip
+import math
 import re
 import sys
+import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -24,6 +27,8 @@ class Archive(BaseHTTPRequestHandler):
             return self.answer(REFUSALS[self.path], b"")
         if self.path == "/no-ranges":
             return self.answer(200, server.content[:1000])
+        if self.path == "/gzips" and "gzip" in self.headers.get("Accept-Encoding", ""):
+            return self.answer(200, gzip.compress(b"whole"), **{"Content-Encoding": "gzip"})
         if self.path == "/site":
             return self.answer(200, b"<html>", **{"Content-Type": "text/html"})
         return self.send_range()
@@ -36,6 +41,13 @@ class Archive(BaseHTTPRequestHandler):
             return self.answer(403, b"")
         if self.path == "/busy" and server.requests < 5:
             return self.answer(429, b"")
+        if self.path == "/asks-for-a-pause":
+            if server.requests == 3:
+                server.paused_until = time.monotonic() + 2
+                return self.answer(429, b"", **{"Retry-After": "2"})
+            if server.requests > 3 and time.monotonic() < server.paused_until - 0.1:
+                server.paused_until = math.inf  # a client that does not wait is locked out
+                return self.answer(403, b"")
         if server.requests in {"/drops-once": [4], "/dies": range(4, 999)}.get(self.path, []):
             return self.connection.close()
         content, headers = server.content, {"ETag": '"1"'}

@@ -29,6 +29,7 @@ _STRETCH = 20  # frames over which the level and the usual deviation are taken
 _MOST_LEVELS = 12  # of a command signal; the coarsest recording has more
 _ALIKE = 0.002  # of its height; the repeats of a pulse differ by less
 _STRAIGHT = 0.01  # of a frame's usual range, by which a line of whole numbers may wobble
+_ABRUPT = 3.0  # times a line's range in a frame, that the frames beside it must reach
 PASSBAND_ANNOTATION = "ppmt_passband"  # hertz, up to which a decimated signal is faithful
 _FLAWS_ANNOTATION = "ppmt_full_rate_flaws"
 _MARGIN = 0.05  # seconds: a flaw is a frame wider on both sides, and so is what exclusion hides
@@ -251,7 +252,7 @@ def _straight_frames(frames: Frames) -> np.ndarray:
     """Return the mask of the frames on a straight line, as cleaning puts over an artefact.
 
     Those span far less than frames usually do, and no more than the step from one to the next. That
-    step stays the same for several frames.
+    step stays the same for several frames. A line ends abruptly, unlike a lull in a smooth signal.
     """
     spans = frames.high - frames.low
     usual = np.quantile(spans[spans > 0], 0.75)
@@ -262,6 +263,9 @@ def _straight_frames(frames: Frames) -> np.ndarray:
     if not is_straight.any():
         return is_straight
     is_straight = ndimage.binary_opening(is_straight | (spans == 0), np.ones(3)) & is_straight
+    for first, stop in runs_of(is_straight):
+        around = spans[max(first - 3, 0) : stop + 3]
+        is_straight[first:stop] = np.nanmax(around) > _ABRUPT * (spans[first:stop].max() + slack)
     return np.asarray(ndimage.binary_dilation(is_straight) & np.isfinite(spans))
 
 

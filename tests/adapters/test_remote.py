@@ -47,7 +47,10 @@ def bytes_sent(server):
     return int(requests.get(server + "/sent", timeout=10).text)
 
 
-@pytest.mark.parametrize("place", ["/assets/1/download/", "/drops-once", "/expiring", "/busy"])
+@pytest.mark.parametrize(
+    "place",
+    ["/assets/1/download/", "/drops-once", "/expiring", "/busy", "/gzips", "/asks-for-a-pause"],
+)
 def test_one_channel_is_read_from_a_fraction_of_the_bytes(server, path, place):
     streamed, local = (
         read_nwb(source, channels=[7]).segments[0] for source in (server + place, path)

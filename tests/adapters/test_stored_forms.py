@@ -1,10 +1,13 @@
 """Units keep their identity, and what only looks like data is not taken for it."""
 
+import json
+
 import h5py
 import neo
 import numpy as np
 import pytest
 import quantities as pq
+import zarr
 from elephant.conversion import BinnedSpikeTrain
 from elephant.trials import TrialsFromLists
 from pynwb.misc import AbstractFeatureSeries
@@ -13,6 +16,7 @@ from elephant_ppmt import PPMTWarning, find_artifacts, read_nwb, read_series
 from helpers import (
     add_units,
     analyse,
+    bursty_theta,
     new_nwb,
     plain_nwb,
     segment_of,
@@ -149,3 +153,26 @@ def test_what_neos_readers_return_is_taken_or_explained(units, lfp):
     np.testing.assert_array_equal(analyse([block]).matrix(), analyse(block).matrix())
     with pytest.raises(ValueError, match="transpose"):
         analyse(units, signal(np.zeros((2, 75_000))))
+
+
+def test_a_zarr_store_of_another_version_names_what_to_install(tmp_path):
+    other = 5 - int(zarr.__version__[0])
+    (store := tmp_path / "a.nwb.zarr").mkdir()
+    header = json.dumps({"zarr_format": other, "node_type": "group", "attributes": {}})
+    (store / ("zarr.json" if other == 3 else ".zgroup")).write_text(header)
+    with pytest.raises(ValueError, match=f"a Zarr {other} store.*install"):
+        read_nwb(store)
+
+
+def test_smooth_and_real_signals_have_no_straight_lines(data):
+    times = np.arange(60_000) / 1000
+    with h5py.File(data / "example_WM_data.mat") as file:
+        task = file["lfp"][0, 0]
+    for values, rate in (
+        (np.sin(times), 1000),
+        (np.sin(50 * times) * (1 + np.sin(times / 3)), 1000),
+        (np.sin(2 * np.pi * (0.1 + 0.03 * times) * times), 1000),
+        (task, 1000),
+        (bursty_theta(data)[1], 250),
+    ):
+        assert "dropout" not in find_artifacts(signal(values, rate)).labels

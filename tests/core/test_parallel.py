@@ -150,5 +150,4 @@ def test_a_file_that_kills_its_workers_fails_and_the_others_go_on(client):
     finally:
         scheduler.allowed_failures = allowed
     assert "its workers died" in errors["deadly"]
-    assert errors.keys() == {"a", "b", "deadly"}
-    assert None in errors.values()
+    assert (errors["a"], errors["b"]) == (None, None)
