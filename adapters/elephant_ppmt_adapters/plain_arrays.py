@@ -18,6 +18,9 @@ from .recording import ENSEMBLE_ANNOTATION, signal_list
 from .time_grid import NOT_SECONDS
 from .unusable_time import OBSERVED_ANNOTATION
 
+_LONG_SILENCE = 0.1  # of the span, at its two ends
+_MISSING_SPIKES = 30  # that steady units would have fired in such a silence
+
 
 def from_arrays(
     spike_times: Any = None,
@@ -78,64 +81,68 @@ def from_arrays(
         raise ValueError("signals and sampling_rate go together; give both, or neither")
     if labels is not None and not trials:
         raise ValueError("labels are those of trials, so they need trials=True")
-    given = spike_times if isinstance(spike_times, Mapping) else {None: spike_times}
-    ensembles = {
-        name: times if trials else [times] for name, times in given.items() if times is not None
-    }
     samples = [] if signals is None else list(signals) if trials else [signals]
-    counts = {
-        len(of_trials) for of_trials in (*ensembles.values(), *([samples] if samples else []))
-    }
+    ensembles = _ensembles(spike_times, trials)
+    counts = {len(of_trials) for of_trials in ensembles.values()}
+    if signals is not None:
+        counts.add(len(samples))
     if len(counts) != 1 or not min(counts):
         raise ValueError(
             "spike_times and signals need the same trials first; they have "
             f"{listing(sorted(counts))}"
         )
     (n_trials,) = counts
+    every = [unit for of_trials in ensembles.values() for trial in of_trials for unit in trial]
 
     starts = _per_trial(t_start, n_trials, "t_start")
     analog = [
-        [_signal(values, sampling_rate, start, units)]
+        _signal(values, sampling_rate, start, units)
         for values, start in zip(samples, starts, strict=False)
-    ]
-    by_trial = [
-        {name: _unit_times(times[n]) for name, times in ensembles.items()} for n in range(n_trials)
     ]
     if t_stop is not None:
         stops = _per_trial(t_stop, n_trials, "t_stop")
     elif analog:
-        stops = np.array([extent(signal)[1] for (signal,) in analog])
+        stops = np.array([extent(signal)[1] for signal in analog])
     else:
-        last = max(
-            (t.max(initial=-np.inf) for trial in by_trial for e in trial.values() for t in e),
-            default=-np.inf,
-        )
-        stops = np.full(n_trials, last)
+        stops = np.full(n_trials, max(unit.max(initial=-np.inf) for unit in every))
     if not (starts < stops).all():
         raise ValueError(
             "t_start must come before t_stop and the last spike; got "
             f"{span_text(starts[0], stops[0])}"
         )
 
-    diagnostics, columns = list[Diagnostic](), _label_columns(labels, n_trials)
+    columns = _label_columns(labels, n_trials)
     segments, groups = [], defaultdict[str, list[neo.SpikeTrain]](list)
-    for n, trial in enumerate(by_trial):
-        segments.append(neo.Segment(index=n))
-        segments[n].annotations = {name: values[n] for name, values in columns.items()}
-        segments[n].analogsignals = analog[n] if analog else []
-        trains = []
-        for name, times in trial.items():
-            of_ensemble = [
-                train_within(unit, starts[n], stops[n], f"unit {k}") for k, unit in enumerate(times)
+    for n, span in enumerate(zip(starts, stops, strict=True)):
+        segment, trains = neo.Segment(index=n), []
+        for name, of_trials in ensembles.items():
+            members = [
+                train_within(unit, *span, f"unit {k}") for k, unit in enumerate(of_trials[n])
             ]
-            trains += of_ensemble
+            trains += members
             if name is not None:
-                groups[str(name)] += of_ensemble
-        segments[n].spiketrains = trains
-    every = [unit for trial in by_trial for times in trial.values() for unit in times]
-    check_kept(every, segments, diagnostics)
-    warn_once(diagnostics)
+                groups[str(name)] += members
+        segment.annotations = {name: values[n] for name, values in columns.items()}
+        segment.spiketrains, segment.analogsignals = trains, analog[n : n + 1]
+        segments.append(segment)
+    warn_once(clock_warnings(every, segments, is_cut=t_stop is not None))
     return block_of(segments, groups)
+
+
+def _ensembles(spike_times: Any, trials: bool) -> dict[Any, list[list[np.ndarray]]]:
+    """Return the spike times as [ensemble][trial][unit]. A lone ensemble has the name None."""
+    if spike_times is None:
+        return {}
+    ensembles = {}
+    named = spike_times if isinstance(spike_times, Mapping) else {None: spike_times}
+    for name, given in named.items():
+        ensembles[name] = [_unit_times(trial) for trial in (given if trials else [given])]
+        if len(sizes := {len(trial) for trial in ensembles[name]}) > 1:
+            raise ValueError(
+                f"the trials have {listing(sorted(sizes))} units, which are known by their "
+                "position; give each trial all units, with an empty array for a silent one"
+            )
+    return ensembles
 
 
 def _in_seconds(times: Any, name: str) -> np.ndarray:
@@ -161,6 +168,8 @@ def _unit_times(given: Any) -> list[np.ndarray]:
     """Return each unit's sorted spike times, from a list of arrays or from one unit's array."""
     if not hasattr(given, "__len__") or isinstance(given, Mapping | str):
         raise TypeError(f"spike_times must hold an array for each unit; got {type(given).__name__}")
+    if hasattr(given, "to_numpy"):  # pandas would index by labels
+        given = given.to_numpy()
     is_one_unit = (
         not len(given) or np.ndim(given[0]) == 0 or getattr(given, "shape", ())[1:] == (1,)
     )
@@ -171,7 +180,15 @@ def _unit_times(given: Any) -> list[np.ndarray]:
             f"a unit's spike times have the shape {shapes[0]}; if those are trials, give "
             "trials=True"
         )
-    return [np.sort(unit[np.isfinite(unit)]) for unit in units]
+    units = [np.sort(unit[np.isfinite(unit)]) for unit in units]
+    for unit in units:
+        times, repeats = np.unique(unit, return_counts=True)
+        if repeats.max(initial=0) > max(4, len(unit) / 50):
+            raise ValueError(
+                f"a unit has {repeats.max()} spikes at {times[repeats.argmax()]:g} s. Pad times "
+                "with NaN, and turn a raster of counts into times or a BinnedSpikeTrain"
+            )
+    return units
 
 
 def _signal(values: Any, rate: Any, start: float, unit: Any) -> neo.AnalogSignal:
@@ -231,22 +248,40 @@ def train_within(times: np.ndarray, start: float, stop: float, name: str) -> neo
     )
 
 
-def check_kept(
-    given: list[np.ndarray], segments: list[neo.Segment], diagnostics: list[Diagnostic]
-) -> None:
-    """Refuse or warn if most of the given spike times lie outside their Segments."""
+def clock_warnings(
+    given: list[np.ndarray], segments: list[neo.Segment], is_cut: bool = False
+) -> list[Diagnostic]:
+    """Refuse or warn if the given spike times do not fit the spans of their Segments.
+
+    Most of them may lie outside only if the span `is_cut` on purpose.
+    """
     trains = [train for segment in segments for train in segment.spiketrains]
     times, n_kept = np.concatenate([np.empty(0), *given]), sum(map(len, trains))
-    if n_kept >= len(times) / 2:
-        return
-    message = (
-        f"only {n_kept} of the {len(times)} spikes lie within the recording, "
-        f"{span_text(*extent(trains[0]))}; they run from {span_text(times.min(), times.max())}. "
-        "Spike times must be seconds on the signals' clock"
+    if not len(times):
+        return []
+    span = extent(trains[0])
+    spans = (
+        f"the recording, {span_text(*span)}; they run from {span_text(times.min(), times.max())}"
     )
-    if not n_kept or np.ptp(times) > NOT_SECONDS * np.ptp(extent(trains[0])):
-        raise ValueError(message)
-    diagnostics.append(Diagnostic("clock-offset", message))
+    if n_kept < len(times) / 2:
+        message = (
+            f"only {n_kept} of the {len(times)} spikes lie within {spans}. Spike times must be "
+            "seconds on the signals' clock"
+        )
+        if not n_kept or np.ptp(times) > NOT_SECONDS * np.ptp(span):
+            raise ValueError(message)
+        if not is_cut:
+            return [Diagnostic("clock-offset", message)]
+
+    shares = [(train.magnitude - extent(train)[0]) / np.ptp(extent(train)) for train in trains]
+    silent = 1 - np.ptp(np.concatenate(shares))
+    if silent > _LONG_SILENCE and silent * n_kept > _MISSING_SPIKES:
+        message = (
+            f"no unit fires in {silent:.0%} of {spans}. That time counts as silence; if the units "
+            "were not observed then, give their t_start and t_stop"
+        )
+        return [Diagnostic("units-partly-recorded", message)]
+    return []
 
 
 def labelled(train: neo.SpikeTrain, key: Any, labels: Mapping[str, Any]) -> neo.SpikeTrain:

@@ -106,6 +106,9 @@ def _signal(tsd: Any, unit: Any, diagnostics: list[Diagnostic]) -> neo.AnalogSig
     """Return the samples on one regular grid, with NaN in their gaps."""
     if len(tsd) < 2:
         raise ValueError(f"a signal has {len(tsd)} samples")
+    steps = np.diff(tsd.t)
+    if np.mean(np.abs(steps - np.median(steps)) <= np.median(steps) / 2) < 0.6:
+        raise ValueError("a signal is not regularly sampled; interpolate it onto a regular clock")
     stamped = SimpleNamespace(name="signal", rate=None, timestamps=np.asarray(tsd.t))
     clock, n_channels = clock_of(stamped, len(tsd), 0.0), (*tsd.shape, 1)[1]
     stored = StoredSignal(tsd.values, clock, np.ones(n_channels), 0.0, "signal", unit)

@@ -244,7 +244,7 @@ def signal_list(value: Any) -> list[Any]:
             signal.shape[1] > _MOST_CHANNELS or signal.shape[0] < 8
         ):
             raise ValueError(
-                f"signal {signal.name!r} has the shape {signal.shape}, which means "
+                f"a signal has the shape {signal.shape}, which means "
                 f"{signal.shape[0]} samples of {signal.shape[1]} channels; transpose it to "
                 "(sample, channel)"
             )

@@ -12,7 +12,7 @@ import quantities as pq
 from .diagnostics import Diagnostic, listing, warn_once
 from .neo_types import Frequency, extent
 from .physical_units import optional_hertz
-from .plain_arrays import block_of, check_kept, groups_by, labelled, train_within
+from .plain_arrays import block_of, clock_warnings, groups_by, labelled, train_within
 from .stored_signal import StoredSignal
 from .stream import clock_of, regular_clock
 from .trials import join_segments, shared_span
@@ -94,7 +94,7 @@ def from_spikeinterface(
             segment.spiketrains = _trains(sorting, times, span)
             every += times
         segments.append(segment)
-    check_kept(every, segments, diagnostics)
+    diagnostics += clock_warnings(every, segments)
     block = block_of(segments, groups_by(segments, group_by))
     spans = np.array([shared_span(segment) for segment in segments])
     warn_once(diagnostics)

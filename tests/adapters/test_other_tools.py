@@ -72,6 +72,9 @@ def test_trials_of_arrays_keep_their_clock_and_labels(spikes, lfp):
         ({"spike_times": [[1.0]], "labels": {"a": [1]}}, "need trials=True"),
         ({"spike_times": [[[1.0]]], "trials": True, "labels": {"a": [1, 2]}}, "each of the 1"),
         ({"spike_times": [[3e4, 6e4]], "t_stop": 10}, "must be seconds"),
+        ({"spike_times": np.eye(3, 100)}, "raster"),
+        ({"spike_times": [[1, 2, 0, 0, 0, 0, 0]]}, "Pad times with NaN"),
+        ({"spike_times": [[[1.0], [2.0]], [[1.0]]], "trials": True}, "known by their position"),
         ({"signals": np.zeros((3, 100, 2)), "sampling_rate": 10}, "trials=True"),
         ({"signals": np.zeros(100), "sampling_rate": 10, "units": "blips"}, "is unknown"),
     ],
@@ -122,3 +125,23 @@ def test_a_foreign_object_is_told_its_door(spikes, units, tsd):
         analyse(group_of(spikes, nap.IntervalSet(0, 60)))
     with pytest.raises(TypeError, match="from_pynapple"):
         analyse(units, tsd)
+
+
+def test_time_in_which_no_unit_fires_is_warned_of(spikes):
+    late = pd.Series([times + 1000 for times in spikes], index=range(5, 11))
+    with pytest.warns(PPMTWarning, match="units-partly-recorded"):
+        from_arrays(late)
+    assert from_arrays(late, t_start=1000, t_stop=1010).segments[0].t_stop == 1010 * pq.s
+
+
+def test_ensembles_of_trials_keep_their_units_apart(spikes):
+    cut = [[t[(t >= start) & (t < start + 4)] - start for t in spikes] for start in range(0, 60, 4)]
+    areas = {"CA1": [trial[:2] for trial in cut], "CA3": [trial[2:] for trial in cut]}
+    made = analyse(from_arrays(areas, trials=True, t_stop=4)).annotations
+    assert made["n_units"] == [2, 4]
+    assert made["n_spikes"] == [sum(map(len, part)) for part in (spikes[:2], spikes[2:])]
+
+
+def test_a_signal_without_a_regular_clock_is_refused(spikes):
+    with pytest.raises(ValueError, match="not regularly sampled"):
+        from_pynapple(None, nap.Tsd(spikes[0], spikes[0]))
