@@ -24,5 +24,5 @@ _, axes = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
 plots.coherogram(result, 0, "lfp", ax=axes[0])
 spans = {"Before": result.average(t_stop=1 * pq.s), "After": result.average(t_start=1 * pq.s)}
 for ax, (name, pooled) in zip(axes[1:], spans.items(), strict=True):
-    plots.coherence(pooled, 0, "lfp", ax=ax).set_title(f"{name} the onset, with 95% interval")
+    plots.coherence(pooled, 0, "lfp", ax=ax).set(title=f"{name} the onset", ylim=(0, 1))
 plt.savefig("trials.png", dpi=120)

@@ -159,13 +159,9 @@ def draw_coherence(
     if latent:
         classical = pooled.classical_coherence(i, j).magnitude[0]
         ax.plot(frequencies, classical, color=MUTED, label="classical", zorder=1.5)
-    ax.set_ylim(
-        0,
-        min(
-            1.3 * np.nanmax([0.05, *(np.nanmax(line.get_ydata(), initial=0) for line in ax.lines)]),
-            1,
-        ),
-    )
+    highest = max(np.nanmax(line.get_ydata(), initial=0) for line in ax.lines)
+    least_top = 0.25 if latent else 0.05  # chance values must not fill the panel
+    ax.set_ylim(0, np.clip(1.3 * highest, least_top, 1))
     legend(ax)
     return ax
 

@@ -169,12 +169,17 @@ def label_phases(axis: Any, turns: int = 1) -> None:
     axis.set_ticks(quarters * np.pi / 2, names[quarters % 4].tolist())
 
 
-def legend(ax: Axes) -> None:
+def legend(ax: Axes, place: Any = "best") -> None:
     """Add a small legend of the labelled lines, if there are any, inside the Axes."""
     if not (handles := ax.get_legend_handles_labels()[0]):
         return
     box = ax.legend(
-        handles=handles, fontsize="x-small", handlelength=1.2, labelspacing=0.2, framealpha=0.7
+        handles=handles,
+        loc=place,
+        fontsize="x-small",
+        handlelength=1.2,
+        labelspacing=0.2,
+        framealpha=0.7,
     )
     box.set_in_layout(False)
     for text in box.get_texts():

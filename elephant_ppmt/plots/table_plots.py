@@ -504,7 +504,8 @@ def _forest(ax: Axes, points: _Points, labels: pd.Series, criterion: str) -> Non
     ax.axvline(0, color="black", linewidth=0.6)
     _label(ax.yaxis, [short(str(label), 18) for label in labels])
     ax.set(xlim=(left, right), ylim=(-1, len(labels)))
-    legend(ax)
+    is_rising = (np.diff(values[np.isfinite(values)]) >= 0).all()
+    legend(ax, "lower right" if is_rising else "best")
 
 
 def _mark_beyond(ax: Axes, positions: np.ndarray, edge: float, marker: str) -> None:
