@@ -222,6 +222,5 @@ def _subtract(values: np.ndarray, others: _Others, taps: np.ndarray) -> None:
         for column in range(values.shape[1]):
             parts = dsp.oaconvolve(x, taps[..., column], "valid", axes=0)
             values[start:stop, column] -= parts.sum(axis=1)
-        values[start:stop][is_missing[reach - 1 : -reach] & ~others.is_unusable[start:stop]] = (
-            np.nan
-        )
+        is_lost = is_missing[reach - 1 : -reach] & ~others.is_unusable[start:stop]
+        values[start:stop][is_lost] = np.nan

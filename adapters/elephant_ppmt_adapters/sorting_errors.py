@@ -179,9 +179,8 @@ def _with_their_bursts(
         & bursty[units]
     )
     result = np.empty_like(moved)
-    result[order] = np.minimum.reduceat(moved[order], np.flatnonzero(~follows))[
-        np.cumsum(~follows) - 1
-    ]
+    owner_of_burst = np.minimum.reduceat(moved[order], np.flatnonzero(~follows))
+    result[order] = owner_of_burst[np.cumsum(~follows) - 1]
     return result
 
 

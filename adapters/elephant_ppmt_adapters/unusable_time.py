@@ -230,9 +230,8 @@ def _is_in_place(signal: Any) -> bool:
     if _ANCHOR not in signal.annotations or not isinstance(signal, neo.AnalogSignal):
         return False
     times, values = _as_numbers(signal.annotations[_ANCHOR]).reshape(2, -1)
-    positions = np.rint((times - extent(signal)[0]) * hertz(signal.sampling_rate, "rate")).astype(
-        int
-    )
+    elapsed = times - extent(signal)[0]
+    positions = np.rint(elapsed * hertz(signal.sampling_rate, "rate")).astype(int)
     inside = (positions >= 0) & (positions < len(signal))
     return bool(inside.any()) and np.array_equal(
         signal.magnitude[positions[inside], 0], values[inside], equal_nan=True

@@ -165,9 +165,8 @@ def clipping_warnings(recording: Recording) -> list[Diagnostic]:
         n_full = np.concatenate([np.ravel(matrix.sum(axis=1)) for matrix in matrices])
         n_bins = np.concatenate([np.full(matrix.shape[0], matrix.shape[1]) for matrix in matrices])
         n_doubles = np.sum(n_full**2.0 / n_bins) / 2  # that Poisson spikes would have
-        if max(matrix.max() for matrix in matrices) == 1 and n_doubles > max(
-            0.025 * n_full.sum(), 20
-        ):
+        highest = max(matrix.max() for matrix in matrices)
+        if highest == 1 and n_doubles > max(0.025 * n_full.sum(), 20):
             clipped.append(name)
     if not clipped:
         return []

@@ -270,9 +270,8 @@ def _toward_the_busiest(
     sums = np.zeros((population.n_blocks, len(aligned_cells), n_others), complex)
     for chunk, coefficients in population.chunks():
         for (block, segments), (index, cell) in product(chunk.parts, enumerate(aligned_cells)):
-            band = coefficients[:, lows[cell] : highs[cell], segments].reshape(
-                len(coefficients), -1
-            )
+            band = coefficients[:, lows[cell] : highs[cell], segments]
+            band = band.reshape(len(coefficients), -1)
             reference = choice.of_all[cell].conj() @ band[n_others:]
             sums[block, index] += band[:n_others] @ reference.conj()
 

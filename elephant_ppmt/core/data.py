@@ -359,9 +359,8 @@ class Data:
         grid = self.trial_grid
         segments = segments[grid.segment_window] if self.pool_trials else segments
         starts, size = grid.starts[segments], grid.n_bins + 1
-        edges = np.bincount(starts, minlength=size) - np.bincount(
-            starts + grid.window_bins, minlength=size
-        )
+        stops = starts + grid.window_bins
+        edges = np.bincount(starts, minlength=size) - np.bincount(stops, minlength=size)
         is_kept = np.cumsum(edges[:-1]) > 0
         ensembles = {
             channel: replace(spikes, observed=spikes.observed & segments).only(

@@ -136,9 +136,8 @@ def fit_time_course(
     if fit is None:
         return None
     changing = np.zeros(len(suspected), dtype=bool)
-    changing[fit.frequency_bins] = fit.support > _CONVINCING + np.log(
-        n_searched[fit.frequency_bins]
-    )
+    needed = _CONVINCING + np.log(n_searched[fit.frequency_bins])
+    changing[fit.frequency_bins] = fit.support > needed
     kept = _with_flanks(changing & suspected, grid)[fit.frequency_bins]
     if keeps_events and kept.any():
         kept &= _spans(fit.redrawn, grid).n_windows.max(axis=0) < grid.n_windows

@@ -262,10 +262,8 @@ def squared_gains(
     theirs = np.concatenate([partner.transform(segments[part], ALL)[0] for part in parts])
     spans = _Neighbours(group, reach)
 
-    squares, exposures = (
-        np.zeros((grid.n_windows, grid.n_frequencies)),
-        np.zeros((grid.n_windows, 1)),
-    )
+    squares = np.zeros((grid.n_windows, grid.n_frequencies))
+    exposures = np.zeros((grid.n_windows, 1))
     for unit, rate in enumerate((units.rates * partner.rates).T[..., None]):
         alone = slice(unit, unit + 1)
         cross = [taper_sums(units.transform(segments[p], alone)[0], theirs[p]) for p in parts]
@@ -302,11 +300,8 @@ class _Neighbours:
         order = np.argsort(starts)
         overlapping = self.total(squared(values))
         for lag in range(1, min(grid.gap, 2 * self.reach + 1)):
-            later = order[
-                np.searchsorted(starts[order], starts + lag * grid.step_bins).clip(
-                    0, len(order) - 1
-                )
-            ]
+            positions = np.searchsorted(starts[order], starts + lag * grid.step_bins)
+            later = order[positions.clip(0, len(order) - 1)]
             is_pair = starts[later] == starts + lag * grid.step_bins
             products = 2 * (values[is_pair].conj() * values[later[is_pair]]).real
             overlapping += self._running(

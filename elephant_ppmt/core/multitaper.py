@@ -67,9 +67,8 @@ def synthesise(coefficients: np.ndarray, step: float, length: int) -> np.ndarray
         return _chirp(len(coefficients), length, step)(coefficients.conj()).real
     halves = coefficients / 2
     halves[0] = coefficients[0]
-    return np.concatenate([fft.irfft(halves, period, norm="forward")] * -(-length // period))[
-        :length
-    ]
+    one_period = fft.irfft(halves, period, norm="forward")
+    return np.concatenate([one_period] * -(-length // period))[:length]
 
 
 def eigencoefficients(segments: np.ndarray, grid: WindowGrid) -> np.ndarray:

@@ -139,9 +139,8 @@ def _basis(n_frequencies: int, resolution: float) -> np.ndarray:
     frequencies = np.arange(1, n_frequencies + 1) * resolution
     lags = np.arange(0, 3 * _LAG_SPREAD, 1 / (2 * frequencies[-1] + 1 / _LAG_SPREAD))
     variances = np.exp(-0.5 * (lags / _LAG_SPREAD) ** 2) * np.where(lags, 2, 1)
-    return np.sqrt(variances / variances.sum())[:, None] * np.cos(
-        2 * np.pi * np.outer(lags, frequencies)
-    )
+    cosines = np.cos(2 * np.pi * np.outer(lags, frequencies))
+    return np.sqrt(variances / variances.sum())[:, None] * cosines
 
 
 def _dip(grid: WindowGrid) -> np.ndarray:

@@ -123,9 +123,8 @@ class UnitTransform:
         waves = _whole_waves(self._tapers.tobytes(), length, self._step, self._n)
         counts, bins = self.spikes.in_segments(segments, units)
         trains = np.ones(len(bins), np.float32), bins, np.append(0, np.cumsum(counts))
-        return np.asarray(sparse.csr_array(trains, shape=(counts.size, length)) @ waves).view(
-            np.complex64
-        )
+        sums = sparse.csr_array(trains, shape=(counts.size, length)) @ waves
+        return np.asarray(sums).view(np.complex64)
 
     def _sum_waves(self, segments: np.ndarray, first_unit: int, counts: np.ndarray) -> np.ndarray:
         """Add up one wave per spike, less the mean. With few spikes that beats an FFT."""

@@ -245,9 +245,8 @@ class CoherencyOverTime:
         share = np.ones((1, 1), np.float32)
         for channel in (self.first, self.second):
             if channel.pooled.is_noisy.any():
-                exposure = ratio(channel.windows.rate**2, channel.windows.n_segments).astype(
-                    np.float32
-                )
+                exposure = ratio(channel.windows.rate**2, channel.windows.n_segments)
+                exposure = exposure.astype(np.float32)
                 power = channel.of_rate(frequency_bins)[0].clip(0).astype(np.float32)
                 most = self._most_power(channel, frequency_bins).astype(np.float32)
                 share = share * ratio(
@@ -257,9 +256,8 @@ class CoherencyOverTime:
 
     def _scale(self, frequency_bins: np.ndarray) -> np.ndarray:
         """Return the latent coherence of the top state."""
-        scale = np.broadcast_to(self.pooled.latent_share**2, self.pooled.cross.shape)[
-            :, frequency_bins
-        ]
+        scale = np.broadcast_to(self.pooled.latent_share**2, self.pooled.cross.shape)
+        scale = scale[:, frequency_bins]
         for channel in (self.first, self.second):
             if channel.pooled.is_noisy.any():
                 power, error = channel.of_rate(frequency_bins)

@@ -266,9 +266,8 @@ def draw_spectrogram(
     decibels = 10 * np.log10(signal.magnitude.astype(float).clip(1e-300))
     seen = decibels[np.isfinite(decibels)]
     low, high = np.percentile(seen, [2, 99.9]) if len(seen) else (0, 0)
-    if is_latent(result, i) and len(
-        seen
-    ):  # so that what lies far under the noise looks like nothing
+    if is_latent(result, i) and len(seen):
+        # What lies far under the noise should look like nothing.
         noise = 10 * np.log10(np.nanmedian(result.noise_floor(i).magnitude))
         low, high = max(low, noise - 15), max(high, noise)
     low = np.clip(low, high - _DECIBEL_RANGE, high - 10)  # small differences must not look large

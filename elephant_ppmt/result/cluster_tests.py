@@ -210,9 +210,8 @@ def _recordings(first: Any, second: Any) -> list[list[EvolutionarySpectrum]]:
             f"a test across recordings needs {_FEWEST_RECORDINGS} to reach p = 0.05; got "
             f"{len(sides[0])}. Test each alone, and give two conditions as first and second"
         )
-    if len({data_key(result) + str(result.annotations["t_start"]) for result in sides[0]}) < len(
-        sides[0]
-    ):
+    distinct = {data_key(result) + str(result.annotations["t_start"]) for result in sides[0]}
+    if len(distinct) < len(sides[0]):
         raise ValueError("the list holds a recording twice, but each must count once")
     return [list(results) for results in zip(*sides, strict=True)]
 

@@ -85,9 +85,8 @@ def unit_mix_warnings(sides: list[dict[str, dict[str | int, float]]]) -> list[Di
 def check_independent(first: neo.Block, second: neo.Block, pairs: list[Pair]) -> list[Diagnostic]:
     """Refuse a pair that both results have from the same data; warn of spikes that both have."""
     annotations, names = (first.annotations, second.annotations), channel_names(first)
-    overlap = min(side["t_stop"] for side in annotations) - max(
-        side["t_start"] for side in annotations
-    )
+    latest_start = max(side["t_start"] for side in annotations)
+    overlap = min(side["t_stop"] for side in annotations) - latest_start
     spans_overlap = data_key(first) == data_key(second) and overlap > annotations[0]["bin_size"] / 2
     shared = shared_channels(first, second)
     if spans_overlap or any({names[i], names[j]} <= shared for i, j in pairs):

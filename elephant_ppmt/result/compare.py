@@ -131,9 +131,8 @@ def _difference(name: str, first: Columns, second: Columns, test: Columns) -> Co
     high = np.where(is_tested, test["high"], second[f"{name}_high"] - first[f"{name}_low"])
     if name == "phase":
         difference = np.angle(np.exp(1j * difference))
-    margin = np.where(is_tested, (high - low) / 2, np.inf).clip(
-        0, np.pi if name == "phase" else None
-    )
+    widest = np.pi if name == "phase" else None
+    margin = np.where(is_tested, (high - low) / 2, np.inf).clip(0, widest)
     is_centred = is_tested | (name == "phase")
     p = np.where(is_tested, test["p"], np.where(np.isfinite(difference), 1.0, np.nan))
     return {

@@ -192,12 +192,8 @@ class GroupMean:
         points = points_of(rows, study.over, name)
         shared = 0.0 if study.over else shared_error(rows, name, study)
         if name == "power":
-            return cls(
-                name,
-                points,
-                shared,
-                above=max(_mean_excess(rows, name, rows.get("power_unfound")), 0),
-            )
+            unfound = _mean_excess(rows, name, rows.get("power_unfound"))
+            return cls(name, points, shared, above=max(unfound, 0))
         if name != "coherence" or not len(rows):
             return cls(name, points, shared)
 

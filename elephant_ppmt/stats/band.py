@@ -96,9 +96,8 @@ class Band:
         The two directions of a pair of ensembles are combined by Simes's rule.
         """
         constant, *further = self.power_tests
-        p = np.minimum(constant / _OF_CONSTANT, 2 * np.minimum(*further) / (1 - _OF_CONSTANT)).clip(
-            0, 1
-        )
+        of_further = 2 * np.minimum(*further) / (1 - _OF_CONSTANT)
+        p = np.minimum(constant / _OF_CONSTANT, of_further).clip(0, 1)
         if not self.reverse:
             return p
         return np.minimum(2 * np.minimum(p, self.reverse.p), np.maximum(p, self.reverse.p))

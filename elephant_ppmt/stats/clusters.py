@@ -65,9 +65,8 @@ class CoupledMap:
         rate = sums.rate.astype(float)
         own_rates = np.sum(rate**2, axis=(2, 3))
         exposure = np.sum(rate.sum(axis=2) ** 2, axis=2) - own_rates
-        is_known = (np.count_nonzero(sums.exposure, axis=2) >= FEWEST_TRIALS) & (
-            exposure > 1e-4 * own_rates
-        )
+        has_trials = np.count_nonzero(sums.exposure, axis=2) >= FEWEST_TRIALS
+        is_known = has_trials & (exposure > 1e-4 * own_rates)
         divisor = exposure * ratio(sums.reference.sum(axis=2), sums.exposure.sum(axis=2))
         self._divisor = np.where(is_known & (divisor > 0), divisor, np.nan)[..., None]
 
@@ -83,10 +82,8 @@ class CoupledMap:
         leverage = ratio(rate, rate.sum(axis=2, keepdims=True)) * shrunk
         residuals = (cross - leverage * self._total).view(np.float32)
         # A block has pulled the fitted mean towards itself, so its residual is too small.
-        residuals /= (
-            1
-            - ratio(exposure, exposure.sum(axis=2, keepdims=True)).clip(0, 0.5)[..., None] * shrunk
-        )
+        own_share = ratio(exposure, exposure.sum(axis=2, keepdims=True))
+        residuals /= 1 - own_share.clip(0, 0.5)[..., None] * shrunk
 
         # A block's linear term is its residual along the sum of the other blocks. That sum counts
         # as no smaller than noise alone would make it.
@@ -96,7 +93,7 @@ class CoupledMap:
             np.einsum("wfbu,wfbu->wfb", residuals, others), np.sqrt(self._divisor * size)
         )
         share = ratio(reference, reference.sum(axis=2, keepdims=True))
-        excess = share - ratio(exposure, exposure.sum(axis=2, keepdims=True))
+        excess = share - own_share
         linear -= np.sqrt(true) * excess / (1 - share).clip(1e-3)  # the error of the divisor
 
         first, second = np.triu_indices(cross.shape[2], 1)
@@ -329,9 +326,8 @@ def _squares(values: np.ndarray) -> np.ndarray:
 
 def _product(terms: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
     """Return terms (..., term) times multipliers (term, draw), as one matrix product."""
-    return np.asarray(terms.reshape(-1, len(multipliers)) @ multipliers).reshape(
-        *terms.shape[:-1], -1
-    )
+    products = terms.reshape(-1, len(multipliers)) @ multipliers
+    return np.asarray(products).reshape(*terms.shape[:-1], -1)
 
 
 def shared_weights(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -340,6 +336,12 @@ def shared_weights(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     These are half the harmonic means. A change in the mix of units then changes nothing.
     """
     return ratio(first * second, first + second)
+
+
+def _steady_weights(spikes: np.ndarray, baseline: np.ndarray, tested: Any) -> np.ndarray:
+    """Return weights (window, unit) that are the same in a baseline and in the tested windows."""
+    weights = shared_weights(spikes[baseline].mean(axis=0), spikes[tested].mean(axis=0))
+    return np.broadcast_to(weights, spikes.shape)
 
 
 def compared_maps(
@@ -356,14 +358,7 @@ def compared_maps(
     """
     weights = [side.spikes for side in sides]
     if baseline is not None:
-        weights = [
-            [
-                np.broadcast_to(
-                    shared_weights(n[baseline].mean(axis=0), n[tested].mean(axis=0)), n.shape
-                )
-                for n in weights[0]
-            ]
-        ]
+        weights = [[_steady_weights(spikes, baseline, tested) for spikes in weights[0]]]
     elif len(sides) == 2 and has_same_units:
         weights = [list(map(shared_weights, *weights))] * 2
     sums: list[Any] = [of(side, of_units) for side, of_units in zip(sides, weights, strict=True)]

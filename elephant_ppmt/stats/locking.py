@@ -86,9 +86,8 @@ class SpikePhases:
 
     def attenuation(self, ensembles: tuple[int, ...]) -> np.ndarray:
         """Return the share of each ensemble's resultant length that binned counts have kept."""
-        cycles = np.median(np.abs(self._phase_and_advance[1][np.isfinite(self._samples)])) / (
-            2 * np.pi
-        )
+        advances = self._phase_and_advance[1][np.isfinite(self._samples)]
+        cycles = np.median(np.abs(advances)) / (2 * np.pi)
         are_counts = [
             np.allclose(self._positions(ensemble)[:1000] % 1, 0.5) for ensemble in ensembles
         ]

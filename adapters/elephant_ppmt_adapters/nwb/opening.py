@@ -110,9 +110,8 @@ def _check_links(url: Any, file: Any) -> None:
         if isinstance(link, h5py.ExternalLink):
             other = link.filename if link.path in file else None
         elif isinstance(link, h5py.HardLink) and path.endswith((b"/data", b"/timestamps")):
-            is_apart = getattr(file[path], "is_virtual", False) or getattr(
-                file[path], "external", 0
-            )
+            data = file[path]
+            is_apart = getattr(data, "is_virtual", False) or getattr(data, "external", 0)
             other = "another file" if is_apart else None
         else:
             continue

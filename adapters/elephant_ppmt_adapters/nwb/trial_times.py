@@ -165,9 +165,8 @@ def _aligned(
     chosen, events = np.repeat(chosen, counts), np.concatenate([np.empty(0), *known])
     is_outside = (events < spans[chosen, 0] - 1e-6) | (events > spans[chosen, 1] + 1e-6)
     longest = np.nanmax(np.diff(spans[chosen]), initial=0)
-    if is_outside.sum() > max(len(events) / 2, 2) and np.ptp(events) < min(
-        2 * longest, np.nanstd(spans[chosen, 0])
-    ):
+    mostly_outside = is_outside.sum() > max(len(events) / 2, 2)
+    if mostly_outside and np.ptp(events) < min(2 * longest, np.nanstd(spans[chosen, 0])):
         raise ValueError(
             f"align: the times in {align!r} run from {span_text(events.min(), events.max())}, and "
             f"the trials from {span_text(np.nanmin(spans), np.nanmax(spans))}, so they seem to "
