@@ -125,13 +125,21 @@ class Frames(NamedTuple):
     grids: list[TimeGrid]
 
     @classmethod
-    def of(cls, scans: Sequence[Scan], columns: Sequence[int]) -> Frames:
-        """Return those of a channel that is in one column of each trial's scan."""
+    def of(
+        cls, scans: Sequence[Scan], columns: Sequence[int], gains: Sequence[float] = ()
+    ) -> Frames:
+        """Return those of a channel that is in one column of each trial's scan.
+
+        Any `gains` take the trials to one physical unit.
+        """
         firsts = np.cumsum([0, *(len(scan.low) + 1 for scan in scans)])
         low, high = np.full((2, firsts[-1]), np.nan)
         for first, scan, column in zip(firsts.tolist(), scans, columns, strict=False):
             low[first : first + len(scan.low)] = scan.low[:, column]
             high[first : first + len(scan.low)] = scan.high[:, column]
+        if any(gain != 1 for gain in gains):
+            scale = np.repeat(gains, np.diff(firsts))
+            low, high = low * scale, high * scale
         return cls(low, high, firsts, [scan.grid for scan in scans])
 
     def intervals(self, mask: np.ndarray) -> dict[int, np.ndarray]:
@@ -257,11 +265,14 @@ def _straight_frames(frames: Frames) -> np.ndarray:
     spans = frames.high - frames.low
     usual = np.quantile(spans[spans > 0], 0.75)
     steps = np.diff(frames.low + frames.high, prepend=np.nan, append=np.nan) / 2
-    slack = _STRAIGHT * usual
-    is_straight = (np.abs(np.diff(steps)) <= slack) & (spans <= np.abs(steps[1:]) + slack)
-    is_straight &= (spans > 0) & (spans < 0.3 * usual)
+    wobble = np.maximum(np.abs(np.diff(steps)), spans - np.abs(steps[1:]))
+    is_straight = (wobble <= _STRAIGHT * usual) & (spans > 0) & (spans < 0.3 * usual)
     if not is_straight.any():
         return is_straight
+    # Only rounding may bend a line. A quiet stretch of noise wobbles by more.
+    levels = np.unique([frames.low, frames.high])
+    slack = max(1.01 * np.nanmin(np.diff(levels)), _STRAIGHT**2 * usual)
+    is_straight &= wobble <= slack
     is_straight = ndimage.binary_opening(is_straight | (spans == 0), np.ones(3)) & is_straight
     for first, stop in runs_of(is_straight):
         around = spans[max(first - 3, 0) : stop + 3]

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import neo
 import numpy as np
 import quantities as pq
+from numpy.typing import ArrayLike
 
 from .diagnostics import Diagnostic, listing, span_text, warn_once
 from .neo_types import Frequency, extent
@@ -18,20 +19,25 @@ from .recording import ENSEMBLE_ANNOTATION, signal_list
 from .time_grid import NOT_SECONDS
 from .unusable_time import OBSERVED_ANNOTATION
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+Arrays: TypeAlias = np.ndarray | Sequence[ArrayLike]
+
 _LONG_SILENCE = 0.1  # of the span, at its two ends
 _MISSING_SPIKES = 30  # that steady units would have fired in such a silence
 
 
 def from_arrays(
-    spike_times: Any = None,
-    signals: Any = None,
+    spike_times: Arrays | Mapping[str, Arrays] | None = None,
+    signals: Arrays | None = None,
     *,
     sampling_rate: Frequency | None = None,
-    t_start: Any = 0,
-    t_stop: Any = None,
-    units: Any = "uV",
+    t_start: ArrayLike = 0,
+    t_stop: ArrayLike | None = None,
+    units: str | pq.Quantity = "uV",
     trials: bool = False,
-    labels: Any = None,
+    labels: Mapping[str, Sequence[object]] | pd.DataFrame | None = None,
 ) -> neo.Block:
     """Turn arrays of spike times and samples into a Block for `ppmt_evolutionary_spectrum`.
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import neo
 import numpy as np
@@ -18,9 +19,19 @@ from .stream import clock_of
 from .trials import shared_span
 from .unusable_time import OBSERVED_ANNOTATION, attach
 
+if TYPE_CHECKING:
+    import pynapple
+
 
 def from_pynapple(
-    units: Any = None, signals: Any = None, *, group_by: str | None = None, signal_units: Any = "uV"
+    units: pynapple.TsGroup | pynapple.Ts | None = None,
+    signals: pynapple.Tsd
+    | pynapple.TsdFrame
+    | Sequence[pynapple.Tsd | pynapple.TsdFrame]
+    | None = None,
+    *,
+    group_by: str | None = None,
+    signal_units: str | pq.Quantity = "uV",
 ) -> neo.Block:
     """Turn pynapple's spikes and signals into a Block for `ppmt_evolutionary_spectrum`.
 
@@ -49,12 +60,12 @@ def from_pynapple(
     Examples
     --------
     >>> import pynapple as nap
-    >>> awake = nap.IntervalSet([0, 200], [100, 300])
+    >>> awake = nap.IntervalSet([0, 140], [100, 300])
     >>> spikes = [nap.Ts(train.magnitude) for train in recording.spiketrains["units"]]
     >>> block = from_pynapple(nap.TsGroup(spikes, awake))
     >>> found = ppmt_evolutionary_spectrum(block, window_size=4 * pq.s, max_frequency=25)
     >>> found.annotations["seconds_used"]
-    200.0
+    260.0
     """
     if units is None and signals is None:
         raise ValueError("give units, signals or both")

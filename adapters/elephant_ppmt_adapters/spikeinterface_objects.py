@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import neo
 import numpy as np
@@ -17,13 +18,16 @@ from .stored_signal import StoredSignal
 from .stream import clock_of, regular_clock
 from .trials import join_segments, shared_span
 
+if TYPE_CHECKING:
+    from spikeinterface.core import BaseRecording, BaseSorting
+
 
 def from_spikeinterface(
-    sorting: Any = None,
-    recording: Any = None,
+    sorting: BaseSorting | None = None,
+    recording: BaseRecording | None = None,
     *,
     group_by: str | None = None,
-    channels: Any = None,
+    channels: Sequence[int | str] | None = None,
     max_frequency: Frequency | None = None,
 ) -> neo.Block:
     """Turn a sorting and a recording into a Block for `ppmt_evolutionary_spectrum`.

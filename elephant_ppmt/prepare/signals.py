@@ -94,7 +94,8 @@ def _scan_trial(
 def _over_trials(trials: list[_InTrial], plan: Plan) -> ScannedSignal:
     columns = [trial.column for trial in trials]
     missing = [trial.missing for trial in trials]
-    frames = Frames.of([trial.frames for trial in trials], [trial.place for trial in trials])
+    scans, places = [trial.frames for trial in trials], [trial.place for trial in trials]
+    frames = Frames.of(scans, places, [column.gain for column in columns])
     flaws = [trial.full_rate_flaws for trial in trials if trial.full_rate_flaws]
     if len(flaws) < len(trials):
         sources = [(column.samples, column.number) for column in columns]

@@ -45,7 +45,7 @@ def with_own_data(
     """Return the pairs that the results do not have from the same data, if any, and a warning."""
     names, shared = channel_names(first), shared_channels(first, second)
     kept = [(i, j) for i, j in pairs if not {names[i], names[j]} <= shared]
-    silent = {names[c] for c, n in enumerate(first.annotations["n_spikes"]) if not n}
+    silent = {names[c] for c, n in enumerate(first.annotations.get("n_spikes", ())) if not n}
     if len(kept) == len(pairs) or all({names[i], names[j]} <= shared | silent for i, j in kept):
         return pairs, []
     message = (

@@ -71,10 +71,12 @@ def test_a_predicate_sees_a_rows_list_of_labels(units):
     ]
 
 
-def test_a_straight_line_is_a_dropout(lfp):
-    values = lfp.magnitude[:, 0].copy()
+@pytest.mark.parametrize("stored", [np.asarray, np.float32, np.round])
+def test_a_straight_line_is_a_dropout_and_quiet_noise_is_none(lfp, stored):
+    values = 10 * lfp.magnitude[:, 0]
     values[12_500:17_500] = np.linspace(values[12_500], values[17_500], 5000)
-    found = find_artifacts(signal(values))
+    values[50_000:60_000] *= 0.003
+    found = find_artifacts(signal(stored(values)))
     (start,), (length,) = found.times.magnitude, found.durations.magnitude
     assert start <= 10.01 and 13.99 <= start + length < 15
 

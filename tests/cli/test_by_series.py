@@ -98,7 +98,7 @@ def test_summarize_tells_of_bins_that_differ(study):
 
 @pytest.mark.parametrize("retype", [str.upper, str.title, lambda name: name.replace("_j", " J")])
 def test_a_retyped_header_changes_no_mean(study, retype, tmp_path):
-    signals = study.assign(channel_i="LFP", n_units=np.nan, coupled_power=9.0)
+    signals = study.assign(channel_i="LFP", kind_i="signal", n_units=np.nan, coupled_power=9.0)
     (table := pd.concat([study, signals])).rename(columns=retype).to_csv(tmp_path / "t.csv")
     with pytest.warns(PPMTWarning, match="rows-left-out"):
         ours, theirs = (
