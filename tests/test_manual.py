@@ -34,6 +34,7 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.filterwarnings("ignore:.*clipped")
+@pytest.mark.slow
 def test_pages_run_and_their_links_resolve(page, demo_folder, capsys):
     """Python blocks run in order and print what follows them; so do the `ppmt` lines."""
     shutil.copytree(demo_folder, "ppmt-demo")

@@ -18,6 +18,7 @@ OF_THE_DESIGN = list(KINDS)[1:10]
 
 
 @pytest.mark.parametrize("kind", OF_THE_DESIGN)
+@pytest.mark.slow
 def test_coherence_and_power_of_each_kind(kind):
     scores = mean_scores(study.coupled, 12, kind=kind)
     assert scores["coherence"] == pytest.approx(0.64, abs=0.07 if kind[0] == "1" else 0.05)
