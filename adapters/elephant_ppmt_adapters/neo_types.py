@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Union
 
 import neo
+import numpy as np
 import quantities as pq
 from neo.core.objectlist import ObjectList
 from neo.core.spiketrainlist import SpikeTrainList
@@ -86,3 +87,8 @@ def unit_labels(ensemble: Any) -> list[str | int]:
     if is_binned(ensemble):
         return list(range(n_units(ensemble)))
     return [as_text(train.name) or place for place, train in enumerate(ensemble)]
+
+
+def plain_scalar(value: Any) -> Any:
+    """Return a NumPy scalar as a Python one, and anything else as it is."""
+    return value.item() if isinstance(value, np.generic) else value

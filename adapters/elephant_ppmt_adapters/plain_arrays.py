@@ -13,19 +13,16 @@ import quantities as pq
 from numpy.typing import ArrayLike
 
 from .diagnostics import Diagnostic, listing, span_text, warn_once
-from .neo_types import Frequency, extent
+from .neo_types import Frequency, extent, plain_scalar
 from .physical_units import hertz, in_seconds, named_unit
 from .recording import ENSEMBLE_ANNOTATION, signal_list
 from .time_grid import NOT_SECONDS
-from .unusable_time import OBSERVED_ANNOTATION
+from .unusable_time import OBSERVED_ANNOTATION, is_unobserved
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Arrays: TypeAlias = np.ndarray | Sequence[ArrayLike]
-
-_LONG_SILENCE = 0.1  # of the span, at its two ends
-_MISSING_SPIKES = 30  # that steady units would have fired in such a silence
 
 
 def from_arrays(
@@ -234,17 +231,12 @@ def _label_columns(labels: Any, n_trials: int) -> dict[str, list[Any]]:
     if labels is not None and not hasattr(labels, "items"):
         raise TypeError(f"labels must be a dict or a DataFrame; got {type(labels).__name__}")
     columns = {
-        str(name): list(map(plain, values))
+        str(name): list(map(plain_scalar, values))
         for name, values in ({} if labels is None else labels).items()
     }
     if wrong := {name: len(values) for name, values in columns.items() if len(values) != n_trials}:
         raise ValueError(f"labels need a value for each of the {n_trials} trials; got {wrong}")
     return columns
-
-
-def plain(value: Any) -> Any:
-    """Return a NumPy scalar as a Python one, and anything else as it is."""
-    return value.item() if isinstance(value, np.generic) else value
 
 
 def train_within(times: np.ndarray, start: float, stop: float, name: str) -> neo.SpikeTrain:
@@ -281,7 +273,7 @@ def clock_warnings(
 
     shares = [(train.magnitude - extent(train)[0]) / np.ptp(extent(train)) for train in trains]
     silent = 1 - np.ptp(np.concatenate(shares))
-    if silent > _LONG_SILENCE and silent * n_kept > _MISSING_SPIKES:
+    if is_unobserved(silent, duration=1, rate=n_kept):  # time counts in shares of the span
         message = (
             f"no unit fires in {silent:.0%} of {spans}. That time counts as silence; if the units "
             "were not observed then, give their t_start and t_stop"
@@ -292,7 +284,9 @@ def clock_warnings(
 
 def labelled(train: neo.SpikeTrain, key: Any, labels: Mapping[str, Any]) -> neo.SpikeTrain:
     """Give a train its unit's id, and those of its labels that are one number or text."""
-    values = {str(name): plain(value) for name, value in labels.items()} | {"id": plain(key)}
+    values = {str(name): plain_scalar(value) for name, value in labels.items()} | {
+        "id": plain_scalar(key)
+    }
     train.annotations |= {
         name: value for name, value in values.items() if isinstance(value, str | int | float)
     }

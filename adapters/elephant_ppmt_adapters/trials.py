@@ -12,7 +12,7 @@ import quantities as pq
 
 from .artifacts import Flaws, keep_flaws, kept_flaws
 from .diagnostics import Diagnostic, listing, span_text, warn_once
-from .neo_types import extent, is_a, loaded
+from .neo_types import extent, is_a, loaded, plain_scalar
 from .physical_units import factor, in_seconds, spike_seconds, time_span
 from .recording import EVENT_ANNOTATION, TRIAL_ANNOTATION, TWICE, signal_names
 from .resampling import Samples, resampled
@@ -90,7 +90,9 @@ def cut_trials(
     columns = dict(getattr(times, "array_annotations", {}))
     if len(getattr(times, "labels", ())):
         columns["label"] = times.labels
-    rows = [{key: _plain(column[n]) for key, column in columns.items()} for n in range(len(spans))]
+    rows = [
+        {key: plain_scalar(column[n]) for key, column in columns.items()} for n in range(len(spans))
+    ]
     labels = [{TRIAL_ANNOTATION: n} | row for n, row in enumerate(rows)]
     cuts = make_cuts(spans, None if around is None else spans[:, 0], around, labels)
     limits = [shared_span(segment) for segment in segments]
@@ -250,10 +252,6 @@ def _hull(cuts: list[Cut]) -> tuple[float, float]:
 
 def _holds(span: tuple[float, float], cut: Cut) -> bool:
     return span[0] - 1e-6 <= cut.start and cut.stop <= span[1] + 1e-6
-
-
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
 
 
 def join_segments(block: neo.Block) -> neo.Block:

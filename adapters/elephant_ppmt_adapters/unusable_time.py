@@ -236,3 +236,8 @@ def _is_in_place(signal: Any) -> bool:
     return bool(inside.any()) and np.array_equal(
         signal.magnitude[positions[inside], 0], values[inside], equal_nan=True
     )
+
+
+def is_unobserved(silence: float, duration: float, rate: float) -> bool:
+    """Tell whether a silence within some `duration` is too long for units of that firing `rate`."""
+    return silence > 0.1 * duration and rate * silence > 30  # spikes that it should have held

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..diagnostics import Diagnostic, listing, span_text
 from ..unit_identity import says_noise
+from ..unusable_time import is_unobserved
 from .contents import (
     Undecided,
     as_intervals,
@@ -31,8 +32,6 @@ from .contents import (
     units_tables,
 )
 
-_LONG_SILENCE = 0.1  # of the recording
-_MISSING_SPIKES = 30.0  # that the unit's own rate predicts for such a silence
 _JITTER = 0.005  # seconds; spikes so little out of order were merged or aligned after sorting
 _FAR = 100.0  # times the span of a unit's other spikes
 _PEAK = re.compile(r"(peak|max|main|best|extrem|primary)[a-z]*_?(chan|ch$|ch_|electrode)", re.I)
@@ -224,7 +223,7 @@ def partly_recorded(units: list[Unit], start: float, stop: float) -> list[int]:
         if unit.observed is None and len(unit.times) > 5 and unit.times[-1] > unit.times[0]:
             silence = max(unit.times[0] - start, stop - unit.times[-1])
             rate = len(unit.times) / (unit.times[-1] - unit.times[0])
-            if silence > _LONG_SILENCE * (stop - start) and rate * silence > _MISSING_SPIKES:
+            if is_unobserved(silence, stop - start, rate):
                 found.append(unit.id)
     return found
 
