@@ -65,7 +65,11 @@ def test_groups_are_ensembles_and_names_are_distinct(units, lfp):
         result = analyse(block)
     assert result.channel_names == ["CA1", "CA3", "lfp", "lfp (2)"]
     assert result.annotations["n_units"] == [2, 3]
-    np.testing.assert_array_equal(result.psd("CA3"), analyse(units[2:5]).psd(0))
+    as_lists = analyse([units[:2], units[2:5]], [lfp, lfp])
+    np.testing.assert_array_equal(result.matrix(), as_lists.matrix())
+    # With other channels the matrices have other shapes, which some processors round differently.
+    alone = analyse(units[2:5]).psd(0)
+    np.testing.assert_allclose(result.psd("CA3").magnitude, alone.magnitude, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
