@@ -197,6 +197,25 @@ def halves(name: str, kept: float = 1.0, **options: Any) -> Study:
     return study
 
 
+def real_event(is_classical: bool) -> Study:
+    """Return the study of random halves of real theta, of which one loses its coupling for 0.6 s.
+
+    In that span its spikes are those of another stretch, so its firing rates stay as they were.
+    """
+
+    def study(rng: np.random.Generator) -> float:
+        counts, lfp = real_trials("theta")
+        first, second = np.sort(np.split(rng.permutation(len(lfp)), 2))
+        changed = counts[second].copy()
+        changed[..., 500:650] = np.roll(changed[..., 500:650], 1, axis=0)
+        sides = GammaTrials(counts[first], lfp[first]), GammaTrials(changed, lfp[second])
+        if is_classical:
+            return permuted_coherence(*sides, rng, window=128, step=32)
+        return least_p(null_map(*sides, window=128), rng)
+
+    return study
+
+
 def other_trials_lfp(rng: np.random.Generator) -> float:
     """Test real spikes against the LFP of other trials, without their evoked responses."""
     counts, lfp = real_trials("memory")
@@ -206,6 +225,7 @@ def other_trials_lfp(rng: np.random.Generator) -> float:
 
 
 SLOW, FAST, NONE = {"rates": [8]}, {"rates": [24]}, {"depth": 0}
+WEAK = {"depth": 0.15}  # the hardest case, as its chance patches look like events
 BURSTY = {"rates": [10], "bursts": 0.5}
 MIXED = {"depth": [0.6] * 3 + [0] * 3}
 SIX, SIX_FAST = {"rates": [8] * 6}, {"rates": [24] * 6}
@@ -214,12 +234,18 @@ EVENTS = {"begins": (NONE, EVENT), "ends": ({"depth": 0.3}, {"depth": 0.3, "on":
 LONG = {"n_trials": 100}
 STUDIES: dict[str, Study] = {
     "between: alike": simulated({}, {}),
-    "between: weak coupling in both": simulated({"depth": 0.15}, {"depth": 0.15}),
+    "between: weak coupling in both": simulated(WEAK, WEAK),
+    "between: weak, three times the rate": simulated(SLOW | WEAK, FAST | WEAK),
+    "between: weak, pooled": simulated({"depth": 0.07}, {"depth": 0.07}, pooled=True),
+    "between: weak, six units": simulated(SIX | {"depth": 0.12}, SIX | {"depth": 0.12}),
+    "between: uncoupled": simulated(NONE, NONE),
+    "between: the same event in both": simulated(EVENT, EVENT),
     "between: three times the rate": simulated(SLOW, FAST),
     "between: and 15 against 60 trials": simulated(
         SLOW | {"n_trials": 15}, FAST | {"n_trials": 60}
     ),
     "between: 10 trials a side": simulated({"n_trials": 10}, {"n_trials": 10}),
+    "between: 5 trials a side": simulated({"n_trials": 5}, {"n_trials": 5}),
     "between: another phase": simulated({}, {"phase": 2.5}),
     "between: bursts on one side": simulated({}, BURSTY),
     "between: only the coupled units fire more": simulated(
@@ -229,9 +255,11 @@ STUDIES: dict[str, Study] = {
     "between: pooled, three times the rate": simulated(SLOW, FAST, pooled=True),
     "between: two ensembles, three times the rate": simulated(SIX, SIX_FAST, of="ensembles"),
     "baseline: steady": simulated({}, baseline=9),
+    "baseline: weak": simulated(WEAK, baseline=9),
     "baseline: the rate triples": simulated(SLOW | {"rate_step": 3}, baseline=9),
     "baseline: uncoupled, the rate triples": simulated(SLOW | NONE | {"rate_step": 3}, baseline=9),
     "baseline: bursts, 15 trials": simulated(BURSTY | {"n_trials": 15}, baseline=9),
+    "baseline: 6 trials": simulated({"n_trials": 6}, baseline=9),
     "baseline: 100 trials": simulated(LONG, baseline=9),
     "none: uncoupled": simulated(NONE),
     "none: bursts, 10 trials": simulated(NONE | BURSTY | {"n_trials": 10}),
@@ -266,6 +294,8 @@ STUDIES: dict[str, Study] = {
         f"event {name}: Fisher's z": classical(*sides, fisher=True)
         for name, sides in EVENTS.items()
     },
+    "event in real theta: between": real_event(is_classical=False),
+    "event in real theta: classical": real_event(is_classical=True),
     "event: baseline": simulated(EVENT, baseline=9),
     "event: none": simulated(EVENT),
 }
@@ -283,7 +313,7 @@ if __name__ == "__main__":
     parser.add_argument("--first-seed", type=int, default=1000)
     args = parser.parse_args()
     seeds = range(args.first_seed, args.first_seed + args.runs)
-    with joblib.Parallel(-1, backend="multiprocessing") as parallel, single_threaded_blas():
+    with single_threaded_blas(), joblib.Parallel(-1, backend="multiprocessing") as parallel:
         for name in STUDIES:
             if re.search(args.pattern, name) and ("PPMT_DATA" in os.environ or "real" not in name):
                 p = np.array(parallel(joblib.delayed(p_of_run)(name, seed) for seed in seeds))

@@ -43,7 +43,9 @@ class Clusters:
         baseline. Against no coupling it is the coupled power itself. Across recordings it is
         their mean.
     z : neo.AnalogSignal
-        The difference over its standard error; NaN at the points that were not tested.
+        The difference over its standard error; NaN at the points that were not tested. For
+        coupled power that error is taken at the weaker side's value. So z shapes the clusters,
+        and is no test of a single point.
     labels : neo.AnalogSignal
         The cluster of each point, and 0 outside any.
     table : pandas.DataFrame

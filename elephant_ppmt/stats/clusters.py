@@ -12,11 +12,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 from scipy.special import ndtri
 
 from ..core.maps import FEWEST_TRIALS, CrossSums, PowerTotals, TrialMap
 from ..core.numerics import ratio
+from ..core.windows import WindowGrid
 
 THRESHOLD = 1.5  # of z, beyond which adjacent points form a cluster
 _SCORE_DRAWS = 200  # of each recording in a list, to rank its z among
@@ -30,7 +31,7 @@ class NullMap(NamedTuple):
     z: np.ndarray
     draw: Callable[[np.ndarray], np.ndarray]  # from multipliers (term, draw) to maps of z
     n_terms: int
-    flips_signs: bool = False  # whether the multipliers are signs, and not normal numbers
+    flips_signs: bool = True  # whether the multipliers are signs, or else normal numbers
     is_one_sided: bool = False
 
 
@@ -59,9 +60,9 @@ class Errors(NamedTuple):
 class CoupledMap:
     """The coupled power of one condition, from the products of different blocks."""
 
-    def __init__(self, sums: CrossSums) -> None:
+    def __init__(self, sums: CrossSums, grid: WindowGrid) -> None:
+        self.kernel = _time_kernel(len(sums.cross), grid)
         self._sums, self._total = sums, sums.cross.sum(axis=2, keepdims=True)
-        self._own = _squares(sums.cross)
         rate = sums.rate.astype(float)
         own_rates = np.sum(rate**2, axis=(2, 3))
         exposure = np.sum(rate.sum(axis=2) ** 2, axis=2) - own_rates
@@ -71,7 +72,7 @@ class CoupledMap:
         self._divisor = np.where(is_known & (divisor > 0), divisor, np.nan)[..., None]
 
         self._square = _squares(self._total) / self._divisor
-        own = self._own.sum(axis=2, keepdims=True) / self._divisor
+        own = _squares(sums.cross).sum(axis=2, keepdims=True) / self._divisor
         self.bias = (own * (1 + sums.evoked_share)).astype(np.float32)
         self.value = (self._square - self.bias).astype(np.float32)  # (window, frequency, 1)
 
@@ -80,20 +81,18 @@ class CoupledMap:
         cross, rate, reference, exposure, _ = self._sums
         shrunk = np.sqrt(np.minimum(ratio(true, self._square), 1), dtype=np.float32)[..., None]
         leverage = ratio(rate, rate.sum(axis=2, keepdims=True)) * shrunk
-        residuals = (cross - leverage * self._total).view(np.float32)
-        # A block has pulled the fitted mean towards itself, so its residual is too small.
-        own_share = ratio(exposure, exposure.sum(axis=2, keepdims=True))
-        residuals /= 1 - own_share.clip(0, 0.5)[..., None] * shrunk
+        # A block has pulled its unit's fitted mean towards itself, so its residual is too small.
+        enlarged = (cross - leverage * self._total) * (1 / (1 - leverage.clip(0, 0.5)))
+        residuals = enlarged.view(np.float32)
 
-        # A block's linear term is its residual along the sum of the other blocks. That sum counts
-        # as no smaller than noise alone would make it.
-        others = (self._total - cross).view(np.float32)
-        size = np.maximum(_squares(others), self._own.sum(axis=2, keepdims=True) - self._own)
-        linear = 2 * ratio(
-            np.einsum("wfbu,wfbu->wfb", residuals, others), np.sqrt(self._divisor * size)
-        )
+        # A block's linear term is its residual along the sum of the other blocks. Nearby windows
+        # join that sum, or its noise would make the drawn maps rougher than the observed one.
+        nearby = _smoothed(cross, self.kernel)
+        others = (nearby.sum(axis=2, keepdims=True) - nearby).view(np.float32)
+        along = np.einsum("wfbu,wfbu->wfb", residuals, others)
+        linear = 2 * ratio(along, np.sqrt(self._divisor * _squares(others)))
         share = ratio(reference, reference.sum(axis=2, keepdims=True))
-        excess = share - own_share
+        excess = share - ratio(exposure, exposure.sum(axis=2, keepdims=True))
         linear -= np.sqrt(true) * excess / (1 - share).clip(1e-3)  # the error of the divisor
 
         first, second = np.triu_indices(cross.shape[2], 1)
@@ -112,28 +111,29 @@ def coupling_against_none(side: CoupledMap) -> NullMap:
         z=(side.value / error)[..., 0],
         draw=lambda signs: errors.drawn(zero, signs) / error,
         n_terms=errors.linear.shape[-1],
-        flips_signs=True,
         is_one_sided=True,
     )
 
 
 def coupling_between(first: CoupledMap, second: CoupledMap) -> NullMap:
     """Return the test that two conditions, with their own trials, have the same coupled power."""
-    common = _CommonValue(first.bias, second.bias)
-    true = common(first.value, second.value)
-    errors = first.errors(true), second.errors(true)
+    common = _CommonValue.of(first.value, first.bias, second.value, second.bias)
+    errors = first.errors(common.pointwise), second.errors(common.pointwise)
     variances = np.add(errors[0].variances(), errors[1].variances())
     n_first, n_second = (side.linear.shape[-1] for side in errors)
+    true = common.smoothed(first.kernel)
 
-    def draw(multipliers: np.ndarray) -> np.ndarray:
-        drawn = (
-            errors[0].drawn(true, multipliers[:n_first]),
-            errors[1].drawn(true, multipliers[n_first:]),
-        )
-        return common.z(*drawn, *variances)
+    def draw(signs: np.ndarray) -> np.ndarray:
+        of_first = errors[0].drawn(true, signs[:n_first])
+        of_second = errors[1].drawn(true, signs[n_first:])
+        return _z_of_difference(of_first, of_second, *variances)
 
-    z = common.z(first.value, second.value, *variances)
-    return NullMap((second.value - first.value)[..., 0], z[..., 0], draw, n_first + n_second)
+    return NullMap(
+        difference=(second.value - first.value)[..., 0],
+        z=_z_of_difference(first.value, second.value, *variances)[..., 0],
+        draw=draw,
+        n_terms=n_first + n_second,
+    )
 
 
 def coupling_against_baseline(
@@ -154,38 +154,64 @@ def coupling_against_baseline(
         shares = (weights[weights > 0] / weights.sum()).astype(np.float32)
         return np.tensordot(shares, values[weights > 0], 1)
 
-    before, common = mean(side.value), _CommonValue(mean(side.bias), side.bias)
-    after = np.where(tested[:, None, None], side.value, np.nan)
-    true = common(before, after)
-    errors = side.errors(np.where(tested[:, None, None], true, before.clip(0)))
+    is_tested = tested[:, None, None]
+    before, after = mean(side.value), np.where(is_tested, side.value, np.nan)
+    common = _CommonValue.of(before, mean(side.bias), after, side.bias)
+    errors = side.errors(np.where(is_tested, common.pointwise, before.clip(0)))
     of_baseline = errors.map(mean)
-    variances = Errors(
-        *(ours - theirs for ours, theirs in zip(errors, of_baseline, strict=True))
-    ).variances()
+    paired = Errors(errors.linear - of_baseline.linear, errors.quadratic - of_baseline.quadratic)
+    variances, true = paired.variances(), common.smoothed(side.kernel)
 
-    def draw(multipliers: np.ndarray) -> np.ndarray:
-        return common.z(
-            of_baseline.drawn(true, multipliers), errors.drawn(true, multipliers), *variances
-        )
+    def draw(signs: np.ndarray) -> np.ndarray:
+        drawn_before, drawn_after = of_baseline.drawn(true, signs), errors.drawn(true, signs)
+        return _z_of_difference(drawn_before, drawn_after, *variances)
 
-    z = common.z(before, after, *variances)
-    return NullMap((side.value - before)[..., 0], z[..., 0], draw, errors.linear.shape[-1])
+    return NullMap(
+        difference=(side.value - before)[..., 0],
+        z=_z_of_difference(before, after, *variances)[..., 0],
+        draw=draw,
+        n_terms=errors.linear.shape[-1],
+    )
 
 
-class _CommonValue:
-    """The value that two sides would share. The side with less bias is the more precise."""
+class _CommonValue(NamedTuple):
+    """The coupled power (window, frequency, 1) that two sides would share without a difference."""
 
-    def __init__(self, first_bias: np.ndarray, second_bias: np.ndarray) -> None:
-        self._of_second = first_bias / (first_bias + second_bias)
+    mean: np.ndarray  # may be negative; NaN where a side is unknown
+    precision: np.ndarray
 
-    def __call__(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return np.maximum(first + self._of_second * (second - first), 0)
+    @classmethod
+    def of(
+        cls, first: np.ndarray, first_bias: np.ndarray, second: np.ndarray, second_bias: np.ndarray
+    ) -> _CommonValue:
+        """Return the mean of two sides. The one with less bias is the more precise."""
+        precision = 1 / first_bias + 1 / second_bias
+        return cls((first / first_bias + second / second_bias) / precision, precision)
 
-    def z(
-        self, first: np.ndarray, second: np.ndarray, linear: np.ndarray, quadratic: np.ndarray
-    ) -> np.ndarray:
-        """Return the difference over its standard error at the common value."""
-        return np.asarray((second - first) / np.sqrt(self(first, second) * linear + quadratic))
+    @property
+    def pointwise(self) -> np.ndarray:
+        """The value that each point's own data gives."""
+        return self.mean.clip(0)
+
+    def smoothed(self, kernel: sparse.csr_array) -> np.ndarray:
+        """Return the value that the windows around each point give, which is less noisy."""
+        is_known = np.isfinite(self.mean)
+        weights = np.where(is_known, self.precision, 0)
+        total = _smoothed(np.where(is_known, self.mean, 0) * weights, kernel)
+        mean = ratio(total, _smoothed(weights, kernel))
+        return np.where(is_known, mean.clip(0), np.nan)
+
+
+def _z_of_difference(
+    first: np.ndarray, second: np.ndarray, linear: np.ndarray, quadratic: np.ndarray
+) -> np.ndarray:
+    """Return a difference over the standard error that it has at the weaker side's value.
+
+    `linear` and `quadratic` are the variances of the error's terms. At the two sides' mean, the
+    error would grow with the very event that is looked for, and hide it.
+    """
+    weaker = np.minimum(first, second).clip(0)
+    return np.asarray((second - first) / np.sqrt(weaker * linear + quadratic))
 
 
 def power_between(first: PowerTotals, second: PowerTotals, is_paired: bool = False) -> NullMap:
@@ -247,7 +273,6 @@ def across_recordings(recordings: list[NullMap], seed: int) -> NullMap:
         z=students_t(found.z),
         draw=lambda signs: students_t(found.draw(signs)),
         n_terms=n,
-        flips_signs=True,
         is_one_sided=recordings[0].is_one_sided,
     )
 
@@ -256,7 +281,13 @@ def _sum_of_terms(terms: np.ndarray) -> NullMap:
     """Return the test that independent terms (window, frequency, term) have a mean of zero."""
     size = np.linalg.norm(terms, axis=2, keepdims=True)
     scaled = (terms / np.where(size > 0, size, np.nan)).astype(np.float32)
-    return NullMap(terms.sum(axis=2), scaled.sum(axis=2), partial(_product, scaled), terms.shape[2])
+    return NullMap(
+        difference=terms.sum(axis=2),
+        z=scaled.sum(axis=2),
+        draw=partial(_product, scaled),
+        n_terms=terms.shape[2],
+        flips_signs=False,
+    )
 
 
 def _known_exposure(side: PowerTotals) -> np.ndarray:
@@ -318,6 +349,23 @@ def label_clusters(z: np.ndarray, is_one_sided: bool) -> tuple[np.ndarray, np.nd
     return labels, np.bincount(labels[inside], z[inside], minlength=1)
 
 
+def _time_kernel(n_windows: int, grid: WindowGrid) -> sparse.csr_array:
+    """Return Gaussian weights (window, window), with a standard deviation of half a window."""
+    deviation = grid.window_bins / grid.step_bins / 2
+    reach = min(round(3 * deviation), n_windows - 1)
+    offsets = np.arange(-reach, reach + 1)
+    weights = np.exp(-((offsets / deviation) ** 2) / 2)
+    shape = n_windows, n_windows
+    return sparse.diags_array(list(weights), offsets=offsets, shape=shape, dtype=np.float32).tocsr()
+
+
+def _smoothed(values: np.ndarray, kernel: sparse.csr_array) -> np.ndarray:
+    """Return the weighted sums of (window, ...) over the windows around each one."""
+    parts = np.ascontiguousarray(values).view(values.real.dtype)
+    sums = kernel @ parts.reshape(len(values), -1)
+    return np.asarray(sums).view(values.dtype).reshape(values.shape)
+
+
 def _squares(values: np.ndarray) -> np.ndarray:
     """Return the squared length along the last axis."""
     parts = values.view(np.float32)
@@ -367,9 +415,8 @@ def compared_maps(
         if baseline is None or tested is None:
             return power_between(*sums), sums
         return power_against_baseline(sums[0], baseline, tested), sums
-    maps = [CoupledMap(side) for side in sums]
+    maps = [CoupledMap(side, sides[0].grid) for side in sums]
     if baseline is None or tested is None:
         return coupling_between(*maps) if len(maps) == 2 else coupling_against_none(*maps), sums
-    return coupling_against_baseline(
-        maps[0], baseline * sides[0].spikes[0].sum(axis=1), tested
-    ), sums
+    spikes_in_baseline = baseline * sides[0].spikes[0].sum(axis=1)
+    return coupling_against_baseline(maps[0], spikes_in_baseline, tested), sums

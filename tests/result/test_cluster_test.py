@@ -10,7 +10,7 @@ import cluster_rates
 from elephant_ppmt import PPMTWarning, cluster_test, load, simulate
 from elephant_ppmt_adapters.diagnostics import collecting
 from helpers import analyse, assert_close, seconds, simulated
-from rates import assert_at_most
+from rates import assert_at_least, assert_at_most
 from simulations import gamma_trials
 
 SLIDING = {"window_size": 0.25 * pq.s, "overlap": 0.6, "max_frequency": 80}
@@ -162,6 +162,7 @@ def test_what_weakens_the_test_is_warned_of():
     "study",
     [
         "between: three times the rate",
+        "between: weak coupling in both",
         "baseline: the rate triples",
         "none: uncoupled",
         "power: LFP, baseline",
@@ -170,3 +171,19 @@ def test_what_weakens_the_test_is_warned_of():
 def test_false_clusters_are_rare(study):
     p = [cluster_rates.p_of_run(study, seed) for seed in range(2000, 2040)]
     assert_at_most(np.mean(np.array(p) <= 0.05), 0.05, n=40)
+
+
+@pytest.mark.rate
+def test_a_weak_event_is_found_about_as_often_as_by_permuting_classical_coherence():
+    ours, classical = (
+        np.mean([cluster_rates.p_of_run(study, seed) <= 0.05 for seed in range(2000, 2100)])
+        for study in ("event begins: between", "event begins: classical")
+    )
+    assert classical > 0.4
+    assert_at_least(ours, classical, n=100)
+
+
+@pytest.mark.rate
+def test_random_halves_of_real_bursty_units_seldom_differ(data):
+    p = [cluster_rates.p_of_run("real: theta, one thinned", seed) for seed in range(2000, 2060)]
+    assert_at_most(np.mean(np.array(p) <= 0.05), 0.05, n=60)
