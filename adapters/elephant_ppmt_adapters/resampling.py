@@ -27,8 +27,8 @@ _ATTENUATION_DB = 90.0
 _SPLINE_ORDER = 5
 _SPLINE_OVERSAMPLING = 4.0  # samples per cycle at which that spline errs by 0.15%
 _BASIS = BSpline.basis_element(np.arange(-3, 4))
-_MOST_FRACTIONS = 64
-_LONG_ROW = 2000  # positions, from which it pays to look for those
+_MOST_FRACTIONS = 128  # the largest denominator of a simple step
+_LONG_ROW = 5000  # positions, from which it pays to look for a simple step between them
 _SHORT_FILTER = 512  # taps
 _SPLINE_HALO = 32  # samples over which its prefilter decays to rounding error
 PASSBAND = 0.3  # of the new rate; amplitudes under it change by less than 0.01%
@@ -121,38 +121,51 @@ def _filter_matrices(stored_taps: bytes, down: int) -> list[np.ndarray]:
 
 def _spline(samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Return the spline through some samples, at rows of positions away from their ends."""
-    coefficients = ndimage.spline_filter1d(samples, _SPLINE_ORDER, mode="mirror")
-    if positions.shape[1] < _LONG_ROW:
-        return _at_any_positions(coefficients, positions)
-    return np.array([_spline_row(coefficients, row) for row in positions])
+    if positions.shape[1] >= _LONG_ROW and (step := _simple_step(positions)):
+        padded = np.pad(samples, (_SPLINE_HALO, _SPLINE_HALO + 2 * _run_of(step)[0]))
+        n = positions.shape[1]
+        return np.array([_regular_row(padded, first, step, n) for first in positions[:, 0]])
+    values = ndimage.map_coordinates(samples, [positions], order=_SPLINE_ORDER, mode="mirror")
+    return np.asarray(values)
 
 
-def _at_any_positions(coefficients: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    options = {"order": _SPLINE_ORDER, "mode": "mirror", "prefilter": False}
-    return np.asarray(ndimage.map_coordinates(coefficients, [positions], **options))
+def _simple_step(positions: np.ndarray) -> Fraction | None:
+    """Return the step between the positions of all rows, if it is one simple fraction."""
+    n = positions.shape[1]
+    mean_step = (positions[0, -1] - positions[0, 0]) / (n - 1)
+    step = Fraction(mean_step).limit_denominator(_MOST_FRACTIONS)
+    departures = positions - np.arange(n) * float(step)
+    return step if np.ptp(departures, axis=1).max() <= 1e-7 else None
 
 
-def _spline_row(coefficients: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Return one row. Between two regular grids, its positions repeat a few fractions."""
-    n = len(positions)
-    step = Fraction((positions[-1] - positions[0]) / (n - 1)).limit_denominator(_MOST_FRACTIONS)
-    stride, period = step.as_integer_ratio()
-    if np.abs(positions[0] + np.arange(n) * (stride / period) - positions).max() > 1e-7:
-        return _at_any_positions(coefficients, positions)
-    start = int(positions[0]) - 2
-    weights = _spline_weights(float(positions[0] - start), stride, period)
-    n_periods = -(-n // period)
-    coefficients = np.pad(coefficients[start : int(positions[-1]) + 4], (0, stride + len(weights)))
-    runs = sliding_window_view(coefficients, len(weights))[::stride][:n_periods]
-    return np.asarray(np.ascontiguousarray(runs) @ weights).ravel()[:n]
+def _run_of(step: Fraction) -> tuple[int, int]:
+    """Return the samples and the positions of a run, after which the spline's weights repeat."""
+    repeats = math.ceil(_SPLINE_HALO / step.numerator)
+    return repeats * step.numerator, repeats * step.denominator
+
+
+def _regular_row(padded: np.ndarray, first: float, step: Fraction, n: int) -> np.ndarray:
+    """Return the spline at n positions from `first` on, by one matrix product over all runs.
+
+    `padded` has `_SPLINE_HALO` zeros before the samples, and enough after them to fill a run.
+    """
+    n_samples, n_positions = _run_of(step)
+    weights = _spline_weights(first % 1, step)
+    runs = sliding_window_view(padded[int(first) :], len(weights))[::n_samples]
+    runs = np.ascontiguousarray(runs[: math.ceil(n / n_positions)])
+    return np.asarray(runs @ weights).ravel()[:n]
 
 
 @lru_cache(maxsize=16)
-def _spline_weights(first: float, stride: int, period: int) -> np.ndarray:
-    """Return the weights (coefficient, position) of `period` positions in `stride` samples."""
-    positions = first + np.arange(period) * (stride / period)
-    distances = positions - np.arange(int(positions[-1]) + 4)[:, None]
-    return np.where(np.abs(distances) < 3, _BASIS(distances), 0)
+def _spline_weights(first: float, step: Fraction) -> np.ndarray:
+    """Return the weights (sample, position) of one run, with a halo of samples on each side."""
+    n_samples, n_positions = _run_of(step)
+    positions = _SPLINE_HALO + first + np.arange(n_positions) * float(step)
+    distances = positions - np.arange(n_samples + 2 * _SPLINE_HALO)[:, None]
+    of_coefficients, is_near = np.zeros(distances.shape), np.abs(distances) < 3
+    of_coefficients[is_near] = _BASIS(distances[is_near])
+    # The filter from samples to coefficients is symmetric, so it can act on the weights instead.
+    return np.asarray(ndimage.spline_filter1d(of_coefficients, _SPLINE_ORDER, axis=0))
 
 
 @lru_cache(maxsize=16)

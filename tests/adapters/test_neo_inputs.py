@@ -7,9 +7,10 @@ import quantities as pq
 from elephant.conversion import BinnedSpikeTrain
 from neo.core.spiketrainlist import SpikeTrainList
 from neo.io.proxyobjects import AnalogSignalProxy
+from scipy import ndimage
 
 from elephant_ppmt import Calibrated
-from elephant_ppmt_adapters import TimeGrid, aligned_signals, ensemble_means
+from elephant_ppmt_adapters import TimeGrid, aligned_signals, ensemble_means, resampling
 from helpers import analyse, assert_matrices_close, segment_of, signal, train
 from simulations import at_peak, band_power
 
@@ -121,6 +122,15 @@ def test_signals_land_on_the_bin_centres(rate, frequency):
     )
     result = analyse(None, [signal(wave + aliasing, rate, times[0]), signal(values, 100, 0.505)])
     assert np.abs(result.phase(0, 1).magnitude[:, round(4 * frequency) - 1]).max() < 0.005
+
+
+@pytest.mark.parametrize("step", [1, 0.6, 5 / 6, 125 / 96, 3, 1 / 100])
+def test_the_quick_spline_of_long_rows_is_scipys(step):
+    positions = np.array([[32.0], [40.77]]) + step * np.arange(6001)
+    samples = np.random.default_rng(0).standard_normal(int(positions.max()) + 33)
+    assert resampling._simple_step(positions)
+    expected = ndimage.map_coordinates(samples, [positions], order=5)
+    np.testing.assert_allclose(resampling._spline(samples, positions), expected, atol=1e-9)
 
 
 def test_integer_lfp_keeps_its_unit(units, lfp):
