@@ -178,7 +178,7 @@ class TrialMap:
         cross = cells.chunked_totals(products, self._size, self.workers)
         scale = ratio(np.sqrt(weights[0]), self.spikes[0])[:, None]
         cross *= scale[..., None].astype(np.float32)
-        cross /= np.sqrt(units.gain, dtype=np.float32)
+        cross *= 1 / np.sqrt(units.gain, dtype=np.float32)
         exposure = np.sum(units.rates * self._per_spike(0, weights), axis=1, keepdims=True)
         return CrossSums(
             cross=np.ascontiguousarray(cross.transpose(0, 3, 1, 2)),

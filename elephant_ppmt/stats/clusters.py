@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage
 from scipy.special import ndtri
 
 from ..core.maps import FEWEST_TRIALS, CrossSums, PowerTotals, TrialMap
@@ -82,13 +82,13 @@ class CoupledMap:
         shrunk = np.sqrt(np.minimum(ratio(true, self._square), 1), dtype=np.float32)[..., None]
         leverage = ratio(rate, rate.sum(axis=2, keepdims=True)) * shrunk
         # A block has pulled its unit's fitted mean towards itself, so its residual is too small.
-        enlarged = (cross - leverage * self._total) * (1 / (1 - leverage.clip(0, 0.5)))
+        enlarged = cross - leverage * self._total
+        enlarged *= 1 / (1 - leverage.clip(0, 0.5))
         residuals = enlarged.view(np.float32)
 
         # A block's linear term is its residual along the sum of the other blocks. Nearby windows
         # join that sum, or its noise would make the drawn maps rougher than the observed one.
-        nearby = _smoothed(cross, self.kernel)
-        others = (nearby.sum(axis=2, keepdims=True) - nearby).view(np.float32)
+        others = _smoothed((self._total - cross).view(np.float32), self.kernel)
         along = np.einsum("wfbu,wfbu->wfb", residuals, others)
         linear = 2 * ratio(along, np.sqrt(self._divisor * _squares(others)))
         share = ratio(reference, reference.sum(axis=2, keepdims=True))
@@ -193,7 +193,7 @@ class _CommonValue(NamedTuple):
         """The value that each point's own data gives."""
         return self.mean.clip(0)
 
-    def smoothed(self, kernel: sparse.csr_array) -> np.ndarray:
+    def smoothed(self, kernel: np.ndarray) -> np.ndarray:
         """Return the value that the windows around each point give, which is less noisy."""
         is_known = np.isfinite(self.mean)
         weights = np.where(is_known, self.precision, 0)
@@ -349,21 +349,17 @@ def label_clusters(z: np.ndarray, is_one_sided: bool) -> tuple[np.ndarray, np.nd
     return labels, np.bincount(labels[inside], z[inside], minlength=1)
 
 
-def _time_kernel(n_windows: int, grid: WindowGrid) -> sparse.csr_array:
+def _time_kernel(n_windows: int, grid: WindowGrid) -> np.ndarray:
     """Return Gaussian weights (window, window), with a standard deviation of half a window."""
     deviation = grid.window_bins / grid.step_bins / 2
-    reach = min(round(3 * deviation), n_windows - 1)
-    offsets = np.arange(-reach, reach + 1)
-    weights = np.exp(-((offsets / deviation) ** 2) / 2)
-    shape = n_windows, n_windows
-    return sparse.diags_array(list(weights), offsets=offsets, shape=shape, dtype=np.float32).tocsr()
+    distances = np.abs(np.arange(n_windows)[:, None] - np.arange(n_windows))
+    weights = np.exp(-((distances / deviation) ** 2) / 2)
+    return np.where(distances <= round(3 * deviation), weights, 0).astype(np.float32)
 
 
-def _smoothed(values: np.ndarray, kernel: sparse.csr_array) -> np.ndarray:
+def _smoothed(values: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     """Return the weighted sums of (window, ...) over the windows around each one."""
-    parts = np.ascontiguousarray(values).view(values.real.dtype)
-    sums = kernel @ parts.reshape(len(values), -1)
-    return np.asarray(sums).view(values.dtype).reshape(values.shape)
+    return np.tensordot(kernel, values, 1)
 
 
 def _squares(values: np.ndarray) -> np.ndarray:
