@@ -284,9 +284,8 @@ def clock_warnings(
 
 def labelled(train: neo.SpikeTrain, key: Any, labels: Mapping[str, Any]) -> neo.SpikeTrain:
     """Give a train its unit's id, and those of its labels that are one number or text."""
-    values = {str(name): plain_scalar(value) for name, value in labels.items()} | {
-        "id": plain_scalar(key)
-    }
+    values = {str(name): plain_scalar(value) for name, value in labels.items()}
+    values["id"] = plain_scalar(key)
     train.annotations |= {
         name: value for name, value in values.items() if isinstance(value, str | int | float)
     }

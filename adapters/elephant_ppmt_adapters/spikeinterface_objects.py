@@ -209,9 +209,8 @@ def _columns(recording: Any, channels: Any) -> list[int]:
     asked = np.atleast_1d(channels).tolist()
     if asked and all(key in known for key in asked):
         return [known.index(key) for key in dict.fromkeys(asked)]
-    if asked and all(
-        isinstance(key, int) and 0 <= key < len(known) and key not in known for key in asked
-    ):
+    are_positions = all(isinstance(key, int) and 0 <= key < len(known) for key in asked)
+    if asked and are_positions and not any(key in known for key in asked):
         return list(dict.fromkeys(asked))
     raise ValueError(
         f"channels must be among the recording's ids, {listing(known)}; got {listing(asked)}"

@@ -110,9 +110,8 @@ def joined_criteria(given: list[tuple[str, Any]]) -> dict[str, Any]:
     criteria = {}
     for column in dict(given):
         on_column = tuple(criterion for name, criterion in given if name == column)
-        if len(on_column) > 1 and not all(
-            isinstance(criterion, Comparison) for criterion in on_column
-        ):
+        are_comparisons = all(isinstance(criterion, Comparison) for criterion in on_column)
+        if len(on_column) > 1 and not are_comparisons:
             raise ValueError(f"{column} is selected twice; list its values as {column}=a,b")
         criteria[column] = on_column[0] if len(on_column) == 1 else _AllOf(on_column)
     return criteria
@@ -128,9 +127,8 @@ def span_value(text: str) -> tuple[float, float]:
 
 def band_value(text: str) -> tuple[float, float]:
     """Read a band such as 6-10Hz, in hertz."""
-    if match := re.fullmatch(
-        rf"\s*({_NUMBER})\s*(k?hz)?\s*-\s*({_NUMBER})\s*(k?hz)?\s*", text, re.I
-    ):
+    edge = rf"\s*({_NUMBER})\s*(k?hz)?\s*"
+    if match := re.fullmatch(f"{edge}-{edge}", text, re.I):
         low, high = (frequency_value(match[n] + (match[n + 1] or match[4] or "")) for n in (1, 3))
         if 0 <= low < high:
             return low, high

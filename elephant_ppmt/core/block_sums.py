@@ -87,9 +87,7 @@ class UnitSums(NamedTuple):
     joint_rate: np.ndarray  # (block, unit): times the other channel's rate
     n_spikes: np.ndarray  # (unit,)
     frequency_bins: range  # that `cross` and `power` hold; none if those were too large to keep
-    labels: tuple[
-        str | int, ...
-    ] = ()  # of the units; none in pooled trials, and before release 0.5
+    labels: tuple[str | int, ...] = ()  # none in pooled trials, and before release 0.5
 
 
 class Duration(NamedTuple):

@@ -100,10 +100,9 @@ class TimeCourse:
 class Model:
     """A grid of states, which is every level at every phase, and their likelihood."""
 
-    log_likelihood: Callable[
-        [np.ndarray], np.ndarray
-    ]  # of frequency bins: (window, frequency, state)
-    levels: Callable[[np.ndarray], np.ndarray]  # of frequency bins: (frequency, level)
+    # Both functions take some frequency bins.
+    log_likelihood: Callable[[np.ndarray], np.ndarray]  # gives (window, frequency, state)
+    levels: Callable[[np.ndarray], np.ndarray]  # gives (frequency, level)
     phases: np.ndarray
 
 

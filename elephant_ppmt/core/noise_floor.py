@@ -48,9 +48,8 @@ def white_floor(periodogram: np.ndarray, n_segments: float, grid: WindowGrid) ->
     dispersion, n = 1.0, grid.n_frequencies
     if measures_white_floor(grid):
         above = periodogram[grid.n_fourier :]
-        above = above[
-            above < np.median(above) * (1 + _TROUGH / np.sqrt(n_segments)) ** 2
-        ]  # no rhythms
+        rhythms_from = np.median(above) * (1 + _TROUGH / np.sqrt(n_segments)) ** 2
+        above = above[above < rhythms_from]
         if len(above) and abs(above.mean() - 1) > _PEAK / np.sqrt(n_segments * len(above)):
             dispersion = float(above.mean())
     none = np.zeros((n, 0), np.float32)

@@ -84,12 +84,9 @@ def _draw_pairs(ax: Axes, table: pd.DataFrame, name: str, colours: dict[Any, str
         remark(ax, f"the {len(shown)} most significant of {len(pairs)} {subjects}")
     for pair, rows in shown:
         if rows["group_value"].isna().all():  # epochs stand in the order of time
-            positions = {
-                label: position for position, label in enumerate(table.attrs.get("order", ()))
-            }
-            rows = rows.iloc[
-                np.argsort([positions.get(g, len(positions)) for g in rows["group"]], kind="stable")
-            ]
+            order = list(table.attrs.get("order", ()))
+            positions = [order.index(g) if g in order else len(order) for g in rows["group"]]
+            rows = rows.iloc[np.argsort(positions, kind="stable")]
         colour = colours.setdefault(pair, f"C{len(colours)}")
         label = ", ".join(
             [subject_names(rows).iloc[0], *(str(rows[other].iloc[0]) for other in others)]
@@ -560,12 +557,9 @@ def _matrix(ax: Axes, table: pd.DataFrame) -> None:
     """Draw each unit's strength at each channel, with a dot on those that are coupled."""
     strength = kind_of(table).strength
     by_strength = table.groupby("name")["rank"].max().sort_values().index
-    values, found = (
-        table.pivot(index="name", columns="channel_j", values=name).loc[
-            by_strength, table["channel_j"].unique()
-        ]
-        for name in (strength, "found")
-    )
+    shown = by_strength, table["channel_j"].unique()
+    values = table.pivot(index="name", columns="channel_j", values=strength).loc[shown]
+    found = table.pivot(index="name", columns="channel_j", values="found").loc[shown]
     top = (
         table[strength][table["found"]].max()
         if table["found"].any()

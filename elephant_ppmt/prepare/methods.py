@@ -43,9 +43,7 @@ class Method:
     name: ClassVar[str] = "multitaper"
     options_type: ClassVar[type | None] = None
     fine_bins: ClassVar[bool] = False  # whether default bins are the paper's, 16 to a cycle
-    has_statistics: ClassVar[bool] = (
-        True  # whether its estimates have a known sampling distribution
-    )
+    has_statistics: ClassVar[bool] = True  # whether its estimates' errors are known
     streams: ClassVar[bool] = True  # whether it can pool segments without holding them
     holds_lock: ClassVar[bool] = False  # whether the work is too fine-grained for threads
     seconds_per_bin: ClassVar[float] = 3e-7

@@ -386,9 +386,8 @@ def groups_of(
     values = np.full(len(assignment.labels), np.nan)
     if assignment.segment_values is not None:
         for group in np.unique(assignment.members[grouped]):
-            values[group] = assignment.segment_values[
-                grouped & (assignment.members == group)
-            ].mean()
+            in_group = grouped & (assignment.members == group)
+            values[group] = assignment.segment_values[in_group].mean()
     attributes: dict[str, Any] = {"by": assignment.name, "lost_to": lost}
     attributes["seconds_in_no_group"] = float(sum(lost.values()))
     if assignment.factors:

@@ -47,9 +47,8 @@ class MapAxes:
             raise ValueError("cluster_test needs the trials apart, so it cannot follow pool_trials")
         settings = [_settings(grid) for grid in grids]
         for name in settings[0]:
-            if not np.allclose(
-                values := [of_grid[name] for of_grid in settings], values[0], rtol=1e-6
-            ):
+            values = [of_grid[name] for of_grid in settings]
+            if not np.allclose(values, values[0], rtol=1e-6):
                 raise ValueError(
                     f"the results differ in their {name}: {listing(dict.fromkeys(values))}"
                 )
@@ -214,7 +213,8 @@ class MapTest:
             )
         units = [Units.of(data, group, channel) for channel in channels]
         size = 8 * cells.n_windows * cells.n_blocks * group.grid.n_frequencies
-        if (size := size * max(units[0].rates.shape[1], cells.n_blocks // 4)) > _MOST_BYTES:
+        size *= max(units[0].rates.shape[1], cells.n_blocks // 4)
+        if size > _MOST_BYTES:
             raise ValueError(
                 f"the map's sums would take {size / 2**30:.1f} GiB; use less overlap, a lower "
                 "max_frequency, or fewer units"

@@ -24,9 +24,7 @@ class Groups:
     sizes: np.ndarray  # how much each counts; zero where it has no value
     sets: np.ndarray  # (group,): groups of one set have the same blocks, and others are independent
     most_dof: np.ndarray | float = np.inf  # of one difference
-    systematic: np.ndarray | float = (
-        0.0  # a further error of each value, which no other group shares
-    )
+    systematic: np.ndarray | float = 0.0  # a further error, which no other group shares
 
     @classmethod
     def of(cls, estimates: list[Estimate], sets: np.ndarray) -> Groups:

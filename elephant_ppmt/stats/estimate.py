@@ -31,9 +31,7 @@ class Estimate:
     value: np.ndarray
     errors: np.ndarray  # (term, ...): their squares add up to the variance
     dof: np.ndarray  # the degrees of freedom of that variance
-    bias: np.ndarray | float = (
-        0.0  # of a squared magnitude: what was subtracted to make it unbiased
-    )
+    bias: np.ndarray | float = 0.0  # what was subtracted to make a squared magnitude unbiased
     weight: np.ndarray | float = 1.0  # in a comparison of groups; zero where there is no value
 
     @property

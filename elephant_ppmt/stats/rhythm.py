@@ -41,9 +41,8 @@ def power_interval(power: Power, level: float) -> np.ndarray:
     latent_share = power.calibration.latent_share
     # The link is an assumption, so the upper limit reaches to the power without it.
     high = np.maximum(high * latent_share, power.of_rate) + power.calibration.unfound
-    high = np.where(
-        power.is_noisy & (total == 0), np.inf, high
-    )  # no two units fired in one segment
+    never_fired_together = power.is_noisy & (total == 0)  # no two units, in any one segment
+    high = np.where(never_fired_together, np.inf, high)
     return np.array([(low * power.calibration.least_share).clip(0), high])
 
 

@@ -421,9 +421,9 @@ def _check_clocks(spikes: Span, lfp: Span, path: str, diagnostics: list[Diagnost
 def _segment(units: list[Unit], groups: dict[str, list[int]], span: Span) -> neo.Segment:
     segment, trains = neo.Segment(index=0), []
     for unit in units:
-        times = unit.times[
-            np.searchsorted(unit.times, span[0]) : np.searchsorted(unit.times, span[1], "right")
-        ]
+        first = np.searchsorted(unit.times, span[0])
+        stop = np.searchsorted(unit.times, span[1], "right")
+        times = unit.times[first:stop]
         train = neo.SpikeTrain(
             times, units=pq.s, t_start=span[0], t_stop=span[1], name=f"unit {unit.id}", id=unit.id
         )

@@ -329,9 +329,8 @@ class UnitElectrodes:
             return None
         found, numbered = [], self._numbered_rows()
         if any(rows and not self._on_probe(unit, rows) for unit, rows in enumerate(numbered)):
-            numbered = [
-                [] for _ in numbered
-            ]  # the column counts something else, as a sorter's input
+            # The column counts something else, such as the channels that a sorter was given.
+            numbered = [[] for _ in numbered]
         for unit, rows in enumerate(self._listed):
             rows = self._on_probe(unit, rows) or rows
             largest = self._largest(unit) if len({column[row] for row in rows}) > 1 else []
