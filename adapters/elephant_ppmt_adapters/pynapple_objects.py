@@ -71,10 +71,12 @@ def from_pynapple(
         raise ValueError("give units, signals or both")
     given = [] if signals is None else items_of(signals)
     if units is not None and not _is_of(units, "TsGroup", "Ts"):
-        raise TypeError(f"units must be a pynapple TsGroup or Ts; got {type(units).__name__}")
-    if wrong := [
-        type(signal).__name__ for signal in given if not _is_of(signal, "Tsd", "TsdFrame")
-    ]:
+        advice = ". For several ensembles, give one TsGroup and group_by" * isinstance(units, dict)
+        raise TypeError(
+            f"units must be a pynapple TsGroup or Ts; got {type(units).__name__}{advice}"
+        )
+    wrong = [type(signal).__name__ for signal in given if not _is_of(signal, "Tsd", "TsdFrame")]
+    if wrong:
         raise TypeError(f"signals must be pynapple's Tsd or TsdFrame; got {listing(wrong)}")
 
     diagnostics, segment = list[Diagnostic](), neo.Segment(index=0)

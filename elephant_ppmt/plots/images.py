@@ -158,7 +158,7 @@ def phase(
         [-np.pi, 0, np.pi], labels=["\u2212\u03c0", "0", "\u03c0"]
     )
     _outline(ax, coupled, "black")
-    remark(ax, _pooling(support, i, j))
+    _remarks(ax, coupled, _pooling(support, i, j))
     return ax
 
 
@@ -227,6 +227,7 @@ def clusters(clusters: Clusters, *, ax: Axes | None = None) -> Axes:
         )
     signal, about = clusters.difference, clusters.difference.annotations
     found = clusters.table[clusters.table["p"] <= 0.05]
+    is_found = np.isin(clusters.labels.magnitude, found["label"])
     is_difference = about["contrast"] != "against none"
     name = {"coupled_power": "Coupled power", "power": "Power"}.get(about["measure"], "Squared CSD")
     label = "\u0394 " * is_difference + f"{name} ({unit_of(signal)})"
@@ -242,7 +243,6 @@ def clusters(clusters: Clusters, *, ax: Axes | None = None) -> Axes:
         ax.set_xlim(0, frequencies[-1])
     else:
         ax = axes(ax, title, "Time (s)", "Frequency (Hz)")
-        is_found = np.isin(clusters.labels.magnitude, found["label"])
         top = _scale_top(np.abs(signal.magnitude), is_found)
         colours = "RdBu_r" if is_difference else "viridis"
         norm = Normalize(-top * is_difference, top)
@@ -254,7 +254,8 @@ def clusters(clusters: Clusters, *, ax: Axes | None = None) -> Axes:
         _outline(ax, is_found, "black" if is_difference else "white")
         _mark_event(ax, "black" if is_difference else "white")
     p = ", ".join(f"{value:.2g}" for value in found["p"][:3]) + ", \u2026" * (len(found) > 3)
-    remark(ax, f"p = {p}" if len(found) else "no significant cluster")
+    is_in_a_cluster = is_found if len(signal) > 1 else None  # a curve's clusters are shaded
+    _remarks(ax, is_in_a_cluster, f"p = {p}" if len(found) else "no significant cluster")
     return ax
 
 
@@ -275,8 +276,9 @@ def draw_spectrogram(
     ax = axes(ax, title_of(result, i), "Time (s)", "Frequency (Hz)")
     image = _show(ax, result, decibels, None, cmap="magma", vmin=low, vmax=high)
     colour_bar(image, f"Power (dB, {unit_of(signal)})")
-    _outline(ax, support.detected(i, i), "white")
-    remark(ax, _pooling(support, i, i) if is_latent(result, i) else "")
+    detected = support.detected(i, i)
+    _outline(ax, detected, "white")
+    _remarks(ax, detected, _pooling(support, i, i) if is_latent(result, i) else "")
     return ax
 
 
@@ -300,7 +302,7 @@ def draw_coherogram(
     )
     colour_bar(image, "Coherence")
     _outline(ax, coupled, "black")
-    remark(ax, _pooling(support, i, j))
+    _remarks(ax, coupled, _pooling(support, i, j))
     return ax
 
 
@@ -321,7 +323,7 @@ def draw_coupled_power(
     image = _show(ax, result, signal.magnitude, None, cmap="viridis", vmin=0, vmax=top)
     colour_bar(image, f"Coupled power ({unit_of(signal)})")
     _outline(ax, coupled, "white")
-    remark(ax, "; ".join([f"points pool {span:.4g} s", *remarks]))
+    _remarks(ax, coupled, f"points pool {span:.4g} s", *remarks)
     return ax
 
 
@@ -428,6 +430,17 @@ def _outline(ax: Axes, mask: np.ndarray | None, colour: str) -> None:
     width = plt.rcParams["axes.linewidth"] * (1 if len(mask) < 150 else 0.5)
     lines = LineCollection(list(edges), colors=colour, linewidths=width, capstyle="projecting")
     ax.add_collection(lines, autolim=False)
+
+
+def _remarks(ax: Axes, is_significant: np.ndarray | None, *texts: str) -> None:
+    """Write some remarks on an image, and say if most of it is significant.
+
+    The outline then runs around what is not, which a reader would take the wrong way round.
+    """
+    remarks = [text for text in texts if text]
+    if is_significant is not None and is_significant.mean() > 0.5:
+        remarks.append(f"{is_significant.mean():.0%} is significant")
+    remark(ax, "; ".join(remarks))
 
 
 def _mark_event(ax: Axes, colour: str) -> None:

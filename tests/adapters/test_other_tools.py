@@ -143,5 +143,7 @@ def test_ensembles_of_trials_keep_their_units_apart(spikes):
 
 
 def test_a_signal_without_a_regular_clock_is_refused(spikes):
+    with pytest.raises(TypeError, match="one TsGroup and group_by"):
+        from_pynapple({"CA1": group_of(spikes, nap.IntervalSet(0, 60))})
     with pytest.raises(ValueError, match="not regularly sampled"):
         from_pynapple(None, nap.Tsd(spikes[0], spikes[0]))

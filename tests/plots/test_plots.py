@@ -89,6 +89,14 @@ def test_coupling_is_outlined_from_its_onset_on():
     assert at_peak.min() == pytest.approx(200, abs=8) and at_peak.max() == 400
 
 
+def test_an_image_says_if_most_of_it_is_significant():
+    inputs, window = simulated(2000, 300), 0.5 * pq.s  # which spreads the rhythm over 4 to 12 Hz
+    wide, narrow = (analyse(*inputs, max_frequency=top, window_size=window) for top in (40, 12))
+    for draw in (plots.coupled_power, plots.coherogram):
+        assert "significant" not in draw(wide, 0, 1).texts[0].get_text()
+        assert "% is significant" in draw(narrow, 0, 1).texts[0].get_text().replace("\n", " ")
+
+
 def test_a_difference_has_a_centred_scale_that_one_wild_point_does_not_set():
     trials = analyse(
         simulate.task(seed=2000), window_size=0.25 * pq.s, overlap=0.6, max_frequency=80
@@ -99,9 +107,8 @@ def test_a_difference_has_a_centred_scale_that_one_wild_point_does_not_set():
     low, high = ax.images[0].get_clim()
     assert low == -high and high < 0.1
     assert list(ax.lines[0].get_xdata()) == [0, 0]
-    assert (outline(ax).min(axis=0) < [0.25, 40]).all() and (
-        outline(ax).max(axis=0) > [0.25, 40]
-    ).all()
+    assert (outline(ax).min(axis=0) < [0.25, 40]).all()
+    assert (outline(ax).max(axis=0) > [0.25, 40]).all()
 
 
 SINGLE_PLOTS = {
