@@ -157,7 +157,7 @@ def phase(
     colour_bar(image, "Phase (rad)").set_ticks(
         [-np.pi, 0, np.pi], labels=["\u2212\u03c0", "0", "\u03c0"]
     )
-    _outline(ax, coupled, "black")
+    _outline(ax, _regions(result, coupled), "black")
     _remarks(ax, coupled, _pooling(support, i, j))
     return ax
 
@@ -277,7 +277,7 @@ def draw_spectrogram(
     image = _show(ax, result, decibels, None, cmap="magma", vmin=low, vmax=high)
     colour_bar(image, f"Power (dB, {unit_of(signal)})")
     detected = support.detected(i, i)
-    _outline(ax, detected, "white")
+    _outline(ax, _regions(result, detected), "white")
     _remarks(ax, detected, _pooling(support, i, i) if is_latent(result, i) else "")
     return ax
 
@@ -301,7 +301,7 @@ def draw_coherogram(
         vmax=min(_scale_top(values, coupled), 1),
     )
     colour_bar(image, "Coherence")
-    _outline(ax, coupled, "black")
+    _outline(ax, _regions(result, coupled), "black")
     _remarks(ax, coupled, _pooling(support, i, j))
     return ax
 
@@ -322,7 +322,7 @@ def draw_coupled_power(
     top = _scale_top(signal.magnitude, coupled)
     image = _show(ax, result, signal.magnitude, None, cmap="viridis", vmin=0, vmax=top)
     colour_bar(image, f"Coupled power ({unit_of(signal)})")
-    _outline(ax, coupled, "white")
+    _outline(ax, _regions(result, coupled), "white")
     _remarks(ax, coupled, f"points pool {span:.4g} s", *remarks)
     return ax
 
@@ -415,13 +415,26 @@ def _image(
     return image
 
 
+def _regions(result: EvolutionarySpectrum, mask: np.ndarray | None) -> np.ndarray | None:
+    """Return where most nearby points are in a mask, if the recording is long and continuous.
+
+    The border of each point would be a smear there. Nearby is within one bandwidth of the tapers,
+    and one step of the outline in time.
+    """
+    if mask is None or (n_windows := len(mask) // _OUTLINE_STEPS) <= 1:
+        return mask
+    grid = analysis_of(result).grid
+    if grid.n_trials >= MANY_TRIALS:
+        return mask
+    odd_sizes = n_windows | 1, round(grid.points_per_band) | 1
+    return np.asarray(ndimage.uniform_filter(1.0 * mask, odd_sizes, mode="nearest") > 0.5)
+
+
 def _outline(ax: Axes, mask: np.ndarray | None, colour: str) -> None:
     """Draw the border of a mask (window, frequency) on the last image, along its points' edges."""
     if mask is None or not mask.any():
         return
     start, stop, bottom, top = ax.images[-1].get_extent()
-    if (n_merged := len(mask) // _OUTLINE_STEPS) > 1:  # finer steps would only be a smear
-        mask = ndimage.uniform_filter1d(1.0 * mask, n_merged | 1, axis=0, mode="nearest") > 0.5
     padded = np.pad(mask, 1)
     upright = np.argwhere(np.diff(padded, axis=0)[:, 1:-1])[:, None] + [[0, 0], [0, 1]]
     level = np.argwhere(np.diff(padded, axis=1)[1:-1])[:, None] + [[0, 0], [1, 0]]

@@ -190,7 +190,9 @@ def remark(ax: Axes, text: str) -> None:
     """Write a short remark, if there is one, into the upper left corner of the Axes."""
     if not text:
         return
-    text = textwrap.fill(text, max(int(inches(ax)[0] * 170 / plt.rcParams["font.size"]), 20))
+    width = max(int(inches(ax)[0] * 170 / plt.rcParams["font.size"]), 20)
+    unbroken = text.replace(" = ", "\u00a0=\u00a0")  # keeps "p = 0.01" on one line
+    text = textwrap.fill(unbroken, width).replace("\u00a0", " ")
     box = {"fc": "white", "alpha": 0.75, "lw": 0, "pad": 1.5}
     corner: dict[str, Any] = {
         "xycoords": "axes fraction",

@@ -89,6 +89,13 @@ def test_coupling_is_outlined_from_its_onset_on():
     assert at_peak.min() == pytest.approx(200, abs=8) and at_peak.max() == 400
 
 
+def test_a_long_recording_is_outlined_by_regions_and_not_by_points():
+    ax = plots.coupled_power(analyse(*simulated(2000, 800, sampling_rate=250)), 0, 1)
+    times, hertz = outline(ax).T
+    assert hertz.min() > 5 and hertz.max() < 19  # the rhythm and its harmonic, without specks
+    assert set(times[np.abs(hertz - 8) < 0.5]) == {0, 800}
+
+
 def test_an_image_says_if_most_of_it_is_significant():
     inputs, window = simulated(2000, 300), 0.5 * pq.s  # which spreads the rhythm over 4 to 12 Hz
     wide, narrow = (analyse(*inputs, max_frequency=top, window_size=window) for top in (40, 12))
