@@ -69,10 +69,9 @@ def clusters_table(found: list[Clusters], file: str) -> pd.DataFrame:
 def clusters_text(table: pd.DataFrame, n_maps: int) -> str:
     """Return a line for each significant cluster."""
     found = table[table["p"] <= 0.05]
-    lines = [
-        f"{len(found) or 'no'} clusters with p of 0.05 or less, corrected within "
-        + ("the map" if n_maps == 1 else f"each of {n_maps} maps but not across them")
-    ]
+    count = "1 cluster" if len(found) == 1 else f"{len(found) or 'no'} clusters"
+    scope = "the map" if n_maps == 1 else f"each of {n_maps} maps but not across them"
+    lines = [f"{count} with p of 0.05 or less, corrected within {scope}"]
     for row in found[:_MOST_LINES].itertuples():
         channels = " ~ ".join(dict.fromkeys([row.channel_i, row.channel_j]))
         lines.append(
