@@ -5,6 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import quantities as pq
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import cluster_rates
 from elephant_ppmt import PPMTWarning, cluster_test, load, simulate
@@ -85,6 +87,17 @@ def test_a_split_condition_is_the_analysis_of_its_own_trials(subtract_evoked, tm
         assert found.annotations["n_trials"] == 12
         assert_close(found.coupled_power(0, 1), expected.coupled_power(0, 1), atol=1e-5)
         assert_close(found.psd(1), expected.psd(1), rtol=1e-4)
+
+
+@settings(max_examples=5)
+@given(seed=st.integers(2000, 3000), gain=st.sampled_from([-1.0, 1e-6, 1e4]))
+def test_z_turns_with_the_order_of_the_sides_and_not_with_a_sides_lfp_gain(seed, gain):
+    first, second = gamma_trials(seed, 12, [8, 20]), gamma_trials(seed + 1, 20, [20, 20], depth=0.2)
+    z = cluster_rates.null_map(first, second).z
+    assert np.isfinite(z).all() and np.abs(z).max() > 1.5
+    np.testing.assert_allclose(cluster_rates.null_map(second, first).z, -z, atol=1e-3)
+    amplified = second._replace(lfp=gain * second.lfp)
+    np.testing.assert_allclose(cluster_rates.null_map(first, amplified).z, z, atol=1e-3)
 
 
 def test_a_signals_power_is_compared_in_one_unit():
