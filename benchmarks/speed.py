@@ -490,6 +490,8 @@ def _spikeinterface(folder: Path) -> None:
 
 def clusters(n_units: int) -> Work:
     """Prepare 1,000 draws on 100 trials a side, in a map of 50 by 50; for 0 units, classical."""
+    import pandas  # noqa: F401
+
     sides = [gamma_trials(seed, 100, [20] * max(n_units, 1)) for seed in (0, 1)]
     if not n_units:
         return lambda: permuted_coherence(*sides, np.random.default_rng(0), 1000, 156, 7, 50)
