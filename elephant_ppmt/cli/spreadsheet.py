@@ -26,7 +26,7 @@ _MISSING = ("", "nan", "na", "n/a", "#n/a", "null")
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf)")
 
 
-_FORMULA = r"'*\s*[=+\-@]"  # text that a spreadsheet would compute, also behind our apostrophes
+_FORMULA = r"['\s]*[=+\-@]"  # text that a spreadsheet would compute, also behind our apostrophes
 
 
 def table_text(tables: list[pd.DataFrame]) -> str:
@@ -110,7 +110,7 @@ def _sign_and_separator(text: str, path: Path) -> tuple[str, str]:
 def _value(name: str, entry: str, place: str) -> float | str | None:
     """Return an entry. An apostrophe was put before text that looks like a formula."""
     if name not in NUMBER_COLUMNS:
-        return re.sub(f"^'(?={_FORMULA})", "", entry) or None
+        return re.sub(f"^'(?={_FORMULA})", "", entry).strip() or None
     plain = entry.lstrip("'").lower().replace("\u2212", "-")
     if plain in _MISSING:
         return float("nan")

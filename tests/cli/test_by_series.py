@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from pynwb.behavior import Position, SpatialSeries
 
@@ -109,6 +109,8 @@ def test_a_retyped_header_changes_no_mean(study, retype, tmp_path):
 
 
 @given(st.text("a=+-@',;|\t\r\n\" \u2028\x0b\u00b5", min_size=1).filter(str.strip))
+@example(label=" =")
+@example(label=" '=")
 def test_any_label_stays_text_in_one_cell(study, tmp_path_factory, label):
     text = table_text([study.assign(channel_i=label)])
     for separator in ",;\t":
