@@ -65,6 +65,7 @@ class UnitTransform:
         """Return the sums, shape (unit, segment, taper, frequency)."""
         counts, (n_tapers, length) = self.spikes.counts[units, segments], self._tapers.shape
         few = counts.sum() * self._n < _SPARSE_UP_TO * length * counts.size
+        few = few and counts.max() <= length  # a longer sum of waves would lose precision
         if few and length * n_tapers * self._n <= _SMALL_TABLE:
             values = self._sum_whole_waves(segments, units)
         elif few and 6 * length * _n_fine(n_tapers, self._n) <= _LARGEST_TABLE:

@@ -1,7 +1,7 @@
 """The units' Fourier sums, against their definition."""
 
 import numpy as np
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from elephant_ppmt.core.data import BinnedSpikes
@@ -17,6 +17,7 @@ from elephant_ppmt.core.windows import WindowGrid
     n=st.integers(1, 24),
     length=st.sampled_from([120, 3000]),
 )
+@example(seed=2084, rate=2.0, step=1 / 120, n=1, length=120)  # dozens of spikes in each bin
 def test_sums_are_those_of_the_demeaned_tapered_counts(seed, rate, step, n, length):
     rng = np.random.default_rng(seed)
     counts = rng.poisson(rate * rng.exponential(size=(3, 7, 1)) ** 3, (3, 7, length))
