@@ -296,8 +296,8 @@ class _Accumulator:
             for some in cache_slices(len(entries), to_relative.size):
                 products = of_others[:, some] @ of_units.swapaxes(1, 2)
                 sums.cross[some, block] += products.transpose(1, 2, 0).conj() * to_relative
-            ones = np.ones(segments.stop - segments.start, np.float32)
-            sums.power[block] += (units.power[bins, :, segments] @ ones).T * to_relative**2
+            power = np.einsum("fus->uf", units.power[bins, :, segments])
+            sums.power[block] += power * to_relative**2
 
     def _finished_unit_sums(self) -> dict[Pair, UnitSums]:
         """Return the units' sums by (ensemble, partner)."""
