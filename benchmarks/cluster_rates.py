@@ -183,16 +183,21 @@ def real_trials(name: str) -> GammaTrials:
     return GammaTrials(np.array(counts), lfp)
 
 
+def random_halves(name: str, rng: np.random.Generator) -> list[GammaTrials]:
+    """Return copies of two random halves of some real trials, each in the order of time."""
+    counts, lfp = real_trials(name)
+    numbers = np.sort(np.split(rng.permutation(len(lfp)), 2))
+    return [GammaTrials(counts[half], lfp[half]) for half in numbers]
+
+
 def halves(name: str, kept: float = 1.0, **options: Any) -> Study:
     """Return the study of random halves of real trials. The second keeps a share of its spikes."""
 
     def study(rng: np.random.Generator) -> float:
-        counts, lfp = real_trials(name)
-        first, second = np.sort(np.split(rng.permutation(len(lfp)), 2))
-        thinned = counts[second].copy()
-        thinned[thinned > 0] = rng.binomial(thinned[thinned > 0], kept)
-        sides = GammaTrials(counts[first], lfp[first]), GammaTrials(thinned, lfp[second])
-        return least_p(null_map(*sides, window=128, **options), rng)
+        first, second = random_halves(name, rng)
+        has_spikes = second.counts > 0
+        second.counts[has_spikes] = rng.binomial(second.counts[has_spikes], kept)
+        return least_p(null_map(first, second, window=128, **options), rng)
 
     return study
 
@@ -204,14 +209,11 @@ def real_event(is_classical: bool) -> Study:
     """
 
     def study(rng: np.random.Generator) -> float:
-        counts, lfp = real_trials("theta")
-        first, second = np.sort(np.split(rng.permutation(len(lfp)), 2))
-        changed = counts[second].copy()
-        changed[..., 500:650] = np.roll(changed[..., 500:650], 1, axis=0)
-        sides = GammaTrials(counts[first], lfp[first]), GammaTrials(changed, lfp[second])
+        first, second = random_halves("theta", rng)
+        second.counts[..., 500:650] = np.roll(second.counts[..., 500:650], 1, axis=0)
         if is_classical:
-            return permuted_coherence(*sides, rng, window=128, step=32)
-        return least_p(null_map(*sides, window=128), rng)
+            return permuted_coherence(first, second, rng, window=128, step=32)
+        return least_p(null_map(first, second, window=128), rng)
 
     return study
 
