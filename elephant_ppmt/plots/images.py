@@ -227,7 +227,6 @@ def clusters(clusters: Clusters, *, ax: Axes | None = None) -> Axes:
         )
     signal, about = clusters.difference, clusters.difference.annotations
     found = clusters.table[clusters.table["p"] <= 0.05]
-    is_found = np.isin(clusters.labels.magnitude, found["label"])
     is_difference = about["contrast"] != "against none"
     name = {"coupled_power": "Coupled power", "power": "Power"}.get(about["measure"], "Squared CSD")
     label = "\u0394 " * is_difference + f"{name} ({unit_of(signal)})"
@@ -235,6 +234,7 @@ def clusters(clusters: Clusters, *, ax: Axes | None = None) -> Axes:
     frequencies = signal.array_annotations["frequency"].magnitude
 
     if len(signal) == 1:
+        is_found = None  # a curve's clusters are shaded, and have no outline
         ax = axes(ax, title, "Frequency (Hz)", label)
         ax.plot(frequencies, signal.magnitude[0])
         ax.axhline(0, color=MUTED, linewidth=0.6)
@@ -243,6 +243,7 @@ def clusters(clusters: Clusters, *, ax: Axes | None = None) -> Axes:
         ax.set_xlim(0, frequencies[-1])
     else:
         ax = axes(ax, title, "Time (s)", "Frequency (Hz)")
+        is_found = np.isin(clusters.labels.magnitude, found["label"])
         top = _scale_top(np.abs(signal.magnitude), is_found)
         colours = "RdBu_r" if is_difference else "viridis"
         norm = Normalize(-top * is_difference, top)
@@ -254,8 +255,7 @@ def clusters(clusters: Clusters, *, ax: Axes | None = None) -> Axes:
         _outline(ax, is_found, "black" if is_difference else "white")
         _mark_event(ax, "black" if is_difference else "white")
     p = ", ".join(f"{value:.2g}" for value in found["p"][:3]) + ", \u2026" * (len(found) > 3)
-    is_in_a_cluster = is_found if len(signal) > 1 else None  # a curve's clusters are shaded
-    _remarks(ax, is_in_a_cluster, f"p = {p}" if len(found) else "no significant cluster")
+    _remarks(ax, is_found, f"p = {p}" if len(found) else "no significant cluster")
     return ax
 
 

@@ -88,7 +88,7 @@ class CoupledMap:
 
         # A block's linear term is its residual along the sum of the other blocks. Nearby windows
         # join that sum, or its noise would make the drawn maps rougher than the observed one.
-        others = _smoothed((self._total - cross).view(np.float32), self.kernel)
+        others = np.tensordot(self.kernel, (self._total - cross).view(np.float32), 1)
         along = np.einsum("wfbu,wfbu->wfb", residuals, others)
         linear = 2 * ratio(along, np.sqrt(self._divisor * _squares(others)))
         share = ratio(reference, reference.sum(axis=2, keepdims=True))
@@ -197,8 +197,8 @@ class _CommonValue(NamedTuple):
         """Return the value that the windows around each point give, which is less noisy."""
         is_known = np.isfinite(self.mean)
         weights = np.where(is_known, self.precision, 0)
-        total = _smoothed(np.where(is_known, self.mean, 0) * weights, kernel)
-        mean = ratio(total, _smoothed(weights, kernel))
+        total = np.tensordot(kernel, np.where(is_known, self.mean, 0) * weights, 1)
+        mean = ratio(total, np.tensordot(kernel, weights, 1))
         return np.where(is_known, mean.clip(0), np.nan)
 
 
@@ -355,11 +355,6 @@ def _time_kernel(n_windows: int, grid: WindowGrid) -> np.ndarray:
     distances = np.abs(np.arange(n_windows)[:, None] - np.arange(n_windows))
     weights = np.exp(-((distances / deviation) ** 2) / 2)
     return np.where(distances <= round(3 * deviation), weights, 0).astype(np.float32)
-
-
-def _smoothed(values: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    """Return the weighted sums of (window, ...) over the windows around each one."""
-    return np.tensordot(kernel, values, 1)
 
 
 def _squares(values: np.ndarray) -> np.ndarray:
